@@ -1,0 +1,20 @@
+"""From a formula's text and a data frame to a design."""
+
+from mixedformula.formula.design import Design, RandomTerm, build_design
+from mixedformula.formula.model import Formula, parse_formula
+from mixedformula.formula.newdata import new_design, select_terms
+from mixedformula.formula.table import Table, snapshot
+from mixedformula.formula.update import update_formula
+
+__all__ = [
+    "Design",
+    "Formula",
+    "RandomTerm",
+    "Table",
+    "build_design",
+    "new_design",
+    "parse_formula",
+    "select_terms",
+    "snapshot",
+    "update_formula",
+]

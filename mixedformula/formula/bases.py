@@ -1,0 +1,135 @@
+"""Functions that learn from the data they first see, and keep that in `state` for new data."""
+
+from typing import Any
+
+import numpy as np
+
+from mixedformula._types import Floats
+from mixedformula.formula.backend import b_splines, orthogonal_polynomials
+from mixedformula.formula.operators import numeric, single, switch, vector, whole
+from mixedformula.formula.values import Numbers, Value
+
+State = dict[str, Any]
+
+
+def observed(x: Floats) -> Floats:
+    """The values that are not missing, which must be finite."""
+    known = x[~np.isnan(x)]
+    if infinite := np.count_nonzero(np.isinf(known)):
+        raise ValueError(f"its argument is infinite in {infinite} rows; remove them from the data")
+    if not len(known):
+        raise ValueError("its argument is missing in every row")
+    return known
+
+
+def mean(state: State, x: Value, *, na_rm: Value | None = None) -> Value:
+    """The mean over all of the data's rows."""
+    if not state:
+        values = vector(x)
+        if np.isnan(values).any() and not switch("na.rm", na_rm, False):
+            raise ValueError("its argument has missing values; write mean(x, na.rm = TRUE)")
+        state["mean"] = float(observed(values).mean())
+    return Numbers(np.array([state["mean"]]))
+
+
+def scale(state: State, x: Value, center: Value | None = None, scale: Value | None = None) -> Value:
+    """Subtract the mean, and divide by the root mean square with n - 1."""
+    values = numeric(x)
+    if not state:
+        columns = [observed(column) for column in values.reshape(len(values), -1).T]
+        middle = _chosen("center", center, [column.mean() for column in columns], 0.0)
+        squares = [
+            ((column - shift) ** 2).sum() / max(len(column) - 1, 1)
+            for column, shift in zip(columns, middle, strict=True)
+        ]
+        state.update(center=middle, scale=_chosen("scale", scale, np.sqrt(squares), 1.0))
+        if not all(state["scale"]):
+            raise ValueError("its argument is constant, so it cannot be scaled; remove the term")
+    columns_of = x.columns if isinstance(x, Numbers) else None
+    return Numbers((values - state["center"]) / state["scale"], columns=columns_of)
+
+
+def _chosen(name: str, given: Value | None, computed: Any, neutral: float) -> list[float]:
+    """TRUE takes what was computed, FALSE what changes nothing, and a number itself."""
+    if given is not None and not (isinstance(given, Numbers) and given.logical):
+        return [single(name, given)] * len(computed)
+    return [float(c) for c in computed] if switch(name, given, True) else [neutral] * len(computed)
+
+
+def poly(state: State, x: Value, degree: Value | None = None, *, raw: Value | None = None) -> Value:
+    """Orthogonal polynomials of one variable, or its raw powers."""
+    values, order = vector(x), 1 if degree is None else whole("degree", degree, 1, 100)
+    if switch("raw", raw, False):
+        return Numbers(values[:, None] ** np.arange(1.0, order + 1))
+    if not state and (distinct := len(np.unique(observed(values)))) <= order:
+        raise ValueError(f"the degree must be less than the {distinct} distinct values")
+    return Numbers(orthogonal_polynomials(values, order, state))
+
+
+def _place_knots(
+    state: State,
+    x: Floats,
+    df: Value | None,
+    knots: Value | None,
+    boundary: Value | None,
+    least: int,
+) -> tuple[Floats, Floats]:
+    """Inner knots at quantiles, unless given; `least` is the df with none."""
+    if not state:
+        known = observed(x)
+        ends = (
+            np.array([known.min(), known.max()]) if boundary is None else np.sort(vector(boundary))
+        )
+        if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
+            raise ValueError("it needs two different boundary knots, so a column that varies")
+        inner = np.empty(0) if knots is None else np.sort(vector(knots))
+        count = len(inner) if df is None else whole("df", df, least) - least
+        inside = known[(known >= ends[0]) & (known <= ends[1])]
+        if knots is None and count and len(inside):
+            inner = np.quantile(inside, np.linspace(0, 1, count + 2)[1:-1])
+        if len(inner) != count:
+            raise ValueError("df does not agree with the knots; give only one of them")
+        if not ((inner >= ends[0]) & (inner <= ends[1])).all():
+            raise ValueError(f"the knots must lie between {ends[0]:g} and {ends[1]:g}")
+        state.update(knots=inner.tolist(), boundary=ends.tolist())
+    return np.array(state["knots"]), np.array(state["boundary"])
+
+
+def bs(
+    state: State,
+    x: Value,
+    df: Value | None = None,
+    knots: Value | None = None,
+    degree: Value | None = None,
+    intercept: Value | None = None,
+    Boundary_knots: Value | None = None,
+) -> Value:
+    """B-splines."""
+    values, first = vector(x), int(not switch("intercept", intercept, False))
+    order = 3 if degree is None else whole("degree", degree, 1, 20)
+    inner, ends = _place_knots(state, values, df, knots, Boundary_knots, order + 1 - first)
+    basis = b_splines(values, inner, ends, order)[:, first:]
+    return Numbers(np.where(np.isnan(values)[:, None], np.nan, basis))
+
+
+def ns(
+    state: State,
+    x: Value,
+    df: Value | None = None,
+    knots: Value | None = None,
+    intercept: Value | None = None,
+    Boundary_knots: Value | None = None,
+) -> Value:
+    """Natural cubic splines: B-splines with no curvature at the boundary, and straight beyond."""
+    from scipy.interpolate import BSpline
+
+    values, first = vector(x), int(not switch("intercept", intercept, False))
+    inner, ends = _place_knots(state, values, df, knots, Boundary_knots, 2 - first)
+    if np.isin(inner, ends).any():
+        raise ValueError("a knot falls on the boundary, as many values tie there; lower df")
+    every = np.concatenate([np.repeat(ends[0], 4), inner, np.repeat(ends[1], 4)])
+    splines = BSpline(every, np.eye(len(every) - 4)[:, first:], 3)
+    inside = values.clip(*ends)
+    basis = splines(inside) + (values - inside)[:, None] * splines(inside, 1)
+    straight = np.linalg.qr(splines(ends, 2).T + 0.0, mode="complete")[0][:, 2:]
+    return Numbers(basis @ straight)

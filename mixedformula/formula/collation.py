@@ -1,0 +1,46 @@
+"""The order of text in an English R session, on every machine.
+
+Labels compare by their letters first, then by accents, and then lower case before upper.
+Punctuation comes before digits, and digits before letters.
+"""
+
+import unicodedata
+
+import numpy as np
+
+from mixedformula._types import Ints
+
+_ORDER = "\t\n\v\f\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$0123456789abcdefghijklmnopqrstuvwxyz"
+_RANK = {character: k + 2 for k, character in enumerate(_ORDER)}
+_ASCII_RANK = np.array([0] + [_RANK.get(chr(k).lower(), 1) for k in range(1, 128)], dtype=np.uint8)
+# Letters that sort as variants of others, though Unicode does not decompose them.
+_VARIANTS = {"ß": "ss", "æ": "ae", "œ": "oe", "ø": "o", "ł": "l", "đ": "d", "ð": "d"}
+_ACCENTS = "\u0301\u0300\u0306\u0302\u030c\u030a\u0308\u030b\u0303\u0307"
+
+
+def _key(label: str) -> tuple[list[float], list[int], list[bool], str]:
+    letters: list[float] = []
+    accents: list[int] = []
+    cases: list[bool] = []
+    for character in unicodedata.normalize("NFKD", label):
+        if unicodedata.combining(character) and accents:
+            accents[-1] += _ACCENTS.find(character) + 1 or 20
+            continue
+        lower = character.lower()
+        for base in _VARIANTS.get(lower, lower):
+            symbol = _RANK["~"] + ord(base) / 2e6
+            letters.append(_RANK.get(base, 100 + ord(base) if base.isalnum() else symbol))
+            accents.append(15 * (lower in _VARIANTS))
+            cases.append(character != lower)
+    return letters, accents, cases, label
+
+
+def collation_order(labels: list[str]) -> Ints:
+    """The permutation that sorts distinct labels."""
+    width = max(map(len, labels), default=0)
+    if not (0 < width * len(labels) < 5e7 and "".join(labels).isascii()):
+        return np.array(sorted(range(len(labels)), key=lambda k: _key(labels[k])), dtype=np.intp)
+    codes = np.array(labels, dtype=f"S{width}").view(np.uint8).reshape(len(labels), width)
+    upper = (codes >= ord("A")) & (codes <= ord("Z"))
+    keys = np.hstack([_ASCII_RANK[codes], upper.view(np.uint8)])
+    return np.argsort(keys.view(f"S{2 * width}").ravel(), kind="stable")

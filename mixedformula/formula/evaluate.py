@@ -1,0 +1,254 @@
+"""Evaluation of a tree against a table's columns and a table of functions; there is no `eval`."""
+
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from difflib import get_close_matches
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula.errors import DataError, FormulaError, MixedFormulaError
+from mixedformula.formula import contrasts, operators
+from mixedformula.formula.bases import State
+from mixedformula.formula.columns import read_column
+from mixedformula.formula.deparse import deparse, plain_name
+from mixedformula.formula.functions import FUNCTIONS, bind_columns
+from mixedformula.formula.table import Table, as_series
+from mixedformula.formula.tree import (
+    Call,
+    Chain,
+    Group,
+    Keyword,
+    Name,
+    Node,
+    Number,
+    Text,
+    Unary,
+    error_at,
+    pointing,
+)
+from mixedformula.formula.values import Factor, Numbers, Value, as_factor, from_names
+
+_QUALIFIER = re.compile(r"^(?:(?:base|stats|splines|lme4)::|(?:np|numpy|math)\.)")
+_CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "Inf": np.inf, "np.inf": np.inf, "NaN": np.nan}
+_TRUTHS = {"TRUE": 1.0, "T": 1.0, "FALSE": 0.0, "F": 0.0, "NA": np.nan}
+_signature = cache(inspect.signature)
+
+
+class UnknownColumnError(FormulaError, DataError):
+    """The formula and the data disagree, and either may be at fault."""
+
+
+class Evaluator:
+    """The values of expressions on one table.
+
+    Parameters
+    ----------
+    table : Table
+        The data.
+    source : str
+        The formula's text, for errors.
+    functions : mapping
+        The user's own functions, which take precedence.
+    state : dict, optional
+        What a fit learned from its data, to use on new data. Without it, this learns.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        source: str,
+        functions: Mapping[str, Callable[..., Any]],
+        state: dict[str, State] | None = None,
+    ) -> None:
+        self.table, self.source, self.functions = table, source, functions
+        self.learning = state is None
+        self.state: dict[str, State] = {} if state is None else state
+        self.columns: dict[str, Value] = {}
+        self._variables: dict[str, Value] = {}
+
+    def variable(self, node: Node) -> Value:
+        """A term's variable, which has a value for every row."""
+        text = deparse(node)
+        if text not in self._variables:
+            with np.errstate(all="ignore"):
+                value = self.evaluate(node)
+            rows = len(self.table.index)
+            if len(value) == 1 != rows:
+                value = value.take(np.zeros(rows, dtype=np.intp))
+            if len(value) != rows:
+                message = f"{text} has {len(value)} values, but the data have {rows} rows."
+                raise DataError(message + pointing(self.source, node.at))
+            self._variables[text] = value
+        return self._variables[text]
+
+    def evaluate(self, node: Node) -> Value:
+        """Any expression."""
+        try:
+            match node:
+                case Name():
+                    return self._name(node)
+                case Number(value):
+                    exact = np.array([value], dtype=object) if isinstance(value, int) else None
+                    return Numbers(np.array([float(value)]), exact=exact)
+                case Text(text):
+                    return from_names([text])
+                case Keyword(word) if word in _TRUTHS:
+                    return Numbers(np.array([_TRUTHS[word]]), logical=True)
+                case Group((inner,)):
+                    return self.evaluate(inner)
+                case Unary((inner,), operator):
+                    return operators.unary(operator, self.evaluate(inner))
+                case Chain((first, *others), signs):
+                    result = self.evaluate(first)
+                    for operator, operand in zip(signs, others, strict=True):
+                        result = operators.binary(operator, result, self.evaluate(operand))
+                    return result
+                case Call():
+                    return self._call(node)
+            raise ValueError("it has no value")
+        except MixedFormulaError:
+            raise
+        except (TypeError, ValueError) as error:
+            message = f"{deparse(node)} cannot be computed: {error}."
+            raise DataError(message + pointing(self.source, node.at)) from error
+
+    def _name(self, node: Name) -> Value:
+        name, key = node.name, f"column {node.name}"
+        if name in self.columns:
+            return self.columns[name]
+        is_column = name in self.table if self.learning else key in self.state
+        if not is_column and name in _CONSTANTS:
+            return Numbers(np.array([_CONSTANTS[name]]))
+        if not is_column and name in ("T", "F"):
+            return self.evaluate(Keyword(name))
+        if name not in self.table:
+            message = self.table.absence(name, "The data" if self.learning else "The new data")
+            raise UnknownColumnError(message + pointing(self.source, node.at))
+        value = read_column(name, self.table[name])
+        if self.learning:
+            self.state[key] = {}
+            if isinstance(value, Factor):
+                self.state[key] = {
+                    "levels": value.labels,
+                    "ordered": value.ordered,
+                    "origin": value.origin,
+                }
+        elif fitted := self.state[key]:
+            own = as_factor(value).extending(fitted["levels"])
+            value = replace(own, ordered=fitted["ordered"], origin=fitted["origin"])
+        self.columns[name] = value
+        return value
+
+    def _call(self, node: Call) -> Value:
+        if node.function in self.functions:
+            return self._call_users(node)
+        name = _QUALIFIER.sub("", node.function)
+        if name == "cbind":
+            pairs = zip(node.keywords, node.operands, strict=True)
+            names = [key or (own.name if isinstance(own, Name) else "") for key, own in pairs]
+            return bind_columns([self.evaluate(operand) for operand in node.operands], names)
+        if name not in FUNCTIONS:
+            raise self._unknown(node)
+        signature = _signature(FUNCTIONS[name])
+        positional = [own for key, own in zip(node.keywords, node.operands, strict=True) if not key]
+        try:
+            bound = signature.bind(None, *positional, **_keywords(node, signature))
+        except TypeError as error:
+            takes = ", ".join(p.replace("_", ".") for p in list(signature.parameters)[1:])
+            raise error_at(self.source, node.at, f"{name}() {error}; it takes {takes}.") from None
+        for key, given in list(bound.arguments.items())[1:]:
+            if isinstance(given, tuple):
+                bound.arguments[key] = tuple([self.evaluate(own) for own in given])
+            elif given == Keyword("NULL") and signature.parameters[key].default is None:
+                bound.arguments[key] = None
+            else:
+                bound.arguments[key] = (
+                    self._contrast(given) if key == "contr" else self.evaluate(given)
+                )
+        bound.arguments["state"] = self.state.setdefault(deparse(node), {})
+        return FUNCTIONS[name](*bound.args, **bound.kwargs)
+
+    def _contrast(self, node: Node) -> str | contrasts.Treatment:
+        """C()'s second argument is a name, not a column."""
+        word = node.function if isinstance(node, Call) else plain_name(node).strip('"')
+        names = {name.lower(): name for name in contrasts.NAMES}
+        name = names.get("contr." + word.lower().removeprefix("contr."))
+        given = (
+            dict(zip(node.keywords, node.operands, strict=True)) if isinstance(node, Call) else {}
+        )
+        if (
+            name == "contr.treatment"
+            and given
+            and given.keys() <= {None, "n", "base"}
+            and word == name
+        ):
+            base = given.get("base", node.children[1] if len(node.children) > 1 else Number(1, "1"))
+            return contrasts.Treatment(operators.whole("base", self.evaluate(base), 1) - 1)
+        if name is None or (given and (word != name or len(node.children) > 1)):
+            raise error_at(
+                self.source,
+                node.at,
+                f"C() takes one of {', '.join(contrasts.NAMES)}. For another reference level use "
+                "relevel(), and for a matrix use contrasts=.",
+            )
+        return name
+
+    def _unknown(self, node: Call) -> FormulaError:
+        known = [*FUNCTIONS, "cbind", *self.functions]
+        near = get_close_matches(node.function, known, n=1, cutoff=0.75)
+        return error_at(
+            self.source,
+            node.at,
+            f"Unknown function {node.function}(). {f'Did you mean {near[0]}()? ' if near else ''}"
+            f"A formula knows {', '.join(known)}. Pass any other as "
+            f"functions={{{node.function!r}: ...}}.",
+        )
+
+    def _call_users(self, node: Call) -> Value:
+        """The user's function gets arrays, Categoricals and plain constants."""
+        given = [(k, self._plain(own)) for k, own in zip(node.keywords, node.operands, strict=True)]
+        try:
+            result = self.functions[node.function](
+                *(value for key, value in given if key is None),
+                **{key: value for key, value in given if key is not None},
+            )
+        except Exception as error:
+            raise ValueError(f"the function raised {error!r}") from error
+        if np.ndim(result) == 2:
+            names = tuple(map(str, result.columns)) if isinstance(result, pd.DataFrame) else None
+            return Numbers(np.array(result, dtype=float), columns=names)
+        return read_column(deparse(node), as_series([result] if np.ndim(result) == 0 else result))
+
+    def _plain(self, node: Node) -> Any:
+        if node == Keyword("NULL"):
+            return None
+        value = self.evaluate(node)
+        constant = isinstance(
+            node.children[0] if isinstance(node, Unary) else node, Number | Text | Keyword
+        )
+        if isinstance(value, Factor):
+            column = pd.Categorical.from_codes(value.codes, value.labels, ordered=value.ordered)
+            return column[0] if constant else column
+        values = value.values.astype(bool if value.logical and not value.missing.any() else float)
+        if not constant:
+            return values
+        return int(values[0]) if not value.logical and values[0] % 1 == 0 else values[0].item()
+
+
+def _keywords(node: Call, signature: inspect.Signature) -> dict[str, Node]:
+    """Keyword arguments under Python's names; as in R, the start of a name is enough."""
+    known, found = list(signature.parameters)[1:], {}
+    for keyword, operand in zip(node.keywords, node.operands, strict=True):
+        if keyword is not None:
+            name = keyword.replace(".", "_")
+            matches = [own for own in known if own.startswith(name)]
+            name = matches[0] if len(matches) == 1 else name
+            if name in found:
+                raise TypeError(f"got {keyword} twice")
+            found[name] = operand
+    return found

@@ -1,0 +1,135 @@
+"""A mixed model's formula, split into its response, fixed terms, offsets and bars."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+from mixedformula.errors import FormulaError
+from mixedformula.formula.bars import ONE, Bar, is_bar, read_bar, separate, single_bars
+from mixedformula.formula.deparse import deparse, deparse_lines
+from mixedformula.formula.parser import parse_sides
+from mixedformula.formula.terms import Terms, expand, is_algebra
+from mixedformula.formula.tree import (
+    MOST_TERMS,
+    Chain,
+    Group,
+    Name,
+    Node,
+    error_at,
+    joined,
+    rewritten,
+    walk,
+)
+
+DOT = Name(".")
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A parsed formula.
+
+    Attributes
+    ----------
+    source : str
+        The text as typed.
+    dot : tuple of str
+        The columns that a dot on the right stands for.
+    left, right : Node
+        The two sides as typed.
+    fixed : Terms
+        The fixed effects and offsets.
+    bars : tuple of Bar
+        The random-effects terms, in the order typed.
+    """
+
+    source: str
+    dot: tuple[str, ...]
+    left: Node
+    right: Node
+    fixed: Terms
+    bars: tuple[Bar, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return parse_formula, (self.source, self.dot)
+
+    @cached_property
+    def response(self) -> str:
+        """The left side."""
+        return deparse(self.left)
+
+    @cached_property
+    def _shown(self) -> Node:
+        return Chain((self.left, without_double_bars(self.right, self.source)), ("~",))
+
+    @property
+    def text(self) -> str:
+        """The formula as lme4 shows it, with each double bar written out."""
+        return deparse(self._shown)
+
+    @property
+    def lines(self) -> tuple[str, ...]:
+        """The same, broken into lines."""
+        return deparse_lines(self._shown)
+
+
+def without_double_bars(node: Node, source: str) -> Node:
+    """Each (x || g) written as ((1 | g) + (0 + x | g))."""
+
+    def rule(node: Node) -> Node | None:
+        if is_bar(node) and (singles := single_bars(node, source))[0] is not node:
+            return joined("+", [Group((single,)) for single in singles])
+        return None if is_algebra(node) else node
+
+    return rewritten(node, rule)
+
+
+def with_dot(node: Node, columns: tuple[str, ...]) -> Node:
+    """A dot among the terms replaced by the sum of some columns."""
+
+    def rule(node: Node) -> Node | None:
+        if node == DOT:
+            return Group((joined("+", [Name(name) for name in columns] or [ONE]),))
+        return None if is_algebra(node) else node
+
+    return rewritten(node, rule)
+
+
+def formula_for(source: str, columns: list[str]) -> Formula:
+    """Parse a formula for data with these columns."""
+    formula = parse_formula(source)
+    if "." not in source or DOT not in walk(formula.right):
+        return formula
+    used = {node.name for node in walk(formula.left) if isinstance(node, Name)}
+    return parse_formula(source, tuple(name for name in columns if name not in used))
+
+
+def parse_formula(source: str, dot: tuple[str, ...] = ()) -> Formula:
+    """Parse `response ~ terms`, where a dot among the terms stands for the columns `dot`."""
+    if not isinstance(source, str):
+        parse_sides(source)
+    return _parsed(source, dot)
+
+
+@lru_cache(maxsize=64)
+def _parsed(source: str, dot: tuple[str, ...]) -> Formula:
+    sides = parse_sides(source)
+    if len(sides) > 2:
+        raise error_at(source, source.rindex("~"), "A formula has one ~, after the response.")
+    left, right = sides[0], sides[-1]
+    if len(sides) < 2 or left is None or right is None:
+        raise FormulaError(
+            f"The formula {source!r} has no response. Write it before a tilde: y ~ x + (1 | g)."
+        )
+    typed: list[Node] = []
+    fixed = expand(with_dot(separate(right, source, typed) or ONE, dot), source)
+    if not typed:
+        raise FormulaError(
+            "The formula has no random-effects term. Add one for your grouping column, as in "
+            f"{deparse(left)} ~ {deparse(right)} + (1 | group)."
+        )
+    bars: list[Bar] = []
+    for node in typed:
+        bars += read_bar(node, source)
+        if len(bars) > MOST_TERMS:
+            raise error_at(source, node.at, f"This is beyond the limit of {MOST_TERMS:,} terms.")
+    return Formula(source, dot, left, right, fixed, tuple(bars))

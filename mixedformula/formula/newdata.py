@@ -1,0 +1,134 @@
+"""A fitted design's columns on new data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._types import Bools, Floats, Ints
+from mixedformula.errors import DataError, FormulaError
+from mixedformula.formula.bars import read_bar, separate
+from mixedformula.formula.design import Design, RandomTerm, same_term, total_offset
+from mixedformula.formula.evaluate import Evaluator
+from mixedformula.formula.matrix import Blueprint
+from mixedformula.formula.parser import parse_sides
+from mixedformula.formula.rows import check_finite, row_numbers
+from mixedformula.formula.table import Table, snapshot
+from mixedformula.formula.tree import Node, Number
+from mixedformula.formula.values import Factor, Value, as_factor, label_names
+
+
+@dataclass(frozen=True, eq=False)
+class NewDesign:
+    """The matrices for new rows; `values` and `codes` have an entry for each chosen term.
+
+    A code of -1 is a new level. Rows that are `missing` lack a value that they need.
+    """
+
+    X: Floats
+    offset: Floats | None
+    values: list[Floats]
+    codes: list[Ints]
+    missing: Bools
+    index: pd.Index
+
+
+class _Builder:
+    def __init__(self, design: Design, table: Table) -> None:
+        recipe = design.recipe
+        self.evaluator = Evaluator(table, design.formula.source, recipe.functions, recipe.state)
+        self.rows = len(table.index)
+        self.missing = np.zeros(self.rows, dtype=bool)
+
+    def variable(self, text: str, node: Node, levels: pd.Index | None) -> Value:
+        value = self.evaluator.variable(node)
+        self.missing |= value.missing
+        if levels is not None:
+            factor = as_factor(value).extending(levels)
+            if len(factor.labels) > len(levels):
+                raise DataError(
+                    f"{text} has the new level {factor.names[len(levels)]!r}, which has no "
+                    f"estimate. The fitted levels are {', '.join(label_names(levels[:12]))}."
+                )
+            return factor
+        if isinstance(value, Factor):
+            raise DataError(
+                f"{text} was numeric in the fit, but is not in the new data. Convert it."
+            )
+        check_finite(text, value.values[~value.missing])
+        return value
+
+    def matrix(self, blueprint: Blueprint) -> Floats:
+        terms = blueprint.terms
+        values = {
+            text: self.variable(text, terms.variables[text], blueprint.levels.get(text))
+            for text in dict.fromkeys(name for term in terms.terms for name in term)
+        }
+        return blueprint.matrix(values, self.rows)
+
+    def codes(self, term: RandomTerm, allow_new_levels: bool) -> Ints:
+        factors = [as_factor(self.evaluator.variable(node)) for node in term.bar.factors]
+        codes = term.group.codes_of(factors)
+        if not allow_new_levels:
+            absent = np.any([factor.missing for factor in factors], axis=0)
+            self.missing |= absent
+            for row in np.flatnonzero((codes < 0) & ~absent)[:1]:
+                level = ":".join(factor.names[factor.codes[row]] for factor in factors)
+                raise DataError(
+                    f"{term.group.name} has the new level {level!r}. Pass allow_new_levels=True to "
+                    "give new groups random effects of zero, or re_form='~0' for the population."
+                )
+        return codes
+
+
+def new_design(
+    design: Design, newdata: Any, *, terms: Sequence[int], allow_new_levels: bool, offset: Any
+) -> NewDesign:
+    """The fixed part and some random terms; only the columns that they use need be there."""
+    table, recipe = snapshot(newdata), design.recipe
+    builder = _Builder(design, table)
+    if offset is None and recipe.offset is True:
+        raise DataError(
+            "The fit was given its offset as an array, so pass offset= for the new rows."
+        )
+    if offset is None and recipe.offset:
+        offset = recipe.offset
+    given = None if offset is None else row_numbers("offset", offset, table)
+    if given is not None:
+        builder.missing |= np.isnan(given)
+    fixed = recipe.fixed.terms
+    total = total_offset(
+        fixed, lambda text: builder.variable(text, fixed.variables[text], None), given
+    )
+    X = builder.matrix(recipe.fixed)[:, recipe.kept]
+    values = [builder.matrix(design.terms[k].blueprint) for k in terms]
+    codes = [builder.codes(design.terms[k], allow_new_levels) for k in terms]
+    return NewDesign(X, total, values, codes, builder.missing, table.index)
+
+
+def select_terms(design: Design, re_form: Any) -> list[int]:
+    """The positions of the terms that a formula such as "~ (1 | g)" names; None means all."""
+    if re_form is None:
+        return list(range(len(design.terms)))
+    if re_form is pd.NA or (isinstance(re_form, float) and np.isnan(re_form)):
+        return []
+    usage = f"re_form must be '~0' or random terms such as '~ (1 | g)', not {re_form!r}."
+    if not isinstance(re_form, str):
+        raise FormulaError(usage)
+    if re_form.strip() == "NA":
+        return []
+    *before, side = parse_sides(re_form)
+    typed: list[Node] = []
+    rest = None if side is None else separate(side, re_form, typed)
+    if before not in ([], [None]) or not (rest is None or rest == Number(0, "0")):
+        raise FormulaError(usage)
+    chosen = set()
+    for bar in (bar for node in typed for bar in read_bar(node, re_form)):
+        found = {k for k, term in enumerate(design.terms) if same_term(bar, term.bar)}
+        if not found:
+            known = ", ".join(term.bar.text for term in design.terms)
+            raise FormulaError(f"The model has no term {bar.text}. re_form can name {known}.")
+        chosen |= found
+    return sorted(chosen)

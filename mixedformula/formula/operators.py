@@ -1,0 +1,165 @@
+"""R's operators on numbers and factors, in double precision and with R's missing values.
+
+These and the functions raise TypeError or ValueError with a short reason; the evaluator adds
+the expression and its place.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._types import Floats
+from mixedformula.formula.collation import collation_order
+from mixedformula.formula.columns import misread_number
+from mixedformula.formula.values import (
+    Factor,
+    Numbers,
+    Value,
+    as_factor,
+    crossed,
+    joined_names,
+    match_labels,
+)
+
+_ARITHMETIC = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "%%": np.mod,
+    "%/%": np.floor_divide,
+}
+_COMPARISONS = {
+    "==": np.equal,
+    "!=": np.not_equal,
+    "<": np.less,
+    ">": np.greater,
+    "<=": np.less_equal,
+    ">=": np.greater_equal,
+}
+DATES_NEED_A_UNIT = (
+    "holds dates or durations, which need a unit. Make a numeric column, such as "
+    "(date - date.min()).dt.days, or use factor() to treat them as labels"
+)
+_LONGEST_SEQUENCE = 100_000
+
+
+def numeric(value: Value) -> Floats:
+    """The numbers in a value, which must not be a factor."""
+    if isinstance(value, Numbers):
+        return value.values
+    if not isinstance(value, Factor):
+        raise TypeError("it needs numbers")
+    if value.origin == "dates":
+        raise TypeError(f"a column {DATES_NEED_A_UNIT}")
+    cell = misread_number(value) or next(iter(value.names), "")
+    raise TypeError(f"it needs numbers, but got labels such as {cell!r}; convert the column")
+
+
+def aligned(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Arrays of one shape; only a single value is recycled."""
+    lengths = {len(array) for array in arrays} - {1}
+    if len(lengths) > 1:
+        raise ValueError(
+            f"its parts have different lengths ({', '.join(map(str, sorted(lengths)))})"
+        )
+    if any(array.ndim > 1 for array in arrays):
+        arrays = tuple(array.reshape(len(array), -1) for array in arrays)
+    return tuple(np.broadcast_arrays(*arrays))
+
+
+def truth(values: Any, missing: Any) -> Numbers:
+    """A logical vector."""
+    return Numbers(np.where(missing, np.nan, values), logical=True)
+
+
+def unary(operator: str, value: Value) -> Value:
+    """-x, +x or !x."""
+    x = numeric(value)
+    return truth(x == 0, np.isnan(x)) if operator == "!" else Numbers(-x if operator == "-" else x)
+
+
+def binary(operator: str, left: Value, right: Value) -> Value:
+    """Apply any infix operator."""
+    if operator in _COMPARISONS:
+        return _compare(operator, left, right)
+    if operator == "%in%":
+        own, among = as_factor(left), as_factor(right).used()
+        found = np.append(match_labels(own.labels, among.labels) >= 0, among.missing.any())
+        return truth(found[own.codes], False)
+    if operator == ":":
+        return _colon(left, right)
+    a, b = aligned(numeric(left), numeric(right))
+    if operator in _ARITHMETIC:
+        return Numbers(_ARITHMETIC[operator](a, b))
+    # One FALSE settles an "and", and one TRUE an "or", even beside a missing value.
+    either = operator[0] == "|"
+    settled = (abs(a) > 0) | (abs(b) > 0) if either else (a == 0) | (b == 0)
+    return truth(settled == either, ~settled & (np.isnan(a) | np.isnan(b)))
+
+
+def _colon(left: Value, right: Value) -> Value:
+    if isinstance(left, Factor) and isinstance(right, Factor) and len(left) == len(right):
+        codes, parts = crossed([left, right])
+        return Factor(codes, pd.Index(joined_names([left.names, right.names], parts, ":")))
+    ends = np.concatenate([numeric(left).ravel(), numeric(right).ravel()])
+    if len(ends) != 2 or not abs(ends[1] - ends[0]) < _LONGEST_SEQUENCE:
+        raise ValueError("inside a function, a:b is a short sequence; for a product write a * b")
+    return Numbers(
+        ends[0] + np.sign(ends[1] - ends[0]) * np.arange(int(abs(ends[1] - ends[0])) + 1)
+    )
+
+
+def _compare(operator: str, left: Value, right: Value) -> Numbers:
+    if isinstance(left, Numbers) and isinstance(right, Numbers):
+        a, b = aligned(left.values, right.values)
+        missing = np.isnan(a) | np.isnan(b)
+        if isinstance(left.exact, np.ndarray) and isinstance(right.exact, np.ndarray):
+            a, b = aligned(
+                np.where(left.missing, 0, left.exact), np.where(right.missing, 0, right.exact)
+            )
+        return truth(_COMPARISONS[operator](a, b), missing)
+    first, second = as_factor(left), as_factor(right)
+    swapped = second.ordered and not first.ordered
+    ruler, other = (second, first) if swapped else (first, second)
+    other = other.extending(ruler.labels)
+    rank = np.arange(len(other.labels))
+    if operator not in ("==", "!="):
+        if ruler.ordered and len(other.labels) > len(ruler.labels):
+            raise ValueError(f"{other.names[-1]!r} is not a level of the ordered factor")
+        if not ruler.ordered:
+            if "factor" in (first.origin, second.origin):
+                raise TypeError(f"{operator} needs numbers or an ordered factor")
+            rank = np.argsort(collation_order(other.names))
+    a, b = aligned(*(np.append(rank, -1)[side.codes] for side in (ruler, other)))
+    return truth(_COMPARISONS[operator](*((b, a) if swapped else (a, b))), (a < 0) | (b < 0))
+
+
+def single(name: str, value: Value) -> float:
+    """An argument that must be one number."""
+    if not isinstance(value, Numbers) or value.values.size != 1 or np.isnan(value.values).any():
+        raise ValueError(f"{name} must be a single number")
+    return float(value.values.flat[0])
+
+
+def whole(name: str, value: Value, least: int, most: int = 1000) -> int:
+    """An argument that must be one whole number."""
+    number = single(name, value)
+    if not (least <= number <= most and number.is_integer()):
+        raise ValueError(f"{name} must be a whole number from {least} to {most}")
+    return int(number)
+
+
+def switch(name: str, value: Value | None, default: bool) -> bool:
+    """An argument that must be TRUE or FALSE."""
+    return default if value is None else bool(whole(name, value, 0, 1))
+
+
+def vector(value: Value) -> Floats:
+    """An argument that must be one column of numbers."""
+    values = numeric(value)
+    if values.size != len(values):
+        raise ValueError("it takes one column, not a matrix")
+    return values.ravel()

@@ -1,0 +1,209 @@
+"""A parser for the part of R that formulas use, with R's precedence."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple, NoReturn
+
+from mixedformula._numbers import number_text
+from mixedformula.errors import FormulaError
+from mixedformula.formula.tree import (
+    MOST_CHARACTERS,
+    MOST_NESTING,
+    Call,
+    Chain,
+    Group,
+    Keyword,
+    Name,
+    Node,
+    Number,
+    Text,
+    Unary,
+    error_at,
+)
+
+NAME = r"(?:[^\W\d_]|\.(?![0-9]))[\w.]*"
+KEYWORDS = {
+    "TRUE": "TRUE",
+    "True": "TRUE",
+    "FALSE": "FALSE",
+    "False": "FALSE",
+    "NA": "NA",
+    "NULL": "NULL",
+}
+_TOKEN = re.compile(
+    rf"""(?P<space>\s+|\#[^\n]*)
+    |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
+    |(?P<name>_*{NAME}(?:::{NAME})?)
+    |(?P<quoted>`(?:[^`\\]|\\.)+`)
+    |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+    |(?P<operator>%in%|%/%|%%|\*\*|\|\||&&|[<>=!]=|[-+*/^:~|&<>!=(),])""",
+    re.VERBOSE | re.DOTALL,
+)
+ESCAPES = {"n": "\n", "t": "\t", "r": "\r"}
+_LEVELS = ["~", "| ||", "& &&", "", "== != < > <= >=", "+ -", "* /", "%in% %% %/%", ":", "", "^"]
+PRECEDENCE = {operator: k + 1 for k, level in enumerate(_LEVELS) for operator in level.split()}
+_PREFIX = {"!": 4, "-": 10, "+": 10}
+# Every walk over the tree recurses, so its depth must stay well below Python's limit.
+_DEEPEST = 2 * MOST_NESTING + 10
+_HINTS = {
+    "$": "Name the column alone, and pass its data frame as data.",
+    "[": "Indexing is not supported: use subset=, or c(...) for a list of values.",
+    "%": "The operators with a percent sign are %in%, %% and %/%.",
+    '"': "This quote is not closed.",
+    "'": "This quote is not closed.",
+    "`": "This backtick is not closed, or the name is empty.",
+}
+
+
+class Token(NamedTuple):
+    """A piece of text, its kind and its place."""
+
+    kind: str
+    text: str
+    at: int
+
+
+def _tokens(source: str) -> Iterator[Token]:
+    at = 0
+    while at < len(source):
+        match = _TOKEN.match(source, at)
+        if match is None:
+            hint = _HINTS.get(source[at], "Retype it, or put backticks around a name that has it.")
+            raise error_at(source, at, f"Unexpected {source[at]!r} in the formula. {hint}")
+        if match.lastgroup != "space":
+            yield Token(str(match.lastgroup), "^" if match[0] == "**" else match[0], at)
+        at = match.end()
+    yield Token("end", "", len(source))
+
+
+def _unquoted(text: str) -> str:
+    return re.sub(r"\\(.)", lambda m: ESCAPES.get(m[1], m[1]), text[1:-1], flags=re.DOTALL)
+
+
+def _number(token: Token) -> Number:
+    digits = token.text.rstrip("L")
+    value = float(digits)
+    if digits.isdigit() and 2**53 <= value < 1e40:  # an id, which a double would change
+        return Number(int(digits[-41:]), str(int(digits[-41:])), at=token.at)
+    text = number_text(value)
+    return Number(value, "1e999" if text == "Inf" else text, at=token.at)
+
+
+class _Parser:
+    def __init__(self, source: str) -> None:
+        self.source, self.tokens, self.next = source, list(_tokens(source)), 0
+        self.nesting = self.calls = 0
+
+    def peek(self, ahead: int = 0) -> str:
+        token = self.tokens[min(self.next + ahead, len(self.tokens) - 1)]
+        return token.text if token.kind == "operator" else ""
+
+    def take(self) -> Token:
+        self.next += 1
+        return self.tokens[self.next - 1]
+
+    def fail(self, expected: str) -> NoReturn:
+        token = self.tokens[self.next]
+        found = "the end of the formula" if token.kind == "end" else repr(token.text[:40])
+        hint = ""
+        if token.kind in ("name", "number") and self.tokens[self.next - 1].kind != "operator":
+            hint = " Join terms with +, and put backticks around a name with spaces."
+        raise error_at(self.source, token.at, f"Expected {expected}, but found {found}.{hint}")
+
+    def too_deep(self, at: int) -> FormulaError:
+        message = f"The formula is nested beyond the limit of {MOST_NESTING} levels. Flatten it."
+        return error_at(self.source, at, message)
+
+    def expression(self, weakest: int) -> Node:
+        """Operands joined by operators that bind at least as tightly as `weakest`."""
+        self.calls += 1
+        if self.calls > _DEEPEST:
+            raise self.too_deep(self.tokens[self.next].at)
+        node = self.operand()
+        while (level := PRECEDENCE.get(self.peek(), 0)) >= weakest:
+            operands, operators, at = [node], [], self.tokens[self.next].at
+            while PRECEDENCE.get(self.peek()) == level:
+                operators.append(self.take().text)
+                # A power binds from the right, and its exponent may have a sign.
+                power = operators[-1] == "^"
+                operands.append(self.nested(level - 1) if power else self.expression(level + 1))
+            node = Chain(tuple(operands), tuple(operators), at=at)
+        self.calls -= 1
+        return node
+
+    def nested(self, weakest: int) -> Node:
+        self.nesting += 1
+        if self.nesting > MOST_NESTING:
+            raise self.too_deep(self.tokens[self.next - 1].at)
+        node = self.expression(weakest)
+        self.nesting -= 1
+        return node
+
+    def operand(self) -> Node:
+        token = self.tokens[self.next]
+        if token.kind == "end" or (token.kind == "operator" and token.text not in "(!-+"):
+            self.fail("a name, a number or '('")
+        self.take()
+        if token.kind == "number":
+            return _number(token)
+        if token.kind == "text":
+            return Text(_unquoted(token.text), at=token.at)
+        if token.text in _PREFIX:
+            return Unary((self.nested(_PREFIX[token.text]),), token.text, at=token.at)
+        if token.text == "(":
+            inner = self.nested(2)
+            self.close("')'")
+            return Group((inner,), at=token.at)
+        if token.kind == "name" and self.peek() == "(":
+            return self.call(token)
+        if token.text in KEYWORDS:
+            return Keyword(KEYWORDS[token.text], at=token.at)
+        return Name(_unquoted(token.text) if token.kind == "quoted" else token.text, at=token.at)
+
+    def call(self, function: Token) -> Node:
+        self.take()
+        arguments: list[Node] = []
+        keywords: list[str | None] = []
+        while self.peek() != ")" or arguments:
+            keyword = None
+            if self.tokens[self.next].kind == "name" and self.peek(1) == "=":
+                keyword = self.take().text
+                self.take()
+            keywords.append(keyword)
+            arguments.append(self.nested(2))
+            if self.peek() != ",":
+                break
+            self.take()
+        self.close("',' or ')'")
+        return Call(tuple(arguments), function.text, tuple(keywords), at=function.at)
+
+    def close(self, expected: str) -> None:
+        if self.peek() != ")":
+            self.fail(expected)
+        self.take()
+
+
+def parse_sides(source: str) -> list[Node | None]:
+    """The expressions between a formula's tildes; a missing left side is None."""
+    if not isinstance(source, str):
+        raise FormulaError(
+            f"The formula must be text, such as 'y ~ x + (1 | g)', not a {type(source).__name__}."
+        )
+    if len(source) > MOST_CHARACTERS:
+        raise FormulaError(
+            f"The formula has {len(source):,} characters, beyond the limit of "
+            f"{MOST_CHARACTERS:,}. Use shorter names, or '.' for all other columns."
+        )
+    parser = _Parser(source)
+    sides = [None if parser.peek() == "~" else parser.expression(2)]
+    while parser.peek() == "~":
+        parser.take()
+        sides.append(parser.expression(2))
+    if parser.tokens[parser.next].kind != "end":
+        parser.fail("an operator or the end of the formula")
+    layer = [side for side in sides if side is not None]
+    for _ in range(_DEEPEST):
+        layer = [child for node in layer for child in node.children]
+        if not layer:
+            return sides
+    raise parser.too_deep(layer[0].at)
