@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: cross-products, the blocked factor and the criteria."""

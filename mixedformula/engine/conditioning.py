@@ -1,0 +1,74 @@
+"""A change of basis that makes the fixed effects orthonormal and the response a residual.
+
+Without it y'y cancels against the fitted part, and the data's units change the answer.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mixedformula._types import Floats
+
+# Rows in a chunk: few enough that Householder's passes over it stay in the cache.
+_CHUNK = 4096
+
+
+def triangle(parts: Sequence[Floats], weights: Floats | None) -> Floats:
+    """The square R, with a non-negative diagonal, of the QR of weighted columns side by side."""
+    width = sum(part.shape[1] for part in parts)
+    result = np.zeros((width, width))
+    step = max(_CHUNK, 8 * width)
+    for start in range(0, len(parts[0]) if width else 0, step):
+        rows = slice(start, start + step)
+        stack = np.empty((width + len(parts[0][rows]), width), order="F")
+        stack[:width] = result
+        np.concatenate([part[rows] for part in parts], axis=1, out=stack[width:])
+        if weights is not None:
+            stack[width:] *= np.sqrt(weights[rows, None])
+        result = np.triu(lapack.dgeqrf(stack, 64 * width, overwrite_a=True)[0][:width])
+    return result * np.where(np.diagonal(result) < 0, -1.0, 1.0)[:, None]
+
+
+def triangular_inverse(upper: Floats) -> Floats:
+    """The inverse of an upper-triangular matrix, which may be empty."""
+    return lapack.dtrtri(upper)[0] if len(upper) else upper
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """Weighted least squares of y on X: X = QR, with Q and the residual of unit norm.
+
+    Attributes
+    ----------
+    upper : ndarray of shape (p, p)
+        R.
+    coefficients : ndarray of shape (p,)
+        The least-squares fit.
+    scale : float
+        The norm of its residual.
+    total : float
+        The norm of y.
+    """
+
+    upper: Floats
+    coefficients: Floats
+    scale: float
+    total: float
+
+    @classmethod
+    def of(cls, X: Floats, y: Floats, weights: Floats | None) -> "Conditioning":
+        """Condition a design."""
+        joint = triangle([X, y[:, None]], weights)
+        upper = joint[:-1, :-1]
+        coefficients = triangular_inverse(upper) @ joint[:-1, -1]
+        return cls(upper, coefficients, float(joint[-1, -1]), float(np.hypot.reduce(joint[:, -1])))
+
+    def columns(self, X: Floats, y: Floats) -> Floats:
+        """[X y] in the new basis, shape (n, p + 1)."""
+        p = X.shape[1]
+        change = np.column_stack([triangular_inverse(self.upper), -self.coefficients])
+        result = X @ change
+        result[:, p] = (result[:, p] + y) / self.scale
+        return result

@@ -1,0 +1,79 @@
+"""The one pass over the rows: A = [Z X y]'W[Z X y], on the conditioned scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mixedformula._types import Floats, Ints
+from mixedformula.engine.conditioning import Conditioning
+from mixedformula.engine.effects import Effects
+
+# A matrix that is this small, or this full, multiplies faster when dense.
+_SMALL, _FULL = 100, 0.25
+
+
+@dataclass(frozen=True)
+class Gram:
+    """Z'WZ as the entries of its upper triangle, folded (doubled off the diagonal)."""
+
+    order: int
+    rows: Ints
+    columns: Ints
+    entries: Floats
+
+    @classmethod
+    def of(cls, effects: Effects, weights: Floats | None) -> "Gram":
+        """Sum over the rows."""
+        return cls(effects.size, *effects.entries(), effects.gram(weights))
+
+    def matrix(self) -> Floats | sparse.csr_array:
+        """The symmetric matrix, in the form that multiplies fastest."""
+        shape = (self.order, self.order)
+        if self.order <= _SMALL or 2 * len(self.entries) > _FULL * self.order**2:
+            half = np.zeros(shape)
+            half[self.rows, self.columns] = self.entries / 2
+            return half + half.T
+        half = sparse.csr_array((self.entries / 2, (self.rows, self.columns)), shape=shape)
+        return (half + half.T).tocsr()
+
+
+@dataclass(frozen=True)
+class CrossProducts:
+    """The part of A with X and y, which a new response changes.
+
+    Attributes
+    ----------
+    random : ndarray of shape (q, p + 1)
+        Z'W[X y].
+    fixed : ndarray of shape (p + 1, p + 1)
+        [X y]'W[X y].
+    rows : int
+        n.
+    log_weights : float
+        log|W|.
+    conditioning : Conditioning
+        The basis in which X and y are taken.
+    """
+
+    random: Floats
+    fixed: Floats
+    rows: int
+    log_weights: float
+    conditioning: Conditioning
+
+    @classmethod
+    def of(
+        cls,
+        effects: Effects,
+        X: Floats,
+        y: Floats,
+        weights: Floats | None,
+        conditioning: Conditioning,
+    ) -> "CrossProducts":
+        """Sum over the rows."""
+        columns = conditioning.columns(X, y)
+        weighted = columns if weights is None else columns * weights[:, None]
+        log_weights = 0.0 if weights is None else float(np.log(weights).sum())
+        random = effects.matrix.T @ weighted
+        return cls(random, columns.T @ weighted, len(y), log_weights, conditioning)

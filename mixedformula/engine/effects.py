@@ -1,0 +1,184 @@
+"""The random-effects matrix Z, held as level codes and whitened columns."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import sparse
+
+from mixedformula._types import Floats, Ints
+from mixedformula.covariance import JointStructure, Structure
+from mixedformula.engine.conditioning import triangle
+from mixedformula.engine.layout import Block, lay_out
+
+
+@dataclass(frozen=True)
+class Term:
+    """One random-effects term: `values` is (n, d), and `codes` gives each row's level."""
+
+    group: str
+    codes: Ints
+    levels: int
+    values: Floats
+    structure: Structure
+
+
+@dataclass(frozen=True)
+class Meeting:
+    """The pairs of levels of two blocks (or of one) that share a row.
+
+    `of_row` gives each row's pair; `left` and `right` give each pair's levels.
+    """
+
+    first: int
+    second: int
+    left: Ints
+    right: Ints
+    of_row: Ints
+
+
+class Terms:
+    """How terms map to blocks and to the whitened scale; it holds no rows."""
+
+    def __init__(self, terms: Sequence[Term], weights: Floats | None) -> None:
+        rows = len(terms[0].codes)
+        groups: dict[str, list[int]] = {}
+        for k, term in enumerate(terms):
+            groups.setdefault(term.group, []).append(k)
+        sizes = [
+            (name, terms[own[0]].levels, sum(terms[k].structure.size for k in own))
+            for name, own in groups.items()
+        ]
+        self.blocks = lay_out(sorted(sizes, key=lambda size: (-size[1] * size[2], -size[1])))
+        self.size = self.blocks[-1].span.stop
+        self.members = [groups[block.name] for block in self.blocks]
+        self.block_of: list[Block] = [self.blocks[0]] * len(terms)
+        places = [slice(0)] * len(terms)
+        for block, own in zip(self.blocks, self.members, strict=True):
+            corner = block.place.start
+            for k in own:
+                self.block_of[k] = block
+                places[k] = slice(corner, corner + terms[k].structure.size)
+                corner = places[k].stop
+        moments = [triangle([term.values], weights) / np.sqrt(rows) for term in terms]
+        self.whitenings = [t.structure.whitening(m) for t, m in zip(terms, moments, strict=True)]
+        self.collinear = [k for k, t in enumerate(terms) if not t.structure.identified(moments[k])]
+        resolutions = [(term.levels / rows) ** 0.5 for term in terms]
+        self.structure = JointStructure([term.structure for term in terms], places, resolutions)
+
+    def own_columns(self, k: int) -> slice:
+        """Term k's columns within its block."""
+        place, corner = self.structure.places[k], self.block_of[k].place.start
+        return slice(place.start - corner, place.stop - corner)
+
+    def to_user(self, theta: Floats) -> Floats:
+        """From the whitened scale's theta to that of the data's own columns."""
+        return self.structure.transformed(theta, self.whitenings)
+
+    def from_user(self, theta: Floats) -> Floats:
+        """The inverse of `to_user`."""
+        return self.structure.transformed(theta, [np.linalg.inv(w) for w in self.whitenings])
+
+    def user_effects(self, effects: Floats) -> list[Floats]:
+        """Whitened effects, shape (q,), as an (m, d) array for each term in the data's units."""
+        return [
+            (whitening @ self.block_of[k].of(effects)[self.own_columns(k)]).T
+            for k, whitening in enumerate(self.whitenings)
+        ]
+
+    def spherical(self, theta: Floats, effects: Floats) -> list[Floats]:
+        """For each term, the shortest (m, d) u with b = Lambda u; both arguments are whitened."""
+        result = []
+        for k, (structure, own) in enumerate(self.structure.split(self.to_user(theta))):
+            root = np.linalg.solve(self.whitenings[k], structure.factor(own))
+            white = self.block_of[k].of(effects)[self.own_columns(k)]
+            result.append(white.T @ np.linalg.pinv(root, 1e-10).T)
+        return result
+
+
+class Effects:
+    """Z on the whitened scale, and its products."""
+
+    def __init__(self, layout: Terms, terms: Sequence[Term]) -> None:
+        self.blocks, self.size = layout.blocks, layout.size
+        self.codes = [terms[own[0]].codes for own in layout.members]
+        self.rows = len(self.codes[0])
+        self.values = np.empty((layout.structure.size, self.rows))
+        for term, place, whitening in zip(
+            terms, layout.structure.places, layout.whitenings, strict=True
+        ):
+            np.dot(whitening.T, term.values.T, out=self.values[place])
+
+    @cached_property
+    def meetings(self) -> list[Meeting]:
+        """The pairs of levels at which Z'Z can be nonzero."""
+        pairs = combinations_with_replacement(range(len(self.blocks)), 2)
+        return [self._meeting(first, second) for first, second in pairs]
+
+    def forget_meetings(self) -> None:
+        """Free them, where no more weights will come."""
+        vars(self).pop("meetings", None)
+
+    def _meeting(self, first: int, second: int) -> Meeting:
+        left, right = self.codes[first], self.codes[second]
+        count, other = self.blocks[first].levels, self.blocks[second].levels
+        if first == second:
+            return Meeting(first, second, np.arange(count), np.arange(count), left)
+        parent = np.zeros(count, dtype=right.dtype)
+        parent[left] = right
+        if (parent[left] == right).all():
+            return Meeting(first, second, np.arange(count), parent, left)
+        keys, of_row = np.unique(left.astype(np.int64) * other + right, return_inverse=True)
+        return Meeting(first, second, keys // other, keys % other, of_row)
+
+    def _column_pairs(self) -> Iterator[tuple[Meeting, int, int]]:
+        """Each meeting with two template columns; within a block, each pair once."""
+        for meeting in self.meetings:
+            first, second = self.blocks[meeting.first].place, self.blocks[meeting.second].place
+            for a in range(first.start, first.stop):
+                for b in range(max(a, second.start), second.stop):
+                    yield meeting, a, b
+
+    def entries(self) -> tuple[Ints, Ints]:
+        """Rows and columns of the upper triangle of Z'Z's pattern."""
+        origin = [
+            block.span.start + c * block.levels for block in self.blocks for c in range(block.width)
+        ]
+        pairs = list(self._column_pairs())
+        return (
+            np.concatenate([origin[a] + meeting.left for meeting, a, _ in pairs]),
+            np.concatenate([origin[b] + meeting.right for meeting, _, b in pairs]),
+        )
+
+    def gram(self, weights: Floats | None) -> Floats:
+        """Z'WZ at `entries`, folded: an off-diagonal entry also carries its mirror image."""
+        weighted = self.values if weights is None else self.values * weights
+        parts = []
+        for meeting, a, b in self._column_pairs():
+            sums = np.bincount(meeting.of_row, weighted[a] * self.values[b], len(meeting.left))
+            parts.append(sums if a == b else 2 * sums)
+        return np.concatenate(parts)
+
+    def quadratic(self, entries: Floats) -> Floats:
+        """Z'Kz for each row z, given a symmetric K at `entries`."""
+        result, start = np.zeros(self.rows), 0
+        for meeting, a, b in self._column_pairs():
+            own = entries[start : start + len(meeting.left)] * (1 if a == b else 2)
+            result += own[meeting.of_row] * self.values[a] * self.values[b]
+            start += len(own)
+        return result
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """Z itself, shape (n, q)."""
+        width = len(self.values)
+        kind = np.int32 if max(self.rows * width, self.size) < 2**31 else np.int64
+        columns = np.empty((self.rows, width), dtype=kind)
+        for block, codes in zip(self.blocks, self.codes, strict=True):
+            for c in range(block.width):
+                columns[:, block.place.start + c] = codes + (block.span.start + c * block.levels)
+        starts = np.arange(0, columns.size + 1, width, dtype=kind)
+        parts = (self.values.T.ravel(), columns.ravel(), starts)
+        return sparse.csr_array(parts, shape=(self.rows, self.size))

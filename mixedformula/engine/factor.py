@@ -1,0 +1,99 @@
+"""The blocked Cholesky factor of M = I + Lambda' Z'WZ Lambda.
+
+Callers never see M. They get its log-determinant and products with K = Lambda M^-1 Lambda',
+which depend on the covariance alone and are exact where it is singular.
+"""
+
+import numpy as np
+
+from mixedformula._types import Floats
+from mixedformula.engine.plan import Plan
+from mixedformula.engine.remainder import FactoredRemainder
+from mixedformula.engine.stage import Elimination
+
+
+class BlockedMatrix:
+    """Z'WZ on a plan, from its folded entries, ready to be factored for any covariance."""
+
+    def __init__(self, plan: Plan, entries: Floats) -> None:
+        self.plan = plan
+        # No earlier stage changes the first, so it is loaded once.
+        self.start = plan.offsets[1] if plan.stages else 0
+        later = plan.positions >= self.start
+        self.positions, self.entries = plan.positions[later] - self.start, entries[later]
+        if plan.stages:
+            values = np.zeros(self.start)
+            values[plan.positions[~later]] = entries[~later]
+            self.first = plan.stages[0].load(values)
+
+
+class BlockedFactor:
+    """The factor for one template.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the covariance is so large that rounding makes M indefinite.
+    """
+
+    def __init__(self, matrix: BlockedMatrix, template: Floats) -> None:
+        self.plan = plan = matrix.plan
+        values = np.zeros(plan.size - matrix.start)
+        values[matrix.positions] = matrix.entries
+        self.eliminations: list[Elimination] = []
+        for k, stage in enumerate(plan.stages):
+            loaded = stage.load(values) if k else matrix.first
+            values = values[stage.size :] if k else values
+            place = stage.block.place
+            self.eliminations.append(loaded.eliminate(template[place, place], values))
+        self.log_det = sum(elimination.log_det for elimination in self.eliminations)
+        self.remainder = None
+        if plan.remainder is not None:
+            self.remainder = FactoredRemainder(plan.remainder, values, template)
+            self.log_det += self.remainder.log_det
+
+    def solve(self, columns: Floats, first: int = 0) -> Floats:
+        """K times (q, k) columns, or the same for what is left at stage `first`."""
+        if first == len(self.eliminations) and self.remainder is not None:
+            return self.remainder.solve(columns)
+        elimination = self.eliminations[first]
+        loaded = elimination.loaded
+        if not loaded.stage.later:
+            return elimination.own_solve(columns)
+        own, later = np.split(columns, [len(columns) - loaded.stage.later])
+        later = self.solve(later - loaded.matrix_t @ elimination.own_solve(own), first + 1)
+        return np.concatenate([elimination.own_solve(own - loaded.matrix @ later), later])
+
+    def trace(self) -> Floats:
+        """The derivative of `log_det` in the template's covariance: Z'V^-1 Z, summed by level."""
+        return self._invert(1)[0]
+
+    def trace_and_entries(self) -> tuple[Floats, Floats]:
+        """`trace`, and K at the entries from which the plan was made."""
+        trace, values = self._invert(0)
+        return trace, values[self.plan.positions]
+
+    def level_blocks(self) -> dict[str, Floats]:
+        """For each block, the (d, d, m) part of K within each of its levels."""
+        values, result = self._invert(0)[1], {}
+        for block in self.plan.blocks:
+            effects = block.positions(np.arange(block.levels))
+            rows, columns = np.broadcast_arrays(effects[:, None], effects)
+            stored = self.plan.locate(rows.ravel(), columns.ravel())
+            result[block.name] = values[stored].reshape(rows.shape)
+        return result
+
+    def _invert(self, first: int) -> tuple[Floats, Floats]:
+        """Go back through the blocks, keeping the stored entries of K from stage `first` on."""
+        plan = self.plan
+        size = plan.blocks[-1].place.stop
+        trace, values = np.zeros((size, size)), np.empty(0)
+        if self.remainder is not None:
+            entries = self.remainder.invert(trace, entries=bool(plan.stages) or not first)
+            values = values if entries is None else entries
+        for k in reversed(range(len(plan.stages))):
+            stage = plan.stages[k]
+            out = np.empty(stage.size) if k >= first else None
+            trace[stage.block.place, stage.block.place] = self.eliminations[k].invert(values, out)
+            values = values if out is None else np.concatenate([out, values])
+        return trace, values

@@ -1,0 +1,70 @@
+"""Linear algebra on a stack of small matrices, one for each level.
+
+The level is the last axis, so that written-out arithmetic runs over long contiguous rows.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mixedformula._types import Floats
+
+# From this width on, a LAPACK or BLAS call for each level beats written-out arithmetic.
+_WIDE = 4
+
+
+def product(left: Floats, right: Floats) -> Floats:
+    """(a, b, m) times (b, c, m), level by level."""
+    if left.shape[1] == 1:
+        return left * right
+    if left.shape[1] < _WIDE:
+        return np.einsum("abm,bcm->acm", left, right)
+    return (_levels_first(left) @ _levels_first(right)).transpose(1, 2, 0)
+
+
+def apply(matrices: Floats, columns: Floats) -> Floats:
+    """(d, d, m) times (d, m, k), level by level."""
+    if len(matrices) == 1:
+        return matrices[0, :, :, None] * columns
+    result = np.empty(columns.shape)
+    np.matmul(_levels_first(matrices), columns.transpose(1, 0, 2), out=result.transpose(1, 0, 2))
+    return result
+
+
+def transposed(matrices: Floats) -> Floats:
+    """Each level's transpose."""
+    return matrices.transpose(1, 0, 2)
+
+
+def whiten(cross: Floats, root: Floats) -> tuple[Floats, float]:
+    """With L L' = I + root' cross root at each level: L^-1 root', and the sum of log|L L'|."""
+    width, _, levels = cross.shape
+    scaled = (np.kron(root, root).T @ cross.reshape(width**2, -1)).reshape(cross.shape)
+    if width >= _WIDE:
+        lower = np.linalg.cholesky(_levels_first(scaled) + np.eye(width))
+        log_det = 2 * np.log(np.diagonal(lower, axis1=1, axis2=2)).sum()
+        return np.linalg.solve(lower, root.T[None]).transpose(1, 2, 0), log_det
+    half, log_det = np.repeat(root.T[:, :, None], levels, axis=2), 0.0
+    for j in range(width):
+        excess = scaled[j, j]
+        if not excess.min() > -1:
+            raise np.linalg.LinAlgError("a level's block is not positive definite")
+        log_det += np.log1p(excess).sum()
+        reciprocal = 1 / np.sqrt(1 + excess)
+        half[j] *= reciprocal
+        if j + 1 < width:
+            column = scaled[j + 1 :, j] * reciprocal
+            half[j + 1 :] -= column[:, None] * half[j]
+            scaled[j + 1 :, j + 1 :] -= column[:, None] * column
+    return half, log_det
+
+
+def cholesky(matrix: Floats, overwrite: bool = False) -> Floats:
+    """The lower factor, in Fortran order, of one symmetric matrix in C order."""
+    lower, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=overwrite)
+    if info:
+        raise np.linalg.LinAlgError("a block is not positive definite")
+    return lower
+
+
+def _levels_first(matrices: Floats) -> Floats:
+    return np.ascontiguousarray(matrices.transpose(2, 0, 1))

@@ -1,0 +1,74 @@
+"""Where each random effect sits.
+
+Terms that share a grouping factor are merged into one block, and the largest block comes
+first. Within a block, effects go by column and then by level, so that a column's effects for
+all levels are contiguous and one array operation treats every level.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedformula._types import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Block:
+    """The effects of one grouping factor.
+
+    Attributes
+    ----------
+    name : str
+        The factor, for messages.
+    levels, width : int
+        The number of levels, m, and of effects for each, d.
+    span : slice
+        Its place among all q effects.
+    place : slice
+        Its rows and columns in the covariance template.
+    """
+
+    name: str
+    levels: int
+    width: int
+    span: slice
+    place: slice
+
+    def of(self, effects: Floats) -> Floats:
+        """The block's rows of a (q, ...) array, as a (d, m, ...) view."""
+        return effects[self.span].reshape(self.width, self.levels, *effects.shape[1:])
+
+    def positions(self, levels: Ints) -> Ints:
+        """The positions of the effects of some levels, shape (d, len(levels))."""
+        return self.span.start + self.levels * np.arange(self.width)[:, None] + levels
+
+
+def lay_out(sizes: Sequence[tuple[str, int, int]]) -> list[Block]:
+    """Blocks one after another, from the name, levels and width of each."""
+    blocks, start, corner = [], 0, 0
+    for name, levels, width in sizes:
+        span, place = slice(start, start + levels * width), slice(corner, corner + width)
+        blocks.append(Block(name, levels, width, span, place))
+        start, corner = span.stop, place.stop
+    return blocks
+
+
+def apply_template(blocks: Sequence[Block], template: Floats, effects: Floats) -> Floats:
+    """Multiply each level's effects, in a (q, ...) array, by its block of a template."""
+    result = np.empty(effects.shape)
+    for block in blocks:
+        rows = effects[block.span].reshape(block.width, -1)
+        out = result[block.span].reshape(block.width, -1)
+        np.dot(template[block.place, block.place], rows, out=out)
+    return result
+
+
+def sum_of_squares(blocks: Sequence[Block], effects: Floats) -> Floats:
+    """The template that sums w w' over the levels and columns of a (q, ...) array."""
+    size = blocks[-1].place.stop
+    result = np.zeros((size, size))
+    for block in blocks:
+        rows = effects[block.span].reshape(block.width, -1)
+        result[block.place, block.place] = rows @ rows.T
+    return result

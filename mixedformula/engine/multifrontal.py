@@ -1,0 +1,149 @@
+"""A large sparse remainder: its Cholesky factor, and its inverse on its own pattern."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas, lapack
+
+from mixedformula._types import Floats, Ints
+from mixedformula.engine.kernels import cholesky
+from mixedformula.engine.layout import Block
+from mixedformula.engine.ordering import Front
+from mixedformula.engine.remainder import Cholesky, Remainder
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """How one front is put together, with columns counted in the order of elimination.
+
+    Stored values at `source` go to `target` in the flattened front, on or above its diagonal.
+    Each child is its index, and the place in this front of the rows that it updates.
+    """
+
+    pivots: slice
+    below: Ints
+    source: Ints
+    target: Ints
+    children: list[tuple[int, Ints]]
+
+
+class SparseRemainder(Remainder):
+    """Compressed rows over a symmetric pattern that is closed under each level's block."""
+
+    def __init__(
+        self, blocks: Sequence[Block], pattern: sparse.csr_array, fronts: list[Front], flops: float
+    ) -> None:
+        super().__init__(blocks)
+        self.size, self.flops = pattern.nnz, flops
+        starts, columns = pattern.indptr, pattern.indices
+        rows = np.repeat(np.arange(self.order), np.diff(starts))
+        self._keys = rows * self.order + columns
+        self.slabs = [slice(starts[b.span.start], starts[b.span.stop]) for b in self.blocks]
+        self.diagonal = np.flatnonzero(rows == columns)
+        numbered = sparse.csr_array((np.arange(self.size), columns, starts), shape=pattern.shape)
+        self.mirror = numbered.tocsc().data
+        self.permutation = np.concatenate([front.pivots for front in fronts])
+        self.assemblies = self._assemblies(fronts, numbered)
+
+    def _assemblies(self, fronts: list[Front], numbered: sparse.csr_array) -> list[Assembly]:
+        rank = np.argsort(self.permutation)
+        permuted = numbered[self.permutation]
+        rows = np.repeat(np.arange(self.order), np.diff(permuted.indptr))
+        columns = rank[permuted.indices]
+        upper = rows <= columns
+        rows, columns, source = rows[upper], columns[upper], permuted.data[upper]
+        ends = np.cumsum([0] + [len(front.pivots) for front in fronts])
+        cuts = np.searchsorted(rows, ends)
+        index = {id(front): k for k, front in enumerate(fronts)}
+        place = np.empty(self.order, dtype=np.intp)
+        result: list[Assembly] = []
+        for k, front in enumerate(fronts):
+            pivots, own = slice(ends[k], ends[k + 1]), slice(cuts[k], cuts[k + 1])
+            below = np.sort(rank[front.below])
+            place[pivots] = np.arange(len(front.pivots))
+            place[below] = np.arange(len(front.pivots), front.order)
+            target = place[rows[own]] * front.order + place[columns[own]]
+            earlier = [index[id(child)] for child in front.children]
+            children = [(child, place[result[child].below]) for child in earlier]
+            result.append(Assembly(pivots, below, source[own], target, children))
+        return result
+
+    def locate(self, rows: Ints, columns: Ints) -> Ints:
+        """Search the sorted entries."""
+        keys = (rows.astype(np.int64) - self.start) * self.order + (columns - self.start)
+        return np.searchsorted(self._keys, keys)
+
+    def transposed(self, values: Floats) -> Floats:
+        """The pattern is symmetric, so this is a permutation."""
+        return values[self.mirror]
+
+    def cholesky(self, values: Floats) -> Cholesky:
+        """Front by front."""
+        return FrontalCholesky(self, values)
+
+
+class FrontalCholesky:
+    """The factor as a triangle L11 and the rows L21 below it, for each front."""
+
+    def __init__(self, storage: SparseRemainder, values: Floats) -> None:
+        self.storage = storage
+        self.panels: list[tuple[Floats, Floats]] = []
+        updates: dict[int, Floats] = {}
+        diagonal = np.empty(storage.order)
+        for k, assembly in enumerate(storage.assemblies):
+            count = assembly.pivots.stop - assembly.pivots.start
+            order = count + len(assembly.below)
+            flat = np.zeros(order * order)
+            flat[assembly.target] = values[assembly.source]
+            for child, place in assembly.children:
+                flat[place[:, None] * order + place] += updates.pop(child)
+            front = flat.reshape(order, order)
+            lower = cholesky(front[:count, :count])
+            panel = front[:count, count:].T
+            if len(panel):
+                panel = blas.dtrsm(1.0, lower, panel, side=1, lower=True, trans_a=True)
+            updates[k] = front[count:, count:] - panel @ panel.T
+            diagonal[assembly.pivots] = lower.diagonal()
+            self.panels.append((lower, panel))
+        self.log_det = 2 * float(np.log(diagonal).sum())
+
+    def solve(self, columns: Floats) -> Floats:
+        """M^-1 times columns."""
+        work = columns[self.storage.permutation]
+        steps = list(zip(self.storage.assemblies, self.panels, strict=True))
+        for assembly, (lower, panel) in steps:
+            own = work[assembly.pivots] = blas.dtrsm(1.0, lower, work[assembly.pivots], lower=True)
+            work[assembly.below] -= panel @ own
+        for assembly, (lower, panel) in reversed(steps):
+            own = work[assembly.pivots] - panel.T @ work[assembly.below]
+            work[assembly.pivots] = blas.dtrsm(1.0, lower, own, lower=True, trans_a=True)
+        result = np.empty_like(work)
+        result[self.storage.permutation] = work
+        return result
+
+    def inverse(self) -> Floats:
+        """Takahashi's recurrence, from the last front to the first."""
+        storage = self.storage
+        result = np.zeros(storage.size)
+        known: dict[int, Floats] = {}
+        for k in reversed(range(len(self.panels))):
+            assembly, (lower, panel) = storage.assemblies[k], self.panels[k]
+            count, order = len(lower), len(lower) + len(panel)
+            inverse = lapack.dtrtri(lower, lower=True)[0]
+            front = np.empty((order, order))
+            front[:count, :count] = inverse.T @ inverse
+            if len(panel):
+                front[count:, count:] = later = known.pop(k)
+                multipliers = panel @ inverse
+                front[count:, :count] = side = -(later @ multipliers)
+                front[:count, count:] = side.T
+                front[:count, :count] -= multipliers.T @ side
+            flat = front.ravel()
+            result[assembly.source] = flat[assembly.target]
+            for child, place in assembly.children:
+                known[child] = flat[place[:, None] * order + place]
+        result += storage.transposed(result)
+        result[storage.diagonal] /= 2
+        return result

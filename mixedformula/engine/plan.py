@@ -1,0 +1,216 @@
+"""The choice, from the pattern alone, of how each block is factored."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+
+import numpy as np
+from scipy import sparse
+
+from mixedformula._types import Bools, Ints
+from mixedformula.engine.layout import Block
+from mixedformula.engine.multifrontal import SparseRemainder
+from mixedformula.engine.ordering import analyse
+from mixedformula.engine.remainder import DenseRemainder, Remainder
+from mixedformula.engine.stage import Stage
+from mixedformula.errors import FitError
+
+# Up to this many effects, one dense factorization takes less time than a stage's calls.
+_TINY = 64
+# Up to this many, a dense remainder takes less time than the analysis of a sparse one.
+_SMALL = 400
+# From this many, more BLAS threads pay.
+_THREADED = 800
+# Squares of its order that a dense remainder holds at once.
+_SQUARES = 4
+# What one pair of links costs, counted in flops of dense BLAS.
+_PAIR_FLOPS = 400
+# Pairs kept for each cell of a dense remainder, beyond `_PAIRS`, which are always allowed.
+_PAIRS, _PAIRS_PER_CELL = 4e6, 1.0
+
+
+class Plan:
+    """Stages, then a remainder, and where each entry of Z'Z is stored in one vector.
+
+    A stored value is folded: the sum of an entry and its mirror image, off the diagonal.
+
+    Parameters
+    ----------
+    blocks : sequence of Block
+        Largest first.
+    rows, columns : ndarray
+        The upper triangle of the pattern of Z'Z, whole for each pair of levels that meet.
+    memory : float
+        Bytes that the factor may take.
+
+    Raises
+    ------
+    FitError
+        If the factor would take more.
+    """
+
+    def __init__(self, blocks: Sequence[Block], rows: Ints, columns: Ints, memory: float) -> None:
+        self.blocks, self.memory = blocks, memory
+        self.order = blocks[-1].span.stop
+        self.stages: list[Stage] = []
+        self.remainder: Remainder | None = None
+        if self.order <= _TINY:
+            self.remainder = DenseRemainder(blocks)
+        elif len(blocks) == 1:
+            self._add_stage(blocks[0], sparse.csr_array((blocks[0].levels, 0), dtype=bool))
+        else:
+            self._eliminate(_level_graph(blocks, rows, columns))
+        self.offsets = list(accumulate((stage.size for stage in self.stages), initial=0))
+        self.size = self.offsets[-1] + (self.remainder.size if self.remainder else 0)
+        for k in range(len(self.stages)):
+            self._aim(k)
+        self.positions = self.locate(rows, columns)
+
+    @property
+    def threaded(self) -> bool:
+        """Whether the dense work is large enough for several BLAS threads."""
+        remainder = self.remainder
+        if isinstance(remainder, SparseRemainder):
+            return max(a.pivots.stop - a.pivots.start for a in remainder.assemblies) > _THREADED
+        return remainder is not None and remainder.order > _THREADED
+
+    @property
+    def flops(self) -> float:
+        """About what a factorization and its inverse cost, counted in flops of dense BLAS."""
+        total = self.remainder.flops + 300.0 * self.remainder.size if self.remainder else 0.0
+        for stage in self.stages:
+            pairs = _PAIR_FLOPS * len(stage.targets) + 3.0 * len(stage.heavy) * stage.later**2
+            total += stage.block.width * pairs + 2000.0 * stage.size
+        return total
+
+    def locate(self, rows: Ints, columns: Ints, first: int = 0) -> Ints:
+        """Where entries are stored, for effects that no stage before `first` eliminates."""
+        if first == len(self.stages) and self.remainder is not None:
+            return self.offsets[-1] + self.remainder.locate(rows, columns)
+        stage = self.stages[first]
+        rows, columns = np.minimum(rows, columns), np.maximum(rows, columns)
+        own = rows < stage.block.span.stop
+        if own.all():
+            return self.offsets[first] + stage.locate(rows, columns)
+        result = np.empty(len(rows), dtype=np.int64)
+        result[own] = self.offsets[first] + stage.locate(rows[own], columns[own])
+        result[~own] = self.locate(rows[~own], columns[~own], first + 1)
+        return result
+
+    def _aim(self, k: int) -> None:
+        """Find the value, after stage k, that each of its pairs of links updates."""
+        stage = self.stages[k]
+        stage.target_size = self.size - self.offsets[k + 1]
+        count = int(stage.pair_starts[-1])
+        kind = np.int32 if max(stage.target_size, count) < 2**31 else np.int64
+        stage.targets = np.empty(count, dtype=kind)
+        effects = stage.columns.astype(np.int64) + stage.block.span.stop
+        for run in stage.pair_runs():
+            first, second = stage.pairs(run)
+            own = slice(stage.pair_starts[run.start], stage.pair_starts[run.stop])
+            found = self.locate(effects[first], effects[second], k + 1)
+            stage.targets[own] = found - self.offsets[k + 1]
+
+    def _add_stage(self, block: Block, links: sparse.csr_array, heavy: Bools | None = None) -> None:
+        heavy = np.zeros(block.levels, dtype=bool) if heavy is None else heavy
+        self.stages.append(Stage(block, links, heavy))
+
+    def _eliminate(self, graph: sparse.csr_array) -> None:
+        """Add a stage for each leading block whose levels do not meet, and then the remainder."""
+        for k, block in enumerate(self.blocks):
+            later, count = self.blocks[k + 1 :], block.levels
+            if not later:
+                return self._add_stage(block, sparse.csr_array((count, 0), dtype=bool))
+            meets, rest = graph[:count, count:], graph[count:, count:]
+            links = _by_effect(meets, later)
+            order = links.shape[1]
+            pairs = float((np.diff(links.indptr).astype(float) ** 2).sum())
+            following = later[0].levels
+            nested = (
+                np.diff(meets[:, :following].indptr).max() <= 1
+                and rest[:following, :following].nnz == following
+            )
+            fits = 8.0 * _SQUARES * order**2 <= self.memory
+            if order <= _TINY or (
+                not nested and fits and (order <= _SMALL or pairs > 2 * order**2)
+            ):
+                return self._end_dense(block, links, later)
+            if 8.0 * (block.width + 3) * pairs > self.memory / 4:
+                # Some level meets too many others to go first: let the sparse order place it.
+                return self._end_sparse(self.blocks[k:], graph, None)
+            graph = rest + meets.T.tocsr() @ meets
+            if not nested:
+                return self._end_sparse(later, graph, (block, links))
+            self._add_stage(block, links)
+
+    def _end_dense(self, block: Block, links: sparse.csr_array, later: Sequence[Block]) -> None:
+        squares = np.diff(links.indptr).astype(float) ** 2
+        cells = links.shape[1] ** 2
+        by_size = np.argsort(squares, kind="stable")
+        heavy = _PAIR_FLOPS * squares > 3 * cells + 2e4
+        allowed = max(_PAIRS, _PAIRS_PER_CELL * cells) / block.width
+        heavy[by_size] |= np.cumsum(squares[by_size]) > allowed
+        self._add_stage(block, links, heavy)
+        self.remainder = DenseRemainder(later)
+
+    def _end_sparse(
+        self,
+        blocks: Sequence[Block],
+        graph: sparse.csr_array,
+        before: tuple[Block, sparse.csr_array] | None,
+    ) -> None:
+        """End on `blocks`, after one more stage if there is one `before`; dense if cheaper."""
+        pattern = _by_effect(_by_effect(graph, blocks).T.tocsr(), blocks)
+        order = pattern.shape[0]
+        dense = 8.0 * _SQUARES * order**2
+        needed, fronts, flops = dense, None, np.inf
+        if dense > self.memory or pattern.nnz < 0.2 * order**2:
+            analysis = analyse(pattern, int(min(np.sqrt(self.memory / 32), order)))
+            needed = min(dense, 8 * analysis.doubles + 64.0 * pattern.nnz)
+            fronts, flops = analysis.fronts, analysis.flops
+        if dense <= self.memory and flops > float(order) ** 3:
+            if before is not None:
+                return self._end_dense(*before, blocks)
+            self.remainder = DenseRemainder(blocks)
+        elif fronts is not None and needed <= self.memory:
+            if before is not None:
+                self._add_stage(*before)
+            self.remainder = SparseRemainder(blocks, pattern, fronts, flops)
+        else:
+            raise FitError(self._refusal(needed))
+
+    def _refusal(self, needed: float) -> str:
+        terms = ", ".join(f"{b.name} ({b.levels:,} levels x {b.width})" for b in self.blocks)
+        return (
+            f"The Cholesky factor of this model needs at least {_size(needed)} of memory, and the "
+            f"limit is {_size(self.memory)}. The terms for {terms} are crossed, so it fills in. "
+            "Drop random slopes, use a coarser grouping factor, fit a subset of the levels, or "
+            "raise memory_limit in the control."
+        )
+
+
+def _size(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
+
+
+def _level_graph(blocks: Sequence[Block], rows: Ints, columns: Ints) -> sparse.csr_array:
+    """Which levels meet, from the entries between the first columns of the blocks."""
+    node = np.full(blocks[-1].span.stop, -1, dtype=np.int32)
+    count = 0
+    for block in blocks:
+        node[block.span][: block.levels] = np.arange(count, count + block.levels)
+        count += block.levels
+    left, right = node[rows], node[columns]
+    keep = (left >= 0) & (right >= 0)
+    left, right = left[keep], right[keep]
+    upper = sparse.csr_array((np.ones(len(left), dtype=bool), (left, right)), (count, count))
+    return (upper + upper.T).tocsr()
+
+
+def _by_effect(by_level: sparse.csr_array, blocks: Sequence[Block]) -> sparse.csr_array:
+    """Repeat each level's column for each of its effects."""
+    if any(block.width > 1 for block in blocks):
+        starts = accumulate((block.levels for block in blocks), initial=0)
+        levels = [np.tile(s + np.arange(b.levels), b.width) for s, b in zip(starts, blocks)]  # noqa: B905
+        by_level = by_level[:, np.concatenate(levels)]
+    by_level.sort_indices()
+    return by_level

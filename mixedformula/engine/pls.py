@@ -1,0 +1,150 @@
+"""Penalized least squares: the profiled ML and REML criteria, and their derivatives.
+
+With V = I + Z Sigma Z', P its inverse projected off X, r^2 = y'Py and nu = n or n - p,
+the criterion is log|V| + [log|X'V^-1 X|] + nu (1 + log(2 pi r^2 / nu)). No row is read.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mixedformula._types import Floats
+from mixedformula.engine.conditioning import triangular_inverse
+from mixedformula.engine.crossproducts import CrossProducts, Gram
+from mixedformula.engine.effects import Terms
+from mixedformula.engine.factor import BlockedFactor, BlockedMatrix
+from mixedformula.engine.kernels import cholesky
+from mixedformula.engine.layout import sum_of_squares
+from mixedformula.engine.plan import Plan
+
+_NONE = np.empty(0)
+
+
+class RandomSystem:
+    """Z'WZ with its plan: all that fits to different responses share."""
+
+    def __init__(self, terms: Terms, gram: Gram, memory: float) -> None:
+        self.terms, self.gram, self.memory = terms, gram, memory
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The plan can be far larger than what it is made from.
+        return RandomSystem, (self.terms, self.gram, self.memory)
+
+    @cached_property
+    def plan(self) -> Plan:
+        """How the factor is organised."""
+        return Plan(self.terms.blocks, self.gram.rows, self.gram.columns, self.memory)
+
+    @cached_property
+    def blocked(self) -> BlockedMatrix:
+        """The matrix, for factoring."""
+        return BlockedMatrix(self.plan, self.gram.entries)
+
+    @cached_property
+    def matrix(self) -> Any:
+        """The matrix, for multiplying."""
+        return self.gram.matrix()
+
+
+class LinearCriterion:
+    """The criterion of one model, as a function of the root of the whitened template."""
+
+    free_units = _NONE  # beta and sigma are profiled out
+
+    def __init__(self, system: RandomSystem, products: CrossProducts, reml: bool) -> None:
+        self.system, self.products, self.reml = system, products, reml
+        self.structure = system.terms.structure
+        conditioning = products.conditioning
+        self.nu = products.rows - reml * len(conditioning.upper)
+        self.log_det_upper = 2 * float(np.log(conditioning.upper.diagonal()).sum())
+        # What conditioning and the weights take out of the criterion.
+        self.constant = (
+            self.nu * (1 + np.log(2 * np.pi / self.nu) + 2 * np.log(conditioning.scale))
+            + reml * self.log_det_upper
+            - products.log_weights
+        )
+
+    @property
+    def flops(self) -> float:
+        """About what one evaluation with its derivatives costs, in flops of dense BLAS."""
+        columns = self.products.random.shape[1] + len(self.structure.lower)
+        cells = 40.0 * len(self.system.gram.entries) + 400.0 * self.system.gram.order
+        return self.system.plan.flops + columns * cells
+
+    def evaluate(self, root: Floats, free: Floats = _NONE) -> "LinearSolution":
+        """Solve at one covariance; raises LinAlgError where rounding leaves no residual."""
+        return LinearSolution(self, root)
+
+
+class LinearSolution:
+    """The solution at one covariance, on the conditioned scale.
+
+    Attributes
+    ----------
+    value : float
+        The criterion, on the data's scale.
+    noise : float
+        About how much of `value` is rounding error.
+    upper : ndarray of shape (p + 1, p + 1)
+        The factor of [X y]'V^-1[X y]; its last element is r.
+    """
+
+    free_slope = _NONE
+
+    def __init__(self, criterion: LinearCriterion, root: Floats) -> None:
+        self.criterion = criterion
+        products = criterion.products
+        self.factor = BlockedFactor(criterion.system.blocked, root)
+        self.solved = self.factor.solve(products.random)
+        self.upper = cholesky(products.fixed - products.random.T @ self.solved).T
+        diagonal = self.upper.diagonal()
+        logs = 2 * np.log(diagonal)
+        self.log_det_fixed = float(logs[:-1].sum())
+        self.value = float(
+            self.factor.log_det
+            + criterion.reml * self.log_det_fixed
+            + criterion.nu * logs[-1]
+            + criterion.constant
+        )
+        if not np.isfinite(self.value):
+            raise np.linalg.LinAlgError("the criterion is not finite")
+        lost = criterion.nu / diagonal[-1] ** 2 + criterion.reml * (diagonal[:-1] ** -2).sum()
+        self.noise = 4e-15 * float(lost + abs(self.value))
+
+    @cached_property
+    def scores(self) -> Floats:
+        """Z'V^-1[X y] times the inverse of `upper`; the last column is Z'Py / r."""
+        criterion = self.criterion
+        residual = criterion.products.random - criterion.system.matrix @ self.solved
+        return residual @ triangular_inverse(self.upper)
+
+    @cached_property
+    def slope(self) -> Floats:
+        """G, the derivative of the criterion in the template's covariance."""
+        criterion = self.criterion
+        blocks = criterion.system.terms.blocks
+        slope = self.factor.trace() - criterion.nu * sum_of_squares(blocks, self.scores[:, -1])
+        if criterion.reml:
+            slope -= sum_of_squares(blocks, self.scores[:, :-1])
+        return slope
+
+    def information(self, directions: Floats) -> Floats:
+        """The average of observed and expected curvature along (k, D, D) changes of covariance."""
+        system, scores = self.criterion.system, self.scores
+        moves = np.empty((len(scores), len(directions)))
+        for block in system.terms.blocks:
+            own = directions[:, block.place, block.place].transpose(1, 2, 0)
+            np.matmul(block.of(scores[:, -1]).T, own, out=block.of(moves))
+        pushed = system.matrix @ moves
+        explained = scores.T @ moves
+        total = (moves - self.factor.solve(pushed)).T @ pushed - explained.T @ explained
+        return self.criterion.nu * (total + total.T) / 2
+
+    def coefficients(self) -> tuple[Floats, Floats]:
+        """The fixed effects on the data's scale, and the random effects on the whitened one."""
+        conditioning = self.criterion.products.conditioning
+        beta = triangular_inverse(self.upper[:-1, :-1]) @ self.upper[:-1, -1]
+        effects = self.solved[:, -1] - self.solved[:, :-1] @ beta
+        shift = triangular_inverse(conditioning.upper) @ beta
+        return conditioning.coefficients + conditioning.scale * shift, conditioning.scale * effects

@@ -1,0 +1,202 @@
+"""The blocks that are left when no more can be eliminated level by level.
+
+Their cross-products T are stored whole, row after row, so that the rows of one block form a
+(d, anything) array. The same few steps then serve dense and sparse storage.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mixedformula._types import Floats, Ints
+from mixedformula.engine.kernels import cholesky
+from mixedformula.engine.layout import Block, apply_template, lay_out
+
+# Stands in for a zero singular value. Its square vanishes beside rounding error, and yet the
+# columns that it scales keep their relative accuracy, as in complex-step differentiation.
+_TINY = 1e-24
+_TILE = 256
+
+
+class Cholesky(Protocol):
+    """A factored symmetric matrix M."""
+
+    log_det: float
+
+    def solve(self, columns: Floats) -> Floats:
+        """M^-1 times columns."""
+
+    def inverse(self) -> Floats:
+        """M^-1 at the stored entries."""
+
+
+class Remainder(ABC):
+    """The storage of the last blocks.
+
+    Attributes
+    ----------
+    blocks : list of Block
+        The blocks, counted from the remainder's own corner.
+    start, corner : int
+        That corner, among the effects and in the template.
+    order : int
+        The number of effects.
+    size : int
+        The number of stored values.
+    slabs : list of slice
+        Where the rows of each block are stored.
+    diagonal : slice or ndarray
+        Where the diagonal is stored.
+    flops : float
+        The work of one factorization with its inverse.
+    """
+
+    size: int
+    slabs: list[slice]
+    diagonal: slice | Ints
+    flops: float
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self.start, self.corner = blocks[0].span.start, blocks[0].place.start
+        self.blocks = lay_out([(block.name, block.levels, block.width) for block in blocks])
+        self.order = self.blocks[-1].span.stop
+
+    @abstractmethod
+    def locate(self, rows: Ints, columns: Ints) -> Ints:
+        """Where entries are stored; rows and columns count among all effects."""
+
+    @abstractmethod
+    def transposed(self, values: Floats) -> Floats:
+        """A copy, transposed."""
+
+    @abstractmethod
+    def cholesky(self, values: Floats) -> Cholesky:
+        """Factor a positive definite matrix, which may be overwritten."""
+
+    def unfold(self, values: Floats) -> None:
+        """Replace S by (S + S') / 2."""
+        values += self.transposed(values)
+        values /= 2
+
+    def scale_rows(self, roots: Sequence[Floats], values: Floats) -> None:
+        """Multiply in place each level's rows by its block's matrix."""
+        for root, slab in zip(roots, self.slabs, strict=True):
+            if len(root) == 1:
+                values[slab] *= root[0, 0]
+            else:
+                values[slab] = (root @ values[slab].reshape(len(root), -1)).ravel()
+
+
+class DenseRemainder(Remainder):
+    """A full square."""
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        super().__init__(blocks)
+        order = self.order
+        self.size, self.flops = order**2, float(order) ** 3
+        self.slabs = [slice(b.span.start * order, b.span.stop * order) for b in self.blocks]
+        self.diagonal = slice(None, None, order + 1)
+
+    def locate(self, rows: Ints, columns: Ints) -> Ints:
+        """Row-major order."""
+        return (rows.astype(np.int64) - self.start) * self.order + (columns - self.start)
+
+    def transposed(self, values: Floats) -> Floats:
+        """Tile by tile, to stay in the cache."""
+        square = values.reshape(self.order, self.order)
+        if self.order <= _TILE:
+            return square.T.flatten()
+        result = np.empty_like(square)
+        for rows, columns in _upper_tiles(self.order):
+            result[rows, columns] = square[columns, rows].T
+            result[columns, rows] = square[rows, columns].T
+        return result.ravel()
+
+    def unfold(self, values: Floats) -> None:
+        """Tile by tile, with no second square."""
+        square = values.reshape(self.order, self.order)
+        for rows, columns in _upper_tiles(self.order):
+            mean = (square[rows, columns] + square[columns, rows].T) / 2
+            square[rows, columns], square[columns, rows] = mean, mean.T
+
+    def cholesky(self, values: Floats) -> Cholesky:
+        """LAPACK, in place."""
+        return DenseCholesky(self, values)
+
+
+def _upper_tiles(order: int) -> list[tuple[slice, slice]]:
+    runs = [slice(start, start + _TILE) for start in range(0, order, _TILE)]
+    return [(rows, columns) for k, rows in enumerate(runs) for columns in runs[k:]]
+
+
+class DenseCholesky:
+    """A dense factor."""
+
+    def __init__(self, storage: DenseRemainder, values: Floats) -> None:
+        self.storage = storage
+        self.lower = cholesky(values.reshape(storage.order, storage.order), overwrite=True)
+        self.log_det = 2 * float(np.log(self.lower.diagonal()).sum())
+
+    def solve(self, columns: Floats) -> Floats:
+        """M^-1 times columns."""
+        return lapack.dpotrs(self.lower, columns, lower=True)[0]
+
+    def inverse(self) -> Floats:
+        """The whole inverse."""
+        values = lapack.dpotri(self.lower, lower=True)[0].T.ravel()
+        values *= 2  # one triangle, so folded
+        values[self.storage.diagonal] /= 2
+        self.storage.unfold(values)
+        return values
+
+
+class FactoredRemainder:
+    """M = I + Lambda' T Lambda, factored. It overwrites `values`, the folded T."""
+
+    def __init__(self, storage: Remainder, values: Floats, template: Floats) -> None:
+        self.storage = storage
+        own = template[storage.corner :, storage.corner :]
+        # Only root @ root.T matters, and orthogonal columns can be divided out again exactly.
+        self.root = np.zeros(own.shape)
+        for block in storage.blocks:
+            root = own[block.place, block.place]
+            axes, spreads = (1.0, abs(root)) if block.width == 1 else np.linalg.svd(root)[:2]
+            self.root[block.place, block.place] = axes * np.maximum(spreads, _TINY)
+        self.roots = [self.root[block.place, block.place] for block in storage.blocks]
+        roots_t = [root.T for root in self.roots]
+        storage.unfold(values)
+        storage.scale_rows(roots_t, values)
+        self.scaled = storage.transposed(values)  # T Lambda
+        values[:] = self.scaled
+        storage.scale_rows(roots_t, values)
+        values[storage.diagonal] += 1
+        self.factor = storage.cholesky(values)
+        self.log_det = self.factor.log_det
+
+    def solve(self, columns: Floats) -> Floats:
+        """K = Lambda M^-1 Lambda', times columns."""
+        blocks = self.storage.blocks
+        inner = self.factor.solve(apply_template(blocks, self.root.T, columns))
+        return apply_template(blocks, self.root, inner)
+
+    def invert(self, trace: Floats, entries: bool) -> Floats | None:
+        """Put the levels' summed blocks of Z'V^-1 Z in `trace`; return K, if asked for.
+
+        (Z'V^-1 Z) Lambda = T Lambda M^-1, which needs M^-1 only where T is not zero.
+        """
+        storage, inverse = self.storage, self.factor.inverse()
+        own = trace[storage.corner :, storage.corner :]
+        for block, slab, root in zip(storage.blocks, storage.slabs, self.roots, strict=True):
+            shape = (block.width, -1)
+            times_root = self.scaled[slab].reshape(shape) @ inverse[slab].reshape(shape).T
+            summed = times_root @ (root / (root**2).sum(axis=0)).T
+            own[block.place, block.place] = (summed + summed.T) / 2
+        if not entries:
+            return None
+        storage.scale_rows(self.roots, inverse)
+        inverse = storage.transposed(inverse)
+        storage.scale_rows(self.roots, inverse)
+        return inverse

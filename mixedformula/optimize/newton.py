@@ -1,0 +1,132 @@
+"""Trust-region Newton steps with the exact gradient and average-information curvature.
+
+The curvature in a chart's coordinates is the criterion's own, along the chart's directions,
+plus the gradient times the chart's bending. The second part is what leads off a false
+boundary solution, and what makes convergence to a true one fast.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedformula._types import Floats
+from mixedformula.optimize.problem import Check, Counted, Evaluation, Outcome, Position
+from mixedformula.optimize.trust import trust_step
+
+_FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 10.0
+# A relative step this small changes no printed digit.
+_NEGLIGIBLE = 3e-7
+# Recent steps, within this distance, correct the approximate curvature.
+_MEMORY, _NEAR = 6, 0.2
+# How fast the true curvature changes, relatively, with distance.
+_DRIFT = 5.0
+_MOST_ITERATIONS = 500
+
+
+@dataclass(frozen=True)
+class Visit:
+    """An earlier point, its derivatives, and the length of the step that left it."""
+
+    covariance: Floats
+    free: Floats
+    slope: Floats
+    free_slope: Floats
+    length: float = 0.0
+
+
+class Model:
+    """The quadratic model at a point, in coordinates where a step of 1 is large."""
+
+    def __init__(
+        self, position: Position, evaluation: Evaluation, free_units: Floats, past: list[Visit]
+    ) -> None:
+        chart = position.chart
+        self.here = Visit(
+            chart.root @ chart.root.T, position.free, evaluation.slope, evaluation.free_slope
+        )
+        path = [*past, self.here]
+        own = chart.directions()
+        moves = [after.covariance - before.covariance for before, after in zip(past, path[1:])]  # noqa: B905
+        directions = np.concatenate([own, moves]) if past else own
+        flat = directions.reshape(len(directions), -1)
+        hessian = evaluation.information(directions)
+        gradient = np.concatenate([flat @ self.here.slope.ravel(), self.here.free_slope])
+        count = len(own)
+        if past:
+            _correct(hessian, flat, path)
+            keep = np.r_[:count, len(flat) : len(gradient)]
+            hessian, gradient = hessian[keep[:, None], keep], gradient[keep]
+        hessian[:count, :count] += chart.curvature(self.here.slope)
+        self.units = np.concatenate([chart.units(), free_units])
+        self.gradient = gradient * self.units
+        self.hessian = hessian * self.units[:, None] * self.units
+
+    def step(self, radius: float) -> tuple[Floats, float]:
+        """The best step within a radius, and its predicted decrease."""
+        return trust_step(self.gradient, self.hessian, radius)
+
+    def check(self, remaining: float) -> Check:
+        """The first- and second-order conditions here."""
+        least = float(np.linalg.eigvalsh(self.hessian)[0])
+        return Check(remaining, float(np.abs(self.gradient).max()), least)
+
+
+def _correct(hessian: Floats, flat: Floats, path: list[Visit]) -> None:
+    """Symmetric rank-one updates in place; the last rows of `flat` are the path's steps.
+
+    They are made on the covariance itself, which is the same in every chart. There the true
+    curvature can be negative, so BFGS would not do.
+    """
+    steps = len(path) - 1
+    for k, (before, after) in enumerate(zip(path, path[1:])):  # noqa: B905, RUF007
+        step = np.zeros(len(hessian))
+        step[len(flat) - steps + k], step[len(flat) :] = 1, after.free - before.free
+        change = np.concatenate(
+            [flat @ (after.slope - before.slope).ravel(), after.free_slope - before.free_slope]
+        )
+        expected = hessian @ step
+        error = change - expected
+        # A mismatch that the distance alone explains says nothing about the curvature here.
+        distance = sum(visit.length for visit in path[k:])
+        if abs(error @ step) > _DRIFT * distance * abs(expected @ step):
+            hessian += error[:, None] * (error / (error @ step))
+
+
+def newton(problem: Counted, position: Position, tol: float) -> Outcome | None:
+    """Descend until the predicted decrease is below `tol`; None if the start is not finite."""
+    evaluation = problem.at(position)
+    if evaluation is None:
+        return None
+    problem.report(0, evaluation.value, position)
+    radius, iterations, last = _FIRST_RADIUS, 0, np.inf
+    past: list[Visit] = []
+    model = Model(position, evaluation, problem.criterion.free_units, past)
+    while True:
+        step, predicted = model.step(radius)
+        length = float(np.sqrt(step @ step))
+        unseen = predicted < evaluation.noise
+        if predicted < tol or length < _NEGLIGIBLE or (unseen and predicted > 0.9 * last):
+            check = model.check(max(predicted, 0.0))
+            return Outcome(position, evaluation, iterations, "no step can gain more", True, check)
+        if problem.exhausted or iterations >= _MOST_ITERATIONS:
+            reason = "maxfun evaluations" if problem.exhausted else f"{iterations} iterations"
+            return Outcome(position, evaluation, iterations, f"stopped after {reason}", False)
+        target = position.moved(step * model.units)
+        trial = problem.at(target)
+        gain = -np.inf if trial is None else evaluation.value - trial.value
+        # Below the value's rounding error the gradient is the better guide.
+        ratio = 0.5 if unseen and gain > -evaluation.noise else gain / predicted
+        if ratio < 0.25:
+            radius = length / 4
+        elif ratio > 0.75:
+            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
+        if trial is None or ratio <= 0:
+            continue
+        here = model.here
+        past.append(Visit(here.covariance, here.free, here.slope, here.free_slope, length))
+        while len(past) > _MEMORY or sum(visit.length for visit in past) > _NEAR:
+            del past[0]
+        position, evaluation, last = target, trial, predicted
+        iterations += 1
+        problem.report(iterations, evaluation.value, position)
+        model = Model(position, evaluation, problem.criterion.free_units, past)

@@ -1,0 +1,122 @@
+"""What an optimizer sees of a criterion."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mixedformula._types import Floats
+from mixedformula.covariance import JointChart, JointStructure
+
+
+class Evaluation(Protocol):
+    """A criterion at one point. `noise` is about the rounding error of `value`."""
+
+    value: float
+    noise: float
+
+    @property
+    def slope(self) -> Floats:
+        """The derivative in the template's covariance, shape (D, D)."""
+
+    @property
+    def free_slope(self) -> Floats:
+        """The derivative in the free parameters, shape (f,)."""
+
+    def information(self, directions: Floats) -> Floats:
+        """Approximate curvature along k changes of covariance and then the free parameters."""
+
+
+class Criterion(Protocol):
+    """A function of a covariance template, and of free parameters that have no bounds.
+
+    `free_units` is a large step in each free parameter; `flops` is one evaluation's cost.
+    """
+
+    structure: JointStructure
+    free_units: Floats
+
+    @property
+    def flops(self) -> float:
+        """The cost of an evaluation with its derivatives."""
+
+    def evaluate(self, root: Floats, free: Floats) -> Evaluation:
+        """Evaluate, or raise LinAlgError where the criterion cannot be computed."""
+
+
+@dataclass(frozen=True)
+class Position:
+    """A covariance, as the origin of a chart, with values of the free parameters."""
+
+    chart: JointChart
+    free: Floats
+
+    def moved(self, step: Floats) -> "Position":
+        """Step in the chart's coordinates, and then in the free parameters."""
+        count = len(step) - len(self.free)
+        return Position(self.chart.moved(step[:count]), self.free + step[count:])
+
+
+@dataclass(frozen=True)
+class Check:
+    """How near a point is to a minimum; the defaults stand for one not yet checked.
+
+    Attributes
+    ----------
+    remaining : float
+        How much lower the criterion is expected or found to be nearby.
+    gradient : float
+        The largest derivative in a relative change of any parameter.
+    curvature : float
+        The least eigenvalue of the curvature on that scale; a negative one is a way down.
+    """
+
+    remaining: float = np.inf
+    gradient: float = np.nan
+    curvature: float = np.nan
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where one run of an optimizer ended, and why."""
+
+    position: Position
+    evaluation: Evaluation
+    iterations: int
+    message: str
+    finished: bool
+    check: Check = Check()
+
+
+Observer = Callable[[int, float, Position], None]
+
+
+class Counted:
+    """A criterion with a budget of evaluations, and someone to tell of each iteration."""
+
+    def __init__(self, criterion: Criterion, budget: float, observer: Observer | None) -> None:
+        self.criterion, self.budget, self.observer = criterion, budget, observer
+        self.evaluations = 0
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the budget is spent."""
+        return self.evaluations >= self.budget
+
+    def evaluate(self, root: Floats, free: Floats) -> Evaluation | None:
+        """Evaluate; None stands for an infinite value."""
+        self.evaluations += 1
+        try:
+            return self.criterion.evaluate(root, free)
+        except np.linalg.LinAlgError:
+            return None
+
+    def at(self, position: Position) -> Evaluation | None:
+        """Evaluate at a position."""
+        return self.evaluate(position.chart.root, position.free)
+
+    def report(self, iteration: int, value: float, position: Position) -> None:
+        """Tell the observer, if there is one."""
+        if self.observer is not None:
+            self.observer(iteration, value, position)

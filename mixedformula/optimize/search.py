@@ -1,0 +1,176 @@
+"""A whole search: several starts, the boundary made exact, and the optimality check."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mixedformula.covariance import JointStructure
+from mixedformula.errors import FitError
+from mixedformula.optimize.external import NLOPT, SCIPY, external
+from mixedformula.optimize.newton import Model, newton
+from mixedformula.optimize.problem import Check, Counted, Criterion, Observer, Outcome, Position
+
+OPTIMIZERS = ("newton", *SCIPY, *NLOPT)
+
+# A further decrease of the criterion below this does not matter to any inference.
+MATTERS = 1e-4
+_TIGHT, _ROUGH = 1e-10, 1e-5
+# Evaluations that the optimality check may spend.
+_PROBE = 30
+# Less curvature than this, or an SD below this share of its resolution, calls for more starts.
+_SHARP, _NEAR = 5.0, 0.1
+# Further starts may cost this many flops for each evaluation, in all.
+_START_BUDGET = 6e8
+# What the interpreter spends on one evaluation, counted in flops.
+_OVERHEAD = 2e7
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The optimizer's options; None leaves `maxfun` unlimited and `n_starts` to the search."""
+
+    optimizer: str = "newton"
+    maxfun: int | None = None
+    tol: float = _TIGHT
+    n_starts: int | None = None
+
+
+@dataclass(frozen=True)
+class Record:
+    """How a search went.
+
+    Attributes
+    ----------
+    iterations : int
+        Those of the run that won.
+    evaluations, starts : int
+        Over all runs.
+    """
+
+    optimizer: str
+    message: str
+    iterations: int
+    evaluations: int
+    starts: int
+    check: Check
+
+    @property
+    def converged(self) -> bool:
+        """Whether what remains to be gained is too small to matter."""
+        return self.check.remaining <= MATTERS
+
+
+def minimize(
+    criterion: Criterion, start: Position, settings: Settings, observer: Observer | None = None
+) -> tuple[Outcome, Record]:
+    """Find the least value of a criterion.
+
+    Raises
+    ------
+    FitError
+        If the criterion cannot be computed at the start.
+    """
+    problem = Counted(criterion, settings.maxfun or np.inf, observer)
+    own = settings.optimizer == "newton"
+    run = partial(newton if own else partial(external, name=settings.optimizer), problem)
+    best = run(start, settings.tol)
+    if best is None:
+        raise FitError(
+            "The criterion cannot be computed at the starting values. "
+            "Leave `start` out, or give one nearer to the data's own scale."
+        )
+    starts, spread = 1, _spread_starts(criterion.structure, best.position)
+    wanted = settings.n_starts or (_starts_needed(criterion, best) if own else 1)
+    while starts < wanted and not problem.exhausted:
+        # Most starts come back to the same optimum, and need not be polished to show it.
+        other, starts = (
+            run(next(spread), max(settings.tol, _ROUGH) if own else settings.tol),
+            starts + 1,
+        )
+        if other is not None and _better(other, best):
+            best = _polished(problem, other, settings.tol) if own else other
+    best = _snapped(problem, best)
+    if not (own and best.finished and settings.tol <= _TIGHT):
+        best = _checked(criterion, best)
+        if not own and best.check.remaining > MATTERS and not problem.exhausted:
+            # Try again, a step away from whatever held the optimizer.
+            again = run(_nudged(criterion, best), settings.tol)
+            if again is not None and _better(again, best):
+                best = _checked(criterion, _snapped(problem, again))
+    record = Record(
+        settings.optimizer, best.message, best.iterations, problem.evaluations, starts, best.check
+    )
+    return best, record
+
+
+def _better(new: Outcome, old: Outcome) -> bool:
+    return new.evaluation.value < old.evaluation.value - max(1e-8, old.evaluation.noise)
+
+
+def _polished(problem: Counted, rough: Outcome, tol: float) -> Outcome:
+    fine = None if problem.exhausted else newton(problem, rough.position, tol)
+    if fine is None:
+        return replace(rough, finished=False)
+    return replace(fine, iterations=rough.iterations + fine.iterations)
+
+
+def _starts_needed(criterion: Criterion, first: Outcome) -> int:
+    """One where the data pin the covariance down inside its bounds; else as many as are cheap."""
+    chart = first.position.chart
+    if first.check.curvature > _SHARP and chart.snapped(_NEAR) is chart and chart.smallest_spread():
+        return 1
+    affordable = int(_START_BUDGET / (criterion.flops + _OVERHEAD))
+    useful = 6 * len(criterion.structure.lower) - 2
+    return 1 + max(min(affordable, useful), 4 * chart.hides_descent())
+
+
+def _spread_starts(joint: JointStructure, first: Position) -> Iterator[Position]:
+    """Covariances of every size and orientation, the same ones for every fit.
+
+    Local optima differ in which axes have collapsed, so each axis starts either large or small.
+    """
+    rng = np.random.default_rng(0)
+    for size in (30.0, 0.1):
+        squares = [
+            np.eye(s.size) * (size * r) ** 2
+            for s, r in zip(joint.structures, joint.resolutions, strict=True)
+        ]
+        yield Position(joint.chart(joint.nearest(joint.assemble(squares))), first.free)
+    while True:
+        blocks = []
+        for structure, resolution in zip(joint.structures, joint.resolutions, strict=True):
+            large = rng.random(structure.size) < 0.5
+            spreads = resolution * np.where(large, 10 ** rng.uniform(0, 2, structure.size), 0.1)
+            root = structure.random_axes(rng) * spreads
+            blocks.append(root @ root.T)
+        yield Position(joint.chart(joint.nearest(joint.assemble(blocks))), first.free)
+
+
+def _snapped(problem: Counted, outcome: Outcome) -> Outcome:
+    """Set to exactly zero what is zero at the optimum."""
+    tried = outcome.position.chart
+    for fraction in (1e-2, 1e-4):
+        chart = outcome.position.chart.snapped(fraction)
+        if chart is outcome.position.chart or np.array_equal(chart.root, tried.root):
+            continue
+        position, tried = Position(chart, outcome.position.free), chart
+        evaluation = problem.at(position)
+        allowed = outcome.evaluation.value + max(1e-9, outcome.evaluation.noise)
+        if evaluation is not None and evaluation.value <= allowed:
+            return replace(outcome, position=position, evaluation=evaluation)
+    return outcome
+
+
+def _checked(criterion: Criterion, outcome: Outcome) -> Outcome:
+    """Judge an end point by what Newton's method really gains from it, on a budget of its own."""
+    probe = newton(Counted(criterion, _PROBE, None), outcome.position, _TIGHT)
+    found = 0.0 if probe is None else outcome.evaluation.value - probe.evaluation.value
+    model = Model(outcome.position, outcome.evaluation, criterion.free_units, [])
+    return replace(outcome, check=model.check(max(found, 0.0)))
+
+
+def _nudged(criterion: Criterion, outcome: Outcome) -> Position:
+    model = Model(outcome.position, outcome.evaluation, criterion.free_units, [])
+    return outcome.position.moved(model.step(0.3)[0] * model.units)
