@@ -1,0 +1,253 @@
+"""The frozen record of a fit, from which everything else is computed."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mixedformula._machine import blas_threads
+from mixedformula._types import Floats
+from mixedformula.engine.conditioning import triangular_inverse
+from mixedformula.engine.effects import Terms
+from mixedformula.engine.factor import BlockedFactor
+from mixedformula.engine.pls import LinearCriterion
+from mixedformula.formula import Design
+from mixedformula.optimize.search import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates(ABC):
+    """What every kind of fit has.
+
+    Attributes
+    ----------
+    design : Design
+        The rows and columns that were fitted.
+    terms : Terms
+        The map between the design's terms and the engine's whitened blocks.
+    white_theta : ndarray
+        The covariance parameters on the whitened scale.
+    beta : ndarray of shape (p,)
+        The fixed effects.
+    effects : list of ndarray
+        The conditional modes, (levels, columns) for each term.
+    u : list of ndarray
+        The same on the spherical scale.
+    linear_predictor : ndarray of shape (n,)
+        With the offset.
+    search : Record
+        The optimizer's account.
+    """
+
+    design: Design
+    terms: Terms
+    white_theta: Floats
+    beta: Floats
+    effects: list[Floats]
+    u: list[Floats]
+    linear_predictor: Floats
+    search: Record
+
+    @property
+    @abstractmethod
+    def value(self) -> float:
+        """The criterion: -2 times the log-likelihood, or the restricted one."""
+
+    @property
+    @abstractmethod
+    def sigma(self) -> float | None:
+        """The residual scale, where the model has one."""
+
+    @property
+    @abstractmethod
+    def unit(self) -> float:
+        """The standard deviation to which theta is relative."""
+
+    @property
+    @abstractmethod
+    def n_parameters(self) -> int:
+        """The count in AIC."""
+
+    @property
+    @abstractmethod
+    def vcov(self) -> Floats:
+        """The covariance of beta."""
+
+    @property
+    @abstractmethod
+    def RX(self) -> Floats:
+        """The upper-triangular factor of X'V^-1 X."""
+
+    @property
+    @abstractmethod
+    def working_weights(self) -> Floats | None:
+        """W in Z'WZ."""
+
+    @abstractmethod
+    def factor(self) -> BlockedFactor:
+        """The blocked factor at the optimum, made anew since it can be large."""
+
+    @abstractmethod
+    def devfun(self, parameters: Floats) -> float:
+        """The criterion as a function of parameters in the data's units."""
+
+    @abstractmethod
+    def components(self) -> dict[str, float]:
+        """The parts of the criterion, under lme4's names."""
+
+    @abstractmethod
+    def residuals(self, kind: str) -> Floats:
+        """Residuals of one of R's four types."""
+
+    def to_mean(self, link: Floats) -> Floats:
+        """From the linear predictor to the mean."""
+        return link
+
+    @property
+    def response(self) -> Floats:
+        """The response, on the scale of its mean."""
+        return self.design.y
+
+    @property
+    def mean(self) -> Floats:
+        """The fitted values."""
+        return self.to_mean(self.linear_predictor)
+
+    def other_boundaries(self) -> list[str]:
+        """A phrase for each parameter besides theta that is at a bound."""
+        return []
+
+    @property
+    def reml(self) -> bool:
+        """Whether `value` is the REML criterion."""
+        return False
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows fitted."""
+        return len(self.design.y)
+
+    @cached_property
+    def theta(self) -> Floats:
+        """The covariance parameters in the data's units."""
+        return self.terms.to_user(self.white_theta)
+
+    @cached_property
+    def factors(self) -> list[Floats]:
+        """Each term's lower-triangular relative covariance factor."""
+        return [structure.factor(own) for structure, own in self.terms.structure.split(self.theta)]
+
+    @property
+    def root(self) -> Floats:
+        """The whitened template's factor."""
+        return self.terms.structure.factor(self.white_theta)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearEstimates(Estimates):
+    """A linear fit.
+
+    Attributes
+    ----------
+    criterion : LinearCriterion
+        The cross-products, and whether the fit is by REML.
+    log_det : float
+        log|Lambda'Z'WZ Lambda + I|.
+    upper : ndarray of shape (p, p)
+        RX.
+    wrss, pwrss : float
+        The weighted residual sum of squares, without and with the penalty u'u.
+    """
+
+    criterion: LinearCriterion
+    log_det: float
+    upper: Floats
+    wrss: float
+    pwrss: float
+
+    @property
+    def reml(self) -> bool:
+        """Whether the fit is by REML."""
+        return self.criterion.reml
+
+    def other_boundaries(self) -> list[str]:
+        """With an effect for every row, the residual variance can be what vanishes."""
+        return ["the residual variance is 0"] if self.wrss < 1e-5 * self.pwrss else []
+
+    def value_by(self, reml: bool) -> float:
+        """The REML or ML criterion at these covariance parameters."""
+        nu = self.nobs - reml * len(self.beta)
+        determinants = self.log_det + reml * self._log_det_fixed
+        fit = nu * (1 + np.log(2 * np.pi * self.pwrss / nu))
+        return float(determinants + fit - self.criterion.products.log_weights)
+
+    @property
+    def _log_det_fixed(self) -> float:
+        return 2 * float(np.log(self.upper.diagonal()).sum())
+
+    @property
+    def value(self) -> float:
+        """The criterion that was minimized."""
+        return self.value_by(self.reml)
+
+    @property
+    def sigma(self) -> float:
+        """The residual standard deviation."""
+        return float(np.sqrt(self.pwrss / self.criterion.nu))
+
+    @property
+    def unit(self) -> float:
+        """Theta is relative to sigma."""
+        return self.sigma
+
+    @property
+    def n_parameters(self) -> int:
+        """Beta, theta and sigma."""
+        return len(self.beta) + len(self.white_theta) + 1
+
+    @property
+    def vcov(self) -> Floats:
+        """Given theta."""
+        half = self.sigma * triangular_inverse(self.upper)
+        return half @ half.T
+
+    @property
+    def RX(self) -> Floats:
+        """The upper-triangular factor of X'V^-1 X."""
+        return self.upper
+
+    @property
+    def working_weights(self) -> Floats | None:
+        """The prior weights."""
+        return self.design.weights
+
+    def factor(self) -> BlockedFactor:
+        """Factor the stored cross-products."""
+        return BlockedFactor(self.criterion.system.blocked, self.root)
+
+    def residuals(self, kind: str) -> Floats:
+        """Weights scale the Pearson and deviance residuals."""
+        raw, weights = self.design.y - self.linear_predictor, self.design.weights
+        return raw if weights is None or kind in ("response", "working") else raw * np.sqrt(weights)
+
+    def devfun(self, parameters: Floats) -> float:
+        """The profiled criterion at a theta."""
+        root = self.terms.structure.factor(self.terms.from_user(parameters))
+        with blas_threads(self.criterion.system.plan.threaded):
+            return self.criterion.evaluate(root).value
+
+    def components(self) -> dict[str, float]:
+        """The parts of the criterion, under lme4's names."""
+        return {
+            "ldL2": self.log_det,
+            "ldRX2": self._log_det_fixed,
+            "wrss": self.wrss,
+            "ussq": sum(float((u**2).sum()) for u in self.u),
+            "pwrss": self.pwrss,
+            "drsum": np.nan,
+            "REML": self.value if self.reml else np.nan,
+            "dev": np.nan if self.reml else self.value,
+            "sigmaML": float(np.sqrt(self.pwrss / self.nobs)),
+            "sigmaREML": float(np.sqrt(self.pwrss / (self.nobs - len(self.beta)))),
+        }

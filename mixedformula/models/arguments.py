@@ -1,0 +1,66 @@
+"""Checks of the arguments of public functions."""
+
+from collections.abc import Collection, Iterable, Mapping
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from mixedformula.errors import MixedFormulaError
+
+
+class KeywordError(MixedFormulaError, TypeError):
+    """An unknown keyword: a TypeError as anywhere in Python, and one of our errors too."""
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """A question about the nearest known word, if one is near."""
+    folded = {name.lower(): name for name in known}
+    near = get_close_matches(str(word).lower(), folded, n=1, cutoff=0.7)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def refuse_unknown(function: str, given: Mapping[str, Any], known: Collection[str]) -> None:
+    """Raise for the first keyword in `given` that `function` does not have."""
+    for name in given:
+        if name in known:
+            continue
+        if name in ("family", "nAGQ") and "REML" in known:
+            remedy = " It fits linear models; for a generalized one, use glmer()."
+        else:
+            remedy = suggestion(name, known) or f" Its keywords are {', '.join(known)}."
+        raise KeywordError(f"{function}() has no argument {name!r}.{remedy}")
+
+
+def choice(name: str, value: object, known: Collection[str]) -> str:
+    """`value`, which must be one of `known`."""
+    if isinstance(value, str) and value in known:
+        return value
+    options = ", ".join(map(repr, known))
+    raise MixedFormulaError(
+        f"{name} must be one of {options}, not {value!r}.{suggestion(value, known)}"
+    )
+
+
+def flag(name: str, value: object) -> bool:
+    """`value`, which must be True or False: the text "FALSE" would be true."""
+    if isinstance(value, bool | np.bool_) or (isinstance(value, Integral) and value in (0, 1)):
+        return bool(value)
+    raise MixedFormulaError(f"{name} must be True or False, not {value!r}.")
+
+
+def count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+    """`value`, which must be a whole number in a range; R users write 1e5."""
+    number = isinstance(value, Real) and not isinstance(value, bool)
+    if number and least <= value <= most and float(value).is_integer():
+        return int(value)
+    allowed = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
+    raise MixedFormulaError(f"{name} must be a whole number {allowed}, not {value!r}.")
+
+
+def positive(name: str, value: Any) -> float:
+    """`value`, which must be a number above zero."""
+    if isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0:
+        return float(value)
+    raise MixedFormulaError(f"{name} must be a positive number, not {value!r}.")

@@ -1,0 +1,74 @@
+"""The arguments of a fit, kept so that it can be made again with some of them changed."""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._types import Floats, Ints
+from mixedformula.errors import DataError
+from mixedformula.formula import Design, build_design, snapshot, update_formula
+from mixedformula.models.arguments import refuse_unknown
+
+DESIGN_KEYWORDS = ("weights", "offset", "subset", "contrasts", "na_action", "functions")
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A formula, a private copy of the data, and every keyword.
+
+    `response` is that of a refit, with the positions of its rows in the data.
+    """
+
+    formula: str
+    data: Any
+    keywords: dict[str, Any]
+    response: tuple[Ints, Floats] | None = None
+
+    @classmethod
+    def of(cls, formula: str, data: Any, **keywords: Any) -> "Call":
+        """Keep arguments safe from later changes by the caller."""
+        for name in ("weights", "offset", "subset", "contrasts", "start"):
+            if name in keywords:
+                keywords[name] = deepcopy(keywords[name])
+        if isinstance(keywords.get("functions"), dict):
+            keywords["functions"] = dict(keywords["functions"])
+        return cls(formula, snapshot(data), keywords)
+
+    def design(self) -> Design:
+        """Build the design."""
+        options = {name: self.keywords[name] for name in DESIGN_KEYWORDS}
+        design = build_design(self.formula, self.data, **options)
+        if self.response is None:
+            return design
+        rows, values = self.response
+        if np.array_equal(rows, design.rows):
+            return replace(design, y=values, response_levels=None)
+        old = pd.Index(rows)
+        if not old.is_unique or ((found := old.get_indexer(design.rows)) < 0).any():
+            raise DataError(
+                "This fit's response came from refit(), and has no values for some rows of the "
+                "updated model. Update the original fit, and then refit that."
+            )
+        return replace(design, y=values[found], response_levels=None)
+
+    def changed(self, design: Design, formula: str | None, changes: dict[str, Any]) -> "Call":
+        """The call with a formula in R's `update` notation, and other arguments replaced."""
+        refuse_unknown("update", changes, ["data", *self.keywords])
+        keywords, text = dict(self.keywords), design.formula.text
+        if formula is not None:
+            text = update_formula(design.formula, formula)
+            keywords["start"] = None  # it belongs to the old formula's parameters
+        keywords |= changes
+        call = Call.of(
+            text if formula else self.formula, keywords.pop("data", self.data), **keywords
+        )
+        same_response = "data" not in changes and text.startswith(f"{design.formula.response} ~")
+        return replace(call, response=self.response) if same_response else call
+
+    def column_names(self) -> dict[str, str | None]:
+        """The columns that arguments name, for printing."""
+        given = {key.title(): self.keywords[key] for key in ("weights", "offset", "subset")}
+        return {key: value if isinstance(value, str) else None for key, value in given.items()}

@@ -1,0 +1,103 @@
+"""Checks that a design can identify its model."""
+
+import numpy as np
+
+from mixedformula.errors import DataError, DataWarning, RankDeficiencyWarning, warn
+from mixedformula.formula import Design, RandomTerm
+from mixedformula.models.control import Control
+
+
+def check_groups(design: Design, control: Control, residual: bool) -> None:
+    """Compare the numbers of levels and effects with that of rows.
+
+    With a `residual` variance, as many effects as rows are already too many.
+    """
+    rows = len(design.y)
+    for term in design.terms:
+        name, levels, width = term.group.name, term.group.n_levels, len(term.columns)
+        if levels < 2:
+            raise DataError(
+                f"The grouping factor {name} has only one level ({term.group.level_names[0]}) in "
+                f"the rows used, so {term.bar.text} has no variance to estimate. Remove the "
+                "term, or use data with more groups."
+            )
+        if residual and levels >= rows:
+            _act(
+                control,
+                "check_nobs_vs_nlev",
+                f"The grouping factor {name} has a level for every row ({rows}), so its variance "
+                "cannot be told from the residual's. Group by a column that repeats",
+            )
+        elif levels * width + residual > rows and _saturates(term):
+            _act(
+                control,
+                "check_nobs_vs_nRE",
+                f"{term.bar.text} has {levels} x {width} = {levels * width} random effects for "
+                f"{rows} rows, so its covariance is probably not identified. Give it fewer columns",
+            )
+
+
+def _saturates(term: RandomTerm) -> bool:
+    """A structured term has few parameters, however many its effects."""
+    return term.bar.structure == "us"
+
+
+def _act(control: Control, option: str, message: str) -> None:
+    action = getattr(control, option)
+    if action == "stop":
+        raise DataError(f"{message}, or set {option}='ignore' in the control.")
+    if action == "warning":
+        warn(f"{message}.", DataWarning)
+
+
+def check_numeric_response(design: Design) -> None:
+    """A linear model's response is one column of numbers, with rows to spare."""
+    response = design.formula.response
+    if design.response_levels is not None:
+        shown = ", ".join(map(repr, design.response_levels[:4]))
+        raise DataError(
+            f"The response {response} is not numeric: it has values such as {shown}. "
+            "Convert it to numbers, or use glmer() with family='binomial'."
+        )
+    if design.y.ndim != 1:
+        raise DataError(
+            f"The response {response} has {design.y.shape[1]} columns, and this model takes one. "
+            "For counts of successes and failures, use glmer() with family='binomial'."
+        )
+    rows, columns = design.X.shape
+    if rows <= columns:
+        raise DataError(
+            f"The model has {columns} fixed effects for {rows} rows, which leaves nothing to "
+            "estimate a variance from. Remove fixed effects, or use more rows."
+        )
+
+
+def warn_of_collinear(term: RandomTerm) -> None:
+    """Say that a term's own columns are linearly dependent."""
+    warn(
+        f"The columns of {term.bar.text} ({', '.join(term.columns)}) are linearly dependent, so "
+        "its variances and correlations are not unique, though the fit is. Remove a column.",
+        RankDeficiencyWarning,
+    )
+
+
+def exact_fit_message(design: Design) -> str:
+    """Why no residual variance is left."""
+    y = design.y if design.offset is None else design.y - design.offset
+    response = design.formula.response
+    if np.ptp(y) <= 1e-14 * np.abs(y).max():
+        return (
+            f"The response {response} is constant, so there is nothing to model. Check the column."
+        )
+    for term in reversed(design.terms):
+        one_of_each = np.zeros(term.group.n_levels)
+        one_of_each[term.group.codes] = y
+        if np.abs(y - one_of_each[term.group.codes]).max() <= 1e-7 * np.ptp(y):
+            return (
+                f"The response {response} is constant within each level of {term.group.name}, so "
+                f"no residual variance is left. Analyse one row for each {term.group.name}."
+            )
+    return (
+        f"The model reproduces the response {response} exactly, to rounding error, so no residual "
+        "variance is left. Check that no predictor is a copy or a function of the response."
+    )

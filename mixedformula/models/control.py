@@ -1,0 +1,80 @@
+"""Options of the optimizer and of the checks on a design."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from mixedformula._machine import memory_limit
+from mixedformula.models.arguments import choice, count, flag, positive, refuse_unknown
+from mixedformula.optimize.external import NLOPT, import_nlopt
+from mixedformula.optimize.search import OPTIMIZERS, Settings
+
+_ACTIONS = ("stop", "warning", "ignore")
+
+
+@dataclass(frozen=True)
+class Control:
+    """The options that every kind of model has; `LmerControl` describes them."""
+
+    optimizer: str = "newton"
+    maxfun: int | None = None
+    tol: float = 1e-10
+    n_starts: int | None = None
+    check_nobs_vs_nlev: str = "stop"
+    check_nobs_vs_nRE: str = "stop"
+    memory_limit: float | None = None
+    progress: bool = True
+
+    def __new__(cls, *_: Any, **options: Any) -> Self:
+        """Name the option that an unknown one resembles."""
+        refuse_unknown(cls.__name__, options, [field.name for field in fields(cls)])
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        if choice("optimizer", self.optimizer, OPTIMIZERS) in NLOPT:
+            import_nlopt(self.optimizer)
+        for name in ("maxfun", "n_starts"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, count(name, getattr(self, name)))
+        positive("tol", self.tol)
+        choice("check_nobs_vs_nlev", self.check_nobs_vs_nlev, _ACTIONS)
+        choice("check_nobs_vs_nRE", self.check_nobs_vs_nRE, _ACTIONS)
+        if self.memory_limit is not None:
+            positive("memory_limit", self.memory_limit)
+        flag("progress", self.progress)
+
+
+@dataclass(frozen=True)
+class LmerControl(Control):
+    """Options for `lmer`.
+
+    Parameters
+    ----------
+    optimizer : str, default "newton"
+        ``"newton"``; SciPy's ``"L-BFGS-B"``, ``"BFGS"``, ``"Nelder-Mead"``, ``"Powell"``,
+        ``"trust-constr"``, ``"SLSQP"``, ``"TNC"`` or ``"COBYLA"``; or, with the `nlopt` extra,
+        ``"bobyqa"``, ``"newuoa"``, ``"praxis"`` or ``"sbplx"``.
+    maxfun : int, optional
+        The most evaluations of the criterion, over all starts.
+    tol : float, default 1e-10
+        Stop when the criterion is expected to fall by less than this.
+    n_starts : int, optional
+        The number of starts; the best end wins. By default the Newton method adds starts where
+        the data say little about the covariance and evaluations are cheap.
+    check_nobs_vs_nlev, check_nobs_vs_nRE : {"stop", "warning", "ignore"}, default "stop"
+        What to do if a grouping factor has as many levels as there are rows, or a term as
+        many effects.
+    memory_limit : float, optional
+        Bytes that the Cholesky factor may take; by default, the machine's memory.
+    progress : bool, default True
+        Whether a long fit shows its progress on a terminal or in a notebook.
+    """
+
+
+def settings(control: Control) -> Settings:
+    """The options that the search needs."""
+    return Settings(control.optimizer, control.maxfun, control.tol, control.n_starts)
+
+
+def memory(control: Control) -> float:
+    """The bytes that a factor may take."""
+    return control.memory_limit or memory_limit()

@@ -1,0 +1,290 @@
+"""What every kind of fit can do. The methods are thin, and delegate."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mixedformula import report
+from mixedformula._types import Floats
+from mixedformula.formula import Design
+from mixedformula.inference import effects
+from mixedformula.inference.prediction import predict_link
+from mixedformula.inference.record import Estimates
+from mixedformula.inference.singular import TOLERANCE, collapses
+from mixedformula.models.allfit import AllFit, fit_with_each
+from mixedformula.models.arguments import choice, count, flag, positive
+from mixedformula.models.call import Call
+from mixedformula.models.control import Control
+from mixedformula.models.describe import information_criteria, variance_components
+from mixedformula.models.extract import extract
+from mixedformula.models.notices import announce
+from mixedformula.models.setup import new_response
+from mixedformula.report.convergence import Convergence
+from mixedformula.report.pca import PrincipalComponents
+from mixedformula.report.table import preformatted
+
+Kind = TypeVar("Kind", bound=Estimates)
+
+
+class MerMod(ABC, Generic[Kind]):
+    """A fitted mixed model. It is immutable, and holds its own copy of the data."""
+
+    _control: ClassVar[type[Control]]
+    _call: Call
+    _estimates: Kind
+
+    def __init__(self, call: Call, estimates: Kind) -> None:
+        vars(self).update(_call=call, _estimates=estimates)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("A fit is immutable; update() makes a changed one.")
+
+    @staticmethod
+    @abstractmethod
+    def _estimate(call: Call, design: Design, like: Kind | None) -> Kind:
+        """Fit a design, reusing what it shares with a fit `like` it."""
+
+    @abstractmethod
+    def _description(self) -> report.FitDescription:
+        """All that `print` shows."""
+
+    @abstractmethod
+    def _coefficient_table(self, estimates: Floats, errors: Floats) -> dict[str, Floats]:
+        """The columns of tests in the summary."""
+
+    @classmethod
+    def _fit(cls, call: Call, design: Design | None = None, like: Kind | None = None) -> Self:
+        estimates = cls._estimate(call, design or call.design(), like)
+        announce(estimates)
+        return cls(call, estimates)
+
+    def __repr__(self) -> str:
+        return report.fit_text(self._description())
+
+    def _repr_html_(self) -> str:
+        return preformatted(repr(self))
+
+    def summary(
+        self, *, correlation: bool | None = None, digits: int | None = None
+    ) -> report.Summary:
+        """Summarize the fit as lme4 does.
+
+        Parameters
+        ----------
+        correlation : bool, optional
+            Whether to print the correlations of the fixed effects; by default, for up to 12.
+        digits : int, optional
+            Significant digits, as in R.
+
+        Returns
+        -------
+        Summary
+            It prints R's text; ``.coefficients`` is the table of fixed effects.
+        """
+        correlation = None if correlation is None else flag("correlation", correlation)
+        digits = None if digits is None else count("digits", digits, most=22)
+        beta, vcov = self._estimates.beta, self.vcov()
+        errors = np.sqrt(np.diagonal(vcov))
+        columns = {"Estimate": beta, "Std. Error": errors} | self._coefficient_table(beta, errors)
+        scaled = self._estimates.residuals("pearson") / self.sigma()
+        table = pd.DataFrame(columns, index=vcov.index, copy=True)
+        return report.Summary(self._description(), table, scaled, vcov, correlation, digits)
+
+    def fixef(self) -> pd.Series:
+        """Return the fixed effects, under R's names."""
+        return extract(self._estimates, "fixef")
+
+    def vcov(self) -> pd.DataFrame:
+        """Return the covariance matrix of the fixed effects."""
+        names = list(self._estimates.design.names)
+        return pd.DataFrame(self._estimates.vcov, index=names, columns=names, copy=True)
+
+    def VarCorr(self) -> report.VarCorr:
+        """Return each term's covariance matrix, by group; ``.to_frame()`` is the long form."""
+        return variance_components(self._estimates)
+
+    def ranef(self) -> report.RandomEffects:
+        """Return the conditional modes, by group; ``.to_frame()`` adds their conditional SDs."""
+        estimates = self._estimates
+        modes = effects.by_group(estimates.design, estimates.effects)
+        return report.RandomEffects(modes, partial(effects.conditional_sds, estimates))
+
+    def coef(self) -> report.GroupTables:
+        """Return the fixed plus the random effects for each level, by group."""
+        return report.GroupTables(effects.coefficients(self._estimates))
+
+    def rePCA(self) -> PrincipalComponents:
+        """Return the principal components of each grouping factor's relative covariance."""
+        return PrincipalComponents(effects.principal_components(self._estimates))
+
+    def sigma(self) -> float:
+        """Return the residual standard deviation, or 1 for a family that has none."""
+        return extract(self._estimates, "sigma")
+
+    def logLik(self) -> float:
+        """Return the log-likelihood; for a REML fit, the restricted one."""
+        return -self._estimates.value / 2
+
+    def AIC(self) -> float:
+        """Return Akaike's information criterion, from `logLik`."""
+        return information_criteria(self._estimates)["AIC"]
+
+    def BIC(self) -> float:
+        """Return the Bayesian information criterion, from `logLik`."""
+        return information_criteria(self._estimates)["BIC"]
+
+    def nobs(self) -> int:
+        """Return the number of rows that were fitted."""
+        return self._estimates.nobs
+
+    def ngrps(self) -> pd.Series:
+        """Return the number of levels of each grouping factor."""
+        return extract(self._estimates, "l_i")
+
+    def df_residual(self) -> int:
+        """Return the number of rows less the number of parameters."""
+        return self._estimates.nobs - self._estimates.n_parameters
+
+    def isREML(self) -> bool:
+        """Return whether the fit is by REML."""
+        return self._estimates.reml
+
+    def isSingular(self, tol: float = TOLERANCE) -> bool:
+        """Return whether a variance is zero, or some effects are perfectly correlated.
+
+        Parameters
+        ----------
+        tol : float, default 1e-4
+            The least relative SD that is not zero, for columns scaled to be orthonormal.
+        """
+        estimates = self._estimates
+        return bool(collapses(estimates, positive("tol", tol)) or estimates.other_boundaries())
+
+    def convergence(self) -> Convergence:
+        """Return the optimizer's record, and the outcome of the optimality check."""
+        return Convergence(self._estimates.search, self._estimates.value, self.isSingular())
+
+    def fitted(self) -> pd.Series:
+        """Return the conditional means, with the data's index."""
+        return self._estimates.design.pad(self._estimates.mean.copy())
+
+    def _residuals(self, type: str, scaled: bool) -> pd.Series:
+        kind = choice("type", type, ("response", "pearson", "deviance", "working"))
+        divisor = self.sigma() if flag("scaled", scaled) else 1.0
+        return self._estimates.design.pad(self._estimates.residuals(kind) / divisor)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        re_form: Any = None,
+        allow_new_levels: bool = False,
+        type: str = "link",
+        offset: Any = None,
+    ) -> pd.Series:
+        """Predict the fitted rows, or new ones.
+
+        Parameters
+        ----------
+        newdata : DataFrame or other table, optional
+            It needs only the columns that the prediction uses. A missing value gives NaN.
+        re_form : str, optional
+            The random effects to include: all by default, none for ``"~0"``, or some, as in
+            ``"~ (1 | Subject)"``.
+        allow_new_levels : bool, default False
+            Whether a group that was not fitted gets random effects of zero, or is an error.
+        type : {"link", "response"}, default "link"
+            The scale; for a linear model they are the same.
+        offset : str or array, optional
+            The offset of the new rows, if the fit was given one as an array.
+
+        Returns
+        -------
+        Series
+            With the index of the data.
+        """
+        choice("type", type, ("link", "response"))
+        allowed = flag("allow_new_levels", allow_new_levels)
+        link = predict_link(self._estimates, newdata, re_form, allowed, offset)
+        if type == "link":
+            return link
+        return pd.Series(self._estimates.to_mean(link.to_numpy()), index=link.index)
+
+    def getME(self, name: str) -> Any:
+        """Return a component of the fit.
+
+        Parameters
+        ----------
+        name : str
+            lme4's name, such as ``"X"``, ``"Z"``, ``"theta"``, ``"Lambda"``, ``"L"``, ``"ST"``,
+            ``"devcomp"`` or ``"devfun"``. An unknown one is an error that lists them all.
+
+        Returns
+        -------
+        object
+            A copy: the fit does not change with it.
+        """
+        return extract(self._estimates, name)
+
+    def update(self, formula: str | None = None, **changes: Any) -> Self:
+        """Fit again, with changes.
+
+        Parameters
+        ----------
+        formula : str, optional
+            A dot stands for the old side, as in ``". ~ . + x - (1 | g)"``. It can use any column
+            of the data. A new formula discards an old `start`.
+        **changes
+            Any argument of the fitting function, `data` among them.
+
+        Returns
+        -------
+        fit
+            A new fit.
+        """
+        return self._fit(self._call.changed(self._estimates.design, formula, changes))
+
+    def refit(self, newresp: Any = None) -> Self:
+        """Fit the same design to another response.
+
+        Parameters
+        ----------
+        newresp : array or Series, optional
+            A value for each row of the fit, or for each row of its data, on the scale of the
+            formula's left side. By default, the same response.
+
+        Returns
+        -------
+        fit
+            A new fit.
+        """
+        call, design = self._call, self._estimates.design
+        if newresp is not None:
+            design = replace(design, y=new_response(design, newresp), response_levels=None)
+            call = replace(call, response=(design.rows, design.y))
+        return self._fit(call, design, self._estimates)
+
+    def allFit(self, optimizers: list[str] | None = None) -> AllFit:
+        """Fit the model with several optimizers, and compare them.
+
+        Parameters
+        ----------
+        optimizers : list of str, optional
+            By default, all that are installed.
+
+        Returns
+        -------
+        AllFit
+            A table with a row for each optimizer; ``[name]`` is that optimizer's fit.
+        """
+        return fit_with_each(self._with_optimizer, optimizers)
+
+    def _with_optimizer(self, optimizer: str) -> Self:
+        """The same model by another optimizer, without warnings."""
+        control = replace(self._call.keywords["control"] or self._control(), optimizer=optimizer)
+        call = replace(self._call, keywords=self._call.keywords | {"control": control})
+        return type(self)(call, self._estimate(call, self._estimates.design, self._estimates))

@@ -1,0 +1,85 @@
+"""The design of a model, without a fit."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+from scipy import sparse
+
+from mixedformula.formula import Design, build_design
+from mixedformula.inference.matrices import random_matrix
+from mixedformula.models.arguments import refuse_unknown
+from mixedformula.models.call import DESIGN_KEYWORDS
+from mixedformula.models.extract import column_names, fixed_matrix
+
+
+class ModelDesign:
+    """The matrices that a formula makes of some data; `lFormula` returns it."""
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+
+    @property
+    def X(self) -> pd.DataFrame:
+        """The fixed-effects matrix, shape (n, p), without aliased columns."""
+        return fixed_matrix(self._design)
+
+    @property
+    def Z(self) -> sparse.csc_array:
+        """The random-effects matrix, shape (n, q): term by term, and then level by level."""
+        return random_matrix(self._design)
+
+    @property
+    def y(self) -> pd.Series | pd.DataFrame:
+        """The response; ``cbind`` gives two columns, and a factor a Categorical."""
+        design = self._design
+        if design.y.ndim == 2:
+            return pd.DataFrame(design.y, index=design.index, copy=True)
+        values: Any = design.y.copy()
+        if design.response_levels is not None:
+            values = pd.Categorical.from_codes(values.astype(int), design.response_levels)
+        return pd.Series(values, index=design.index, name=design.formula.response)
+
+    @property
+    def cnms(self) -> list[tuple[str, list[str]]]:
+        """The grouping factor and the column names of each term, in lme4's order."""
+        return column_names(self._design)
+
+    def __repr__(self) -> str:
+        design = self._design
+        q = sum(term.group.n_levels * len(term.columns) for term in design.terms)
+        n, p = design.X.shape
+        return f"Design of {design.formula.text}: {n} rows, {p} fixed and {q} random effects"
+
+
+def lFormula(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    na_action: str = "omit",
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+    **unknown: Any,
+) -> ModelDesign:
+    """Build a model's design without fitting it, or checking that it can be fitted.
+
+    Parameters
+    ----------
+    formula, data, weights, offset, subset, contrasts, na_action, functions
+        As in `lmer`.
+    **unknown
+        Any other keyword is an error that names the likely one.
+
+    Returns
+    -------
+    ModelDesign
+        With ``X``, ``Z``, ``y`` and ``cnms``.
+    """
+    refuse_unknown("lFormula", unknown, DESIGN_KEYWORDS)
+    values = (weights, offset, subset, contrasts, na_action, functions)
+    return ModelDesign(
+        build_design(formula, data, **dict(zip(DESIGN_KEYWORDS, values, strict=True)))
+    )

@@ -1,0 +1,102 @@
+"""The stages of a linear fit: design, cross-products, criterion, optimum, estimates."""
+
+import numpy as np
+
+from mixedformula._machine import blas_threads
+from mixedformula.engine.conditioning import Conditioning
+from mixedformula.engine.crossproducts import CrossProducts, Gram
+from mixedformula.engine.effects import Effects
+from mixedformula.engine.pls import LinearCriterion, LinearSolution, RandomSystem
+from mixedformula.engine.start import moment_start
+from mixedformula.errors import DataError, FitError
+from mixedformula.formula import Design
+from mixedformula.inference.record import LinearEstimates
+from mixedformula.models.arguments import flag
+from mixedformula.models.call import Call
+from mixedformula.models.checks import check_groups, check_numeric_response, exact_fit_message
+from mixedformula.models.control import LmerControl, memory, settings
+from mixedformula.models.progress import observing
+from mixedformula.models.setup import checked_theta, control_of, random_effects, start_parts
+from mixedformula.optimize.problem import Outcome, Position
+from mixedformula.optimize.search import Record, minimize
+
+# A residual this small beside the response is rounding error.
+_EXACT = 1e-14
+# Where the criterion's rounding error exceeds this, the residuals give a better r^2.
+_NOISY = 1e-8
+
+
+def estimate_linear(call: Call, design: Design, like: LinearEstimates | None) -> LinearEstimates:
+    """Fit a design, reusing Z'WZ and its plan from a fit `like` it, if there is one."""
+    # With no fixed effects the two criteria are one, which lme4 calls maximum likelihood.
+    reml = flag("REML", call.keywords["REML"]) and design.X.shape[1] > 0
+    verbose = flag("verbose", call.keywords["verbose"])
+    control = control_of(call.keywords["control"], LmerControl)
+    check_numeric_response(design)
+    with blas_threads():
+        if like is None:
+            check_groups(design, control, residual=True)
+            terms, effects = random_effects(design)
+            system = RandomSystem(terms, Gram.of(effects, design.weights), memory(control))
+            effects.forget_meetings()
+        else:
+            terms, effects = random_effects(design, like.terms)
+            system = like.criterion.system
+        criterion = LinearCriterion(system, _cross_products(design, effects), reml)
+        threaded = system.plan.threaded
+        given = start_parts(call.keywords["start"], ("theta",))
+        if given:
+            theta = terms.from_user(checked_theta("start", given["theta"], terms.structure))
+        else:
+            theta = terms.structure.nearest(moment_start(system, criterion.products))
+    start = Position(terms.structure.chart(theta), np.empty(0))
+    with blas_threads(threaded), observing(terms, verbose, control.progress) as observer:
+        outcome, record = minimize(criterion, start, settings(control), observer)
+        return _estimates(design, effects, outcome, record)
+
+
+def _cross_products(design: Design, effects: Effects) -> CrossProducts:
+    y = design.y if design.offset is None else design.y - design.offset
+    conditioning = Conditioning.of(design.X, y, design.weights)
+    if conditioning.scale <= _EXACT * conditioning.total:
+        raise DataError(exact_fit_message(design))
+    return CrossProducts.of(effects, design.X, y, design.weights, conditioning)
+
+
+def _estimates(
+    design: Design, effects: Effects, outcome: Outcome, record: Record
+) -> LinearEstimates:
+    solution, chart = outcome.evaluation, outcome.position.chart
+    assert isinstance(solution, LinearSolution)
+    criterion = solution.criterion
+    terms, conditioning = criterion.system.terms, criterion.products.conditioning
+    beta, white = solution.coefficients()
+    fitted = design.X @ beta + effects.matrix @ white
+    if design.offset is not None:
+        fitted += design.offset
+    residuals = design.y - fitted
+    wrss = float(residuals @ (residuals if design.weights is None else design.weights * residuals))
+    r, theta = conditioning.scale * solution.upper[-1, -1], chart.theta()
+    u = terms.spherical(theta, white)
+    pwrss = float(r**2)
+    if solution.noise > _NOISY * max(1.0, criterion.nu / 1e4):
+        pwrss = wrss + sum(float((own**2).sum()) for own in u)
+    # The likelihood has no maximum if it still rises with the common scale of the effects.
+    rising = np.vdot(solution.slope, chart.root @ chart.root.T) < -0.25
+    if solution.upper[-1, -1] ** 2 < 1e-13 or (wrss < 1e-6 * pwrss and rising and outcome.finished):
+        raise FitError(exact_fit_message(design))
+    return LinearEstimates(
+        design=design,
+        terms=terms,
+        white_theta=theta,
+        beta=beta,
+        effects=terms.user_effects(white),
+        u=u,
+        linear_predictor=fitted,
+        search=record,
+        criterion=criterion,
+        log_det=float(solution.factor.log_det),
+        upper=solution.upper[:-1, :-1] @ conditioning.upper,
+        wrss=wrss,
+        pwrss=pwrss,
+    )

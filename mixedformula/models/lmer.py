@@ -1,0 +1,93 @@
+"""Linear mixed models."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mixedformula.models.arguments import refuse_unknown
+from mixedformula.models.call import Call
+from mixedformula.models.control import LmerControl
+from mixedformula.models.linear_fit import LmerMod
+
+
+def lmer(
+    formula: str,
+    data: Any,
+    *,
+    REML: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    na_action: str = "omit",
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+    start: Any = None,
+    control: LmerControl | None = None,
+    verbose: bool = False,
+    **unknown: Any,
+) -> LmerMod:
+    """Fit a linear mixed model.
+
+    Parameters
+    ----------
+    formula : str
+        As in lme4, such as ``"Reaction ~ Days + (Days | Subject)"``.
+    data : DataFrame, polars or pyarrow table, or dict of columns
+        It is never changed.
+    REML : bool, default True
+        Fit by restricted maximum likelihood, or else by maximum likelihood.
+    weights : str or array of shape (n,), optional
+        A row's residual variance is sigma squared over its weight. A zero leaves the row out.
+    offset : str or array of shape (n,), optional
+        A known part of the linear predictor, added to any ``offset()`` terms.
+    subset : str or array, optional
+        The rows to use: a boolean column's name, a mask, or positions.
+    contrasts : dict, optional
+        For a factor among the fixed effects, a name such as ``"contr.sum"`` or a matrix.
+    na_action : {"omit", "exclude", "fail"}, default "omit"
+        Drop incomplete rows; drop them but give them NaN in `fitted` and `residuals`; or raise.
+    functions : dict, optional
+        More functions that the formula may call, by name.
+    start : array or dict, optional
+        The first theta, or ``{"theta": ...}``.
+    control : LmerControl, optional
+        The optimizer's options.
+    verbose : bool, default False
+        Print each iteration's number, criterion and theta.
+    **unknown
+        Any other keyword is an error that names the likely one.
+
+    Returns
+    -------
+    LmerMod
+        The fit, which is immutable.
+
+    Raises
+    ------
+    FormulaError, DataError, FitError
+        With the cause and its remedy.
+
+    Warns
+    -----
+    SingularFitWarning, ConvergenceWarning, RankDeficiencyWarning, DataWarning
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> fit = mf.lmer("Reaction ~ Days + (Days | Subject)", mf.datasets.load("sleepstudy"))
+    >>> round(fit.REMLcrit(), 3)
+    1743.628
+    """
+    keywords = {
+        "REML": REML,
+        "weights": weights,
+        "offset": offset,
+        "subset": subset,
+        "contrasts": contrasts,
+        "na_action": na_action,
+        "functions": functions,
+        "start": start,
+        "control": control,
+        "verbose": verbose,
+    }
+    refuse_unknown("lmer", unknown, keywords)
+    return LmerMod._fit(Call.of(formula, data, **keywords))

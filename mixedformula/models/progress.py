@@ -1,0 +1,59 @@
+"""What a fit shows while it runs."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mixedformula.engine.effects import Terms
+from mixedformula.optimize.problem import Observer, Position
+
+# Seconds after which a fit counts as long.
+_PATIENCE = 2.0
+
+
+def is_watched() -> bool:
+    """Whether errors go to a terminal or to a notebook's cell."""
+    stream = sys.stderr
+    in_notebook = type(stream).__module__.startswith("ipykernel")
+    return in_notebook or bool(getattr(stream, "isatty", bool)())
+
+
+class _Counter:
+    """A line that counts iterations, which appears only once the fit has taken a while."""
+
+    def __init__(self) -> None:
+        self.started, self.iterations = time.monotonic(), 0
+        self.bar: Any = None
+
+    def __call__(self, iteration: int, value: float, position: Position) -> None:
+        self.iterations += 1
+        if self.bar is None and time.monotonic() - self.started >= _PATIENCE:
+            from tqdm import tqdm
+
+            layout = "Fitting: {n} iterations{postfix}"
+            self.bar = tqdm(initial=self.iterations - 1, leave=False, bar_format=layout)
+        if self.bar is not None:
+            elapsed = time.monotonic() - self.started
+            self.bar.set_postfix_str(f"{elapsed:.0f} s, criterion {value:.4f}", refresh=False)
+            self.bar.update()
+
+
+@contextmanager
+def observing(terms: Terms, verbose: bool, progress: bool) -> Iterator[Observer | None]:
+    """Yield a printer of each iteration if `verbose`, or else a progress line, or nothing."""
+
+    def trace(iteration: int, value: float, position: Position) -> None:
+        theta = " ".join(f"{x:#.6g}" for x in terms.to_user(position.chart.theta()))
+        print(f"{iteration:3d}: {value:#14.10g}: {theta}")
+
+    if verbose or not (progress and is_watched()):
+        yield trace if verbose else None
+        return
+    counter = _Counter()
+    try:
+        yield counter
+    finally:
+        if counter.bar is not None:
+            counter.bar.close()

@@ -1,0 +1,127 @@
+"""From a design and the user's options to what the engine and the optimizer take."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._types import Floats
+from mixedformula.covariance import JointStructure, make_structure
+from mixedformula.engine.effects import Effects, Term, Terms
+from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.formula import Design
+from mixedformula.models.checks import warn_of_collinear
+from mixedformula.models.control import Control
+
+AnyControl = TypeVar("AnyControl", bound=Control)
+
+
+def control_of(given: object, kind: type[AnyControl]) -> AnyControl:
+    """The control that was given, or the default one."""
+    if given is None:
+        return kind()
+    if not isinstance(given, kind):
+        raise MixedFormulaError(
+            f"control must be a {kind.__name__}, such as {kind.__name__}(optimizer='BFGS'), "
+            f"not a {type(given).__name__}."
+        )
+    return given
+
+
+def random_effects(design: Design, terms: Terms | None = None) -> tuple[Terms, Effects]:
+    """Z for the engine, on the whitened scale of `terms` if a fit has fixed one already."""
+    own = [
+        Term(
+            term.group.name,
+            term.group.codes,
+            term.group.n_levels,
+            term.values,
+            make_structure(term.bar.structure, len(term.columns), term.bar.hom),
+        )
+        for term in design.terms
+    ]
+    if terms is None:
+        terms = Terms(own, design.weights)
+        for k in terms.collinear:
+            warn_of_collinear(design.terms[k])
+    return terms, Effects(terms, own)
+
+
+def numbers(name: str, given: Any, count: int) -> Floats:
+    """A vector of `count` finite numbers."""
+    try:
+        values = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise MixedFormulaError(f"{name} must be {count} numbers, not {given!r}.") from None
+    if values.shape != (count,):
+        raise MixedFormulaError(f"{name} must be {count} numbers, but has shape {values.shape}.")
+    if not np.isfinite(values).all():
+        raise MixedFormulaError(f"{name} must be finite, but is {values.tolist()}.")
+    return values
+
+
+def checked_theta(name: str, given: Any, joint: JointStructure) -> Floats:
+    """A theta within its bounds."""
+    theta = numbers(name, given, len(joint.lower))
+    for k in np.flatnonzero((theta < joint.lower) | (theta > joint.upper)):
+        raise MixedFormulaError(
+            f"Element {k} of {name} is {theta[k]:g}, outside its bounds of {joint.lower[k]:g} and "
+            f"{joint.upper[k]:g}. See getME('lower') and getME('theta') of a fit."
+        )
+    return theta
+
+
+def start_parts(start: Any, known: tuple[str, ...]) -> dict[str, Any]:
+    """The parts of `start`, which is theta alone or a dict."""
+    if not isinstance(start, Mapping):
+        return {} if start is None else {"theta": start}
+    for key in start.keys() - set(known):
+        raise MixedFormulaError(f"start has the key {key!r}; it may have {' and '.join(known)}.")
+    return dict(start)
+
+
+def new_response(design: Design, given: Any) -> Floats:
+    """A response for a fit's own rows, from values for those rows or for all of the data's."""
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    try:
+        values = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"newresp must hold numbers: {error}.") from None
+    values = values[:, 0] if values.shape[1:] == (1,) else values
+    padded = design.pad(np.arange(len(design.rows), dtype=float))
+    layouts = [
+        (design.index, slice(None)),
+        (padded.index, padded.notna().to_numpy()),
+        (design.table.index, design.rows),
+    ]
+    fitting = [(index, rows) for index, rows in layouts if len(index) == len(values)]
+    if not fitting:
+        raise DataError(
+            f"newresp has {len(values)} values, but the fit has {len(design.rows)} rows. "
+            "Give one value for each."
+        )
+    labels = given.index if isinstance(given, pd.Series | pd.DataFrame) else None
+    if labels is not None:
+        fitting = [pair for pair in fitting if labels.equals(pair[0])] or (
+            fitting if labels.equals(pd.RangeIndex(len(labels))) and not _shuffled(fitting) else []
+        )
+    if not fitting:
+        raise DataError(
+            "The index of newresp is not that of the fit's rows. Reindex it like fit.fitted(), "
+            "or pass newresp.to_numpy() to match by position."
+        )
+    values = values[fitting[0][1]]
+    if bad := np.count_nonzero(~np.isfinite(values)):
+        raise DataError(
+            f"newresp is missing or infinite in {bad} of the fit's rows. To fit on fewer rows, "
+            "put it in the data and call update()."
+        )
+    return values
+
+
+def _shuffled(layouts: list[tuple[pd.Index, Any]]) -> bool:
+    """Whether labels 0, 1, 2, ... could mean either positions or the data's own labels."""
+    index = layouts[0][0]
+    return pd.api.types.is_integer_dtype(index) and not index.is_monotonic_increasing

@@ -1,0 +1,17 @@
+"""R's tables, as text and in notebooks. There are no statistics here."""
+
+from mixedformula.report.effects import GroupTables, RandomEffects, TermCovariance, VarCorr
+from mixedformula.report.fit import FitDescription, Summary, fit_text
+from mixedformula.report.table import NamedTable, Table
+
+__all__ = [
+    "FitDescription",
+    "GroupTables",
+    "NamedTable",
+    "RandomEffects",
+    "Summary",
+    "Table",
+    "TermCovariance",
+    "VarCorr",
+    "fit_text",
+]

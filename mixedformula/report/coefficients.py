@@ -1,0 +1,76 @@
+"""Tables of coefficients and tests, with R's rounding, p-values and stars."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._numbers import format_numbers
+from mixedformula._types import Floats
+from mixedformula.report.layout import matrix_lines
+
+_SMALLEST_P = float(np.finfo(float).eps)
+_STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
+_LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
+
+
+def rounded(values: Iterable[float], decimals: int) -> list[float]:
+    """Round in decimal arithmetic, which NumPy does not."""
+    return [round(float(value), decimals) for value in values]
+
+
+def zapsmall(values: Floats, digits: int = 7) -> list[float]:
+    """Round so that the largest value keeps `digits` digits."""
+    largest = float(np.abs(values[np.isfinite(values)]).max(initial=0))
+    return rounded(
+        values, max(math.floor(digits - math.log10(largest) + 0.5), 0) if largest else digits
+    )
+
+
+def format_p_values(values: Floats, digits: int) -> list[str]:
+    """Large ones share a fixed format and small ones a scientific one; the least is a bound."""
+    result = np.full(len(values), "NA", dtype=object)
+    tiny = values < _SMALLEST_P
+    large = values >= (1e-4 if digits > 1 else 1e-3)
+    for part in (large, ~large & (values >= _SMALLEST_P)):
+        result[part] = format_numbers(values[part], digits)
+    if tiny.any():
+        digits = max(1, digits - 2)
+        widest = max(map(len, result[values >= _SMALLEST_P]), default=0)
+        if widest and digits > 1 and digits + 6 > widest:
+            digits = max(1, widest - 7)
+        tight = digits == 1 and widest <= 6
+        result[tiny] = f"<{'' if tight else ' '}{format_numbers([_SMALLEST_P], digits)[0]}"
+    return result.tolist()
+
+
+def coefficient_lines(table: pd.DataFrame, digits: int) -> list[str]:
+    """Estimates and standard errors, then any other columns, a statistic and perhaps a p-value."""
+    values, headers = table.to_numpy(float), list(table.columns)
+    has_p = headers[-1].startswith("Pr(")
+    last, test_digits = len(headers) - 1 - has_p, max(1, min(5, digits - 1))
+    leading = values[:, :2].T.ravel()
+    sizes = np.abs(leading[np.isfinite(leading) & (leading != 0)])
+    least = math.floor(math.log10(sizes.min())) + 1 if len(sizes) else 1
+    shared = format_numbers(rounded(leading, max(1, digits - least)), digits)
+    columns = [shared[: len(values)], shared[len(values) :]]
+    columns += [format_numbers(values[:, k], digits) for k in range(2, last)]
+    columns.append(format_numbers(rounded(values[:, last], test_digits), digits))
+    legend = []
+    if has_p:
+        p = values[:, -1]
+        columns.append(format_p_values(p, test_digits))
+        if (p < 0.1).any():
+            marks = [next((mark for bound, mark in _STARS if own <= bound), " ") for own in p]
+            columns.append([mark.ljust(max(map(len, marks))) for mark in marks])
+            headers.append("")
+            legend = ["---", _typographic(_LEGEND)]
+    return matrix_lines(list(table.index), headers, columns, right=True) + legend
+
+
+def _typographic(text: str) -> str:
+    pieces = text.split("'")
+    return (
+        "".join(piece + "\u2018\u2019"[k % 2] for k, piece in enumerate(pieces[:-1])) + pieces[-1]
+    )

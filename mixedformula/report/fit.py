@@ -1,0 +1,145 @@
+"""The text of `print(fit)` and of its summary, in lme4's layout."""
+
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._numbers import format_numbers
+from mixedformula._types import Floats
+from mixedformula.report.abbreviate import abbreviate
+from mixedformula.report.coefficients import coefficient_lines, rounded, zapsmall
+from mixedformula.report.effects import VarCorr, variance_lines
+from mixedformula.report.layout import WIDTH, escaped, filled, matrix_lines, vector_lines
+from mixedformula.report.table import Table
+
+_DIGITS = 4
+# Beyond this many fixed effects, their correlations are printed only on request.
+_MOST_CORRELATED = 12
+
+
+@dataclass(frozen=True, eq=False)
+class FitDescription:
+    """All that is printed of a fit.
+
+    Attributes
+    ----------
+    title, kind : str
+        The method, and lme4's name for the class.
+    family : tuple of str, optional
+        The family and its link.
+    arguments : mapping
+        The names to print for "Data", "Weights", "Offset" and "Subset".
+    criteria : float or mapping
+        The REML criterion, or AIC and the others.
+    notes : tuple of str
+        The last lines.
+    """
+
+    title: str
+    kind: str
+    family: tuple[str, str] | None
+    formula_lines: tuple[str, ...]
+    arguments: Mapping[str, str | None]
+    criteria: float | Mapping[str, float]
+    varcorr: VarCorr
+    nobs: int
+    ngrps: Mapping[str, int]
+    fixef: pd.Series
+    notes: tuple[str, ...]
+
+
+def _heading(fit: FitDescription) -> list[str]:
+    lines = [f"{fit.title} ['{fit.kind}']"]
+    if len(lines[0]) > WIDTH:
+        lines = textwrap.wrap(
+            f"{fit.title} [{fit.kind}]", int(0.9 * WIDTH) - 1, subsequent_indent="  "
+        )
+    if fit.family is not None:
+        lines.append(f" Family: {fit.family[0]}  ( {fit.family[1]} )")
+    lines += filled(["Formula:", *fit.formula_lines])
+    return lines + [f"{key:>7}: {escaped(name)}" for key, name in fit.arguments.items() if name]
+
+
+def _criteria(fit: FitDescription, decimals: int) -> list[str]:
+    if not isinstance(fit.criteria, Mapping):
+        return [
+            f"REML criterion at convergence: {format_numbers([round(fit.criteria, decimals)])[0]}"
+        ]
+    values = rounded(fit.criteria.values(), decimals)
+    return vector_lines(
+        list(fit.criteria), format_numbers(values)[:-1] + format_numbers(values[-1:])
+    )
+
+
+def _random_effects(fit: FitDescription, digits: int, variances: bool) -> list[str]:
+    groups = "; ".join(f"{name}, {count}" for name, count in fit.ngrps.items())
+    counts = filled([f"Number of obs: {fit.nobs}, groups: ", groups])
+    return ["Random effects:", *variance_lines(fit.varcorr, digits, variances), *counts]
+
+
+def fit_text(fit: FitDescription) -> str:
+    """What `print(fit)` shows."""
+    lines = _heading(fit) + _criteria(fit, 4) + _random_effects(fit, _DIGITS, variances=False)
+    if len(fit.fixef):
+        # A balanced design's mean can be a tie, such as 1527.5, which rounding error would send
+        # either way with the machine or the order of the rows. Always round it toward zero.
+        cells = format_numbers(fit.fixef * (1 - 1e-13), _DIGITS)
+        lines += ["Fixed Effects:", *vector_lines(list(fit.fixef.index), cells, gap=2)]
+    else:
+        lines.append("No fixed effect coefficients")
+    return "\n".join([*lines, *fit.notes])
+
+
+def _correlations(vcov: pd.DataFrame) -> list[str]:
+    names, errors = list(vcov.index), np.sqrt(np.diagonal(vcov))
+    size = len(names)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlation = vcov.to_numpy() / errors / errors[:, None]
+    cells = format_numbers(rounded(correlation.ravel(), 3), nsmall=3, missing="NaN")
+    columns = [
+        [cells[i * size + j] if i > j else "" for i in range(1, size)] for j in range(size - 1)
+    ]
+    table = matrix_lines(abbreviate(names, 11)[1:], abbreviate(names, 6)[:-1], columns, right=False)
+    return ["", "Correlation of Fixed Effects:", *table]
+
+
+class Summary(Table):
+    """The summary of a fit, which prints as in lme4."""
+
+    def __init__(
+        self,
+        fit: FitDescription,
+        coefficients: pd.DataFrame,
+        scaled_residuals: Floats,
+        vcov: pd.DataFrame,
+        correlation: bool | None,
+        digits: int | None,
+    ) -> None:
+        self._fit, self._coefficients, self._vcov = fit, coefficients, vcov
+        self._quantiles = np.quantile(scaled_residuals, [0, 0.25, 0.5, 0.75, 1])
+        self._correlation = len(vcov) <= _MOST_CORRELATED if correlation is None else correlation
+        self._digits = digits or _DIGITS
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The table of fixed effects, with R's column names."""
+        return self._coefficients.copy()
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the table of fixed effects."""
+        return self.coefficients
+
+    def _lines(self) -> list[str]:
+        fit, digits = self._fit, self._digits
+        quantiles = format_numbers(zapsmall(self._quantiles, digits + 1), digits)
+        lines = [*_heading(fit), "", *_criteria(fit, 1), "", "Scaled residuals: "]
+        lines += [*vector_lines(["Min", "1Q", "Median", "3Q", "Max"], quantiles), ""]
+        lines += _random_effects(fit, digits, variances=True)
+        if len(self._coefficients):
+            lines += ["", "Fixed effects:", *coefficient_lines(self._coefficients, digits)]
+        if self._correlation and len(self._vcov) > 1:
+            lines += _correlations(self._vcov)
+        return [*lines, *fit.notes]

@@ -1,0 +1,100 @@
+"""How R lays out vectors, matrices and data frames on a console of 80 columns."""
+
+import unicodedata
+from collections.abc import Sequence
+
+import pandas as pd
+
+from mixedformula._numbers import format_numbers
+from mixedformula.formula.values import label_name
+
+WIDTH = 80
+# R prints no more cells than this.
+_MOST_CELLS = 99_999
+
+
+def width(text: str) -> int:
+    """The columns that text takes on a screen."""
+    if text.isascii():
+        return len(text)
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    return len(text) + wide - sum(unicodedata.combining(character) > 0 for character in text)
+
+
+def padded(text: str, size: int, right: bool) -> str:
+    """Text in a field."""
+    spaces = " " * (size - width(text))
+    return spaces + text if right else text + spaces
+
+
+def escaped(text: str) -> str:
+    """Text with its line breaks and other control characters written out."""
+    if text.isprintable():
+        return text
+    return "".join(repr(c)[1:-1] if unicodedata.category(c) == "Cc" else c for c in text)
+
+
+def vector_lines(names: Sequence[str], cells: Sequence[str], gap: int = 1) -> list[str]:
+    """A named vector: names over values, all of one width."""
+    names = [escaped(name) for name in names]
+    size = max(map(width, [*names, *cells]), default=0)
+    step = max(WIDTH // (size + gap), 1)
+    return [
+        "".join(padded(text, size, True) + " " * gap for text in row[start : start + step])
+        for start in range(0, len(cells), step)
+        for row in (names, cells)
+    ]
+
+
+def matrix_lines(
+    rows: Sequence[str], headers: Sequence[str], columns: Sequence[Sequence[str]], right: bool
+) -> list[str]:
+    """A matrix of text, continued below where its columns do not fit."""
+    stub = ["", *map(escaped, rows)]
+    margin = max(map(width, stub))
+    blocks, used = [], WIDTH
+    for header, column in zip(headers, columns, strict=True):
+        cells = [escaped(cell) for cell in (header, *column)]
+        size = max(map(width, cells))
+        if used + size + 1 >= WIDTH:
+            blocks.append([padded(name, margin, False) for name in stub])
+            used = margin
+        blocks[-1] = [
+            f"{a} {padded(b, size, right)}" for a, b in zip(blocks[-1], cells, strict=True)
+        ]
+        used += size + 1
+    return [line for block in blocks for line in block]
+
+
+def frame_lines(frame: pd.DataFrame, digits: int = 7) -> list[str]:
+    """A data frame."""
+    shown = frame.iloc[: _MOST_CELLS // max(frame.shape[1], 1)]
+    columns = []
+    for _, column in shown.items():
+        if column.dtype.kind == "f":
+            columns.append(format_numbers(column, digits))
+        else:
+            columns.append(["<NA>" if pd.isna(cell) else label_name(cell) for cell in column])
+    rows = [label_name(label) for label in shown.index]
+    lines = matrix_lines(rows, [str(name) for name in shown.columns], columns, right=True)
+    if omitted := len(frame) - len(shown):
+        lines.append(f" [ omitted {omitted} rows; to_frame() has them all ]")
+    return lines
+
+
+def filled(pieces: Sequence[str]) -> list[str]:
+    """Pieces joined by spaces, on a new line where one does not fit."""
+    lines = [pieces[0]]
+    for piece in pieces[1:]:
+        if width(lines[-1]) + 1 + width(piece) >= WIDTH:
+            lines[-1] += " "
+            lines.append(piece)
+        else:
+            lines[-1] += f" {piece}"
+    return lines
+
+
+def element_header(name: str) -> str:
+    """The line above an element of a list."""
+    plain = name.replace(".", "_").isidentifier() and not name.startswith("_")
+    return f"${name}" if plain else f"$`{escaped(name)}`"

@@ -1,0 +1,55 @@
+"""The principal components of the random effects."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._numbers import format_numbers
+from mixedformula._types import Floats
+from mixedformula.report.coefficients import rounded
+from mixedformula.report.layout import element_header, matrix_lines
+from mixedformula.report.table import NamedTable
+
+_ROWS = ["Standard deviation", "Proportion of Variance", "Cumulative Proportion"]
+
+
+class PrincipalComponents(NamedTable[pd.DataFrame]):
+    """It prints as R's ``summary(rePCA(fit))``, and maps each grouping factor to that table.
+
+    Standard deviations are relative to sigma.
+    """
+
+    def __init__(self, groups: Mapping[str, tuple[Floats, Floats, list[str]]]) -> None:
+        super().__init__({name: _importance(sds) for name, (sds, _, _) in groups.items()})
+        self._groups = groups
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each group and component: its importance, and then its loadings."""
+        parts = []
+        for name, (_, axes, columns) in self._groups.items():
+            importance = self[name].T
+            names = [
+                f"{c}.{columns[:k].count(c)}" if c in columns[:k] else c
+                for k, c in enumerate(columns)
+            ]
+            parts.append(importance.join(pd.DataFrame(axes.T, importance.index, names)))
+        return pd.concat(parts, keys=list(self), names=["grp", "component"])
+
+    def _lines(self) -> list[str]:
+        lines = []
+        for name, table in self._parts.items():
+            cells = [
+                format_numbers([sd, *rounded(shares, 5)], 4, missing="NaN")
+                for sd, *shares in table.T.to_numpy()
+            ]
+            headers = [f"[,{k + 1}]" for k in range(len(cells))]
+            lines += [element_header(name), "Importance of components:"]
+            lines += [*matrix_lines(_ROWS, headers, cells, right=True), ""]
+        return lines
+
+
+def _importance(sds: Floats) -> pd.DataFrame:
+    shares = sds**2 / (sds @ sds) if sds.any() else np.full(len(sds), np.nan)
+    columns = [f"PC{k + 1}" for k in range(len(sds))]
+    return pd.DataFrame([sds, shares, shares.cumsum()], index=_ROWS, columns=columns)
