@@ -1,5 +1,6 @@
 """Functions that learn from the data they first see, and keep that in `state` for new data."""
 
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from mixedformula._types import Floats
 from mixedformula.formula.backend import b_splines, orthogonal_polynomials
 from mixedformula.formula.operators import numeric, single, switch, vector, whole
+from mixedformula.formula.tree import MOST_TERMS
 from mixedformula.formula.values import Numbers, Value
 
 State = dict[str, Any]
@@ -22,13 +24,18 @@ def observed(x: Floats) -> Floats:
     return known
 
 
-def mean(state: State, x: Value, *, na_rm: Value | None = None) -> Value:
-    """The mean over all of the data's rows."""
+def mean(state: State, x: Value, trim: Value | None = None, na_rm: Value | None = None) -> Value:
+    """The mean over all of the data's rows, perhaps without a share at each end."""
     if not state:
         values = vector(x)
         if np.isnan(values).any() and not switch("na.rm", na_rm, False):
             raise ValueError("its argument has missing values; write mean(x, na.rm = TRUE)")
-        state["mean"] = float(observed(values).mean())
+        values, share = observed(values), 0.0 if trim is None else single("trim", trim)
+        if not 0 <= share <= 0.5:
+            raise ValueError("trim must be from 0 to 0.5")
+        if cut := min(int(len(values) * share), (len(values) - 1) // 2):
+            values = np.sort(values)[cut:-cut]
+        state["mean"] = float(values.mean())
     return Numbers(np.array([state["mean"]]))
 
 
@@ -52,18 +59,61 @@ def scale(state: State, x: Value, center: Value | None = None, scale: Value | No
 def _chosen(name: str, given: Value | None, computed: Any, neutral: float) -> list[float]:
     """TRUE takes what was computed, FALSE what changes nothing, and a number itself."""
     if given is not None and not (isinstance(given, Numbers) and given.logical):
-        return [single(name, given)] * len(computed)
+        if len(given) == 1:
+            return [single(name, given)] * len(computed)
+        if len(given) != len(computed) or not np.isfinite(vector(given)).all():
+            raise ValueError(f"{name} must be TRUE, FALSE or a number for each column")
+        return list(vector(given).tolist())
     return [float(c) for c in computed] if switch(name, given, True) else [neutral] * len(computed)
 
 
-def poly(state: State, x: Value, degree: Value | None = None, *, raw: Value | None = None) -> Value:
-    """Orthogonal polynomials of one variable, or its raw powers."""
-    values, order = vector(x), 1 if degree is None else whole("degree", degree, 1, 100)
-    if switch("raw", raw, False):
-        return Numbers(values[:, None] ** np.arange(1.0, order + 1))
+def poly(
+    state: State,
+    x: Value,
+    *others: Value,
+    degree: Value | None = None,
+    raw: Value | None = None,
+    simple: Value | None = None,
+) -> Value:
+    """Orthogonal polynomials or raw powers; of several variables, all products up to the degree."""
+    switch("simple", simple, False)  # in R it only leaves out attributes
+    # A lone number after x is the degree. New data of one row must be read as the fit's were.
+    if state.setdefault("positional", len(others) == 1 and len(others[0]) == 1):
+        if degree is not None:
+            raise ValueError("it got the degree twice")
+        degree, others = others[0], ()
+    order = 1 if degree is None else whole("degree", degree, 1, 100)
+    columns = [c for own in (x, *others) for c in np.atleast_2d(numeric(own).T)]
+    if len(set(map(len, columns))) > 1:
+        raise ValueError("its variables differ in length; name degree = and raw =")
+    if comb(order + len(columns), order) > MOST_TERMS:
+        raise ValueError(f"it is beyond the limit of {MOST_TERMS:,} columns; lower the degree")
+    learned = state.setdefault("bases", [{} for _ in columns])
+    plain = switch("raw", raw, False)
+    bases = [_powers(own, c, order, plain) for own, c in zip(learned, columns, strict=True)]
+    if len(bases) == 1:
+        return Numbers(bases[0], columns=_numbered(order))
+    powers: list[tuple[int, ...]] = [()]
+    for _ in bases:  # the first variable's power varies fastest
+        powers = [(*own, k) for k in range(order + 1) for own in powers if sum(own) + k <= order]
+    products = [
+        np.prod([basis[:, k - 1] for basis, k in zip(bases, own, strict=True) if k], axis=0)
+        for own in powers[1:]
+    ]
+    names = tuple(".".join(map(str, own)) for own in powers[1:])
+    return Numbers(np.column_stack(products), columns=names)
+
+
+def _powers(state: State, values: Floats, order: int, raw: bool) -> Floats:
+    if raw:
+        return values[:, None] ** np.arange(1.0, order + 1)
     if not state and (distinct := len(np.unique(observed(values)))) <= order:
         raise ValueError(f"the degree must be less than the {distinct} distinct values")
-    return Numbers(orthogonal_polynomials(values, order, state))
+    return orthogonal_polynomials(values, order, state)
+
+
+def _numbered(count: int) -> tuple[str, ...]:
+    return tuple(map(str, range(1, count + 1)))
 
 
 def _place_knots(
@@ -109,7 +159,9 @@ def bs(
     order = 3 if degree is None else whole("degree", degree, 1, 20)
     inner, ends = _place_knots(state, values, df, knots, Boundary_knots, order + 1 - first)
     basis = b_splines(values, inner, ends, order)[:, first:]
-    return Numbers(np.where(np.isnan(values)[:, None], np.nan, basis))
+    return Numbers(
+        np.where(np.isnan(values)[:, None], np.nan, basis), columns=_numbered(basis.shape[1])
+    )
 
 
 def ns(
@@ -132,4 +184,4 @@ def ns(
     inside = values.clip(*ends)
     basis = splines(inside) + (values - inside)[:, None] * splines(inside, 1)
     straight = np.linalg.qr(splines(ends, 2).T + 0.0, mode="complete")[0][:, 2:]
-    return Numbers(basis @ straight)
+    return Numbers(basis @ straight, columns=_numbered(straight.shape[1]))

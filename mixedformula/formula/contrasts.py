@@ -24,6 +24,14 @@ class Treatment:
 
 
 @dataclass(frozen=True, eq=False)
+class Leading:
+    """The first `count` columns of some contrasts, filled up if too few; None is a full set."""
+
+    contrasts: Any
+    count: int | None
+
+
+@dataclass(frozen=True, eq=False)
 class Coding:
     """A suffix for each column, and its values by level: a matrix, or the level it indicates."""
 
@@ -58,8 +66,18 @@ def contrast_coding(name: str, factor: Factor, chosen: Any) -> Coding:
             raise DataError(f"The base of {name} must be a level's number, from 1 to {levels}.")
         numbered = indicators(factor, chosen.base)
         return Coding([str(k + 1) for k in numbered.indicated or ()], indicated=numbered.indicated)
+    if isinstance(chosen, Leading):
+        inner = chosen.contrasts
+        if inner is None:
+            inner = "contr.poly" if factor.ordered else "contr.treatment"
+        if isinstance(inner, str) and inner in ("contr.treatment", "contr.SAS"):
+            inner = Treatment(0 if inner == "contr.treatment" else levels - 1)  # R numbers these
+        whole = contrast_coding(name, factor, inner)
+        return _resized(name, whole, levels, chosen.count or levels - 1)
     if not isinstance(chosen, str):
-        return _from_matrix(name, factor, chosen)
+        coding = _from_matrix(name, factor, chosen)
+        # As in R, a matrix is taken as it is, and a lone vector starts a full set.
+        return coding if np.ndim(chosen) == 2 else _resized(name, coding, levels, levels - 1)
     if chosen not in NAMES:
         raise DataError(
             f"Unknown contrasts {chosen!r} for {name}. Use {', '.join(NAMES)} or a matrix."
@@ -75,6 +93,25 @@ def contrast_coding(name: str, factor: Factor, chosen: Any) -> Coding:
             )
         suffixes = [".L", ".Q", ".C", *(f"^{k}" for k in range(4, levels))][: levels - 1]
     return Coding(suffixes, coding_matrix(chosen, levels))
+
+
+def _resized(name: str, coding: Coding, levels: int, count: int) -> Coding:
+    """Cut to `count` columns, or filled with ones orthogonal to the others and to a constant."""
+    if count >= levels:
+        raise DataError(f"{name} has {levels} levels, so how.many can be at most {levels - 1}.")
+    if coding.matrix is None:
+        return Coding(coding.suffixes[:count], indicated=(coding.indicated or [])[:count])
+    matrix, suffixes = coding.matrix, coding.suffixes
+    if (given := len(suffixes)) < count:
+        spanned = np.column_stack([np.ones(levels), matrix])
+        if np.linalg.matrix_rank(spanned) <= given:
+            raise DataError(
+                f"The contrasts for {name} are constant or repeat each other. Change or drop one."
+            )
+        matrix = np.hstack([matrix, np.linalg.qr(spanned, mode="complete")[0][:, given + 1 :]])
+        numbers = [str(k) for k in range(1, levels)]
+        suffixes = numbers if suffixes == numbers[:given] else suffixes + [""] * levels
+    return Coding(suffixes[:count], matrix[:, :count])
 
 
 def _from_matrix(name: str, factor: Factor, given: Any) -> Coding:

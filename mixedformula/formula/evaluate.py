@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import cache
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,7 @@ from mixedformula.formula.tree import (
     Unary,
     error_at,
     pointing,
+    walk,
 )
 from mixedformula.formula.values import Factor, Numbers, Value, as_factor, from_names
 
@@ -164,7 +165,7 @@ class Evaluator:
         for key, given in list(bound.arguments.items())[1:]:
             if isinstance(given, tuple):
                 bound.arguments[key] = tuple([self.evaluate(own) for own in given])
-            elif given == Keyword("NULL") and signature.parameters[key].default is None:
+            elif given == Keyword("NULL") and _takes_null(signature.parameters[key]):
                 bound.arguments[key] = None
             else:
                 bound.arguments[key] = (
@@ -173,8 +174,11 @@ class Evaluator:
         bound.arguments["state"] = self.state.setdefault(deparse(node), {})
         return FUNCTIONS[name](*bound.args, **bound.kwargs)
 
-    def _contrast(self, node: Node) -> str | contrasts.Treatment:
-        """C()'s second argument is a name, not a column."""
+    def _contrast(self, node: Node) -> str | contrasts.Treatment | Numbers:
+        """C()'s second argument is a name or numbers, and never a column."""
+        if any(isinstance(own, Call) and own.function in ("c", "cbind") for own in walk(node)):
+            value = self.evaluate(node)
+            return operators.named_like(operators.numeric(value), value)
         word = node.function if isinstance(node, Call) else plain_name(node).strip('"')
         names = {name.lower(): name for name in contrasts.NAMES}
         name = names.get("contr." + word.lower().removeprefix("contr."))
@@ -189,12 +193,14 @@ class Evaluator:
         ):
             base = given.get("base", node.children[1] if len(node.children) > 1 else Number(1, "1"))
             return contrasts.Treatment(operators.whole("base", self.evaluate(base), 1) - 1)
+        if word == "contr.SAS" and len(node.children) == 1:  # given a count, R numbers the columns
+            return contrasts.Treatment(operators.whole("n", self.evaluate(node.children[0]), 2) - 1)
         if name is None or (given and (word != name or len(node.children) > 1)):
             raise error_at(
                 self.source,
                 node.at,
-                f"C() takes one of {', '.join(contrasts.NAMES)}. For another reference level use "
-                "relevel(), and for a matrix use contrasts=.",
+                f"C() takes one of {', '.join(contrasts.NAMES)}, or numbers in c() or cbind(). "
+                "For another reference level use relevel().",
             )
         return name
 
@@ -238,6 +244,10 @@ class Evaluator:
         if not constant:
             return values
         return int(values[0]) if not value.logical and values[0] % 1 == 0 else values[0].item()
+
+
+def _takes_null(parameter: inspect.Parameter) -> bool:
+    return type(None) in get_args(parameter.annotation)
 
 
 def _keywords(node: Call, signature: inspect.Signature) -> dict[str, Node]:

@@ -1,23 +1,33 @@
 """Functions that make and change factors."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixedformula.formula.bases import State, observed
-from mixedformula.formula.contrasts import Treatment
-from mixedformula.formula.operators import DATES_NEED_A_UNIT, aligned, switch, vector, whole
+from mixedformula.formula.contrasts import Leading, Treatment
+from mixedformula.formula.operators import (
+    DATES_NEED_A_UNIT,
+    UNNUMBERED,
+    aligned,
+    combinations,
+    switch,
+    vector,
+    whole,
+)
 from mixedformula.formula.values import (
     Factor,
     Numbers,
     Value,
     as_factor,
-    crossed,
     joined_names,
     label_names,
     match_labels,
 )
+
+_NA = Numbers(np.array([np.nan]), logical=True)
 
 
 def listed(value: Value) -> pd.Index:
@@ -49,7 +59,7 @@ def factor(
     x: Value,
     levels: Value | None = None,
     labels: Value | None = None,
-    *,
+    exclude: Value | None = _NA,
     ordered: Value | None = None,
 ) -> Factor:
     """The levels that occur, or those that are given."""
@@ -61,6 +71,15 @@ def factor(
                 f"the level {label_names(wanted[wanted.duplicated()])[0]!r} is repeated"
             )
         own = own.recoded(match_labels(own.labels, wanted), wanted)
+    if exclude is None:  # NULL: being missing is a level
+        if own.missing.any():
+            if "NA" in own.names:
+                raise ValueError("it has both missing values and the label 'NA'; rename the label")
+            codes = np.where(own.missing, len(own.labels), own.codes)
+            own = replace(own, codes=codes, labels=pd.Index([*own.labels, "NA"], dtype=object))
+    elif exclude is not _NA:
+        kept = match_labels(own.labels, listed(exclude).unique()) < 0
+        own = own.recoded(np.where(kept, np.cumsum(kept) - 1, -1), own.labels[kept])
     own = _declared(state, replace(own, ordered=switch("ordered", ordered, own.ordered)))
     return own if labels is None else _relabelled(own, labels, len(state["levels"]))
 
@@ -86,6 +105,9 @@ def as_numeric(state: State, x: Value) -> Value:
     if x.origin == "text":
         numbers = pd.to_numeric(pd.Series(x.names, dtype=object), errors="coerce")
         return Numbers(np.append(numbers.to_numpy(float), np.nan)[x.codes])
+    if x.origin == UNNUMBERED:
+        raise ValueError("there are too many combinations to number; use interaction(drop = TRUE)")
+    x = _declared(state, x)
     _refuse_new_levels(state, x)
     return Numbers(np.where(x.missing, np.nan, x.codes + 1.0))
 
@@ -114,22 +136,23 @@ def interaction(
     sep: Value | None = None,
     lex_order: Value | None = None,
 ) -> Factor:
-    """The combinations that occur, the first factor fastest. Others are dropped in any case."""
-    switch("drop", drop, False)
+    """The combinations of some factors, the first fastest."""
     if not parts:
         raise ValueError("it needs at least one factor")
     factors = [as_factor(part) for part in parts]
     codes = aligned(*(own.codes for own in factors))
     factors = [replace(own, codes=code) for own, code in zip(factors, codes, strict=True)]
     step = 1 if switch("lex.order", lex_order, False) else -1
-    combined, pieces = crossed(factors[::step])
+    combined, pieces, origin = combinations(factors[::step], switch("drop", drop, False))
     separator = "." if sep is None else "".join(label_names(listed(sep)))
     labels = pd.Index(joined_names([own.names for own in factors], pieces[::step], separator))
     if not labels.is_unique:
         raise ValueError(
             f"two combinations are both {labels[labels.duplicated()][0]!r}; change sep"
         )
-    return _declared(state, Factor(combined, labels))
+    return replace(
+        _declared(state, Factor(combined, labels)), origin=state.setdefault("origin", origin)
+    )
 
 
 def cut(
@@ -185,14 +208,23 @@ def _interval_names(edges: np.ndarray, digits: int, closed_right: bool, ends: bo
 
 
 def coded(
-    state: State, object: Value, contr: str | Treatment | None = None, *, base: Value | None = None
+    state: State,
+    object: Value,
+    contr: str | Treatment | Numbers | None = None,
+    how_many: Value | None = None,
+    *,
+    base: Value | None = None,
 ) -> Factor:
     """C(): a factor, with its own contrasts."""
-    chosen = contr
+    chosen: Any = contr
     if base is not None:
         if contr not in (None, "contr.treatment"):
             raise ValueError("base belongs to treatment contrasts")
         chosen = Treatment(whole("base", base, 1) - 1)
+    if isinstance(contr, Numbers):
+        chosen = pd.DataFrame(contr.values, columns=contr.columns)
+    if how_many is not None or isinstance(contr, Numbers):
+        chosen = Leading(chosen, None if how_many is None else whole("how.many", how_many, 1))
     return replace(as_declared(state, object), contrasts=chosen)
 
 

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from mixedformula._types import Floats
 from mixedformula.formula import bases, factors
 from mixedformula.formula.bases import State
-from mixedformula.formula.operators import aligned, numeric, switch, vector, whole
+from mixedformula.formula.operators import aligned, named_like, numeric, switch, vector, whole
 from mixedformula.formula.values import Factor, Numbers, Value, as_factor, from_names
 
 
 def _elementwise(function: Callable[..., Any]) -> Callable[..., Value]:
     def apply(state: State, x: Value) -> Value:
-        return Numbers(function(numeric(x)))
+        return named_like(function(numeric(x)), x)
 
     return apply
 
@@ -33,14 +34,22 @@ def _identity(state: State, x: Value) -> Value:
 
 def _log(state: State, x: Value, base: Value | None = None) -> Value:
     if base is None:
-        return Numbers(np.log(numeric(x)))
+        return named_like(np.log(numeric(x)), x)
     values, bases_of = aligned(numeric(x), numeric(base))
     exact = {2.0: np.log2, 10.0: np.log10}.get(bases_of.flat[0]) if len(base) == 1 else None
-    return Numbers(exact(values) if exact else np.log(values) / np.log(bases_of))
+    return named_like(exact(values) if exact else np.log(values) / np.log(bases_of), x)
 
 
 def _round(state: State, x: Value, digits: Value | None = None) -> Value:
-    return Numbers(np.round(numeric(x), 0 if digits is None else whole("digits", digits, -30, 30)))
+    """The nearer of the two candidates as doubles, and the even one if they are equally near."""
+    values, places = numeric(x), 0 if digits is None else whole("digits", digits, -30, 30)
+    unit = 10.0**places
+    below = np.floor(values * unit)
+    down, up = below / unit, np.ceil(values * unit) / unit
+    lower = (values - down < up - values) | ((values - down == up - values) & (below % 2 == 0))
+    # Beyond a double's digits there is nothing to round.
+    precise = np.abs(values * unit) < (1e15 if places else np.inf)
+    return named_like(np.where(precise, np.where(lower, down, up), values) + 0.0, x)
 
 
 def _as_text(parts: tuple[Value, ...]) -> list[Factor]:
@@ -82,7 +91,18 @@ def bind_columns(parts: list[Value], names: list[str]) -> Value:
     """R's cbind; a column's name is its keyword or its own name, and may be empty."""
     if not parts:
         raise ValueError("it needs at least one column")
-    return Numbers(np.column_stack(aligned(*map(vector, parts))), columns=tuple(names))
+    columns: list[Floats] = []
+    labels: list[str] = []
+    for part, name in zip(parts, names, strict=True):
+        values = numeric(part)
+        if isinstance(part, Numbers) and values.ndim == 2:
+            columns += list(values.T)
+            labels += part.columns or [""] * values.shape[1]
+        else:
+            columns.append(values)
+            labels.append(name)
+    matrix = np.column_stack(aligned(*columns))
+    return Numbers(matrix, columns=tuple(labels) if any(labels) else None)
 
 
 FUNCTIONS: dict[str, Callable[..., Value]] = {

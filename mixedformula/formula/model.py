@@ -1,6 +1,6 @@
 """A mixed model's formula, split into its response, fixed terms, offsets and bars."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -127,6 +127,9 @@ def _parsed(source: str, dot: tuple[str, ...]) -> Formula:
             "The formula has no random-effects term. Add one for your grouping column, as in "
             f"{deparse(left)} ~ {deparse(right)} + (1 | group)."
         )
+    if (response := deparse(left)) in fixed.variables:  # it appeared first, so it leads its terms
+        terms = (tuple(sorted(term, key=response.__ne__)) for term in fixed.terms)
+        fixed = replace(fixed, terms=tuple(terms))
     bars: list[Bar] = []
     for node in typed:
         bars += read_bar(node, source)

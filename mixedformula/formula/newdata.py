@@ -84,7 +84,12 @@ class _Builder:
 
 
 def new_design(
-    design: Design, newdata: Any, *, terms: Sequence[int], allow_new_levels: bool, offset: Any
+    design: Design,
+    newdata: Any,
+    *,
+    terms: Sequence[int],
+    allow_new_levels: bool = False,
+    offset: Any = None,
 ) -> NewDesign:
     """The fixed part and some random terms; only the columns that they use need be there."""
     table, recipe = snapshot(newdata), design.recipe
@@ -98,6 +103,8 @@ def new_design(
     given = None if offset is None else row_numbers("offset", offset, table)
     if given is not None:
         builder.missing |= np.isnan(given)
+        check_finite("offset", given[~builder.missing])
+        given = given.copy()
     fixed = recipe.fixed.terms
     total = total_offset(
         fixed, lambda text: builder.variable(text, fixed.variables[text], None), given

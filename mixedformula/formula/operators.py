@@ -4,12 +4,13 @@ These and the functions raise TypeError or ValueError with a short reason; the e
 the expression and its place.
 """
 
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mixedformula._types import Floats
+from mixedformula._types import Floats, Ints
 from mixedformula.formula.collation import collation_order
 from mixedformula.formula.columns import misread_number
 from mixedformula.formula.values import (
@@ -44,6 +45,8 @@ DATES_NEED_A_UNIT = (
     "(date - date.min()).dt.days, or use factor() to treat them as labels"
 )
 _LONGEST_SEQUENCE = 100_000
+_MOST_COMBINATIONS = 10_000
+UNNUMBERED = "combinations"
 
 
 def numeric(value: Value) -> Floats:
@@ -70,6 +73,12 @@ def aligned(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     return tuple(np.broadcast_arrays(*arrays))
 
 
+def named_like(values: Floats, *sources: Value) -> Numbers:
+    """A result that keeps the column names of the first matrix that it came from."""
+    names = (own.columns for own in sources if isinstance(own, Numbers) and own.columns)
+    return Numbers(values, columns=next((n for n in names if (len(n),) == values.shape[1:]), None))
+
+
 def truth(values: Any, missing: Any) -> Numbers:
     """A logical vector."""
     return Numbers(np.where(missing, np.nan, values), logical=True)
@@ -78,7 +87,9 @@ def truth(values: Any, missing: Any) -> Numbers:
 def unary(operator: str, value: Value) -> Value:
     """-x, +x or !x."""
     x = numeric(value)
-    return truth(x == 0, np.isnan(x)) if operator == "!" else Numbers(-x if operator == "-" else x)
+    if operator == "!":
+        return truth(x == 0, np.isnan(x))
+    return named_like(-x if operator == "-" else x, value)
 
 
 def binary(operator: str, left: Value, right: Value) -> Value:
@@ -93,17 +104,33 @@ def binary(operator: str, left: Value, right: Value) -> Value:
         return _colon(left, right)
     a, b = aligned(numeric(left), numeric(right))
     if operator in _ARITHMETIC:
-        return Numbers(_ARITHMETIC[operator](a, b))
+        return named_like(_ARITHMETIC[operator](a, b), left, right)
     # One FALSE settles an "and", and one TRUE an "or", even beside a missing value.
     either = operator[0] == "|"
     settled = (abs(a) > 0) | (abs(b) > 0) if either else (a == 0) | (b == 0)
     return truth(settled == either, ~settled & (np.isnan(a) | np.isnan(b)))
 
 
+def combinations(factors: list[Factor], drop: bool) -> tuple[Ints, list[Ints], str]:
+    """Codes of crossed factors, the first slowest; each level's parts; and the result's origin.
+
+    R numbers even the combinations that no row has. Where there are too many to list, only those
+    that occur are kept, and the origin `UNNUMBERED` says that their numbers are not R's.
+    """
+    shape = [len(factor.labels) for factor in factors]
+    if drop or not 0 < prod(shape) <= _MOST_COMBINATIONS:
+        return *crossed(factors), "factor" if drop else UNNUMBERED
+    codes = np.ravel_multi_index([np.maximum(factor.codes, 0) for factor in factors], shape)
+    missing = np.any([factor.missing for factor in factors], axis=0)
+    parts = np.unravel_index(np.arange(prod(shape)), shape)
+    return np.where(missing, -1, codes), list(parts), "factor"
+
+
 def _colon(left: Value, right: Value) -> Value:
     if isinstance(left, Factor) and isinstance(right, Factor) and len(left) == len(right):
-        codes, parts = crossed([left, right])
-        return Factor(codes, pd.Index(joined_names([left.names, right.names], parts, ":")))
+        codes, parts, origin = combinations([left, right], drop=False)
+        names = joined_names([left.names, right.names], parts, ":")
+        return Factor(codes, pd.Index(names), origin=origin)
     ends = np.concatenate([numeric(left).ravel(), numeric(right).ravel()])
     if len(ends) != 2 or not abs(ends[1] - ends[0]) < _LONGEST_SEQUENCE:
         raise ValueError("inside a function, a:b is a short sequence; for a product write a * b")
@@ -130,7 +157,7 @@ def _compare(operator: str, left: Value, right: Value) -> Numbers:
         if ruler.ordered and len(other.labels) > len(ruler.labels):
             raise ValueError(f"{other.names[-1]!r} is not a level of the ordered factor")
         if not ruler.ordered:
-            if "factor" in (first.origin, second.origin):
+            if {"factor", UNNUMBERED} & {first.origin, second.origin}:
                 raise TypeError(f"{operator} needs numbers or an ordered factor")
             rank = np.argsort(collation_order(other.names))
     a, b = aligned(*(np.append(rank, -1)[side.codes] for side in (ruler, other)))

@@ -42,7 +42,7 @@ _TOKEN = re.compile(
 ESCAPES = {"n": "\n", "t": "\t", "r": "\r"}
 _LEVELS = ["~", "| ||", "& &&", "", "== != < > <= >=", "+ -", "* /", "%in% %% %/%", ":", "", "^"]
 PRECEDENCE = {operator: k + 1 for k, level in enumerate(_LEVELS) for operator in level.split()}
-_PREFIX = {"!": 4, "-": 10, "+": 10}
+PREFIX = {"!": 4, "-": 10, "+": 10}
 # Every walk over the tree recurses, so its depth must stay well below Python's limit.
 _DEEPEST = 2 * MOST_NESTING + 10
 _HINTS = {
@@ -148,8 +148,8 @@ class _Parser:
             return _number(token)
         if token.kind == "text":
             return Text(_unquoted(token.text), at=token.at)
-        if token.text in _PREFIX:
-            return Unary((self.nested(_PREFIX[token.text]),), token.text, at=token.at)
+        if token.text in PREFIX:
+            return Unary((self.nested(PREFIX[token.text]),), token.text, at=token.at)
         if token.text == "(":
             inner = self.nested(2)
             self.close("')'")

@@ -1,12 +1,14 @@
 """R's `update` of a formula."""
 
+from dataclasses import replace
+
 from mixedformula.errors import FormulaError
 from mixedformula.formula.bars import as_term, bars_within, is_bar
 from mixedformula.formula.deparse import deparse
 from mixedformula.formula.model import DOT, Formula, with_dot, without_double_bars
-from mixedformula.formula.parser import parse_sides
+from mixedformula.formula.parser import PRECEDENCE, PREFIX, parse_sides
 from mixedformula.formula.terms import expand
-from mixedformula.formula.tree import Chain, Group, Node, Unary, error_at, rewritten, walk
+from mixedformula.formula.tree import Chain, Compound, Group, Node, Unary, error_at, rewritten, walk
 
 
 def update_formula(old: Formula, new: str) -> str:
@@ -14,31 +16,60 @@ def update_formula(old: Formula, new: str) -> str:
     sides = parse_sides(new)
     if len(sides) != 2 or sides[1] is None:
         raise FormulaError(f"An updated formula has one ~, as in '. ~ . + x', unlike {new!r}.")
-    left = rewritten(sides[0] or DOT, lambda node: old.left if node == DOT else None)
-    if DOT not in walk(sides[1]):
-        return f"{deparse(left)} ~ {deparse(sides[1])}"
+    left = _with_response(sides[0] or DOT, old.left)
     before = without_double_bars(with_dot(old.right, old.dot), old.source)
     changes = without_double_bars(sides[1], new)
-    _check_removals(before, changes, new)
+    removed = _removed_bars(changes)
+    _check_present(removed, before, new)
+    changes = changes if removed else sides[1]  # a double bar that is added stays as typed
     terms = expand(rewritten(changes, lambda node: Group((before,)) if node == DOT else None), new)
     labels = [":".join(_in_sum(terms.variables[text]) for text in term) for term in terms.terms]
     right = " + ".join([*labels, *terms.offsets]) or "1"
     return f"{deparse(left)} ~ {right}{'' if terms.intercept else ' - 1'}"
 
 
+def _with_response(node: Node, response: Node) -> Node:
+    """A dot replaced by the old response, in parentheses where an operator would split it."""
+    if node == DOT:
+        return response
+    if not isinstance(node, Compound):
+        return node
+    operands = []
+    for k, child in enumerate(node.operands):
+        own = _with_response(child, response)
+        if child == DOT and isinstance(node, Chain | Unary) and isinstance(own, Chain | Unary):
+            # R brackets a signed response as it would a sum.
+            inner, outer = _binding(own, PREFIX | PRECEDENCE), _binding(node, PREFIX)
+            leads = isinstance(node, Chain) and k == 0 and node.operators[0] not in "-^"
+            own = own if inner > outer or (inner == outer and leads) else Group((own,))
+        operands.append(own)
+    return replace(node, operands=tuple(operands))
+
+
+def _binding(node: Chain | Unary, signs: dict[str, int]) -> int:
+    return PRECEDENCE[node.operators[0]] if isinstance(node, Chain) else signs[node.operator]
+
+
 def _in_sum(variable: Node) -> str:
     return as_term(variable) if isinstance(variable, Chain | Unary) else deparse(variable)
 
 
-def _check_removals(before: Node, changes: Node, source: str) -> None:
+def _removed_bars(changes: Node) -> list[Node]:
+    return [
+        bar
+        for node in walk(changes)
+        if isinstance(node, Chain) and not is_bar(node)
+        for operator, operand in zip(node.operators, node.operands[1:], strict=True)
+        if operator == "-"
+        for bar in bars_within(operand)
+    ]
+
+
+def _check_present(removed: list[Node], before: Node, source: str) -> None:
     """R ignores the removal of a term that is not there; for a bar that hides a mistake."""
     present = bars_within(before)
-    for node in walk(changes):
-        if not isinstance(node, Chain) or is_bar(node):
-            continue
-        for operator, operand in zip(node.operators, node.operands[1:], strict=True):
-            for bar in bars_within(operand) if operator == "-" else ():
-                if bar not in present:
-                    known = ", ".join(map(as_term, present))
-                    message = f"The model has no term {as_term(bar)} to remove. It has {known}."
-                    raise error_at(source, bar.at, message)
+    for bar in removed:
+        if bar not in present:
+            known = ", ".join(map(as_term, present))
+            message = f"The model has no term {as_term(bar)} to remove. It has {known}."
+            raise error_at(source, bar.at, message)
