@@ -1,6 +1,8 @@
 """lme4 for Python: mixed models from R's formulas, with R's numbers and tables."""
 
-from mixedformula import datasets
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from mixedformula.errors import (
     ConvergenceWarning,
     DataError,
@@ -12,9 +14,12 @@ from mixedformula.errors import (
     RankDeficiencyWarning,
     SingularFitWarning,
 )
-from mixedformula.models.control import LmerControl
-from mixedformula.models.lformula import lFormula
-from mixedformula.models.lmer import lmer
+
+if _TYPE_CHECKING:
+    from mixedformula import datasets
+    from mixedformula.models.control import LmerControl
+    from mixedformula.models.lformula import lFormula
+    from mixedformula.models.lmer import lmer
 
 __version__ = "0.1.0"
 
@@ -33,3 +38,25 @@ __all__ = [
     "lFormula",
     "lmer",
 ]
+
+# Each name's module, which is imported on first use so that importing the package is quick.
+_HOMES = {
+    "LmerControl": "models.control",
+    "datasets": None,
+    "lFormula": "models.lformula",
+    "lmer": "models.lmer",
+}
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = _import_module(f"{__name__}.{_HOMES[name] or name}")
+        globals()[name] = value = getattr(module, name) if _HOMES[name] else module
+        return value

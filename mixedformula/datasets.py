@@ -53,6 +53,7 @@ def load(name: str) -> pd.DataFrame:
         column: own if isinstance(own, str) else pd.CategoricalDtype(own["levels"], own["ordered"])
         for column, own in schema[name].items()
     }
-    frame = pd.read_csv(_folder() / f"{name}.csv", dtype=dtypes, float_precision="round_trip")
+    # Through text, since Python's own conversion to float is exact and pandas 2's is not.
+    frame = pd.read_csv(_folder() / f"{name}.csv", dtype=object).astype(dtypes)
     frame.attrs["name"] = name
     return frame

@@ -27,11 +27,17 @@ def fingerprint(matrix):
     return np.cos(np.arange(1, matrix.shape[0] + 1)) @ matrix
 
 
-def assert_same_text(ours, theirs):
-    """R's layout to the column, and each number to a unit in its last place."""
+def without_notes(result):
+    """The text, less the lines that name the arguments and those that we word our own way."""
+    skipped = re.compile(r" *(Data|Weights|Offset): |boundary")
+    return "\n".join(line for line in str(result).split("\n") if not skipped.match(line))
+
+
+def assert_same_text(ours, theirs, units=1):
+    """R's layout to the column, and each number to some units in its last place."""
     ours, theirs = ("\n".join(x.rstrip() for x in t).strip() for t in (ours.split("\n"), theirs))
-    assert re.sub(r"\d", "0", ours) == re.sub(r"\d", "0", theirs)
+    assert re.sub(r"\d", "0", ours) == re.sub(r"\d", "0", theirs), f"\n{ours}\n{theirs}"
     number = re.compile(r"\d+(?:\.(\d+))?(?:e([+-]\d+))?")
     for got, want in zip(number.finditer(ours), number.finditer(theirs), strict=True):
         unit = 10.0 ** (int(want[2] or 0) - len(want[1] or "")) if want[1] or want[2] else 0
-        assert abs(float(got[0]) - float(want[0])) <= 1.01 * unit, (got[0], want[0])
+        assert abs(float(got[0]) - float(want[0])) <= 1.01 * units * unit, (got[0], want[0])

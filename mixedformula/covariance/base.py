@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mixedformula._types import Floats
 
@@ -117,14 +118,19 @@ class Structure(ABC):
         return None
 
 
+def principal_axes(root: Floats) -> tuple[Floats, Floats]:
+    """The left singular vectors and the singular values; NumPy's wrapper costs more than LAPACK."""
+    axes, spreads, _, info = lapack.dgesvd(root)
+    if info:
+        raise np.linalg.LinAlgError("a covariance factor is not finite")
+    return axes, spreads
+
+
 def triangular_root(root: Floats) -> Floats:
     """The lower-triangular L with L @ L.T == root @ root.T; exact zeros mark a lost rank."""
-    size = len(root)
-    used = root.any(axis=1)
-    result = np.zeros((size, size))
-    if used.any():
-        upper = np.asarray(np.linalg.qr(root[used][:, root.any(axis=0)].T, mode="r"))
-        signs = np.where(np.diagonal(upper) < 0, -1.0, 1.0)
-        rows = np.flatnonzero(used)
-        result[np.ix_(rows, rows[: len(upper)])] = upper.T * signs
+    rows = np.flatnonzero(root.any(axis=1))
+    result = np.zeros(root.shape)
+    if len(rows):
+        upper = np.triu(lapack.dgeqrf(root[rows][:, root.any(axis=0)].T)[0][: len(rows)])
+        result[rows[:, None], rows[: len(upper)]] = upper.T * np.copysign(1.0, upper.diagonal())
     return result + 0.0  # no negative zeros

@@ -113,6 +113,16 @@ class JointChart:
         same = all(new is old for new, old in zip(charts, self.charts, strict=True))
         return self if same else JointChart(self.structure, charts)
 
+    def shrunk(self) -> "JointChart | None":
+        """A covariance that dwarfs the residual's, scaled down to one that does not."""
+        joint = self.structure
+        terms = zip(self.charts, joint.resolutions, strict=True)
+        largest = max(chart.spreads.max() / resolution for chart, resolution in terms)
+        if largest < 100:
+            return None
+        scalings = [np.eye(structure.size) * 3 / largest for structure in joint.structures]
+        return joint.chart(joint.transformed(self.theta(), scalings))
+
     def smallest_spread(self) -> float:
         """The least standard deviation along any axis of any term."""
         return min(float(chart.spreads.min()) for chart in self.charts)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from mixedformula._types import Floats, Ints
-from mixedformula.covariance.base import Chart, Structure, triangular_root
+from mixedformula.covariance.base import Chart, Structure, principal_axes, triangular_root
 
 # Far below X's tolerance: a slope on seconds since 1970 is no alias of the intercept.
 _ALIASED = 1e-11
@@ -60,7 +60,7 @@ class EigenChart(Chart):
         """Take the step, and turn to the new eigenbasis."""
         triangle = np.diag(self.spreads)
         triangle[self._rows, self._columns] += step
-        turn, spreads, _ = np.linalg.svd(triangle)
+        turn, spreads = principal_axes(triangle)
         return EigenChart(self.axes @ turn, spreads)
 
     def snapped(self, threshold: float) -> Chart:
@@ -100,7 +100,7 @@ class Unstructured(Structure):
     def chart(self, theta: Floats) -> Chart:
         """Coordinates in the eigenbasis."""
         factor = self.factor(theta)
-        axes, spreads, _ = np.linalg.svd(factor)
+        axes, spreads = principal_axes(factor)
         spreads[np.count_nonzero(factor.any(axis=0)) :] = 0.0
         return EigenChart(axes, spreads)
 

@@ -69,6 +69,9 @@ class Conditioning:
         """[X y] in the new basis, shape (n, p + 1)."""
         p = X.shape[1]
         change = np.column_stack([triangular_inverse(self.upper), -self.coefficients])
-        result = X @ change
-        result[:, p] = (result[:, p] + y) / self.scale
+        result = np.empty((len(y), p + 1))
+        for start in range(0, len(y), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            np.matmul(X[rows], change, out=result[rows])
+            result[rows, p] = (result[rows, p] + y[rows]) / self.scale
         return result

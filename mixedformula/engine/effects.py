@@ -11,7 +11,7 @@ from scipy import sparse
 from mixedformula._types import Floats, Ints
 from mixedformula.covariance import JointStructure, Structure
 from mixedformula.engine.conditioning import triangle
-from mixedformula.engine.layout import Block, lay_out
+from mixedformula.engine.layout import Block, apply_template, lay_out
 
 
 @dataclass(frozen=True)
@@ -81,21 +81,23 @@ class Terms:
         """The inverse of `to_user`."""
         return self.structure.transformed(theta, [np.linalg.inv(w) for w in self.whitenings])
 
-    def user_effects(self, effects: Floats) -> list[Floats]:
-        """Whitened effects, shape (q,), as an (m, d) array for each term in the data's units."""
+    def user_effects(self, effects: Floats, root: Floats) -> list[Floats]:
+        """Whitened effects, shape (q,), as an (m, d) array for each term in the data's units.
+
+        Where the template's `root` has no variance they are exactly zero.
+        """
+        effects = apply_template(self.blocks, np.diag(1.0 * root.any(axis=1)), effects)
         return [
             (whitening @ self.block_of[k].of(effects)[self.own_columns(k)]).T
             for k, whitening in enumerate(self.whitenings)
         ]
 
-    def spherical(self, theta: Floats, effects: Floats) -> list[Floats]:
-        """For each term, the shortest (m, d) u with b = Lambda u; both arguments are whitened."""
-        result = []
-        for k, (structure, own) in enumerate(self.structure.split(self.to_user(theta))):
-            root = np.linalg.solve(self.whitenings[k], structure.factor(own))
-            white = self.block_of[k].of(effects)[self.own_columns(k)]
-            result.append(white.T @ np.linalg.pinv(root, 1e-10).T)
-        return result
+    def spherical(self, factors: list[Floats], effects: list[Floats]) -> list[Floats]:
+        """For each term, the shortest (m, d) u with b = Lambda u, from the data's units."""
+        return [
+            np.linalg.lstsq(np.linalg.solve(w, factor), np.linalg.solve(w, b.T), rcond=1e-10)[0].T
+            for w, factor, b in zip(self.whitenings, factors, effects, strict=True)
+        ]
 
 
 class Effects:

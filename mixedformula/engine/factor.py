@@ -87,7 +87,8 @@ class BlockedFactor:
         """Go back through the blocks, keeping the stored entries of K from stage `first` on."""
         plan = self.plan
         size = plan.blocks[-1].place.stop
-        trace, values = np.zeros((size, size)), np.empty(0)
+        trace = np.zeros((size, size))
+        values: Floats = np.empty(0)
         if self.remainder is not None:
             entries = self.remainder.invert(trace, entries=bool(plan.stages) or not first)
             values = values if entries is None else entries

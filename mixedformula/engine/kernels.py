@@ -38,7 +38,8 @@ def transposed(matrices: Floats) -> Floats:
 def whiten(cross: Floats, root: Floats) -> tuple[Floats, float]:
     """With L L' = I + root' cross root at each level: L^-1 root', and the sum of log|L L'|."""
     width, _, levels = cross.shape
-    scaled = (np.kron(root, root).T @ cross.reshape(width**2, -1)).reshape(cross.shape)
+    pairs = (root[:, None, :, None] * root[:, None]).reshape(width**2, -1)  # Kronecker
+    scaled = (pairs.T @ cross.reshape(width**2, -1)).reshape(cross.shape)
     if width >= _WIDE:
         lower = np.linalg.cholesky(_levels_first(scaled) + np.eye(width))
         log_det = 2 * np.log(np.diagonal(lower, axis1=1, axis2=2)).sum()

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
 
 from mixedformula._types import Ints
 
@@ -58,12 +57,16 @@ def analyse(pattern: sparse.csr_array, largest: int) -> Analysis:
 
 
 def _bandwidth(pattern: sparse.csr_array) -> int:
+    from scipy.sparse import csgraph
+
     rank = np.argsort(csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True))
     return int((np.maximum.reduceat(rank[pattern.indices], pattern.indptr[:-1]) - rank).max())
 
 
 def _fill_reducing(pattern: sparse.csr_array, method: str) -> Ints:
     """Each column's rank in SuperLU's order, from a factorization that drops all fill."""
+    from scipy.sparse import linalg
+
     parts = (np.ones(pattern.nnz), pattern.indices.astype(np.intc), pattern.indptr.astype(np.intc))
     matrix = sparse.csc_array(parts, shape=pattern.shape)
     matrix.setdiag(1e3 * pattern.shape[0])
@@ -79,6 +82,8 @@ def _elimination_tree(upper: sparse.csr_array) -> list[int]:
     Only the edges of a minimum spanning tree, weighted by their later end, can join two
     subtrees, so the Python loop sees n edges rather than every entry.
     """
+    from scipy.sparse import csgraph
+
     order = upper.shape[0]
     weighted = sparse.csr_array((upper.indices + 1.0, upper.indices, upper.indptr), upper.shape)
     tree = csgraph.minimum_spanning_tree(weighted).tocoo()

@@ -23,9 +23,9 @@ _THREADED = 800
 # Squares of its order that a dense remainder holds at once.
 _SQUARES = 4
 # What one pair of links costs, counted in flops of dense BLAS.
-_PAIR_FLOPS = 400
+_PAIR_FLOPS = 300
 # Pairs kept for each cell of a dense remainder, beyond `_PAIRS`, which are always allowed.
-_PAIRS, _PAIRS_PER_CELL = 4e6, 1.0
+_PAIRS, _PAIRS_PER_CELL = 4e6, 1.5
 
 
 class Plan:
@@ -78,7 +78,7 @@ class Plan:
         """About what a factorization and its inverse cost, counted in flops of dense BLAS."""
         total = self.remainder.flops + 300.0 * self.remainder.size if self.remainder else 0.0
         for stage in self.stages:
-            pairs = _PAIR_FLOPS * len(stage.targets) + 3.0 * len(stage.heavy) * stage.later**2
+            pairs = 2 * _PAIR_FLOPS * len(stage.targets) + 2.0 * len(stage.heavy) * stage.later**2
             total += stage.block.width * pairs + 2000.0 * stage.size
         return total
 
@@ -104,11 +104,9 @@ class Plan:
         kind = np.int32 if max(stage.target_size, count) < 2**31 else np.int64
         stage.targets = np.empty(count, dtype=kind)
         effects = stage.columns.astype(np.int64) + stage.block.span.stop
-        for run in stage.pair_runs():
-            first, second = stage.pairs(run)
-            own = slice(stage.pair_starts[run.start], stage.pair_starts[run.stop])
-            found = self.locate(effects[first], effects[second], k + 1)
-            stage.targets[own] = found - self.offsets[k + 1]
+        for place, later, earlier in stage.pair_runs():
+            found = self.locate(effects[later], effects[earlier], k + 1)
+            stage.targets[place] = found - self.offsets[k + 1]
 
     def _add_stage(self, block: Block, links: sparse.csr_array, heavy: Bools | None = None) -> None:
         heavy = np.zeros(block.levels, dtype=bool) if heavy is None else heavy
@@ -146,7 +144,7 @@ class Plan:
         squares = np.diff(links.indptr).astype(float) ** 2
         cells = links.shape[1] ** 2
         by_size = np.argsort(squares, kind="stable")
-        heavy = _PAIR_FLOPS * squares > 3 * cells + 2e4
+        heavy = _PAIR_FLOPS * squares > 2 * cells + 2e4
         allowed = max(_PAIRS, _PAIRS_PER_CELL * cells) / block.width
         heavy[by_size] |= np.cumsum(squares[by_size]) > allowed
         self._add_stage(block, links, heavy)

@@ -18,7 +18,8 @@ from mixedformula.engine.kernels import cholesky
 from mixedformula.engine.layout import sum_of_squares
 from mixedformula.engine.plan import Plan
 
-_NONE = np.empty(0)
+_NONE: Floats = np.empty(0)
+_WORTH_FREEING = 50_000
 
 
 class RandomSystem:
@@ -30,6 +31,12 @@ class RandomSystem:
     def __reduce__(self) -> tuple[Any, ...]:
         # The plan can be far larger than what it is made from.
         return RandomSystem, (self.terms, self.gram, self.memory)
+
+    def shrink(self) -> None:
+        """Free a large plan, which is made again if it is needed."""
+        if len(self.gram.entries) > _WORTH_FREEING:
+            for name in ("plan", "blocked", "matrix"):
+                vars(self).pop(name, None)
 
     @cached_property
     def plan(self) -> Plan:
@@ -116,7 +123,8 @@ class LinearSolution:
     def scores(self) -> Floats:
         """Z'V^-1[X y] times the inverse of `upper`; the last column is Z'Py / r."""
         criterion = self.criterion
-        residual = criterion.products.random - criterion.system.matrix @ self.solved
+        residual = criterion.system.matrix @ self.solved
+        np.subtract(criterion.products.random, residual, out=residual)
         return residual @ triangular_inverse(self.upper)
 
     @cached_property
@@ -124,18 +132,23 @@ class LinearSolution:
         """G, the derivative of the criterion in the template's covariance."""
         criterion = self.criterion
         blocks = criterion.system.terms.blocks
-        slope = self.factor.trace() - criterion.nu * sum_of_squares(blocks, self.scores[:, -1])
+        response = sum_of_squares(blocks, self._response_scores)
+        slope = self.factor.trace() - criterion.nu * response
         if criterion.reml:
-            slope -= sum_of_squares(blocks, self.scores[:, :-1])
+            slope -= sum_of_squares(blocks, self.scores) - response
         return slope
+
+    @cached_property
+    def _response_scores(self) -> Floats:
+        return self.scores[:, -1].copy()
 
     def information(self, directions: Floats) -> Floats:
         """The average of observed and expected curvature along (k, D, D) changes of covariance."""
         system, scores = self.criterion.system, self.scores
         moves = np.empty((len(scores), len(directions)))
         for block in system.terms.blocks:
-            own = directions[:, block.place, block.place].transpose(1, 2, 0)
-            np.matmul(block.of(scores[:, -1]).T, own, out=block.of(moves))
+            own = directions[:, block.place, block.place].transpose(1, 2, 0).copy()
+            np.matmul(block.of(self._response_scores).T, own, out=block.of(moves))
         pushed = system.matrix @ moves
         explained = scores.T @ moves
         total = (moves - self.factor.solve(pushed)).T @ pushed - explained.T @ explained

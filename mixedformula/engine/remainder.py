@@ -9,9 +9,10 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from mixedformula._types import Floats, Ints
+from mixedformula.covariance.base import principal_axes
 from mixedformula.engine.kernels import cholesky
 from mixedformula.engine.layout import Block, apply_template, lay_out
 
@@ -89,6 +90,12 @@ class Remainder(ABC):
             else:
                 values[slab] = (root @ values[slab].reshape(len(root), -1)).ravel()
 
+    def scale_columns(self, roots: Sequence[Floats], values: Floats) -> None:
+        """The same for the columns."""
+        turned = self.transposed(values)
+        self.scale_rows(roots, turned)
+        values[:] = self.transposed(turned)
+
 
 class DenseRemainder(Remainder):
     """A full square."""
@@ -105,15 +112,18 @@ class DenseRemainder(Remainder):
         return (rows.astype(np.int64) - self.start) * self.order + (columns - self.start)
 
     def transposed(self, values: Floats) -> Floats:
-        """Tile by tile, to stay in the cache."""
+        """A copy, transposed."""
+        return values.reshape(self.order, self.order).T.flatten()
+
+    def scale_columns(self, roots: Sequence[Floats], values: Floats) -> None:
+        """In place: transposing a large square takes longer than scaling it."""
         square = values.reshape(self.order, self.order)
-        if self.order <= _TILE:
-            return square.T.flatten()
-        result = np.empty_like(square)
-        for rows, columns in _upper_tiles(self.order):
-            result[rows, columns] = square[columns, rows].T
-            result[columns, rows] = square[rows, columns].T
-        return result.ravel()
+        for root, block in zip(roots, self.blocks, strict=True):
+            if len(root) == 1:
+                square[:, block.span] *= root[0, 0]
+            else:
+                columns = square[:, block.span].reshape(self.order, len(root), -1)
+                square[:, block.span] = (root @ columns).reshape(self.order, -1)
 
     def unfold(self, values: Floats) -> None:
         """Tile by tile, with no second square."""
@@ -136,7 +146,7 @@ class DenseCholesky:
     """A dense factor."""
 
     def __init__(self, storage: DenseRemainder, values: Floats) -> None:
-        self.storage = storage
+        self.diagonal = storage.diagonal
         self.lower = cholesky(values.reshape(storage.order, storage.order), overwrite=True)
         self.log_det = 2 * float(np.log(self.lower.diagonal()).sum())
 
@@ -146,10 +156,11 @@ class DenseCholesky:
 
     def inverse(self) -> Floats:
         """The whole inverse."""
-        values = lapack.dpotri(self.lower, lower=True)[0].T.ravel()
-        values *= 2  # one triangle, so folded
-        values[self.storage.diagonal] /= 2
-        self.storage.unfold(values)
+        square = lapack.dpotri(self.lower, lower=True)[0].T
+        for rows, columns in _upper_tiles(len(square)):
+            square[columns, rows] += square[rows, columns].T
+        values = square.ravel()
+        values[self.diagonal] /= 2
         return values
 
 
@@ -163,14 +174,13 @@ class FactoredRemainder:
         self.root = np.zeros(own.shape)
         for block in storage.blocks:
             root = own[block.place, block.place]
-            axes, spreads = (1.0, abs(root)) if block.width == 1 else np.linalg.svd(root)[:2]
+            axes, spreads = (1.0, abs(root)) if block.width == 1 else principal_axes(root)
             self.root[block.place, block.place] = axes * np.maximum(spreads, _TINY)
         self.roots = [self.root[block.place, block.place] for block in storage.blocks]
         roots_t = [root.T for root in self.roots]
         storage.unfold(values)
-        storage.scale_rows(roots_t, values)
-        self.scaled = storage.transposed(values)  # T Lambda
-        values[:] = self.scaled
+        storage.scale_columns(roots_t, values)
+        self.scaled = values.copy()  # T Lambda
         storage.scale_rows(roots_t, values)
         values[storage.diagonal] += 1
         self.factor = storage.cholesky(values)
@@ -191,12 +201,17 @@ class FactoredRemainder:
         own = trace[storage.corner :, storage.corner :]
         for block, slab, root in zip(storage.blocks, storage.slabs, self.roots, strict=True):
             shape = (block.width, -1)
-            times_root = self.scaled[slab].reshape(shape) @ inverse[slab].reshape(shape).T
+            left, right = self.scaled[slab].reshape(shape), inverse[slab].reshape(shape)
+            # NumPy's BLAS would wake threads that then compete with those of SciPy's.
+            times_root = (
+                blas.dgemm(1.0, left.T, right.T, trans_a=True)
+                if block.width > 1
+                else np.einsum("ij,kj->ik", left, right)
+            )
             summed = times_root @ (root / (root**2).sum(axis=0)).T
             own[block.place, block.place] = (summed + summed.T) / 2
         if not entries:
             return None
         storage.scale_rows(self.roots, inverse)
-        inverse = storage.transposed(inverse)
-        storage.scale_rows(self.roots, inverse)
+        storage.scale_columns(self.roots, inverse)
         return inverse

@@ -5,7 +5,10 @@ for the block's root R, and B_i = L^-1 R', the later effects are left with cross
 A22 - sum (B_i C_i)'(B_i C_i). That is Z2' V1^-1 Z2, so the next stage is the same problem.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +21,8 @@ from mixedformula.engine.layout import Block
 
 # Doubles in a work array over heavy levels, which bounds the memory beside the remainder.
 _WORK = 2_000_000
+# Pairs of links in a run, and levels from which a sparse product beats a stack of small ones.
+_RUN, _MANY = 100_000, 500
 # A coupling matrix that is this small, or this full, is quicker dense.
 _SMALL, _FULL = 4096, 0.25
 
@@ -47,7 +52,9 @@ class Stage:
         self.heavy = np.flatnonzero(heavy)
         self.own_size = block.width**2 * block.levels
         self.size = self.own_size + block.width * len(self.columns)
-        partners = np.where(heavy, 0, self.degrees)[self.levels]
+        # A light link pairs with itself and with its level's earlier links.
+        partners = np.arange(1, len(self.levels) + 1) - self.starts[self.levels]
+        partners[heavy[self.levels]] = 0
         self.pair_starts = np.concatenate([[0], np.cumsum(partners)])
         self.targets: Ints = np.empty(0, dtype=np.int32)
         self.target_size = 0
@@ -65,19 +72,30 @@ class Stage:
         link = np.searchsorted(keys, level * self.later + (columns - block.span.stop))
         return np.where(columns < block.span.stop, own, self.own_size + a * len(keys) + link)
 
-    def pairs(self, links: slice) -> tuple[Ints, Ints]:
-        """For a run of links, the two links of each pair that they begin."""
-        starts = self.pair_starts[links.start : links.stop + 1]
-        counts = np.diff(starts)
-        first = np.repeat(np.arange(links.start, links.start + len(counts)), counts)
-        shift = np.repeat(self.starts[self.levels[links]] - starts[:-1], counts)
-        return first, shift + np.arange(starts[0], starts[-1])
+    def pair_runs(self) -> Iterable[tuple[slice, Ints, Ints]]:
+        """The pairs, a cacheful at a time: their place, their later links and their earlier."""
+        return self._only_run if self.pair_starts[-1] <= _RUN else self._runs()
 
-    def pair_runs(self) -> list[slice]:
-        """Runs of links with few enough pairs for work arrays to stay in the cache."""
-        marks = np.arange(0, self.pair_starts[-1], 100_000)
+    @cached_property
+    def _only_run(self) -> list[tuple[slice, Ints, Ints]]:
+        return list(self._runs())
+
+    def _runs(self) -> Iterator[tuple[slice, Ints, Ints]]:
+        marks = np.arange(0, self.pair_starts[-1], _RUN)
         cuts = [*np.unique(np.searchsorted(self.pair_starts, marks)), len(self.columns)]
-        return [slice(int(cuts[k]), int(cuts[k + 1])) for k in range(len(cuts) - 1)]
+        for begin, end in pairwise(cuts):
+            starts = self.pair_starts[begin : end + 1]
+            counts = np.diff(starts)
+            later = np.repeat(np.arange(begin, end), counts)
+            shift = np.repeat(self.starts[self.levels[begin:end]] - starts[:-1], counts)
+            yield slice(starts[0], starts[-1]), later, shift + np.arange(starts[0], starts[-1])
+
+    @cached_property
+    def block_pattern(self) -> tuple[Ints, Ints]:
+        """Compressed rows of the matrix with a d x d block for each level."""
+        width, levels = self.block.width, self.block.levels
+        columns = np.arange(width * levels, dtype=np.int32).reshape(width, levels).T
+        return np.tile(columns.ravel(), width), np.arange(0, self.own_size + 1, width, np.int32)
 
     def load(self, values: Floats) -> "LoadedStage":
         """Unfold this stage's stored values."""
@@ -102,11 +120,11 @@ class LoadedStage:
         if cells < _SMALL or coupling.size > _FULL * cells:
             self.matrix = self.matrix.toarray()
         self.matrix_t = self.matrix.T
-        # Row l of spread[c] holds, at the target of each pair (l, r), component c of link r.
+        # Row l of spread[c] holds, at the target of each pair (l, r), component c of link r;
+        # twice that for r < l, which stands for the pair (r, l) too.
         data = np.empty((width, len(stage.targets)))
-        for run in stage.pair_runs():
-            own_pairs = slice(stage.pair_starts[run.start], stage.pair_starts[run.stop])
-            data[:, own_pairs] = coupling[:, stage.pairs(run)[1]]
+        for place, later, earlier in stage.pair_runs():
+            data[:, place] = coupling[:, earlier] * (1 + (later != earlier))
         pattern = (stage.targets, stage.pair_starts.astype(stage.targets.dtype))
         shape = (links, stage.target_size)
         self.spread = [sparse.csr_array((row, *pattern), shape=shape) for row in data if len(row)]
@@ -120,6 +138,8 @@ class LoadedStage:
     def dense_rows(self, levels: Ints) -> Floats:
         """The couplings of some levels, shape (d, len(levels), later effects)."""
         block = self.stage.block
+        if len(levels) == block.levels and not sparse.issparse(self.matrix):
+            return self.matrix.reshape(block.width, block.levels, -1)
         rows = self.matrix[(block.positions(levels) - block.span.start).ravel()]
         rows = rows.toarray() if sparse.issparse(rows) else rows
         return rows.reshape(block.width, len(levels), -1)
@@ -153,10 +173,21 @@ class Elimination:
     half: Floats
     log_det: float
 
+    @cached_property
+    def _sparse_half(self) -> tuple[sparse.csr_array, sparse.csc_array]:
+        order = self.half[0].size
+        parts = (self.half.transpose(0, 2, 1).ravel(), *self.loaded.stage.block_pattern)
+        matrix = sparse.csr_array(parts, shape=(order, order))
+        return matrix, matrix.T
+
     def own_solve(self, columns: Floats) -> Floats:
         """B'B times (d * m, k) columns. Applying B twice loses less than forming B'B."""
-        stacked = columns.reshape(len(self.half), self.half.shape[2], -1)
-        whitened = kernels.apply(self.half, stacked)
+        width, _, levels = self.half.shape
+        if width == 1:
+            return self.half[0].T ** 2 * columns
+        if levels > _MANY:
+            return self._sparse_half[1] @ (self._sparse_half[0] @ columns)
+        whitened = kernels.apply(self.half, columns.reshape(width, levels, -1))
         return kernels.apply(transposed(self.half), whitened).reshape(columns.shape)
 
     def invert(self, rest: Floats, out: Floats | None) -> Floats:
@@ -169,7 +200,12 @@ class Elimination:
         whitened = product(half, loaded.own)
         trace = (loaded.own - product(transposed(whitened), whitened)).sum(axis=2)
         if loaded.stage.later:
-            through, inner = self._through(rest, out is not None)
+            if out is None:
+                inner = self._within(rest)
+            else:
+                through = self._at_links(rest)
+                starts = loaded.stage.starts[:-1]
+                inner = np.add.reduceat(through[:, None] * loaded.coupling, starts, axis=2)
             passed = np.eye(width)[:, :, None] - product(transposed(whitened), half)
             trace -= product(product(passed, inner), transposed(passed)).sum(axis=2)
         if out is not None:
@@ -182,21 +218,35 @@ class Elimination:
             out[: stage.own_size] = own.ravel()
         return trace
 
-    def _through(self, rest: Floats, at_links: bool) -> tuple[Floats, Floats]:
-        """C K at the links (those of heavy levels only if asked), and C K C' for each level."""
+    def _within(self, rest: Floats) -> Floats:
+        """C K C' for each level. One triangle of K gives half of it, at half the cost."""
         loaded, stage = self.loaded, self.loaded.stage
-        through, inner = np.zeros(loaded.coupling.shape), np.zeros(loaded.own.shape)
+        inner: Floats = np.zeros(loaded.own.shape)
         if loaded.spread:
             through = np.array([spread @ rest for spread in loaded.spread])
             inner = np.add.reduceat(through[:, None] * loaded.coupling, stage.starts[:-1], axis=2)
         for levels in loaded.heavy_chunks():
-            rows = loaded.dense_rows(levels)
-            square = rest.reshape(stage.later, stage.later)
+            rows, square = loaded.dense_rows(levels), rest.reshape(stage.later, stage.later)
+            through = blas.dtrmm(2.0, square.T, rows.reshape(-1, stage.later).T).T
+            through = through.reshape(rows.shape) - rows * square.diagonal()
+            inner[:, :, levels] = (through.transpose(1, 0, 2) @ rows.transpose(1, 2, 0)).T
+        return (inner + transposed(inner)) / 2
+
+    def _at_links(self, rest: Floats) -> Floats:
+        """C K at the links, shape (d, links)."""
+        loaded, stage = self.loaded, self.loaded.stage
+        result = np.zeros(loaded.coupling.shape)
+        for place, later, earlier in stage.pair_runs():
+            entries = rest[stage.targets[place]] / (1 + (later == earlier))
+            first, last = earlier.min(), later.max() + 1
+            for own, row in zip(result, loaded.coupling, strict=True):
+                own[first:last] += np.bincount(later - first, entries * row[earlier], last - first)
+                own[first:last] += np.bincount(earlier - first, entries * row[later], last - first)
+        for levels in loaded.heavy_chunks():
+            rows, square = loaded.dense_rows(levels), rest.reshape(stage.later, stage.later)
             full = blas.dgemm(1.0, square.T, rows.reshape(-1, stage.later).T).T.reshape(rows.shape)
-            inner[:, :, levels] = (full.transpose(1, 0, 2) @ rows.transpose(1, 2, 0)).T
-            if at_links:
-                chunk = np.full(stage.block.levels, -1)
-                chunk[levels] = np.arange(len(levels))
-                own = np.flatnonzero(chunk[stage.levels] >= 0)
-                through[:, own] = full[:, chunk[stage.levels[own]], stage.columns[own]]
-        return through, inner
+            place_of = np.full(stage.block.levels, -1)
+            place_of[levels] = np.arange(len(levels))
+            links = np.flatnonzero(place_of[stage.levels] >= 0)
+            result[:, links] = full[:, place_of[stage.levels[links]], stage.columns[links]]
+        return result

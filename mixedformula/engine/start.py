@@ -8,6 +8,7 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.engine.crossproducts import CrossProducts
+from mixedformula.engine.layout import sum_of_squares
 from mixedformula.engine.pls import RandomSystem
 
 
@@ -20,17 +21,26 @@ def moment_start(system: RandomSystem, products: CrossProducts) -> Floats:
     on_diagonal = gram.rows == gram.columns
     diagonal = np.zeros(gram.order)
     diagonal[gram.rows[on_diagonal]] = gram.entries[on_diagonal]
-    reciprocal = np.divide(1, diagonal, out=np.zeros(gram.order), where=diagonal > 1e-12)
+    weight = np.divide(1, np.sqrt(diagonal), out=np.zeros(gram.order), where=diagonal > 1e-12)
     squares = gram.entries**2 * np.where(on_diagonal, 0.5, 0.25)
-    expected = np.zeros((size + 1, size + 1))
-    for own, other in ((gram.rows, gram.columns), (gram.columns, gram.rows)):
-        cell = column[own] * size + column[other]
-        sums = np.bincount(cell, squares * reciprocal[own], size**2)
-        expected[:size, :size] += sums.reshape(size, size)
-    expected[:size, size] = np.bincount(column, reciprocal > 0)
+    cells = column[gram.rows] * size + column[gram.columns]
+    left, right = weight[gram.rows], weight[gram.columns]
+
+    def summed(weights: Floats) -> Floats:
+        return np.bincount(cells, squares * weights, size**2).reshape(size, size)
+
+    seen = sum_of_squares(blocks, products.random[:, -1] * weight)
+    expected = np.empty((size + 1, size + 1))
+    expected[:size, :size] = summed(left**2) + summed(right**2).T
+    expected[:size, size] = np.bincount(column, weight > 0)
     expected[size] = np.append(np.bincount(column, diagonal), rows)
-    seen = np.append(np.bincount(column, products.random[:, -1] ** 2 * reciprocal), 1.0)
-    variances = np.linalg.lstsq(expected, seen, rcond=1e-10)[0]
+    variances = np.linalg.lstsq(expected, np.append(seen.diagonal(), 1.0), rcond=1e-10)[0]
     # Moments can come out negative, and a start on the boundary is a slow one.
     residual = max(variances[-1], 0.01 / rows)
-    return np.diag(np.maximum(variances[:-1] / residual, 0.1 * levels / rows))
+    sds = np.sqrt(np.maximum(variances[:-1] / residual, 0.1 * levels / rows))
+    # A sum of products estimates a covariance, since whitened columns barely mix their errors.
+    mixed = summed(left * right)
+    divisor = sum_of_squares(blocks, np.sqrt(diagonal)) + mixed + mixed.T + 1e-12
+    rough = seen / divisor / residual / sds / sds[:, None] * (1 - np.eye(size))
+    shrink = 0.9 / max(-np.linalg.eigvalsh(rough)[0], 0.9)
+    return (np.eye(size) + shrink * rough) * sds * sds[:, None]

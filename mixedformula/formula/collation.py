@@ -42,5 +42,8 @@ def collation_order(labels: list[str]) -> Ints:
         return np.array(sorted(range(len(labels)), key=lambda k: _key(labels[k])), dtype=np.intp)
     codes = np.array(labels, dtype=f"S{width}").view(np.uint8).reshape(len(labels), width)
     upper = (codes >= ord("A")) & (codes <= ord("Z"))
-    keys = np.hstack([_ASCII_RANK[codes], upper.view(np.uint8)])
-    return np.argsort(keys.view(f"S{2 * width}").ravel(), kind="stable")
+    parts = [_ASCII_RANK[codes], upper.view(np.uint8)] if upper.any() else [_ASCII_RANK[codes]]
+    # Eight characters to an integer, which sorts much faster than text.
+    keys = np.hstack([*parts, np.zeros((len(labels), -width * len(parts) % 8), dtype=np.uint8)])
+    words = keys.view(">u8").astype(np.uint64).T
+    return np.argsort(words[0]) if len(words) == 1 else np.lexsort(words[::-1])

@@ -28,23 +28,22 @@ def read_column(name: str, column: pd.Series) -> Value:
         values = column.to_numpy() if plain else column.to_numpy(float, na_value=np.nan)
         exact = (values if plain else column.array) if dtype.kind in "iu" else None
         return Numbers(values.astype(float, copy=False), dtype.kind == "b", exact=exact)
+    unusable = DataError(
+        f"The column {name!r} holds values, such as lists or complex numbers, that are neither "
+        "numbers nor labels. Convert it to one of those."
+    )
     try:
-        codes, uniques = pd.factorize(column)
+        codes, uniques = column.factorize()
     except (TypeError, NotImplementedError):
-        codes, uniques = np.empty(0, dtype=int), None
-    kind = "string" if isinstance(dtype, pd.StringDtype) else "complex"
-    if uniques is not None:
-        labels = uniques.tolist()
-        kind = (
-            "string" if kind == "string" else infer_dtype(np.array([*labels, None], dtype=object))
-        )
+        raise unusable from None
+    if isinstance(dtype, pd.StringDtype):
+        return text_factor(codes, uniques)
+    labels = uniques.tolist()
+    kind = infer_dtype(np.array([*labels, None], dtype=object))
     if kind == "complex":
-        raise DataError(
-            f"The column {name!r} holds values, such as lists or complex numbers, that are neither "
-            "numbers nor labels. Convert it to one of those."
-        )
+        raise unusable
     if kind == "string":
-        return text_factor(codes, labels)
+        return text_factor(codes, uniques)
     if kind in _NUMBERS or kind == "boolean":
         values = np.array([*labels, np.nan], dtype=float)[codes]
         exact = np.array([*labels, None], dtype=object)[codes] if kind == "integer" else None
@@ -72,6 +71,9 @@ def misread_number(factor: Factor) -> str | None:
 def warn_of_twins(name: str, factor: Factor) -> None:
     """Warn if two labels differ only in case or outer spaces."""
     if factor.labels.dtype.kind in "biufmM":
+        return
+    text = "".join(factor.names)
+    if text == text.lower() and text.split() == [text]:
         return
     folded = [label.strip().lower() for label in factor.names]
     if len(set(folded)) == len(folded):

@@ -1,7 +1,7 @@
 """A model's design: its matrices on the rows in use, and the record that remakes them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +26,7 @@ from mixedformula.formula.matrix import Blueprint, draw_up, independent_columns
 from mixedformula.formula.model import Formula, formula_for
 from mixedformula.formula.operators import DATES_NEED_A_UNIT
 from mixedformula.formula.rows import check_finite
+from mixedformula.formula.slips import warn_of_slips, without_response
 from mixedformula.formula.table import Table, snapshot
 from mixedformula.formula.terms import Terms
 from mixedformula.formula.values import Factor, Numbers, Value
@@ -147,8 +148,9 @@ def build_design(
     functions = _checked_functions(functions)
     arguments = {"weights": weights, "offset": offset, "subset": subset}
     frame = Frame(parsed, table, arguments, na_action, functions)
+    warn_of_slips(parsed, frame.value)
     y, response_levels = _response(parsed.response, frame.value(parsed.response))
-    fixed = _without_response(parsed)
+    fixed = without_response(parsed)
     blueprint, X = _model_matrix(fixed, frame, _contrasts_by_variable(contrasts, fixed, frame))
     kept = independent_columns(X)
     recipe = Recipe(
@@ -207,15 +209,6 @@ def _response(text: str, value: Value) -> tuple[Floats, tuple[str, ...] | None]:
             "pandas.to_numeric, or read the file with decimal= or na_values= set."
         )
     return value.codes.astype(float), tuple(value.names)
-
-
-def _without_response(formula: Formula) -> Terms:
-    fixed, own = formula.fixed, (formula.response,)
-    if own not in fixed.terms:
-        return fixed
-    message = f"The response {own[0]} is also a term on the right, where it is dropped. Remove it."
-    warn(message, MixedFormulaWarning)
-    return replace(fixed, terms=tuple(term for term in fixed.terms if term != own))
 
 
 def _contrasts_by_variable(contrasts: Any, fixed: Terms, frame: Frame) -> dict[str, Any]:

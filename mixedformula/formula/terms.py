@@ -131,11 +131,13 @@ class _Expander:
         return terms
 
     def limited(self, terms: Iterable[int], node: Node) -> list[int]:
-        unique = list(dict.fromkeys(terms))
-        if len(unique) > MOST_TERMS:
-            message = f"The formula expands beyond the limit of {MOST_TERMS:,} terms. Simplify it."
-            raise error_at(self.source, node.at, message)
-        return unique
+        unique: dict[int, None] = {}
+        for term in terms:
+            unique[term] = None
+            if len(unique) > MOST_TERMS:
+                message = f"The formula expands beyond the limit of {MOST_TERMS:,} terms."
+                raise error_at(self.source, node.at, f"{message} Simplify it.")
+        return list(unique)
 
 
 def expand(node: Node, source: str) -> Terms:

@@ -156,18 +156,20 @@ def match_labels(labels: pd.Index, known: pd.Index) -> Ints:
     return places
 
 
-def text_factor(codes: Ints, labels: list[str]) -> Factor:
+def text_factor(codes: Ints, labels: pd.Index) -> Factor:
     """A factor from codes into distinct text, with its levels in R's order."""
-    order = collation_order(labels)
+    names = np.asarray(labels, dtype=object)
+    order = collation_order(names.tolist())
     places = np.full(len(labels) + 1, -1)
     places[order] = np.arange(len(labels))
-    return Factor(places[codes], pd.Index([labels[k] for k in order.tolist()]), origin="text")
+    factor = Factor(places[codes], labels.take(order), origin="text")
+    vars(factor)["names"] = names[order].tolist()  # known already, and slow to make again
+    return factor
 
 
 def from_names(names: list[str]) -> Factor:
     """A text vector."""
-    codes, uniques = pd.factorize(np.array(names, dtype=object))
-    return text_factor(codes, uniques.tolist())
+    return text_factor(*pd.Index(names, dtype=object).factorize())
 
 
 def as_factor(value: Value) -> Factor:

@@ -32,8 +32,6 @@ class Estimates(ABC):
         The fixed effects.
     effects : list of ndarray
         The conditional modes, (levels, columns) for each term.
-    u : list of ndarray
-        The same on the spherical scale.
     linear_predictor : ndarray of shape (n,)
         With the offset.
     search : Record
@@ -45,7 +43,6 @@ class Estimates(ABC):
     white_theta: Floats
     beta: Floats
     effects: list[Floats]
-    u: list[Floats]
     linear_predictor: Floats
     search: Record
 
@@ -137,6 +134,11 @@ class Estimates(ABC):
     def factors(self) -> list[Floats]:
         """Each term's lower-triangular relative covariance factor."""
         return [structure.factor(own) for structure, own in self.terms.structure.split(self.theta)]
+
+    @property
+    def u(self) -> list[Floats]:
+        """The conditional modes on the spherical scale."""
+        return self.terms.spherical(self.factors, self.effects)
 
     @property
     def root(self) -> Floats:

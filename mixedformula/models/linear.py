@@ -1,5 +1,7 @@
 """The stages of a linear fit: design, cross-products, criterion, optimum, estimates."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mixedformula._machine import blas_threads
@@ -52,7 +54,9 @@ def estimate_linear(call: Call, design: Design, like: LinearEstimates | None) ->
     start = Position(terms.structure.chart(theta), np.empty(0))
     with blas_threads(threaded), observing(terms, verbose, control.progress) as observer:
         outcome, record = minimize(criterion, start, settings(control), observer)
-        return _estimates(design, effects, outcome, record)
+        estimates = _estimates(design, effects, outcome, record)
+    system.shrink()
+    return estimates
 
 
 def _cross_products(design: Design, effects: Effects) -> CrossProducts:
@@ -76,22 +80,17 @@ def _estimates(
         fitted += design.offset
     residuals = design.y - fitted
     wrss = float(residuals @ (residuals if design.weights is None else design.weights * residuals))
-    r, theta = conditioning.scale * solution.upper[-1, -1], chart.theta()
-    u = terms.spherical(theta, white)
-    pwrss = float(r**2)
-    if solution.noise > _NOISY * max(1.0, criterion.nu / 1e4):
-        pwrss = wrss + sum(float((own**2).sum()) for own in u)
+    pwrss = float(conditioning.scale * solution.upper[-1, -1]) ** 2
     # The likelihood has no maximum if it still rises with the common scale of the effects.
     rising = np.vdot(solution.slope, chart.root @ chart.root.T) < -0.25
     if solution.upper[-1, -1] ** 2 < 1e-13 or (wrss < 1e-6 * pwrss and rising and outcome.finished):
         raise FitError(exact_fit_message(design))
-    return LinearEstimates(
+    estimates = LinearEstimates(
         design=design,
         terms=terms,
-        white_theta=theta,
+        white_theta=chart.theta(),
         beta=beta,
-        effects=terms.user_effects(white),
-        u=u,
+        effects=terms.user_effects(white, chart.root),
         linear_predictor=fitted,
         search=record,
         criterion=criterion,
@@ -100,3 +99,6 @@ def _estimates(
         wrss=wrss,
         pwrss=pwrss,
     )
+    if solution.noise > _NOISY * max(1.0, criterion.nu / 1e4):
+        return replace(estimates, pwrss=wrss + estimates.components()["ussq"])
+    return estimates

@@ -165,12 +165,20 @@ def _snapped(problem: Counted, outcome: Outcome) -> Outcome:
 
 def _checked(criterion: Criterion, outcome: Outcome) -> Outcome:
     """Judge an end point by what Newton's method really gains from it, on a budget of its own."""
-    probe = newton(Counted(criterion, _PROBE, None), outcome.position, _TIGHT)
-    found = 0.0 if probe is None else outcome.evaluation.value - probe.evaluation.value
+    gains = [0.0]
+    for position in filter(None, (outcome.position, _shrunk(outcome.position))):
+        if (probe := newton(Counted(criterion, _PROBE, None), position, _TIGHT)) is not None:
+            gains.append(outcome.evaluation.value - probe.evaluation.value)
     model = Model(outcome.position, outcome.evaluation, criterion.free_units, [])
-    return replace(outcome, check=model.check(max(found, 0.0)))
+    return replace(outcome, check=model.check(max(gains)))
+
+
+def _shrunk(position: Position) -> Position | None:
+    """Toward an infinite theta the criterion can level off, and hide that it falls further in."""
+    chart = position.chart.shrunk()
+    return None if chart is None else Position(chart, position.free)
 
 
 def _nudged(criterion: Criterion, outcome: Outcome) -> Position:
     model = Model(outcome.position, outcome.evaluation, criterion.free_units, [])
-    return outcome.position.moved(model.step(0.3)[0] * model.units)
+    return _shrunk(outcome.position) or outcome.position.moved(model.step(0.3)[0] * model.units)

@@ -34,27 +34,27 @@ class TermCovariance:
         np.fill_diagonal(result, 1.0)
         return result
 
-    def correlation_cells(self) -> list[list[str]]:
+    def correlation_cells(self, decimals: int) -> list[list[str]]:
         """What follows the SD on each line that is printed; a shared SD is printed once."""
         size = len(self.columns)
         cells: list[list[str]] = [[] for _ in range(1 if self.hom else size)]
         if self.rho is not None:
-            cells[0] = [*_two_decimals([self.rho]), f"({self.structure})"]
+            cells[0] = [*_fixed([self.rho], decimals), f"({self.structure})"]
         elif self.structure == "us" and size > 1:
-            texts = _two_decimals(self.correlation.ravel())
+            texts = _fixed(self.correlation.ravel(), decimals)
             cells = [texts[k * size : k * size + k] + [""] * (size - k) for k in range(size)]
         return cells
 
 
-def _two_decimals(values: Sequence[float] | Floats) -> list[str]:
-    return format_numbers(rounded(values, 2), nsmall=2, missing="NaN")
+def _fixed(values: Sequence[float] | Floats, decimals: int) -> list[str]:
+    return format_numbers(rounded(values, decimals), nsmall=decimals, missing="NaN")
 
 
 def variance_lines(components: "VarCorr", digits: int, variances: bool) -> list[str]:
     """The table of standard deviations and correlations, and perhaps of variances."""
     rows: list[tuple[str, str, float, list[str]]] = []
     for term in components._terms:
-        for k, cells in enumerate(term.correlation_cells()):
+        for k, cells in enumerate(term.correlation_cells(max(2, digits - 2))):
             rows.append(("" if k else term.name, term.columns[k], term.covariance[k, k], cells))
     if components._sigma is not None:
         rows.append(("Residual", "", components._sigma**2, []))

@@ -1,0 +1,1 @@
+"""Benchmarks and studies; `nox -l` lists the sessions that run them."""
