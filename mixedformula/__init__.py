@@ -16,8 +16,9 @@ from mixedformula.errors import (
 )
 
 if _TYPE_CHECKING:
-    from mixedformula import datasets
-    from mixedformula.models.control import LmerControl
+    from mixedformula import datasets, families
+    from mixedformula.models.control import GlmerControl, LmerControl
+    from mixedformula.models.glmer import glmer, glmer_nb
     from mixedformula.models.lformula import lFormula
     from mixedformula.models.lmer import lmer
 
@@ -29,20 +30,28 @@ __all__ = [
     "DataWarning",
     "FitError",
     "FormulaError",
+    "GlmerControl",
     "LmerControl",
     "MixedFormulaError",
     "MixedFormulaWarning",
     "RankDeficiencyWarning",
     "SingularFitWarning",
     "datasets",
+    "families",
+    "glmer",
+    "glmer_nb",
     "lFormula",
     "lmer",
 ]
 
 # Each name's module, which is imported on first use so that importing the package is quick.
 _HOMES = {
+    "GlmerControl": "models.control",
     "LmerControl": "models.control",
     "datasets": None,
+    "families": None,
+    "glmer": "models.glmer",
+    "glmer_nb": "models.glmer",
     "lFormula": "models.lformula",
     "lmer": "models.lmer",
 }

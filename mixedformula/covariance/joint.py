@@ -1,6 +1,6 @@
 """All of a model's terms at once, as blocks of one template matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -112,6 +112,18 @@ class JointChart:
         charts = [chart.snapped(fraction * resolution) for chart, resolution in terms]
         same = all(new is old for new, old in zip(charts, self.charts, strict=True))
         return self if same else JointChart(self.structure, charts)
+
+    def collapsed(self) -> Iterator["JointChart"]:
+        """For each term in turn, the chart with that term's least remaining axis at zero."""
+        for k, chart in enumerate(self.charts):
+            live = chart.spreads[chart.spreads > 1e-3 * self.structure.resolutions[k]]
+            if len(live):
+                charts = [
+                    *self.charts[:k],
+                    chart.snapped(1.001 * live.min()),
+                    *self.charts[k + 1 :],
+                ]
+                yield JointChart(self.structure, charts)
 
     def shrunk(self) -> "JointChart | None":
         """A covariance that dwarfs the residual's, scaled down to one that does not."""

@@ -60,7 +60,7 @@ class BlockedFactor:
         loaded = elimination.loaded
         if not loaded.stage.later:
             return elimination.own_solve(columns)
-        own, later = np.split(columns, [len(columns) - loaded.stage.later])
+        own, later = columns[: -loaded.stage.later], columns[-loaded.stage.later :]
         later = self.solve(later - loaded.matrix_t @ elimination.own_solve(own), first + 1)
         return np.concatenate([elimination.own_solve(own - loaded.matrix @ later), later])
 

@@ -6,7 +6,7 @@ The level is the last axis, so that written-out arithmetic runs over long contig
 import numpy as np
 from scipy.linalg import lapack
 
-from mixedformula._types import Floats
+from mixedformula._types import Floats, Ints
 
 # From this width on, a LAPACK or BLAS call for each level beats written-out arithmetic.
 _WIDE = 4
@@ -38,6 +38,8 @@ def transposed(matrices: Floats) -> Floats:
 def whiten(cross: Floats, root: Floats) -> tuple[Floats, float]:
     """With L L' = I + root' cross root at each level: L^-1 root', and the sum of log|L L'|."""
     width, _, levels = cross.shape
+    if width == 1 and (excess := root[0, 0] ** 2 * cross).min() > -1:
+        return root[0, 0] / np.sqrt(1 + excess), np.log1p(excess).sum()
     pairs = (root[:, None, :, None] * root[:, None]).reshape(width**2, -1)  # Kronecker
     scaled = (pairs.T @ cross.reshape(width**2, -1)).reshape(cross.shape)
     if width >= _WIDE:
@@ -57,6 +59,11 @@ def whiten(cross: Floats, root: Floats) -> tuple[Floats, float]:
             half[j + 1 :] -= column[:, None] * half[j]
             scaled[j + 1 :, j + 1 :] -= column[:, None] * column
     return half, log_det
+
+
+def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
+    """The sum of the values that have each code."""
+    return np.asarray(np.bincount(codes, values, count), dtype=float)
 
 
 def cholesky(matrix: Floats, overwrite: bool = False) -> Floats:

@@ -64,11 +64,25 @@ def apply_template(blocks: Sequence[Block], template: Floats, effects: Floats) -
     return result
 
 
-def sum_of_squares(blocks: Sequence[Block], effects: Floats) -> Floats:
-    """The template that sums w w' over the levels and columns of a (q, ...) array."""
+def sum_of_products(blocks: Sequence[Block], left: Floats, right: Floats) -> Floats:
+    """The symmetric template that sums l r' over the levels and columns of (q, ...) arrays."""
     size = blocks[-1].place.stop
     result = np.zeros((size, size))
     for block in blocks:
-        rows = effects[block.span].reshape(block.width, -1)
-        result[block.place, block.place] = rows @ rows.T
+        first, second = (side[block.span].reshape(block.width, -1) for side in (left, right))
+        result[block.place, block.place] = first @ second.T
+    return (result + result.T) / 2
+
+
+def sum_of_squares(blocks: Sequence[Block], effects: Floats) -> Floats:
+    """The same for an array with itself."""
+    return sum_of_products(blocks, effects, effects)
+
+
+def spread_along(blocks: Sequence[Block], templates: Floats, effects: Floats) -> Floats:
+    """A column for each of (k, D, D) templates: its product with (q,) effects."""
+    result = np.empty((len(effects), len(templates)))
+    for block in blocks:
+        own = templates[:, block.place, block.place].transpose(1, 2, 0).copy()
+        np.matmul(block.of(effects).T, own, out=block.of(result))
     return result

@@ -15,7 +15,7 @@ from mixedformula.engine.crossproducts import CrossProducts, Gram
 from mixedformula.engine.effects import Terms
 from mixedformula.engine.factor import BlockedFactor, BlockedMatrix
 from mixedformula.engine.kernels import cholesky
-from mixedformula.engine.layout import sum_of_squares
+from mixedformula.engine.layout import spread_along, sum_of_squares
 from mixedformula.engine.plan import Plan
 
 _NONE: Floats = np.empty(0)
@@ -58,6 +58,7 @@ class LinearCriterion:
     """The criterion of one model, as a function of the root of the whitened template."""
 
     free_units = _NONE  # beta and sigma are profiled out
+    start_sizes: tuple[float, ...] = (30.0, 0.1, 3000.0)
 
     def __init__(self, system: RandomSystem, products: CrossProducts, reml: bool) -> None:
         self.system, self.products, self.reml = system, products, reml
@@ -145,10 +146,7 @@ class LinearSolution:
     def information(self, directions: Floats) -> Floats:
         """The average of observed and expected curvature along (k, D, D) changes of covariance."""
         system, scores = self.criterion.system, self.scores
-        moves = np.empty((len(scores), len(directions)))
-        for block in system.terms.blocks:
-            own = directions[:, block.place, block.place].transpose(1, 2, 0).copy()
-            np.matmul(block.of(self._response_scores).T, own, out=block.of(moves))
+        moves = spread_along(system.terms.blocks, directions, self._response_scores)
         pushed = system.matrix @ moves
         explained = scores.T @ moves
         total = (moves - self.factor.solve(pushed)).T @ pushed - explained.T @ explained

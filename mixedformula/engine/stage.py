@@ -18,6 +18,7 @@ from mixedformula._types import Bools, Floats, Ints
 from mixedformula.engine import kernels
 from mixedformula.engine.kernels import product, transposed
 from mixedformula.engine.layout import Block
+from mixedformula.engine.pattern import Pattern
 
 # Doubles in a work array over heavy levels, which bounds the memory beside the remainder.
 _WORK = 2_000_000
@@ -58,6 +59,8 @@ class Stage:
         self.pair_starts = np.concatenate([[0], np.cumsum(partners)])
         self.targets: Ints = np.empty(0, dtype=np.int32)
         self.target_size = 0
+        cells = block.levels * self.later
+        self.is_dense = block.width * cells < _SMALL or len(self.columns) > _FULL * cells
 
     def locate(self, rows: Ints, columns: Ints) -> Ints:
         """Where entries are stored, for rows in this block and columns not before them."""
@@ -91,11 +94,23 @@ class Stage:
             yield slice(starts[0], starts[-1]), later, shift + np.arange(starts[0], starts[-1])
 
     @cached_property
-    def block_pattern(self) -> tuple[Ints, Ints]:
-        """Compressed rows of the matrix with a d x d block for each level."""
-        width, levels = self.block.width, self.block.levels
-        columns = np.arange(width * levels, dtype=np.int32).reshape(width, levels).T
-        return np.tile(columns.ravel(), width), np.arange(0, self.own_size + 1, width, np.int32)
+    def block_pattern(self) -> Pattern:
+        """That of the matrix with a d x d block for each level."""
+        width, order = self.block.width, self.block.width * self.block.levels
+        columns = np.tile(np.arange(order).reshape(width, -1).T.ravel(), width)
+        return Pattern(columns, np.arange(0, self.own_size + 1, width), order)
+
+    @cached_property
+    def coupling_pattern(self) -> Pattern:
+        """That of the matrix from this block's effects to the later ones."""
+        width, links = self.block.width, len(self.columns)
+        starts = np.append(self.starts[:-1] + links * np.arange(width)[:, None], width * links)
+        return Pattern(np.tile(self.columns, width), starts, self.later)
+
+    @cached_property
+    def pair_pattern(self) -> Pattern:
+        """That of the matrix from links to the values that their pairs update."""
+        return Pattern(self.targets, self.pair_starts, self.target_size)
 
     def load(self, values: Floats) -> "LoadedStage":
         """Unfold this stage's stored values."""
@@ -113,21 +128,19 @@ class LoadedStage:
         width, links = coupling.shape
         if not links:
             return
-        starts = (stage.starts[:-1] + links * np.arange(width)[:, None]).ravel()
-        parts = (coupling.ravel(), np.tile(stage.columns, width), np.append(starts, coupling.size))
-        self.matrix = sparse.csr_array(parts, shape=(len(starts), stage.later))
-        cells = len(starts) * stage.later
-        if cells < _SMALL or coupling.size > _FULL * cells:
-            self.matrix = self.matrix.toarray()
-        self.matrix_t = self.matrix.T
+        if stage.is_dense:
+            self.matrix = np.zeros((width, stage.block.levels, stage.later))
+            self.matrix[:, stage.levels, stage.columns] = coupling
+            self.matrix = self.matrix.reshape(-1, stage.later)
+            self.matrix_t = self.matrix.T
+        else:
+            self.matrix, self.matrix_t = stage.coupling_pattern.holding(coupling.ravel())
         # Row l of spread[c] holds, at the target of each pair (l, r), component c of link r;
         # twice that for r < l, which stands for the pair (r, l) too.
         data = np.empty((width, len(stage.targets)))
         for place, later, earlier in stage.pair_runs():
             data[:, place] = coupling[:, earlier] * (1 + (later != earlier))
-        pattern = (stage.targets, stage.pair_starts.astype(stage.targets.dtype))
-        shape = (links, stage.target_size)
-        self.spread = [sparse.csr_array((row, *pattern), shape=shape) for row in data if len(row)]
+        self.spread = [stage.pair_pattern.holding(row) for row in data if len(row)]
 
     def heavy_chunks(self) -> list[Ints]:
         """The heavy levels, a few at a time."""
@@ -153,8 +166,8 @@ class LoadedStage:
                 at_links = half[:, :, stage.levels]
                 whitened = product(at_links, self.coupling[:, None])
                 weighted = product(transposed(at_links), whitened)[:, 0]
-                for spread, row in zip(self.spread, weighted, strict=True):
-                    rest -= spread.T @ row
+                for (_, gather), row in zip(self.spread, weighted, strict=True):
+                    rest -= gather @ row
             for levels in self.heavy_chunks():
                 rows = kernels.apply(half[:, :, levels], self.dense_rows(levels))
                 rows = rows.reshape(-1, stage.later)
@@ -175,10 +188,7 @@ class Elimination:
 
     @cached_property
     def _sparse_half(self) -> tuple[sparse.csr_array, sparse.csc_array]:
-        order = self.half[0].size
-        parts = (self.half.transpose(0, 2, 1).ravel(), *self.loaded.stage.block_pattern)
-        matrix = sparse.csr_array(parts, shape=(order, order))
-        return matrix, matrix.T
+        return self.loaded.stage.block_pattern.holding(self.half.transpose(0, 2, 1).ravel())
 
     def own_solve(self, columns: Floats) -> Floats:
         """B'B times (d * m, k) columns. Applying B twice loses less than forming B'B."""
@@ -223,7 +233,7 @@ class Elimination:
         loaded, stage = self.loaded, self.loaded.stage
         inner: Floats = np.zeros(loaded.own.shape)
         if loaded.spread:
-            through = np.array([spread @ rest for spread in loaded.spread])
+            through = np.array([spread @ rest for spread, _ in loaded.spread])
             inner = np.add.reduceat(through[:, None] * loaded.coupling, stage.starts[:-1], axis=2)
         for levels in loaded.heavy_chunks():
             rows, square = loaded.dense_rows(levels), rest.reshape(stage.later, stage.later)

@@ -8,6 +8,8 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.engine.crossproducts import CrossProducts
+from mixedformula.engine.effects import Effects
+from mixedformula.engine.kernels import sum_by
 from mixedformula.engine.layout import sum_of_squares
 from mixedformula.engine.pls import RandomSystem
 
@@ -27,7 +29,7 @@ def moment_start(system: RandomSystem, products: CrossProducts) -> Floats:
     left, right = weight[gram.rows], weight[gram.columns]
 
     def summed(weights: Floats) -> Floats:
-        return np.bincount(cells, squares * weights, size**2).reshape(size, size)
+        return sum_by(cells, squares * weights, size**2).reshape(size, size)
 
     seen = sum_of_squares(blocks, products.random[:, -1] * weight)
     expected = np.empty((size + 1, size + 1))
@@ -44,3 +46,22 @@ def moment_start(system: RandomSystem, products: CrossProducts) -> Floats:
     rough = seen / divisor / residual / sds / sds[:, None] * (1 - np.eye(size))
     shrink = 0.9 / max(-np.linalg.eigvalsh(rough)[0], 0.9)
     return (np.eye(size) + shrink * rough) * sds * sds[:, None]
+
+
+def score_start(effects: Effects, score: Floats, weights: Floats) -> Floats:
+    """The same for a generalized model, from the scores and weights of a fit without effects.
+
+    A level's summed score has the variance A + A^2 v, for its information A and the variance v.
+    What the scores say of one term they may say of all, so it is shared among them.
+    """
+    variances = []
+    for block, codes in zip(effects.blocks, effects.codes, strict=True):
+        for column in effects.values[block.place]:
+            sums = np.bincount(codes, column * score, block.levels)
+            information = np.bincount(codes, column**2 * weights, block.levels)
+            damped = 1 / (information + information.mean() + 1e-300)
+            excess = (
+                damped**2 @ (sums**2 - information) / (np.sum((damped * information) ** 2) + 1e-300)
+            )
+            variances.append(max(excess / len(effects.blocks), 0.1 * block.levels / effects.rows))
+    return np.diag(variances)

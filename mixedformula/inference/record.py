@@ -111,6 +111,24 @@ class Estimates(ABC):
         """The fitted values."""
         return self.to_mean(self.linear_predictor)
 
+    def devfun_size(self) -> int:
+        """The length of the argument of `devfun`, which starts with theta."""
+        return len(self.white_theta)
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the response is Gaussian, so that sigma is its standard deviation."""
+        return True
+
+    @property
+    def shape(self) -> float:
+        """The negative binomial's theta; NaN for any other model."""
+        return np.nan
+
+    def cautions(self) -> list[tuple[str, str]]:
+        """A finding, and advice, for each estimate that cannot be taken at face value."""
+        return []
+
     def other_boundaries(self) -> list[str]:
         """A phrase for each parameter besides theta that is at a bound."""
         return []

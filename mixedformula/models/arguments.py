@@ -28,6 +28,8 @@ def refuse_unknown(function: str, given: Mapping[str, Any], known: Collection[st
             continue
         if name in ("family", "nAGQ") and "REML" in known:
             remedy = " It fits linear models; for a generalized one, use glmer()."
+        elif name == "REML" and "nAGQ" in known:
+            remedy = " A generalized model is always fitted by maximum likelihood."
         else:
             remedy = suggestion(name, known) or f" Its keywords are {', '.join(known)}."
         raise KeywordError(f"{function}() has no argument {name!r}.{remedy}")

@@ -70,6 +70,14 @@ class LmerControl(Control):
     """
 
 
+@dataclass(frozen=True)
+class GlmerControl(Control):
+    """Options for `glmer` and `glmer_nb`; they are those of `LmerControl`.
+
+    The conditional modes are always converged fully, so there is no ``tolPwrss``.
+    """
+
+
 def settings(control: Control) -> Settings:
     """The options that the search needs."""
     return Settings(control.optimizer, control.maxfun, control.tol, control.n_starts)

@@ -21,7 +21,7 @@ def variance_components(estimates: Estimates) -> VarCorr:
         kind = term.bar.structure if len(factor) > 1 else "us"
         rho = structure.correlation(own)
         found.append(TermCovariance(name, term.columns, covariance, kind, term.bar.hom, rho))
-    return VarCorr(found, estimates.sigma)
+    return VarCorr(found, estimates.sigma, estimates.is_normal)
 
 
 def information_criteria(estimates: Estimates) -> dict[str, float]:

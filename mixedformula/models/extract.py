@@ -68,15 +68,15 @@ def _dimensions(e: Estimates) -> dict[str, int]:
 
 def _devfun(e: Estimates, parameters: Any) -> float:
     joint = e.terms.structure
-    theta = numbers("theta", parameters, len(joint.lower))
+    values = numbers("The argument of devfun", parameters, e.devfun_size())
     # Beyond a bound, as other optimizers will step, a Cholesky factor is still a factor.
-    signless = all(structure.signless for structure in joint.structures)
+    if not all(structure.signless for structure in joint.structures):
+        checked_theta("theta", values[: len(joint.lower)], joint)
     try:
-        return e.devfun(theta if signless else checked_theta("theta", theta, joint))
+        return e.devfun(values)
     except np.linalg.LinAlgError:
         raise FitError(
-            "The criterion cannot be computed at these parameters: they are too large for double "
-            "precision. Stay nearer to getME('theta')."
+            "The criterion cannot be computed at these parameters. Stay nearer to the estimates."
         ) from None
 
 
@@ -126,6 +126,7 @@ _COMPONENTS: dict[str, Callable[[Estimates], Any]] = {
     "n_rtrms": lambda e: len(e.design.terms),
     "n_rfacs": lambda e: len(e.terms.blocks),
     "REML": lambda e: len(e.beta) * e.reml,
+    "glmer_nb_theta": lambda e: e.shape,
     "is_REML": lambda e: e.reml,
 }
 _PARTS = ("ldL2", "ldRX2", "wrss", "ussq", "pwrss", "sigmaML", "sigmaREML")

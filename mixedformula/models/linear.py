@@ -38,11 +38,11 @@ def estimate_linear(call: Call, design: Design, like: LinearEstimates | None) ->
     with blas_threads():
         if like is None:
             check_groups(design, control, residual=True)
-            terms, effects = random_effects(design)
+            terms, effects = random_effects(design, design.weights)
             system = RandomSystem(terms, Gram.of(effects, design.weights), memory(control))
             effects.forget_meetings()
         else:
-            terms, effects = random_effects(design, like.terms)
+            terms, effects = random_effects(design, design.weights, like.terms)
             system = like.criterion.system
         criterion = LinearCriterion(system, _cross_products(design, effects), reml)
         threaded = system.plan.threaded

@@ -1,6 +1,6 @@
 """What a fit has to tell: as warnings when it is made, and as the last lines of its text."""
 
-from mixedformula.errors import ConvergenceWarning, SingularFitWarning, warn
+from mixedformula.errors import ConvergenceWarning, DataWarning, SingularFitWarning, warn
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.singular import collapses
 
@@ -25,6 +25,8 @@ def announce(estimates: Estimates) -> None:
     if message := _stopped_short(estimates):
         remedy = "Raise maxfun or lower tol in the control, or compare optimizers with allFit()."
         warn(f"The {message}. {remedy}", ConvergenceWarning)
+    for finding, advice in estimates.cautions():
+        warn(f"{finding[0].upper()}{finding[1:]}. {advice}", DataWarning)
     if message := _singular(estimates):
         remedy = "The estimates stand, but the data support a simpler random-effects structure."
         warn(f"{message}. {remedy}", SingularFitWarning)
@@ -39,6 +41,7 @@ def notes(estimates: Estimates) -> tuple[str, ...]:
     ):
         if count:
             lines.append(f"fit warnings: dropped {count} row{'s' * (count > 1)} with {reason}")
+    lines += [f"fit warnings: {finding}" for finding, _ in estimates.cautions()]
     if design.dropped:
         dropped = ", ".join(design.dropped)
         lines.append(f"fixed-effect model matrix is rank deficient so dropping {dropped}")

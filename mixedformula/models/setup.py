@@ -29,8 +29,10 @@ def control_of(given: object, kind: type[AnyControl]) -> AnyControl:
     return given
 
 
-def random_effects(design: Design, terms: Terms | None = None) -> tuple[Terms, Effects]:
-    """Z for the engine, on the whitened scale of `terms` if a fit has fixed one already."""
+def random_effects(
+    design: Design, weights: Floats | None, terms: Terms | None = None
+) -> tuple[Terms, Effects]:
+    """Z for the engine, whitened under `weights` unless a fit has fixed its `terms` already."""
     own = [
         Term(
             term.group.name,
@@ -42,7 +44,7 @@ def random_effects(design: Design, terms: Terms | None = None) -> tuple[Terms, E
         for term in design.terms
     ]
     if terms is None:
-        terms = Terms(own, design.weights)
+        terms = Terms(own, weights)
         for k in terms.collinear:
             warn_of_collinear(design.terms[k])
     return terms, Effects(terms, own)
@@ -86,10 +88,13 @@ def new_response(design: Design, given: Any) -> Floats:
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         given = given.iloc[:, 0]
     try:
-        values = np.array(given, dtype=float, ndmin=1)
+        values = np.array(_coded(design, given), dtype=float, ndmin=1)
     except (TypeError, ValueError) as error:
         raise DataError(f"newresp must hold numbers: {error}.") from None
     values = values[:, 0] if values.shape[1:] == (1,) else values
+    if values.shape[1:] != design.y.shape[1:]:
+        columns = "one column" if design.y.ndim == 1 else "two columns, successes and failures"
+        raise DataError(f"newresp has shape {values.shape}, but the response has {columns}.")
     padded = design.pad(np.arange(len(design.rows), dtype=float))
     layouts = [
         (design.index, slice(None)),
@@ -113,12 +118,20 @@ def new_response(design: Design, given: Any) -> Floats:
             "or pass newresp.to_numpy() to match by position."
         )
     values = values[fitting[0][1]]
-    if bad := np.count_nonzero(~np.isfinite(values)):
+    if bad := np.count_nonzero(~np.isfinite(values.reshape(len(values), -1)).all(axis=1)):
         raise DataError(
             f"newresp is missing or infinite in {bad} of the fit's rows. To fit on fewer rows, "
             "put it in the data and call update()."
         )
     return values
+
+
+def _coded(design: Design, given: Any) -> Any:
+    """The labels of a factor response as 0 for its first level and 1 for the others."""
+    if design.response_levels is None or np.ndim(given) != 1:
+        return given
+    codes = {name: float(k > 0) for k, name in enumerate(design.response_levels)}
+    return [codes.get(label, label) for label in given]
 
 
 def _shuffled(layouts: list[tuple[pd.Index, Any]]) -> bool:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.optimize.problem import Check, Counted, Evaluation, Outcome, Position
+from mixedformula.optimize.problem import MATTERS, Check, Counted, Evaluation, Outcome, Position
 from mixedformula.optimize.trust import trust_step
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 10.0
@@ -99,6 +99,7 @@ def newton(problem: Counted, position: Position, tol: float) -> Outcome | None:
         return None
     problem.report(0, evaluation.value, position)
     radius, iterations, last = _FIRST_RADIUS, 0, np.inf
+    walls = 0  # trials that could not be computed
     past: list[Visit] = []
     model = Model(position, evaluation, problem.criterion.free_units, past)
     while True:
@@ -106,13 +107,16 @@ def newton(problem: Counted, position: Position, tol: float) -> Outcome | None:
         length = float(np.sqrt(step @ step))
         unseen = predicted < evaluation.noise
         if predicted < tol or length < _NEGLIGIBLE or (unseen and predicted > 0.9 * last):
-            check = model.check(max(predicted, 0.0))
-            return Outcome(position, evaluation, iterations, "no step can gain more", True, check)
+            blocked = walls > 3 and (beyond := model.step(0.1)[1]) > MATTERS
+            check = model.check(beyond if blocked else max(predicted, 0.0))
+            reason = "no further step can be computed" if blocked else "no step can gain more"
+            return Outcome(position, evaluation, iterations, reason, True, check, blocked)
         if problem.exhausted or iterations >= _MOST_ITERATIONS:
             reason = "maxfun evaluations" if problem.exhausted else f"{iterations} iterations"
             return Outcome(position, evaluation, iterations, f"stopped after {reason}", False)
         target = position.moved(step * model.units)
         trial = problem.at(target)
+        walls += trial is None
         gain = -np.inf if trial is None else evaluation.value - trial.value
         # Below the value's rounding error the gradient is the better guide.
         ratio = 0.5 if unseen and gain > -evaluation.noise else gain / predicted
@@ -121,6 +125,9 @@ def newton(problem: Counted, position: Position, tol: float) -> Outcome | None:
         elif ratio > 0.75:
             radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
         if trial is None or ratio <= 0:
+            if past:  # the corrections misled
+                past = []
+                model = Model(position, evaluation, problem.criterion.free_units, past)
             continue
         here = model.here
         past.append(Visit(here.covariance, here.free, here.slope, here.free_slope, length))

@@ -9,6 +9,9 @@ import numpy as np
 from mixedformula._types import Floats
 from mixedformula.covariance import JointChart, JointStructure
 
+# A further decrease of the criterion below this does not matter to any inference.
+MATTERS = 1e-4
+
 
 class Evaluation(Protocol):
     """A criterion at one point. `noise` is about the rounding error of `value`."""
@@ -31,11 +34,13 @@ class Evaluation(Protocol):
 class Criterion(Protocol):
     """A function of a covariance template, and of free parameters that have no bounds.
 
-    `free_units` is a large step in each free parameter; `flops` is one evaluation's cost.
+    `free_units` is a large step in each free parameter. `start_sizes` are the standard
+    deviations, in units of a term's resolution, from which further starts are worth making.
     """
 
     structure: JointStructure
     free_units: Floats
+    start_sizes: tuple[float, ...]
 
     @property
     def flops(self) -> float:
@@ -79,7 +84,10 @@ class Check:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Where one run of an optimizer ended, and why."""
+    """Where one run of an optimizer ended, and why.
+
+    It is `blocked` if the criterion still falls toward points where it cannot be computed.
+    """
 
     position: Position
     evaluation: Evaluation
@@ -87,6 +95,7 @@ class Outcome:
     message: str
     finished: bool
     check: Check = Check()
+    blocked: bool = False
 
 
 Observer = Callable[[int, float, Position], None]

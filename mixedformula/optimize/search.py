@@ -1,21 +1,27 @@
 """A whole search: several starts, the boundary made exact, and the optimality check."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from mixedformula.covariance import JointStructure
+from mixedformula._types import Floats
 from mixedformula.errors import FitError
 from mixedformula.optimize.external import NLOPT, SCIPY, external
 from mixedformula.optimize.newton import Model, newton
-from mixedformula.optimize.problem import Check, Counted, Criterion, Observer, Outcome, Position
+from mixedformula.optimize.problem import (
+    MATTERS,
+    Check,
+    Counted,
+    Criterion,
+    Observer,
+    Outcome,
+    Position,
+)
 
 OPTIMIZERS = ("newton", *SCIPY, *NLOPT)
 
-# A further decrease of the criterion below this does not matter to any inference.
-MATTERS = 1e-4
 _TIGHT, _ROUGH = 1e-10, 1e-5
 # Evaluations that the optimality check may spend.
 _PROBE = 30
@@ -81,7 +87,7 @@ def minimize(
             "The criterion cannot be computed at the starting values. "
             "Leave `start` out, or give one nearer to the data's own scale."
         )
-    starts, spread = 1, _spread_starts(criterion.structure, best.position)
+    starts, spread = 1, _spread_starts(criterion, best.position)
     wanted = settings.n_starts or (_starts_needed(criterion, best) if own else 1)
     while starts < wanted and not problem.exhausted:
         # Most starts come back to the same optimum, and need not be polished to show it.
@@ -126,26 +132,29 @@ def _starts_needed(criterion: Criterion, first: Outcome) -> int:
     return 1 + max(min(affordable, useful), 4 * chart.hides_descent())
 
 
-def _spread_starts(joint: JointStructure, first: Position) -> Iterator[Position]:
+def _spread_starts(criterion: Criterion, first: Position) -> Iterator[Position]:
     """Covariances of every size and orientation, the same ones for every fit.
 
     Local optima differ in which axes have collapsed, so each axis starts either large or small.
     """
-    rng = np.random.default_rng(0)
-    for size in (30.0, 0.1):
-        squares = [
-            np.eye(s.size) * (size * r) ** 2
-            for s, r in zip(joint.structures, joint.resolutions, strict=True)
-        ]
-        yield Position(joint.chart(joint.nearest(joint.assemble(squares))), first.free)
+    joint, rng = criterion.structure, np.random.default_rng(0)
+    terms = list(zip(joint.structures, joint.resolutions, strict=True))
+
+    def position(roots: Sequence[Floats]) -> Position:
+        covariance = joint.assemble([root @ root.T for root in roots])
+        return Position(joint.chart(joint.nearest(covariance)), first.free)
+
+    for size in criterion.start_sizes:
+        yield position([np.eye(own.size) * size * resolution for own, resolution in terms])
+    for chart in first.chart.collapsed():
+        yield Position(chart, first.free)
     while True:
-        blocks = []
-        for structure, resolution in zip(joint.structures, joint.resolutions, strict=True):
-            large = rng.random(structure.size) < 0.5
-            spreads = resolution * np.where(large, 10 ** rng.uniform(0, 2, structure.size), 0.1)
-            root = structure.random_axes(rng) * spreads
-            blocks.append(root @ root.T)
-        yield Position(joint.chart(joint.nearest(joint.assemble(blocks))), first.free)
+        roots = []
+        for own, resolution in terms:
+            large = rng.random(own.size) < 0.5
+            spreads = resolution * np.where(large, 10 ** rng.uniform(0, 2, own.size), 0.1)
+            roots.append(own.random_axes(rng) * spreads)
+        yield position(roots)
 
 
 def _snapped(problem: Counted, outcome: Outcome) -> Outcome:

@@ -72,11 +72,13 @@ def variance_lines(components: "VarCorr", digits: int, variances: bool) -> list[
 class VarCorr(NamedTable[pd.DataFrame]):
     """The variance components; it maps each term's name to its covariance matrix."""
 
-    def __init__(self, terms: Sequence[TermCovariance], sigma: float | None) -> None:
+    def __init__(
+        self, terms: Sequence[TermCovariance], sigma: float | None, sigma_is_sd: bool = True
+    ) -> None:
         super().__init__(
             {t.name: pd.DataFrame(t.covariance, list(t.columns), list(t.columns)) for t in terms}
         )
-        self._terms, self._sigma = terms, sigma
+        self._terms, self._sigma, self._sigma_is_sd = terms, sigma, sigma_is_sd
 
     def _lines(self) -> list[str]:
         return variance_lines(self, 5, variances=False)
@@ -90,7 +92,8 @@ class VarCorr(NamedTable[pd.DataFrame]):
                 rows.append((term.name, name, None, variance, np.sqrt(variance)))
             for i, j in combinations(range(len(names)), 2):
                 rows.append((term.name, names[i], names[j], covariance[i, j], correlation[i, j]))
-        if self._sigma is not None:
+        # A Gamma's dispersion is printed, as in lme4, but is no variance to add to the others.
+        if self._sigma is not None and self._sigma_is_sd:
             rows.append(("Residual", None, None, self._sigma**2, self._sigma))
         return pd.DataFrame(rows, columns=["grp", "var1", "var2", "vcov", "sdcor"])
 

@@ -23,3 +23,14 @@ dataset <- function(name) {
   }
   data
 }
+
+# lme4 2.x heads the deviance "-2*log(L)", which widens a summary's table of criteria.
+text_of <- function(x, ...) {
+  lines <- capture.output(suppressMessages(print(x, ...)))
+  for (at in grep("^ +AIC +BIC", lines)) {
+    cells <- strsplit(trimws(sub("deviance", "-2*log(L)", lines[at + 0:1])), " +")
+    size <- max(nchar(unlist(cells)))
+    lines[at + 0:1] <- vapply(cells, function(row) paste(formatC(row, width = size), collapse = " "), "")
+  }
+  I(grep("^ *(Data|Control|Weights|Offset): |^optimizer|^boundary", lines, value = TRUE, invert = TRUE))
+}

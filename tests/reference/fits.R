@@ -3,17 +3,6 @@ source("common.R")
 tight <- lmerControl("bobyqa", optCtrl = list(rhoend = 1e-10, maxfun = 1e5), calc.derivs = FALSE, check.scaleX = "ignore")
 sleepstudy <- transform(dataset("sleepstudy"), w = 1 + seq_len(180) %% 3, off = Days^2 / 4, big = Reaction * 1e4)
 
-# lme4 2.x heads the deviance "-2*log(L)", which widens a summary's table of criteria.
-text_of <- function(x, ...) {
-  lines <- capture.output(suppressMessages(print(x, ...)))
-  for (at in grep("^ +AIC +BIC", lines)) {
-    cells <- strsplit(trimws(sub("deviance", "-2*log(L)", lines[at + 0:1])), " +")
-    size <- max(nchar(unlist(cells)))
-    lines[at + 0:1] <- vapply(cells, function(row) paste(formatC(row, width = size), collapse = " "), "")
-  }
-  I(grep("^ *(Data|Control|Weights|Offset): |^optimizer|^boundary", lines, value = TRUE, invert = TRUE))
-}
-
 case <- function(name, data, formula, ...) {
   options <- list(...)
   frame <- if (data == "sleepstudy") sleepstudy else dataset(data)

@@ -1,0 +1,141 @@
+"""The Laplace approximation, deviance + u'u + log|M| at the modes, and its exact gradient.
+
+The modes move with the parameters, and the weights in M move with the modes. One more solve,
+with the observed weights, accounts for all of that.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from mixedformula._types import Floats
+from mixedformula.covariance import JointStructure
+from mixedformula.engine.layout import spread_along, sum_of_products
+from mixedformula.engine.pirls import GeneralizedSystem, Pirls, Weighted
+
+
+class LaplaceCriterion:
+    """The criterion as a function of the whitened template and the free parameters.
+
+    Those are beta, unless `joint` leaves it to PIRLS, and then phi if it is estimated.
+    The best solution so far is the start of the next, so one search owns one criterion.
+
+    Parameters
+    ----------
+    beta, eta : ndarray
+        A start: coefficients in the system's basis, and a predictor inside the family's range.
+    phi : float
+        Its value, unless `free_phi`.
+    """
+
+    start_sizes: tuple[float, ...] = (10.0, 0.1)
+
+    def __init__(
+        self,
+        system: GeneralizedSystem,
+        structure: JointStructure,
+        beta: Floats,
+        eta: Floats,
+        phi: float,
+        *,
+        free_phi: bool,
+        joint: bool = False,
+    ) -> None:
+        self.system, self.structure = system, structure
+        self.phi, self.free_phi, self.joint = phi, free_phi, joint
+        self.beta, self.eta, self.best = beta, eta, np.inf
+        self.free_units: Floats = np.ones(len(self.free(beta, phi)))
+
+    def free(self, beta: Floats, phi: float) -> Floats:
+        """The vector of free parameters."""
+        return np.concatenate([beta[: 0 if self.joint else None], [phi] * self.free_phi])
+
+    @property
+    def flops(self) -> float:
+        """About what one evaluation with its derivatives costs, in flops of dense BLAS."""
+        rows, columns = self.system.X.shape
+        return 4 * (self.system.plan.flops + 1e7) + 1000.0 * rows * (10 + columns)
+
+    def evaluate(self, root: Floats, free: Floats) -> "LaplaceSolution":
+        """Solve at one point; raises LinAlgError where the modes cannot be found."""
+        beta = self.beta if self.joint else free[: len(self.beta)]
+        with np.errstate(all="ignore"):
+            solution = self._solve(root, beta, float(free[-1]) if self.free_phi else self.phi)
+        if not np.isfinite(solution.value):
+            raise np.linalg.LinAlgError("the criterion is not finite")
+        if solution.value < self.best:
+            self.beta, self.eta, self.best = solution.point.beta, solution.point.eta, solution.value
+        return solution
+
+    def _solve(self, root: Floats, beta: Floats, phi: float) -> "LaplaceSolution":
+        return LaplaceSolution(self, root, beta, phi)
+
+
+class LaplaceSolution:
+    """The modes and the criterion at one point. `weighted` is the problem that defines M."""
+
+    def __init__(self, criterion: LaplaceCriterion, root: Floats, beta: Floats, phi: float) -> None:
+        self.criterion, self.system, self.phi = criterion, criterion.system, phi
+        mode = Pirls(self.system, root, phi, criterion.joint).mode(beta, criterion.eta)
+        self.point, self.newton = mode.point, mode.newton
+        self.weighted = mode.newton
+        if self.point.rows.weights is not mode.newton.weights:
+            self.weighted = Weighted(self.system, root, self.point.rows.weights, criterion.joint)
+        constant = self.system.likelihood.constant(phi)
+        self.value = float(self.point.value + self.weighted.factor.log_det + constant)
+        rounding = 2e-14 * (abs(constant) + abs(self.value) + np.abs(self.point.rows.weights).sum())
+        self.noise = float(rounding + np.sqrt(mode.decrement * len(self.point.b)))
+
+    def _derivatives(self) -> tuple[Floats, Floats, float]:
+        """The derivatives in the template, in the predictor's fixed part, and in phi."""
+        system, point, rows = self.system, self.point, self.point.rows
+        trace, entries = self.weighted.factor.trace_and_entries()
+        leverage = system.effects.quadratic(entries)
+        pull = leverage * rows.weights_slope()
+        moved = self.newton.solve(system.Zt @ pull, pull)[2]
+        left = pull - rows.observed * moved
+        slope = trace + sum_of_products(system.effects.blocks, system.Zt @ left - point.v, point.v)
+        phi_slope = 0.0
+        if self.criterion.free_phi:
+            direct, scaling = system.likelihood.phi_slopes(point.eta, rows, self.phi)
+            phi_slope = float(
+                np.sum(direct + scaling * (leverage * rows.weights + moved * rows.score))
+            )
+        return slope, left - 2 * rows.score, phi_slope
+
+    @cached_property
+    def _gradient(self) -> tuple[Floats, Floats]:
+        with np.errstate(all="ignore"):
+            slope, by_row, phi_slope = self._derivatives()
+        return slope, self.criterion.free(by_row @ self.system.X, phi_slope)
+
+    @property
+    def slope(self) -> Floats:
+        """G, the derivative in the template's covariance."""
+        return self._gradient[0]
+
+    @property
+    def free_slope(self) -> Floats:
+        """The derivative in the free parameters."""
+        return self._gradient[1]
+
+    def information(self, directions: Floats) -> Floats:
+        """The average information of the working linear model, whose response has variance 1/W."""
+        system, point, rows = self.system, self.point, self.point.rows
+        count, p = len(directions), system.X.shape[1]
+        columns = [system.effects.matrix @ spread_along(system.effects.blocks, directions, point.v)]
+        columns.append(system.X)
+        if self.criterion.free_phi:
+            scaling = system.likelihood.phi_slopes(point.eta, rows, self.phi)[1]
+            working = rows.score / np.maximum(rows.expected, np.finfo(float).tiny)
+            columns.append(-(scaling * working)[:, None])
+        total = self.weighted.projected(np.hstack(columns))[1]
+        fixed = slice(count, count + p)
+        explained = (
+            total[:, fixed] @ np.linalg.lstsq(total[fixed, fixed], total[fixed], rcond=1e-14)[0]
+        )
+        # Beta's own curvature is twice its information; the rest is averaged, given beta.
+        if not self.criterion.joint:
+            return total + explained
+        kept = np.r_[:count, count + p : len(total)]
+        return (total - explained)[kept[:, None], kept]

@@ -1,0 +1,28 @@
+"""Sparse matrices whose values change and whose pattern does not."""
+
+from copy import copy
+
+import numpy as np
+from scipy import sparse
+
+from mixedformula._types import Floats, Ints
+
+
+class Pattern:
+    """Compressed rows: each entry's column, and where each row starts.
+
+    SciPy checks a pattern whenever it builds a matrix, which takes longer than a small product.
+    """
+
+    def __init__(self, columns: Ints, starts: Ints, width: int) -> None:
+        kind = np.int32 if max(width, len(columns)) < 2**31 else np.int64
+        parts = (np.empty(len(columns)), columns.astype(kind, copy=False), starts.astype(kind))
+        self._matrix = sparse.csr_array(parts, shape=(len(starts) - 1, width))
+        self._transpose = self._matrix.T
+        self._matrix.data = self._transpose.data = np.empty(0)
+
+    def holding(self, values: Floats) -> tuple[sparse.csr_array, sparse.csc_array]:
+        """The matrix with these values, and its transpose."""
+        matrix, transpose = copy(self._matrix), copy(self._transpose)
+        matrix.data = transpose.data = values
+        return matrix, transpose

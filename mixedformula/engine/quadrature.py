@@ -1,0 +1,105 @@
+"""Adaptive Gauss-Hermite quadrature for one scalar term (Liu and Pierce 1994).
+
+Each level's integral over u is a sum over nodes u = mode + x / sqrt(M). The gradient is that of
+this very sum, so it counts how the mode and M move with the parameters.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import logsumexp
+
+from mixedformula._types import Floats
+from mixedformula.engine.kernels import sum_by
+from mixedformula.engine.laplace import LaplaceCriterion, LaplaceSolution
+from mixedformula.engine.likelihood import Rows
+
+# The slope in the variance is that in the SD over twice the SD, so the SD is kept above this
+# share of its resolution. The criterion cannot tell that from zero.
+_LEAST = 1e-7
+
+
+@cache
+def _rule(points: int) -> tuple[Floats, Floats]:
+    """Nodes for the standard normal density, and the logs of their weights over that density."""
+    nodes, weights = hermegauss(points)
+    return nodes, np.log(weights / weights.sum()) + nodes**2 / 2
+
+
+class QuadratureCriterion(LaplaceCriterion):
+    """The Laplace criterion's counterpart with more `points` than one."""
+
+    points = 1
+
+    @property
+    def flops(self) -> float:
+        """Two more passes over the rows for each node."""
+        return super().flops + self.points * (3000.0 * len(self.system.X) + 4e6)
+
+    def _solve(self, root: Floats, beta: Floats, phi: float) -> LaplaceSolution:
+        return QuadratureSolution(self, root, beta, phi)
+
+
+class QuadratureSolution(LaplaceSolution):
+    """The criterion at one point, on the same scale as the Laplace approximation's."""
+
+    def __init__(
+        self, criterion: QuadratureCriterion, root: Floats, beta: Floats, phi: float
+    ) -> None:
+        self.sd = max(abs(float(root[0, 0])), _LEAST * criterion.structure.resolutions[0])
+        super().__init__(criterion, np.array([[self.sd]]), beta, phi)
+        self.codes, self.z = self.system.effects.codes[0], self.system.effects.values[0]
+        self.nodes, log_weights = _rule(criterion.points)
+        self.own = self._by_level(self.z**2 * self.point.rows.weights)
+        self.M = 1 + self.sd**2 * self.own
+        self.mode = self.sd * self.point.v
+        self.u = self.mode + self.nodes[:, None] / np.sqrt(self.M)
+        deviances = np.array([self._by_level(rows.deviance) for _, rows in self._at_nodes()])
+        # A node at which a mean leaves the family's range has no likelihood.
+        logs = log_weights[:, None] - (np.nan_to_num(deviances, nan=np.inf) + self.u**2) / 2
+        totals = logsumexp(logs, axis=0)
+        self.shares = np.exp(logs - totals)
+        self.value = float(np.sum(np.log(self.M) - 2 * totals)) + self.system.likelihood.constant(
+            phi
+        )
+
+    def _by_level(self, values: Floats) -> Floats:
+        return sum_by(self.codes, values, len(self.point.b))
+
+    def _at_nodes(self) -> Iterator[tuple[Floats, Rows]]:
+        """One node at a time, so that memory does not grow with their number."""
+        width = self.sd * self.z / np.sqrt(self.M)[self.codes]
+        for node in self.nodes:
+            eta = self.point.eta + node * width
+            yield eta, self.system.likelihood.at(eta, self.phi)
+
+    def _derivatives(self) -> tuple[Floats, Floats, float]:
+        likelihood, free_phi = self.system.likelihood, self.criterion.free_phi
+        sd, z, rows = self.sd, self.z, self.point.rows
+        # With the nodes held still: expectations over each level's posterior.
+        score, scores, phi_slope = np.zeros(len(z)), np.empty(self.u.shape), 0.0
+        for k, (eta, at_node) in enumerate(self._at_nodes()):
+            share = self.shares[k, self.codes]
+            weighted = np.where(share > 0, share * at_node.score, 0.0)
+            score += weighted
+            scores[k] = self._by_level(z * weighted)
+            if free_phi:
+                direct = likelihood.phi_slopes(eta, at_node, self.phi)[0]
+                phi_slope += float(np.sum(share * direct, where=share > 0))
+        # The nodes' own movement: the derivatives in each level's log M and in its mode.
+        in_u = 2 * (self.shares * self.u - sd * scores)
+        in_M = (1 - self.nodes @ in_u / np.sqrt(self.M) / 2) / self.M
+        leverage = (sd**2 * in_M)[self.codes] * z**2
+        pull = leverage * rows.weights_slope()
+        in_mode = in_u.sum(axis=0) + sd * self._by_level(z * pull)
+        adjoint = in_mode / (1 + sd**2 * self._by_level(z**2 * rows.observed))
+        moved = sd * z * adjoint[self.codes]
+        left = pull - rows.observed * moved
+        in_sd = 2 * sd * (in_M @ self.own) - 2 * np.vdot(scores, self.u)
+        in_sd += adjoint @ self.point.v + self.mode @ self._by_level(z * left)
+        if free_phi:
+            scaling = likelihood.phi_slopes(self.point.eta, rows, self.phi)[1]
+            phi_slope += float(np.sum(scaling * (leverage * rows.weights + moved * rows.score)))
+        return np.array([[in_sd / (2 * sd)]]), left - 2 * score, phi_slope

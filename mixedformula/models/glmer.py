@@ -1,0 +1,109 @@
+"""Generalized linear mixed models."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mixedformula.families import Family
+from mixedformula.models.arguments import refuse_unknown
+from mixedformula.models.call import Call
+from mixedformula.models.control import GlmerControl
+from mixedformula.models.generalized_fit import GlmerMod
+
+
+def glmer(
+    formula: str,
+    data: Any,
+    family: str | Family,
+    *,
+    nAGQ: int = 1,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    na_action: str = "omit",
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+    start: Any = None,
+    control: GlmerControl | None = None,
+    verbose: bool = False,
+    **unknown: Any,
+) -> GlmerMod:
+    """Fit a generalized linear mixed model by maximum likelihood.
+
+    Parameters
+    ----------
+    formula : str
+        As in lme4. A binomial response is 0 or 1, boolean, a factor whose first level is
+        failure, ``cbind(successes, failures)``, or a proportion with the trials as `weights`.
+    data : DataFrame, polars or pyarrow table, or dict of columns
+        It is never changed.
+    family : str or family
+        ``"binomial"``, ``"poisson"``, ``"Gamma"``, ``"inverse.gaussian"`` or ``"gaussian"``, or
+        an object from `mixedformula.families`, such as ``Binomial(link="probit")``.
+    nAGQ : int, default 1
+        1 is the Laplace approximation. From 2 to 100, the number of adaptive Gauss-Hermite
+        points, for a single scalar term. 0 finds beta with the modes, which is less exact.
+    weights : str or array of shape (n,), optional
+        A weight multiplies its row's log-likelihood; for the Gaussian it divides the variance.
+    offset, subset, contrasts, na_action, functions, verbose
+        As in `lmer`.
+    start : array or dict, optional
+        The first theta, or a dict with ``"theta"``, ``"fixef"`` or both.
+    control : GlmerControl, optional
+        The optimizer's options.
+    **unknown
+        Any other keyword is an error that names the likely one.
+
+    Returns
+    -------
+    GlmerMod
+        The fit, which is immutable.
+
+    Raises
+    ------
+    FormulaError, DataError, FitError
+        With the cause and its remedy.
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> formula = "cbind(incidence, size - incidence) ~ period + (1 | herd)"
+    >>> round(mf.glmer(formula, mf.datasets.load("cbpp"), "binomial").logLik(), 3)
+    -92.026
+    """
+    keywords = {
+        "family": family,
+        "nAGQ": nAGQ,
+        "weights": weights,
+        "offset": offset,
+        "subset": subset,
+        "contrasts": contrasts,
+        "na_action": na_action,
+        "functions": functions,
+        "start": start,
+        "control": control,
+        "verbose": verbose,
+    }
+    refuse_unknown("glmer", unknown, keywords)
+    return GlmerMod._fit(Call.of(formula, data, **keywords))
+
+
+def glmer_nb(formula: str, data: Any, *, link: str = "log", **options: Any) -> GlmerMod:
+    """Fit a negative binomial mixed model, and estimate its shape.
+
+    Parameters
+    ----------
+    formula, data
+        As in `glmer`.
+    link : {"log", "sqrt", "identity"}, default "log"
+        The link.
+    **options
+        Any keyword of `glmer` but `family`.
+
+    Returns
+    -------
+    GlmerMod
+        The fit; ``getME("glmer_nb_theta")`` is the shape.
+    """
+    defaults = {"link": link, **(glmer.__kwdefaults__ or {})}
+    refuse_unknown("glmer_nb", options, defaults)
+    return GlmerMod._fit(Call.of(formula, data, **(defaults | options)))
