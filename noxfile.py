@@ -66,3 +66,17 @@ def convergence(session: nox.Session) -> None:
     """Compare optima with those of lme4's optimizers on small hard designs (needs R)."""
     session.install(".")
     session.run("python", "-m", "benchmarks.convergence", *session.posargs)
+
+
+@nox.session
+def inference(session: nox.Session) -> None:
+    """Time summaries, profiles and the bootstrap, the last two beside lme4 (needs R)."""
+    session.install(".")
+    session.run("python", "-m", "benchmarks.inference")
+
+
+@nox.session
+def calibration(session: nox.Session) -> None:
+    """Simulate the size of the tests and the coverage of the intervals."""
+    session.install(".")
+    session.run("python", "-m", "benchmarks.calibration", *session.posargs)

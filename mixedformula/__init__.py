@@ -17,10 +17,12 @@ from mixedformula.errors import (
 
 if _TYPE_CHECKING:
     from mixedformula import datasets, families
+    from mixedformula.models.comparison import PBmodcomp, anova
     from mixedformula.models.control import GlmerControl, LmerControl
     from mixedformula.models.glmer import glmer, glmer_nb
     from mixedformula.models.lformula import lFormula
     from mixedformula.models.lmer import lmer
+    from mixedformula.models.simulate import simulate
 
 __version__ = "0.1.0"
 
@@ -34,26 +36,32 @@ __all__ = [
     "LmerControl",
     "MixedFormulaError",
     "MixedFormulaWarning",
+    "PBmodcomp",
     "RankDeficiencyWarning",
     "SingularFitWarning",
+    "anova",
     "datasets",
     "families",
     "glmer",
     "glmer_nb",
     "lFormula",
     "lmer",
+    "simulate",
 ]
 
 # Each name's module, which is imported on first use so that importing the package is quick.
 _HOMES = {
     "GlmerControl": "models.control",
     "LmerControl": "models.control",
+    "PBmodcomp": "models.comparison",
+    "anova": "models.comparison",
     "datasets": None,
     "families": None,
     "glmer": "models.glmer",
     "glmer_nb": "models.glmer",
     "lFormula": "models.lformula",
     "lmer": "models.lmer",
+    "simulate": "models.simulate",
 }
 
 

@@ -2,8 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -50,11 +49,6 @@ class _OneThread:
 _ONE_THREAD = _OneThread()
 
 
-@contextmanager
-def blas_threads(many: bool = False) -> Iterator[None]:
+def blas_threads(many: bool = False) -> AbstractContextManager[None]:
     """Use one BLAS thread unless `many`: on small matrices, more are several times slower."""
-    if many:
-        yield
-    else:
-        with _ONE_THREAD:
-            yield
+    return nullcontext() if many else _ONE_THREAD

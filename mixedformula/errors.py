@@ -3,8 +3,12 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_QUIET = ContextVar("quiet", default=False)
 
 
 class MixedFormulaError(ValueError):
@@ -43,8 +47,20 @@ class DataWarning(MixedFormulaWarning):
     """The data were used, but probably not as the user meant."""
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back our own warnings in this thread alone, unlike `warnings.catch_warnings`."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str, category: type[MixedFormulaWarning]) -> None:
     """Give a warning that points at the user's line, however deep the call."""
+    if _QUIET.get():
+        return
     frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

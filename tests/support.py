@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from difflib import unified_diff
 from functools import cache
 from pathlib import Path
 
@@ -33,11 +34,15 @@ def without_notes(result):
     return "\n".join(line for line in str(result).split("\n") if not skipped.match(line))
 
 
-def assert_same_text(ours, theirs, units=1):
-    """R's layout to the column, and each number to some units in its last place."""
+def assert_same_text(ours, theirs, units=1, rtol=0):
+    """R's layout to the column, and each number to some units in its last place, or to `rtol`."""
     ours, theirs = ("\n".join(x.rstrip() for x in t).strip() for t in (ours.split("\n"), theirs))
-    assert re.sub(r"\d", "0", ours) == re.sub(r"\d", "0", theirs), f"\n{ours}\n{theirs}"
+    assert re.sub(r"\d", "0", ours) == re.sub(r"\d", "0", theirs), "\n".join(
+        unified_diff(*(t.split("\n") for t in (theirs, ours)), n=0)
+    )
     number = re.compile(r"\d+(?:\.(\d+))?(?:e([+-]\d+))?")
     for got, want in zip(number.finditer(ours), number.finditer(theirs), strict=True):
         unit = 10.0 ** (int(want[2] or 0) - len(want[1] or "")) if want[1] or want[2] else 0
-        assert abs(float(got[0]) - float(want[0])) <= 1.01 * units * unit, (got[0], want[0])
+        assert abs(float(got[0]) - float(want[0])) <= max(
+            1.01 * units * unit, rtol * float(want[0]) * (unit > 0)
+        ), (got[0], want[0])

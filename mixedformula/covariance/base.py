@@ -109,6 +109,10 @@ class Structure(ABC):
         """Whether columns with these `moments` can tell the family's members apart."""
         return bool(moments.any(axis=0).all())
 
+    def linear_basis(self, theta: Floats) -> Floats:
+        """As many changes of Sigma as parameters, which span the family, or its tangent plane."""
+        return self.jacobian(theta)
+
     def random_axes(self, rng: np.random.Generator) -> Floats:
         """Orthonormal axes for a random starting point."""
         return np.linalg.qr(rng.normal(size=(self.size, self.size)))[0]

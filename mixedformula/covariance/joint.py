@@ -20,12 +20,20 @@ class JointStructure:
         The rows and columns of each in the block-diagonal template.
     resolutions : sequence of float
         For each, the standard deviation that one group's rows can just tell from zero.
+    entangled : bool
+        Whether some effects that may not correlate have nearly collinear columns. They then
+        stand in for each other, and the criterion is apt to have several minima.
     """
 
     def __init__(
-        self, structures: Sequence[Structure], places: Sequence[slice], resolutions: Sequence[float]
+        self,
+        structures: Sequence[Structure],
+        places: Sequence[slice],
+        resolutions: Sequence[float],
+        entangled: bool,
     ) -> None:
         self.structures, self.places, self.resolutions = structures, places, resolutions
+        self.entangled = entangled
         ends = accumulate((len(structure.lower) for structure in structures), initial=0)
         self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.size = sum(structure.size for structure in structures)

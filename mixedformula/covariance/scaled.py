@@ -57,6 +57,10 @@ class Diagonal(Scaled):
         """Each SD moves its own variances."""
         return (2 * theta[:, None] * self.sharing)[:, :, None] * np.eye(self.size)
 
+    def linear_basis(self, theta: Floats) -> Floats:
+        """One for each variance, even if it is zero."""
+        return self.jacobian(np.ones(len(theta)))
+
     def chart(self, theta: Floats) -> Chart:
         """The sign of an SD is immaterial, so theta itself serves."""
         return DiagonalChart(self, np.abs(theta))

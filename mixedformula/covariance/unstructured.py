@@ -97,6 +97,10 @@ class Unstructured(Structure):
         """The derivative of Sigma in each element of the factor."""
         return _directions(np.eye(self.size), self.factor(theta))
 
+    def linear_basis(self, theta: Floats) -> Floats:
+        """One for each variance and covariance."""
+        return _directions(np.eye(self.size), np.eye(self.size))
+
     def chart(self, theta: Floats) -> Chart:
         """Coordinates in the eigenbasis."""
         factor = self.factor(theta)

@@ -75,5 +75,5 @@ class CrossProducts:
         columns = conditioning.columns(X, y)
         weighted = columns if weights is None else columns * weights[:, None]
         log_weights = 0.0 if weights is None else float(np.log(weights).sum())
-        random = effects.matrix.T @ weighted
+        random = effects.transpose @ weighted
         return cls(random, columns.T @ weighted, len(y), log_weights, conditioning)

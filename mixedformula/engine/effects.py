@@ -10,6 +10,7 @@ from scipy import sparse
 
 from mixedformula._types import Floats, Ints
 from mixedformula.covariance import JointStructure, Structure
+from mixedformula.covariance.unstructured import Unstructured
 from mixedformula.engine.conditioning import triangle
 from mixedformula.engine.layout import Block, apply_template, lay_out
 
@@ -66,7 +67,19 @@ class Terms:
         self.whitenings = [t.structure.whitening(m) for t, m in zip(terms, moments, strict=True)]
         self.collinear = [k for k, t in enumerate(terms) if not t.structure.identified(moments[k])]
         resolutions = [(term.levels / rows) ** 0.5 for term in terms]
-        self.structure = JointStructure([term.structure for term in terms], places, resolutions)
+        entangled = any(self._entangled(terms, own, weights) for own in self.members)
+        self.structure = JointStructure(
+            [term.structure for term in terms], places, resolutions, entangled
+        )
+
+    def _entangled(self, terms: Sequence[Term], own: list[int], weights: Floats | None) -> bool:
+        """Whether a block has nearly collinear columns that whitening could not separate."""
+        first = terms[own[0]].structure
+        if len(own) == 1 and (first.size == 1 or isinstance(first, Unstructured)):
+            return False
+        upper = triangle([terms[k].values for k in own], weights)
+        upper /= np.linalg.norm(upper, axis=0).clip(min=1e-300)
+        return bool(np.linalg.svd(upper, compute_uv=False)[-1] ** 2 < 0.1)
 
     def own_columns(self, k: int) -> slice:
         """Term k's columns within its block."""
@@ -184,3 +197,8 @@ class Effects:
         starts = np.arange(0, columns.size + 1, width, dtype=kind)
         parts = (self.values.T.ravel(), columns.ravel(), starts)
         return sparse.csr_array(parts, shape=(self.rows, self.size))
+
+    @cached_property
+    def transpose(self) -> sparse.csc_array:
+        """Z', which shares its arrays."""
+        return self.matrix.T

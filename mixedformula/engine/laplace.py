@@ -92,9 +92,11 @@ class LaplaceSolution:
         trace, entries = self.weighted.factor.trace_and_entries()
         leverage = system.effects.quadratic(entries)
         pull = leverage * rows.weights_slope()
-        moved = self.newton.solve(system.Zt @ pull, pull)[2]
+        moved = self.newton.solve(system.effects.transpose @ pull, pull)[2]
         left = pull - rows.observed * moved
-        slope = trace + sum_of_products(system.effects.blocks, system.Zt @ left - point.v, point.v)
+        slope = trace + sum_of_products(
+            system.effects.blocks, system.effects.transpose @ left - point.v, point.v
+        )
         phi_slope = 0.0
         if self.criterion.free_phi:
             direct, scaling = system.likelihood.phi_slopes(point.eta, rows, self.phi)
@@ -130,12 +132,17 @@ class LaplaceSolution:
             working = rows.score / np.maximum(rows.expected, np.finfo(float).tiny)
             columns.append(-(scaling * working)[:, None])
         total = self.weighted.projected(np.hstack(columns))[1]
-        fixed = slice(count, count + p)
-        explained = (
-            total[:, fixed] @ np.linalg.lstsq(total[fixed, fixed], total[fixed], rcond=1e-14)[0]
-        )
-        # Beta's own curvature is twice its information; the rest is averaged, given beta.
+        result = average_information(total, slice(count, count + p))
         if not self.criterion.joint:
-            return total + explained
+            return result
         kept = np.r_[:count, count + p : len(total)]
-        return (total - explained)[kept[:, None], kept]
+        return (2 * total - result)[kept[:, None], kept]  # with beta profiled out
+
+
+def average_information(products: Floats, fixed: slice) -> Floats:
+    """Curvature from the products, under the inverse of V, of changes in the mean and covariance.
+
+    Beta's own is twice its products; that of the rest, given beta, is their products once.
+    """
+    solved = np.linalg.lstsq(products[fixed, fixed], products[fixed], rcond=1e-14)[0]
+    return products + products[:, fixed] @ solved

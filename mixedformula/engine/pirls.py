@@ -50,11 +50,6 @@ class GeneralizedSystem:
         """How the factor is organised, whatever the weights."""
         return Plan(self.effects.blocks, *self.effects.entries(), self.memory)
 
-    @cached_property
-    def Zt(self) -> Any:
-        """The transpose of Z."""
-        return self.effects.matrix.T
-
 
 class Weighted:
     """The penalized least-squares problem for one set of weights; `joint` frees beta too."""
@@ -68,7 +63,7 @@ class Weighted:
     def projected(self, columns: Floats) -> tuple[Floats, Floats]:
         """For (n, k) columns C: K Z'WC, and C'V^-1 C with V^-1 = W - WZ K Z'W."""
         weighted = columns * self.weights[:, None]
-        random = self.system.Zt @ weighted
+        random = self.system.effects.transpose @ weighted
         solved = self.factor.solve(random)
         return solved, columns.T @ weighted - random.T @ solved
 
@@ -133,8 +128,8 @@ class Pirls:
         rows = system.likelihood.at(guess, self.phi)
         problem = Weighted(system, self.root, rows.expected, self.joint)
         pull = rows.score + rows.expected * (guess - fixed)
-        b, shift, eta = problem.solve(random := system.Zt @ pull, pull)
-        v = random - system.Zt @ (rows.expected * eta)
+        b, shift, eta = problem.solve(random := system.effects.transpose @ pull, pull)
+        v = random - system.effects.transpose @ (rows.expected * eta)
         warm = self._iterate(b, v, beta + shift, fixed + eta)
         if warm.value <= 1.5 * rows.deviance.sum() + 2 * len(zeros):
             return warm
@@ -159,7 +154,7 @@ class Pirls:
         tolerance = (_ROUGH if rough else _CONVERGED) * self.system.effects.size
         point, last = self._start(beta, guess), np.inf
         for _ in range(_MOST_STEPS):
-            gradient = self.system.Zt @ point.rows.score - point.v
+            gradient = self.system.effects.transpose @ point.rows.score - point.v
             problem, (b, shift, eta) = self._weighted(point.rows, gradient)
             decrement = abs(float(point.rows.score @ eta - point.v @ b))
             if not self.joint:
@@ -168,7 +163,7 @@ class Pirls:
                 if not rough and problem.weights is not point.rows.observed:
                     break
                 return Mode(point, problem, decrement)
-            v, last = gradient - self.system.Zt @ (problem.weights * eta), decrement
+            v, last = gradient - self.system.effects.transpose @ (problem.weights * eta), decrement
             point = self._halved(point, (b, v, shift, eta), decrement)
         raise NoModeError
 

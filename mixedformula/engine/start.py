@@ -4,48 +4,56 @@ Each whitened column explains a sum of squares, over its levels, whose expectati
 the variances if effects are uncorrelated and X is ignored, as in Henderson's first method.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.engine.crossproducts import CrossProducts
+from mixedformula.engine.crossproducts import Gram
 from mixedformula.engine.effects import Effects
 from mixedformula.engine.kernels import sum_by
-from mixedformula.engine.layout import sum_of_squares
-from mixedformula.engine.pls import RandomSystem
+from mixedformula.engine.layout import Block, sum_of_squares
 
 
-def moment_start(system: RandomSystem, products: CrossProducts) -> Floats:
-    """A positive definite template on the whitened scale."""
-    gram, blocks, rows = system.gram, system.terms.blocks, products.rows
-    levels = np.array([block.levels for block in blocks for _ in range(block.width)])
-    size = len(levels)
-    column = np.repeat(np.arange(size), levels)
-    on_diagonal = gram.rows == gram.columns
-    diagonal = np.zeros(gram.order)
-    diagonal[gram.rows[on_diagonal]] = gram.entries[on_diagonal]
-    weight = np.divide(1, np.sqrt(diagonal), out=np.zeros(gram.order), where=diagonal > 1e-12)
-    squares = gram.entries**2 * np.where(on_diagonal, 0.5, 0.25)
-    cells = column[gram.rows] * size + column[gram.columns]
-    left, right = weight[gram.rows], weight[gram.columns]
+class MomentStart:
+    """The expectations, which depend on Z alone; call it with a response's Z'Wy."""
 
-    def summed(weights: Floats) -> Floats:
-        return sum_by(cells, squares * weights, size**2).reshape(size, size)
+    def __init__(self, gram: Gram, blocks: Sequence[Block], rows: int) -> None:
+        self.blocks, self.rows = blocks, rows
+        self.levels = np.array([block.levels for block in blocks for _ in range(block.width)])
+        size = len(self.levels)
+        column = np.repeat(np.arange(size), self.levels)
+        on_diagonal = gram.rows == gram.columns
+        diagonal = np.zeros(gram.order)
+        diagonal[gram.rows[on_diagonal]] = gram.entries[on_diagonal]
+        self.weight = np.divide(
+            1, np.sqrt(diagonal), out=np.zeros(gram.order), where=diagonal > 1e-12
+        )
+        squares = gram.entries**2 * np.where(on_diagonal, 0.5, 0.25)
+        cells = column[gram.rows] * size + column[gram.columns]
+        left, right = self.weight[gram.rows], self.weight[gram.columns]
 
-    seen = sum_of_squares(blocks, products.random[:, -1] * weight)
-    expected = np.empty((size + 1, size + 1))
-    expected[:size, :size] = summed(left**2) + summed(right**2).T
-    expected[:size, size] = np.bincount(column, weight > 0)
-    expected[size] = np.append(np.bincount(column, diagonal), rows)
-    variances = np.linalg.lstsq(expected, np.append(seen.diagonal(), 1.0), rcond=1e-10)[0]
-    # Moments can come out negative, and a start on the boundary is a slow one.
-    residual = max(variances[-1], 0.01 / rows)
-    sds = np.sqrt(np.maximum(variances[:-1] / residual, 0.1 * levels / rows))
-    # A sum of products estimates a covariance, since whitened columns barely mix their errors.
-    mixed = summed(left * right)
-    divisor = sum_of_squares(blocks, np.sqrt(diagonal)) + mixed + mixed.T + 1e-12
-    rough = seen / divisor / residual / sds / sds[:, None] * (1 - np.eye(size))
-    shrink = 0.9 / max(-np.linalg.eigvalsh(rough)[0], 0.9)
-    return (np.eye(size) + shrink * rough) * sds * sds[:, None]
+        def summed(weights: Floats) -> Floats:
+            return sum_by(cells, squares * weights, size**2).reshape(size, size)
+
+        self.expected = np.empty((size + 1, size + 1))
+        self.expected[:size, :size] = summed(left**2) + summed(right**2).T
+        self.expected[:size, size] = np.bincount(column, self.weight > 0)
+        self.expected[size] = np.append(np.bincount(column, diagonal), rows)
+        # A sum of products estimates a covariance, since whitened columns barely mix their errors.
+        mixed = summed(left * right)
+        self.divisor = sum_of_squares(blocks, np.sqrt(diagonal)) + mixed + mixed.T + 1e-12
+
+    def __call__(self, sums: Floats) -> Floats:
+        """A positive definite template on the whitened scale, for a response of unit norm."""
+        seen, identity = sum_of_squares(self.blocks, sums * self.weight), np.eye(len(self.levels))
+        variances = np.linalg.lstsq(self.expected, np.append(seen.diagonal(), 1.0), rcond=1e-10)[0]
+        # Moments can come out negative, and a start on the boundary is a slow one.
+        residual = max(variances[-1], 0.01 / self.rows)
+        sds = np.sqrt(np.maximum(variances[:-1] / residual, 0.1 * self.levels / self.rows))
+        rough = seen / self.divisor / residual / sds / sds[:, None] * (1 - identity)
+        shrink = 0.9 / max(-np.linalg.eigvalsh(rough)[0], 0.9)
+        return (identity + shrink * rough) * sds * sds[:, None]
 
 
 def score_start(effects: Effects, score: Floats, weights: Floats) -> Floats:

@@ -61,13 +61,26 @@ class Recipe:
         What the transformations learned, and each column's levels.
     offset : str or bool
         The column that `offset=` named, or whether it was an array.
+    offset_mean : float
+        That argument's mean.
     """
 
     fixed: Blueprint
     kept: list[int]
     state: dict[str, State]
     offset: str | bool
+    offset_mean: float
     functions: Mapping[str, Callable[..., Any]]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The columns that stay."""
+        return tuple(self.fixed.names[j] for j in self.kept)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The same for pandas, which takes longer to make one than a small refit does."""
+        return pd.Index(self.names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,10 +117,10 @@ class Design:
     n_zero_weight: int
     excluded: tuple[Ints, Bools] | None
 
-    @cached_property
+    @property
     def names(self) -> tuple[str, ...]:
         """The columns of X."""
-        return tuple(self.recipe.fixed.names[j] for j in self.recipe.kept)
+        return self.recipe.names
 
     @property
     def dropped(self) -> tuple[str, ...]:
@@ -121,14 +134,21 @@ class Design:
         index = self.table.index
         return index if np.array_equal(self.rows, np.arange(len(index))) else index[self.rows]
 
+    def _padded(self, values: Floats) -> tuple[Floats, pd.Index]:
+        if self.excluded is None:
+            return values, self.index
+        candidates, kept = self.excluded
+        padded = np.full((len(candidates), *values.shape[1:]), np.nan)
+        padded[kept] = values
+        return padded, self.table.index[candidates]
+
     def pad(self, values: Floats) -> pd.Series:
         """A value for each row in use, with the data's index; excluded rows get NaN."""
-        if self.excluded is None:
-            return pd.Series(values, index=self.index)
-        candidates, kept = self.excluded
-        padded = np.full(len(candidates), np.nan)
-        padded[kept] = values
-        return pd.Series(padded, index=self.table.index[candidates])
+        return pd.Series(*self._padded(values))
+
+    def pad_columns(self, values: Floats, columns: pd.Index) -> pd.DataFrame:
+        """The same for several columns."""
+        return pd.DataFrame(*self._padded(values), columns)
 
 
 def build_design(
@@ -158,6 +178,7 @@ def build_design(
         kept,
         frame.evaluator.state,
         offset if isinstance(offset, str) else offset is not None,
+        0.0 if frame.offset is None else float(frame.offset.mean()),
         functions,
     )
     design = Design(

@@ -90,8 +90,13 @@ def new_design(
     terms: Sequence[int],
     allow_new_levels: bool = False,
     offset: Any = None,
+    groups: bool = True,
+    aliased: bool = False,
 ) -> NewDesign:
-    """The fixed part and some random terms; only the columns that they use need be there."""
+    """The fixed part and some random terms; only the columns that they use need be there.
+
+    Without `groups` the terms get no codes; with `aliased`, X keeps the dropped columns.
+    """
     table, recipe = snapshot(newdata), design.recipe
     builder = _Builder(design, table)
     if offset is None and recipe.offset is True:
@@ -109,9 +114,9 @@ def new_design(
     total = total_offset(
         fixed, lambda text: builder.variable(text, fixed.variables[text], None), given
     )
-    X = builder.matrix(recipe.fixed)[:, recipe.kept]
+    X = builder.matrix(recipe.fixed)[:, slice(None) if aliased else recipe.kept]
     values = [builder.matrix(design.terms[k].blueprint) for k in terms]
-    codes = [builder.codes(design.terms[k], allow_new_levels) for k in terms]
+    codes = [builder.codes(design.terms[k], allow_new_levels) for k in terms if groups]
     return NewDesign(X, total, values, codes, builder.missing, table.index)
 
 

@@ -12,6 +12,7 @@ from mixedformula.engine.conditioning import triangle, triangular_inverse
 from mixedformula.engine.factor import BlockedFactor
 from mixedformula.engine.laplace import LaplaceCriterion
 from mixedformula.engine.likelihood import Likelihood, Rows
+from mixedformula.engine.links import mean_slope
 from mixedformula.engine.pirls import GeneralizedSystem, Weighted
 from mixedformula.engine.quadrature import QuadratureCriterion
 from mixedformula.errors import ConvergenceWarning, warn
@@ -131,6 +132,16 @@ class GeneralizedEstimates(Estimates):
         """The inverse link."""
         with np.errstate(all="ignore"):
             return self._likelihood.link.mean(link)
+
+    def mean_slope(self, link: Floats) -> Floats:
+        """Its derivative."""
+        with np.errstate(all="ignore"):
+            return mean_slope(self._likelihood.link, link)
+
+    @property
+    def prior_weights(self) -> Floats:
+        """The likelihood's."""
+        return self._likelihood.weights
 
     @property
     def working_weights(self) -> Floats:

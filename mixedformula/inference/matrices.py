@@ -4,8 +4,29 @@ import numpy as np
 from scipy import sparse
 
 from mixedformula._types import Floats
+from mixedformula.covariance import make_structure
+from mixedformula.engine.effects import Effects, Term, Terms
 from mixedformula.formula import Design, RandomTerm
 from mixedformula.inference.record import Estimates
+
+
+def engine_terms(design: Design) -> list[Term]:
+    """The random terms in the engine's form."""
+    return [
+        Term(
+            t.group.name,
+            t.group.codes,
+            t.group.n_levels,
+            t.values,
+            make_structure(t.bar.structure, len(t.columns), t.bar.hom),
+        )
+        for t in design.terms
+    ]
+
+
+def engine_effects(design: Design, terms: Terms) -> Effects:
+    """Z on a fit's whitened scale."""
+    return Effects(terms, engine_terms(design))
 
 
 def term_matrix(term: RandomTerm) -> sparse.csr_array:

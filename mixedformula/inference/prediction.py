@@ -1,51 +1,138 @@
-"""The linear predictor, for the fitted rows or for new ones."""
+"""Predictions for the fitted rows or for new ones, with their errors and intervals."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
-from mixedformula._types import Floats, Ints
-from mixedformula.errors import DataError
-from mixedformula.formula import new_design, select_terms
+from mixedformula._types import Floats
+from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.formula import NewDesign, new_design, select_terms, snapshot
+from mixedformula.formula.rows import row_numbers
+from mixedformula.inference.generalized import GeneralizedEstimates
 from mixedformula.inference.record import Estimates
+from mixedformula.inference.sampling import distribution, mixture_quantile
+from mixedformula.inference.uncertainty import fitted_variances, prior_variances, variances
+
+# Equally likely values of the linear predictor, which stand for its normal distribution.
+_NODES = 400
 
 
-def predict_link(
-    estimates: Estimates, newdata: Any, re_form: Any, allow_new_levels: bool, offset: Any
-) -> pd.Series:
-    """X beta + Z b + offset, with the terms that `re_form` keeps."""
-    design = estimates.design
-    chosen = select_terms(design, re_form)
-    effects = [estimates.effects[k] for k in chosen]
-    if newdata is None:
-        if offset is not None:
+class Prediction:
+    """The linear predictor of some rows, with the terms that `re_form` keeps."""
+
+    def __init__(
+        self, estimates: Estimates, newdata: Any, re_form: Any, allow_new_levels: bool, offset: Any
+    ) -> None:
+        design = estimates.design
+        self.estimates, self.chosen = estimates, select_terms(design, re_form)
+        self.table, self.given_offset = None if newdata is None else snapshot(newdata), offset
+        if self.table is not None:
+            options = {"allow_new_levels": allow_new_levels, "offset": offset}
+            self.rows = new_design(design, self.table, terms=self.chosen, **options)
+        elif offset is not None:
             raise DataError("offset= applies to newdata; pass the data as newdata to change it.")
-        if len(chosen) == len(design.terms):
-            return design.pad(estimates.linear_predictor.copy())
-        terms = [design.terms[k] for k in chosen]
-        random = _random_part(effects, [t.values for t in terms], [t.group.codes for t in terms])
-        return design.pad(_fixed_part(design.X, estimates.beta, design.offset) + random)
-    new = new_design(
-        design, newdata, terms=chosen, allow_new_levels=allow_new_levels, offset=offset
-    )
-    with np.errstate(invalid="ignore"):  # rows that are missing anyway
-        link = _fixed_part(new.X, estimates.beta, new.offset)
-        link += _random_part(effects, new.values, new.codes)
-    return pd.Series(np.where(new.missing, np.nan, link), index=new.index)
+        else:
+            terms = [design.terms[k] for k in self.chosen]
+            values, codes = [t.values for t in terms], [t.group.codes for t in terms]
+            self.rows = NewDesign(
+                design.X, design.offset, values, codes, np.zeros(len(design.y), bool), design.index
+            )
+        self.is_fitted = self.table is None and len(self.chosen) == len(design.terms)
+        self.link = estimates.linear_predictor.copy() if self.is_fitted else self._link()
 
+    def _link(self) -> Floats:
+        rows = self.rows
+        link = rows.X @ self.estimates.beta + (0.0 if rows.offset is None else rows.offset)
+        for k, values, codes in zip(self.chosen, rows.values, rows.codes, strict=True):
+            # A code of -1, for a new level, picks an added row of zeros.
+            effects = np.pad(self.estimates.effects[k], ((0, 1), (0, 0)))
+            link += np.einsum("ij,ij->i", values, effects[codes])
+        return np.where(rows.missing, np.nan, link)
 
-def _fixed_part(X: Floats, beta: Floats, offset: Floats | None) -> Floats:
-    return X @ beta + (0.0 if offset is None else offset)
+    def series(self, values: Floats) -> pd.Series:
+        """With the data's index."""
+        if self.table is None:
+            return self.estimates.design.pad(values)
+        return pd.Series(values, index=self.rows.index)
 
+    def _variance(self) -> Floats:
+        estimates, rows = self.estimates, self.rows
+        if self.is_fitted:
+            return fitted_variances(estimates, estimates.vcov)
+        found = variances(estimates, rows.X, self.chosen, rows.values, rows.codes)
+        return np.where(rows.missing, np.nan, found)
 
-def _random_part(
-    effects: Sequence[Floats], values: Sequence[Floats], codes: Sequence[Ints]
-) -> Floats | float:
-    """A code of -1, for a new level, picks an added row of zeros."""
-    total: Floats | float = 0.0
-    for effect, columns, code in zip(effects, values, codes, strict=True):
-        padded = np.vstack([effect, np.zeros(effect.shape[1])])
-        total = total + np.einsum("ij,ij->i", columns, padded[code])
-    return total
+    def _omitted_variance(self) -> Floats | float:
+        """A new observation has the effects that `re_form` leaves out, though nobody knows them."""
+        design = self.estimates.design
+        omitted = [k for k in range(len(design.terms)) if k not in self.chosen]
+        values = [design.terms[k].values for k in omitted]
+        if self.table is not None and omitted:
+            values = new_design(
+                design, self.table, terms=omitted, offset=self.given_offset, groups=False
+            ).values
+        return sum(
+            prior_variances(self.estimates, k, own) for k, own in zip(omitted, values, strict=True)
+        )
+
+    def _weights(self, given: Any) -> Floats:
+        """Each row's precision, or its binomial trials."""
+        design = self.estimates.design
+        if self.table is None and given is None:
+            own = np.ones(len(design.y)) if design.weights is None else design.weights
+            return design.y.sum(axis=1) if design.y.ndim == 2 else own
+        if given is None and (design.weights is not None or design.y.ndim == 2):
+            raise DataError(
+                "A prediction interval for new rows of this fit needs weights=: each row's weight, "
+                "or for the binomial its number of trials."
+            )
+        if given is None:
+            return np.ones(len(self.link))
+        weights = row_numbers("weights", given, self.table or design.table)
+        if not ((weights > 0) & np.isfinite(weights)).all():
+            raise DataError("The weights of a prediction interval must all be positive and finite.")
+        return weights if self.table else weights[design.rows]
+
+    def frame(
+        self, as_mean: bool, interval: str | None, level: float, weights: Any
+    ) -> pd.DataFrame:
+        """The columns fit, se_fit, lwr and upr."""
+        if (
+            interval == "prediction"
+            and not as_mean
+            and isinstance(self.estimates, GeneralizedEstimates)
+        ):
+            raise MixedFormulaError(
+                "A new observation is on the response scale. Add type='response'."
+            )
+        estimates, link, variance = self.estimates, self.link, self._variance()
+        error, z = np.sqrt(variance), ndtri((1 + level) / 2)
+        ends = np.array([link - z * error, link + z * error])
+        if interval == "prediction":
+            ends = self._range(variance + self._omitted_variance(), level, self._weights(weights))
+        elif as_mean:
+            ends = np.sort(estimates.to_mean(ends), axis=0)
+        if as_mean:
+            link, error = estimates.to_mean(link), error * np.abs(estimates.mean_slope(link))
+        columns = {"fit": link, "se_fit": error, "lwr": ends[0], "upr": ends[1]}
+        return pd.DataFrame({name: self.series(values) for name, values in columns.items()})
+
+    def _range(self, variance: Floats, level: float, weights: Floats) -> Floats:
+        """The central part of a new observation's distribution."""
+        estimates, tails = self.estimates, np.array([1 - level, 1 + level]) / 2
+        if not isinstance(estimates, GeneralizedEstimates):
+            return self.link + ndtri(tails)[:, None] * np.sqrt(
+                variance + estimates.unit**2 / weights
+            )
+        family, phi, ends = estimates.problem.family, estimates.problem.phi, []
+        nodes = ndtri((np.arange(_NODES) + 0.5) / _NODES)[:, None]
+        for rows in np.array_split(np.arange(len(weights)), len(weights) // 2000 + 1):
+            means = estimates.to_mean(self.link[rows] + nodes * np.sqrt(variance[rows]))
+            with np.errstate(all="ignore"):
+                own = distribution(family, means, phi, weights[rows])
+                ends.append(
+                    [mixture_quantile(own, tail, estimates.sigma is None) for tail in tails]
+                )
+        return np.hstack(ends) / (weights if family.name == "binomial" else 1)

@@ -101,6 +101,15 @@ class Estimates(ABC):
         """From the linear predictor to the mean."""
         return link
 
+    def mean_slope(self, link: Floats) -> Floats:
+        """The derivative of `to_mean`."""
+        return np.ones(link.shape)
+
+    @property
+    def prior_weights(self) -> Floats:
+        """Each row's weight; for the binomial, times its trials."""
+        return np.ones(self.nobs) if self.design.weights is None else self.design.weights
+
     @property
     def response(self) -> Floats:
         """The response, on the scale of its mean."""
@@ -176,6 +185,8 @@ class LinearEstimates(Estimates):
         log|Lambda'Z'WZ Lambda + I|.
     upper : ndarray of shape (p, p)
         RX.
+    slope, scores : ndarray
+        Those of the solution at the optimum.
     wrss, pwrss : float
         The weighted residual sum of squares, without and with the penalty u'u.
     """
@@ -183,6 +194,8 @@ class LinearEstimates(Estimates):
     criterion: LinearCriterion
     log_det: float
     upper: Floats
+    slope: Floats
+    scores: Floats
     wrss: float
     pwrss: float
 

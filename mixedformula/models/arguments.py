@@ -61,6 +61,13 @@ def count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
     raise MixedFormulaError(f"{name} must be a whole number {allowed}, not {value!r}.")
 
 
+def probability(name: str, value: Any) -> float:
+    """`value`, which must lie between 0 and 1."""
+    if isinstance(value, Real) and 0 < float(value) < 1:
+        return float(value)
+    raise MixedFormulaError(f"{name} must be a number between 0 and 1, not {value!r}.")
+
+
 def positive(name: str, value: Any) -> float:
     """`value`, which must be a number above zero."""
     if isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0:

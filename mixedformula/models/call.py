@@ -10,6 +10,8 @@ import pandas as pd
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError
 from mixedformula.formula import Design, build_design, snapshot, update_formula
+from mixedformula.formula.deparse import plain_name
+from mixedformula.formula.model import formula_for
 from mixedformula.models.arguments import refuse_unknown
 
 DESIGN_KEYWORDS = ("weights", "offset", "subset", "contrasts", "na_action", "functions")
@@ -61,6 +63,7 @@ class Call:
         if formula is not None:
             text = update_formula(design.formula, formula)
             keywords["start"] = None  # it belongs to the old formula's parameters
+            keywords["contrasts"] = _still_used(keywords["contrasts"], text, design)
         keywords |= changes
         call = Call.of(
             text if formula else self.formula, keywords.pop("data", self.data), **keywords
@@ -72,3 +75,13 @@ class Call:
         """The columns that arguments name, for printing."""
         given = {key.title(): self.keywords[key] for key in ("weights", "offset", "subset")}
         return {key: value if isinstance(value, str) else None for key, value in given.items()}
+
+
+def _still_used(contrasts: Any, formula: str, design: Design) -> Any:
+    """The contrasts of the factors that a changed formula still has."""
+    if not contrasts:
+        return contrasts
+    fixed = formula_for(formula, design.table.names).fixed
+    used = {name for term in fixed.terms for name in term}
+    used |= {plain_name(fixed.variables[name]) for name in used}
+    return {name: own for name, own in contrasts.items() if name in used}

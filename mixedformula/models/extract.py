@@ -97,7 +97,7 @@ _COMPONENTS: dict[str, Callable[[Estimates], Any]] = {
     "lower": lambda e: _named(e, e.terms.structure.lower),
     "upper": lambda e: _named(e, e.terms.structure.upper),
     "beta": lambda e: e.beta.copy(),
-    "fixef": lambda e: pd.Series(e.beta, index=list(e.design.names), copy=True),
+    "fixef": lambda e: pd.Series(e.beta.copy(), e.design.recipe.index.view(), copy=False),
     "sigma": lambda e: 1.0 if e.sigma is None else e.sigma,
     "u": lambda e: np.concatenate([u.ravel() for u in e.u]),
     "b": lambda e: np.concatenate([b.ravel() for b in e.effects]),

@@ -5,23 +5,23 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from mixedformula import report
 from mixedformula._types import Floats
+from mixedformula.errors import FitError, MixedFormulaError, quietly
 from mixedformula.formula import Design
 from mixedformula.inference import effects
-from mixedformula.inference.prediction import predict_link
+from mixedformula.inference.prediction import Prediction
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.singular import TOLERANCE, collapses
 from mixedformula.models.allfit import AllFit, fit_with_each
-from mixedformula.models.arguments import choice, count, flag, positive
+from mixedformula.models.arguments import choice, count, flag, positive, probability
 from mixedformula.models.call import Call
 from mixedformula.models.control import Control
 from mixedformula.models.describe import information_criteria, variance_components
 from mixedformula.models.extract import extract
-from mixedformula.models.notices import announce
+from mixedformula.models.notices import announce, warn_if_stopped
 from mixedformula.models.setup import new_response
 from mixedformula.report.convergence import Convergence
 from mixedformula.report.pca import PrincipalComponents
@@ -53,8 +53,14 @@ class MerMod(ABC, Generic[Kind]):
         """All that `print` shows."""
 
     @abstractmethod
-    def _coefficient_table(self, estimates: Floats, errors: Floats) -> dict[str, Floats]:
-        """The columns of tests in the summary."""
+    def _summary_parts(
+        self, ddf: str | None, vcov: str | None
+    ) -> tuple[report.FitDescription, pd.DataFrame, Floats]:
+        """The description, the table of coefficients and their covariance."""
+
+    @property
+    def _options(self) -> Control:
+        return self._call.keywords["control"] or self._control()
 
     @classmethod
     def _fit(cls, call: Call, design: Design | None = None, like: Kind | None = None) -> Self:
@@ -69,12 +75,21 @@ class MerMod(ABC, Generic[Kind]):
         return preformatted(repr(self))
 
     def summary(
-        self, *, correlation: bool | None = None, digits: int | None = None
+        self,
+        ddf: str | None = None,
+        vcov: str | None = None,
+        *,
+        correlation: bool | None = None,
+        digits: int | None = None,
     ) -> report.Summary:
-        """Summarize the fit as lme4 does.
+        """Summarize the fit as lme4 does, or with `ddf` as lmerTest does.
 
         Parameters
         ----------
+        ddf : {"Satterthwaite", "Kenward-Roger"}, optional
+            Give a linear fit's coefficients degrees of freedom and p-values.
+        vcov : {"CR2"}, optional
+            Cluster-robust errors for a linear fit with nested groups, with their own df.
         correlation : bool, optional
             Whether to print the correlations of the fixed effects; by default, for up to 12.
         digits : int, optional
@@ -87,12 +102,13 @@ class MerMod(ABC, Generic[Kind]):
         """
         correlation = None if correlation is None else flag("correlation", correlation)
         digits = None if digits is None else count("digits", digits, most=22)
-        beta, vcov = self._estimates.beta, self.vcov()
-        errors = np.sqrt(np.diagonal(vcov))
-        columns = {"Estimate": beta, "Std. Error": errors} | self._coefficient_table(beta, errors)
+        description, table, matrix = self._summary_parts(ddf, vcov)
+        names = description.fixef.index
         scaled = self._estimates.residuals("pearson") / self.sigma()
-        table = pd.DataFrame(columns, index=vcov.index, copy=True)
-        return report.Summary(self._description(), table, scaled, vcov, correlation, digits)
+        covariance = pd.DataFrame(matrix, names, names)
+        return report.Summary(
+            description, table.set_axis(names), scaled, covariance, correlation, digits
+        )
 
     def fixef(self) -> pd.Series:
         """Return the fixed effects, under R's names."""
@@ -185,7 +201,11 @@ class MerMod(ABC, Generic[Kind]):
         allow_new_levels: bool = False,
         type: str = "link",
         offset: Any = None,
-    ) -> pd.Series:
+        se_fit: bool = False,
+        interval: str | None = None,
+        level: float = 0.95,
+        weights: Any = None,
+    ) -> pd.Series | pd.DataFrame:
         """Predict the fitted rows, or new ones.
 
         Parameters
@@ -201,18 +221,33 @@ class MerMod(ABC, Generic[Kind]):
             The scale; for a linear model they are the same.
         offset : str or array, optional
             The offset of the new rows, if the fit was given one as an array.
+        se_fit : bool, default False
+            Whether to give standard errors. They count the uncertainty of the fixed and random
+            effects, and for a new group the variance between groups, but not that of theta.
+        interval : {"confidence", "prediction"}, optional
+            For the row's mean, or for a new observation, which needs ``type="response"`` in a
+            generalized fit. With `se_fit` alone, the first.
+        level : float, default 0.95
+            The interval's coverage.
+        weights : str or array, optional
+            For a prediction interval, each row's weight or its binomial trials.
 
         Returns
         -------
-        Series
-            With the index of the data.
+        Series or DataFrame
+            With the index of the data; with `se_fit` or `interval`, ``fit se_fit lwr upr``.
         """
-        choice("type", type, ("link", "response"))
-        allowed = flag("allow_new_levels", allow_new_levels)
-        link = predict_link(self._estimates, newdata, re_form, allowed, offset)
-        if type == "link":
-            return link
-        return pd.Series(self._estimates.to_mean(link.to_numpy()), index=link.index)
+        as_mean = choice("type", type, ("link", "response")) == "response"
+        found = Prediction(
+            self._estimates, newdata, re_form, flag("allow_new_levels", allow_new_levels), offset
+        )
+        if weights is not None and interval != "prediction":
+            raise MixedFormulaError("weights= applies to interval='prediction' alone.")
+        if interval is not None:
+            choice("interval", interval, ("confidence", "prediction"))
+        if flag("se_fit", se_fit) or interval:
+            return found.frame(as_mean, interval, probability("level", level), weights)
+        return found.series(self._estimates.to_mean(found.link) if as_mean else found.link)
 
     def getME(self, name: str) -> Any:
         """Return a component of the fit.
@@ -283,8 +318,44 @@ class MerMod(ABC, Generic[Kind]):
         """
         return fit_with_each(self._with_optimizer, optimizers)
 
-    def _with_optimizer(self, optimizer: str) -> Self:
-        """The same model by another optimizer, without warnings."""
-        control = replace(self._call.keywords["control"] or self._control(), optimizer=optimizer)
-        call = replace(self._call, keywords=self._call.keywords | {"control": control})
+    def _with_keywords(self, **changes: Any) -> Self:
+        """The same design with other options, fitted without warnings."""
+        call = replace(self._call, keywords=self._call.keywords | changes)
         return type(self)(call, self._estimate(call, self._estimates.design, self._estimates))
+
+    def _with_optimizer(self, optimizer: str) -> Self:
+        return self._with_keywords(control=replace(self._options, optimizer=optimizer))
+
+    def _by_ml(self) -> Self:
+        """The fit by maximum likelihood, for a test or a profile."""
+        if not self.isREML():
+            return self
+        fit = self._with_keywords(REML=False, verbose=False)
+        warn_if_stopped(fit._estimates)
+        return fit
+
+    def _on_own_rows(self, formula: str) -> Self:
+        """A smaller model on the same rows, which repeats none of this fit's warnings."""
+        design = self._estimates.design
+        call = self._call.changed(design, formula, {"subset": design.rows, "verbose": False})
+        with quietly():
+            fit = type(self)(call, self._estimate(call, call.design(), None))
+        warn_if_stopped(fit._estimates)
+        return fit
+
+    def _for_replicates(self) -> Self:
+        """The same fit, whose refits are silent and make one start unless more were asked for."""
+        options = replace(self._options, n_starts=self._options.n_starts or 1, progress=False)
+        changes = {"control": options, "verbose": False, "start": None}
+        return type(self)(
+            replace(self._call, keywords=self._call.keywords | changes), self._estimates
+        )
+
+    def _replicate(self, y: Floats) -> Self:
+        """The fit to a simulated response; one that does not converge is an error."""
+        design = replace(self._estimates.design, y=y, response_levels=None)
+        call = replace(self._call, response=(design.rows, y))
+        estimates = self._estimate(call, design, self._estimates)
+        if not estimates.search.converged:
+            raise FitError("The optimizer did not converge")
+        return type(self)(call, estimates)

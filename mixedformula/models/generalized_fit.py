@@ -1,20 +1,24 @@
 """A fitted generalized linear mixed model."""
 
+from typing import Any, NoReturn
+
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from mixedformula._numbers import number_text
 from mixedformula._types import Floats
+from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.generalized import GeneralizedEstimates
+from mixedformula.inference.tests import t_tests
+from mixedformula.inference.wald import Asymptotic, Method
 from mixedformula.models.control import GlmerControl
 from mixedformula.models.describe import description
-from mixedformula.models.fit import MerMod
 from mixedformula.models.generalized import estimate_generalized
+from mixedformula.models.inferential import Inferential
 from mixedformula.report import FitDescription
 
 
-class GlmerMod(MerMod[GeneralizedEstimates]):
+class GlmerMod(Inferential[GeneralizedEstimates]):
     """A fitted generalized linear mixed model; `glmer` and `glmer_nb` return it."""
 
     _estimate = staticmethod(estimate_generalized)
@@ -31,10 +35,37 @@ class GlmerMod(MerMod[GeneralizedEstimates]):
         title = f"Generalized linear mixed model fit by maximum likelihood ({method})"
         return description(self._call, estimates, title, "glmerMod", (name, family.link))
 
-    def _coefficient_table(self, estimates: Floats, errors: Floats) -> dict[str, Floats]:
-        # lme4 heads the statistic "t" where there is a dispersion, and still refers it to z.
-        statistic, letter = estimates / errors, "z" if self._estimates.sigma is None else "t"
-        return {f"{letter} value": statistic, "Pr(>|z|)": 2 * ndtr(-np.abs(statistic))}
+    def _method(self, ddf: str | None) -> Method:
+        if ddf is not None:
+            raise MixedFormulaError(
+                f"{ddf}'s method is for linear fits. A generalized fit has Wald tests if ddf is "
+                "left out, and likelihood-ratio tests by drop1() or PBmodcomp()."
+            )
+        return Asymptotic(self._estimates.beta, self._estimates.vcov)
+
+    def _summary_parts(
+        self, ddf: str | None, vcov: str | None
+    ) -> tuple[FitDescription, pd.DataFrame, Floats]:
+        if vcov is not None:
+            raise MixedFormulaError(
+                "Cluster-robust errors are for linear fits. Use bootMer() instead."
+            )
+        method = self._method(ddf)
+        table = t_tests(method, np.eye(len(method.beta)))
+        if self._estimates.sigma is not None:  # lme4 says "t" here, and still refers it to z
+            table = table.rename(columns={"z value": "t value"})
+        return self._description(), table, method.vcov
+
+    def ranova(self) -> NoReturn:
+        """Raise, since this is for linear fits; the error says what applies."""
+        raise MixedFormulaError(
+            "ranova() is for linear fits. Fit the smaller model with update(), and compare the "
+            "two by mixedformula.anova() or PBmodcomp()."
+        )
+
+    def step(self, *_: Any, **__: Any) -> NoReturn:
+        """Raise, since this is for linear fits; the error says what applies."""
+        raise MixedFormulaError("step() is for linear fits. Use drop1() and update() in turn.")
 
     def deviance(self) -> float:
         """Return the sum of the squared deviance residuals, as lme4 does; it is not -2 logLik."""

@@ -1,6 +1,7 @@
 """The stages of a linear fit: design, cross-products, criterion, optimum, estimates."""
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from mixedformula.engine.conditioning import Conditioning
 from mixedformula.engine.crossproducts import CrossProducts, Gram
 from mixedformula.engine.effects import Effects
 from mixedformula.engine.pls import LinearCriterion, LinearSolution, RandomSystem
-from mixedformula.engine.start import moment_start
+from mixedformula.engine.start import MomentStart
 from mixedformula.errors import DataError, FitError
 from mixedformula.formula import Design
-from mixedformula.inference.record import LinearEstimates
+from mixedformula.inference.matrices import engine_effects
+from mixedformula.inference.record import Estimates, LinearEstimates
 from mixedformula.models.arguments import flag
 from mixedformula.models.call import Call
 from mixedformula.models.checks import check_groups, check_numeric_response, exact_fit_message
@@ -28,6 +30,38 @@ _EXACT = 1e-14
 _NOISY = 1e-8
 
 
+def is_linear(estimates: Estimates) -> bool:
+    """Whether a fit is `lmer`'s."""
+    return isinstance(estimates, LinearEstimates)
+
+
+class _Shared:
+    """What fits of one design to different responses have in common, besides their system."""
+
+    def __init__(self, system: RandomSystem, effects: Effects) -> None:
+        self.effects = effects
+        self.start = MomentStart(system.gram, system.terms.blocks, effects.rows)
+
+
+# Kept only once there has been a refit, which is seldom the last, and only while its fit lives.
+_SHARED: WeakKeyDictionary[RandomSystem, _Shared] = WeakKeyDictionary()
+
+
+def _prepare(
+    design: Design, control: LmerControl, like: LinearEstimates | None
+) -> tuple[RandomSystem, _Shared]:
+    if like is None:
+        check_groups(design, control, residual=True)
+        terms, effects = random_effects(design, design.weights)
+        system = RandomSystem(terms, Gram.of(effects, design.weights), memory(control))
+        effects.forget_meetings()
+        return system, _Shared(system, effects)
+    system = like.criterion.system
+    if system not in _SHARED:
+        _SHARED[system] = _Shared(system, engine_effects(design, like.terms))
+    return system, _SHARED[system]
+
+
 def estimate_linear(call: Call, design: Design, like: LinearEstimates | None) -> LinearEstimates:
     """Fit a design, reusing Z'WZ and its plan from a fit `like` it, if there is one."""
     # With no fixed effects the two criteria are one, which lme4 calls maximum likelihood.
@@ -36,26 +70,19 @@ def estimate_linear(call: Call, design: Design, like: LinearEstimates | None) ->
     control = control_of(call.keywords["control"], LmerControl)
     check_numeric_response(design)
     with blas_threads():
-        if like is None:
-            check_groups(design, control, residual=True)
-            terms, effects = random_effects(design, design.weights)
-            system = RandomSystem(terms, Gram.of(effects, design.weights), memory(control))
-            effects.forget_meetings()
-        else:
-            terms, effects = random_effects(design, design.weights, like.terms)
-            system = like.criterion.system
-        criterion = LinearCriterion(system, _cross_products(design, effects), reml)
-        threaded = system.plan.threaded
-        given = start_parts(call.keywords["start"], ("theta",))
-        if given:
+        system, shared = _prepare(design, control, like)
+        criterion = LinearCriterion(system, _cross_products(design, shared.effects), reml)
+        terms, threaded = system.terms, system.plan.threaded
+        if given := start_parts(call.keywords["start"], ("theta",)):
             theta = terms.from_user(checked_theta("start", given["theta"], terms.structure))
         else:
-            theta = terms.structure.nearest(moment_start(system, criterion.products))
+            theta = terms.structure.nearest(shared.start(criterion.products.random[:, -1]))
     start = Position(terms.structure.chart(theta), np.empty(0))
     with blas_threads(threaded), observing(terms, verbose, control.progress) as observer:
         outcome, record = minimize(criterion, start, settings(control), observer)
-        estimates = _estimates(design, effects, outcome, record)
-    system.shrink()
+        estimates = _estimates(design, shared.effects, outcome, record)
+    if like is None:
+        system.shrink()
     return estimates
 
 
@@ -96,6 +123,8 @@ def _estimates(
         criterion=criterion,
         log_det=float(solution.factor.log_det),
         upper=solution.upper[:-1, :-1] @ conditioning.upper,
+        slope=solution.slope,
+        scores=solution.scores,
         wrss=wrss,
         pwrss=pwrss,
     )

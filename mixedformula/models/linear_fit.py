@@ -1,21 +1,33 @@
 """A fitted linear mixed model."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from mixedformula._types import Floats
+from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.record import LinearEstimates
-from mixedformula.models.arguments import flag
+from mixedformula.inference.robust import ClusterRobust
+from mixedformula.inference.tests import t_tests
+from mixedformula.inference.wald import Asymptotic, KenwardRoger, Method, Satterthwaite
+from mixedformula.models.arguments import choice, flag, probability
 from mixedformula.models.control import LmerControl
+from mixedformula.models.deletions import Step, drop_random, eliminate
 from mixedformula.models.describe import description
-from mixedformula.models.fit import MerMod
+from mixedformula.models.inferential import Inferential
 from mixedformula.models.linear import estimate_linear
-from mixedformula.report import FitDescription
+from mixedformula.report import FitDescription, Table
+
+_METHODS: dict[str, Callable[[LinearEstimates], Method]] = {
+    "Satterthwaite": Satterthwaite,
+    "Kenward-Roger": KenwardRoger,
+}
 
 
-class LmerMod(MerMod[LinearEstimates]):
+class LmerMod(Inferential[LinearEstimates]):
     """A fitted linear mixed model; `lmer` returns it."""
 
     _estimate = staticmethod(estimate_linear)
@@ -25,8 +37,82 @@ class LmerMod(MerMod[LinearEstimates]):
         title = f"Linear mixed model fit by {'REML' if self.isREML() else 'maximum likelihood '}"
         return description(self._call, self._estimates, title, "lmerMod", None)
 
-    def _coefficient_table(self, estimates: Floats, errors: Floats) -> dict[str, Floats]:
-        return {"t value": estimates / errors}
+    def _method(self, ddf: str | None) -> Method:
+        name = "Satterthwaite" if ddf is None else choice("ddf", ddf, _METHODS)
+        if name == "Kenward-Roger" and not self.isREML():
+            raise MixedFormulaError(
+                "Kenward-Roger's method needs a REML fit with fixed effects. "
+                "Use ddf='Satterthwaite', or update(REML=True)."
+            )
+        known = vars(self).setdefault("_methods", {})
+        if name not in known:
+            known[name] = _METHODS[name](self._estimates)
+        return known[name]
+
+    def _summary_parts(
+        self, ddf: str | None, vcov: str | None
+    ) -> tuple[FitDescription, pd.DataFrame, Floats]:
+        described, estimates = self._description(), self._estimates
+        every = np.eye(len(estimates.beta))
+        if ddf is None and vcov is None:
+            plain = t_tests(Asymptotic(estimates.beta, estimates.vcov), every)
+            return (
+                described,
+                plain.iloc[:, :3].rename(columns={"z value": "t value"}),
+                estimates.vcov,
+            )
+        if vcov is None:
+            method, matrix = self._method(ddf), estimates.vcov  # as lmerTest, not adjusted
+            title = f"{described.title}. t-tests use {method.name}'s method"
+        else:
+            choice("vcov", vcov, ("CR2",))
+            if ddf not in (None, "Satterthwaite"):
+                raise MixedFormulaError(
+                    "vcov='CR2' has Satterthwaite df of its own. Leave ddf out."
+                )
+            method = ClusterRobust(estimates)
+            matrix = method.vcov
+            title = f"{described.title}. t-tests use CR2 errors and their df"
+        return (
+            replace(described, title=title, kind="lmerModLmerTest"),
+            t_tests(method, every),
+            matrix,
+        )
+
+    def ranova(self) -> Table:
+        """Test each random term, or each slope in one, by the likelihood ratio."""
+        return drop_random(self)
+
+    def step(
+        self,
+        ddf: str | None = None,
+        *,
+        alpha_random: float = 0.1,
+        alpha_fixed: float = 0.05,
+        keep: Sequence[str] = (),
+    ) -> Step:
+        """Eliminate random terms by `ranova`, and then fixed ones by F tests, one at a time.
+
+        Parameters
+        ----------
+        ddf : {"Satterthwaite", "Kenward-Roger"}, optional
+            For the F tests.
+        alpha_random, alpha_fixed : float, default 0.1 and 0.05
+            A term with a larger p-value goes. The last random term always stays.
+        keep : list of str, optional
+            Fixed terms that stay in any case.
+
+        Returns
+        -------
+        Step
+            The two tables, and the ``model`` that was found.
+        """
+        labels = self._estimates.design.recipe.fixed.terms.labels
+        kept = [
+            choice("keep", name, labels) for name in ([keep] if isinstance(keep, str) else keep)
+        ]
+        alphas = probability("alpha_random", alpha_random), probability("alpha_fixed", alpha_fixed)
+        return eliminate(self, self._method(ddf).name, *alphas, kept)
 
     def deviance(self, REML: bool | None = None) -> float:
         """Return -2 times the log-likelihood.

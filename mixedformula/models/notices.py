@@ -20,11 +20,16 @@ def _stopped_short(estimates: Estimates) -> str | None:
     )
 
 
-def announce(estimates: Estimates) -> None:
-    """Warn of a search that stopped short, and of a singular fit."""
+def warn_if_stopped(estimates: Estimates) -> None:
+    """Warn of a search that stopped short."""
     if message := _stopped_short(estimates):
         remedy = "Raise maxfun or lower tol in the control, or compare optimizers with allFit()."
         warn(f"The {message}. {remedy}", ConvergenceWarning)
+
+
+def announce(estimates: Estimates) -> None:
+    """Warn of all that a new fit has to tell."""
+    warn_if_stopped(estimates)
     for finding, advice in estimates.cautions():
         warn(f"{finding[0].upper()}{finding[1:]}. {advice}", DataWarning)
     if message := _singular(estimates):

@@ -10,7 +10,7 @@ from mixedformula.engine.effects import Terms
 from mixedformula.optimize.problem import Observer, Position
 
 # Seconds after which a fit counts as long.
-_PATIENCE = 2.0
+PATIENCE = 2.0
 
 
 def is_watched() -> bool:
@@ -29,7 +29,7 @@ class _Counter:
 
     def __call__(self, iteration: int, value: float, position: Position) -> None:
         self.iterations += 1
-        if self.bar is None and time.monotonic() - self.started >= _PATIENCE:
+        if self.bar is None and time.monotonic() - self.started >= PATIENCE:
             from tqdm import tqdm
 
             layout = "Fitting: {n} iterations{postfix}"

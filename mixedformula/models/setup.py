@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._types import Floats
-from mixedformula.covariance import JointStructure, make_structure
-from mixedformula.engine.effects import Effects, Term, Terms
+from mixedformula.covariance import JointStructure
+from mixedformula.engine.effects import Effects, Terms
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula import Design
+from mixedformula.inference.matrices import engine_terms
 from mixedformula.models.checks import warn_of_collinear
 from mixedformula.models.control import Control
 
@@ -29,24 +30,12 @@ def control_of(given: object, kind: type[AnyControl]) -> AnyControl:
     return given
 
 
-def random_effects(
-    design: Design, weights: Floats | None, terms: Terms | None = None
-) -> tuple[Terms, Effects]:
-    """Z for the engine, whitened under `weights` unless a fit has fixed its `terms` already."""
-    own = [
-        Term(
-            term.group.name,
-            term.group.codes,
-            term.group.n_levels,
-            term.values,
-            make_structure(term.bar.structure, len(term.columns), term.bar.hom),
-        )
-        for term in design.terms
-    ]
-    if terms is None:
-        terms = Terms(own, weights)
-        for k in terms.collinear:
-            warn_of_collinear(design.terms[k])
+def random_effects(design: Design, weights: Floats | None) -> tuple[Terms, Effects]:
+    """Z for the engine, whitened under `weights`."""
+    own = engine_terms(design)
+    terms = Terms(own, weights)
+    for k in terms.collinear:
+        warn_of_collinear(design.terms[k])
     return terms, Effects(terms, own)
 
 

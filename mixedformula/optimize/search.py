@@ -125,7 +125,8 @@ def _polished(problem: Counted, rough: Outcome, tol: float) -> Outcome:
 def _starts_needed(criterion: Criterion, first: Outcome) -> int:
     """One where the data pin the covariance down inside its bounds; else as many as are cheap."""
     chart = first.position.chart
-    if first.check.curvature > _SHARP and chart.snapped(_NEAR) is chart and chart.smallest_spread():
+    inside = chart.snapped(_NEAR) is chart and chart.smallest_spread() > 0
+    if inside and first.check.curvature > _SHARP and not criterion.structure.entangled:
         return 1
     affordable = int(_START_BUDGET / (criterion.flops + _OVERHEAD))
     useful = 6 * len(criterion.structure.lower) - 2

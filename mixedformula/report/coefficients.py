@@ -46,27 +46,40 @@ def format_p_values(values: Floats, digits: int) -> list[str]:
 
 
 def coefficient_lines(table: pd.DataFrame, digits: int) -> list[str]:
-    """Estimates and standard errors, then any other columns, a statistic and perhaps a p-value."""
+    """Estimates, errors and any df, which share a format; a statistic; and perhaps a p-value."""
     values, headers = table.to_numpy(float), list(table.columns)
     has_p = headers[-1].startswith("Pr(")
     last, test_digits = len(headers) - 1 - has_p, max(1, min(5, digits - 1))
-    leading = values[:, :2].T.ravel()
+    leading = values[:, :last].T.ravel()
     sizes = np.abs(leading[np.isfinite(leading) & (leading != 0)])
     least = math.floor(math.log10(sizes.min())) + 1 if len(sizes) else 1
     shared = format_numbers(rounded(leading, max(1, digits - least)), digits)
-    columns = [shared[: len(values)], shared[len(values) :]]
-    columns += [format_numbers(values[:, k], digits) for k in range(2, last)]
+    columns = [shared[k * len(values) : (k + 1) * len(values)] for k in range(last)]
     columns.append(format_numbers(rounded(values[:, last], test_digits), digits))
+    p = values[:, -1] if has_p else None
+    return starred_lines(list(table.index), headers, columns, p, test_digits, "NA")
+
+
+def starred_lines(
+    rows: list[str],
+    headers: list[str],
+    columns: list[list[str]],
+    p: Floats | None,
+    digits: int,
+    missing: str,
+) -> list[str]:
+    """Columns of text, and then any p-values with their stars and legend."""
     legend = []
-    if has_p:
-        p = values[:, -1]
-        columns.append(format_p_values(p, test_digits))
+    if p is not None:
+        columns = [
+            *columns,
+            [missing if text == "NA" else text for text in format_p_values(p, digits)],
+        ]
         if (p < 0.1).any():
             marks = [next((mark for bound, mark in _STARS if own <= bound), " ") for own in p]
             columns.append([mark.ljust(max(map(len, marks))) for mark in marks])
-            headers.append("")
-            legend = ["---", _typographic(_LEGEND)]
-    return matrix_lines(list(table.index), headers, columns, right=True) + legend
+            headers, legend = [*headers, ""], ["---", _typographic(_LEGEND)]
+    return matrix_lines(rows, headers, columns, right=True) + legend
 
 
 def _typographic(text: str) -> str:

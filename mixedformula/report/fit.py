@@ -53,9 +53,11 @@ class FitDescription:
 
 def _heading(fit: FitDescription) -> list[str]:
     lines = [f"{fit.title} ['{fit.kind}']"]
-    if len(lines[0]) > WIDTH:
+    if fit.kind == "lmerModLmerTest" and len(fit.title) + 2 <= WIDTH:
+        lines = [f"{fit.title} [", f"{fit.kind}]"]
+    elif len(lines[0]) > WIDTH:
         lines = textwrap.wrap(
-            f"{fit.title} [{fit.kind}]", int(0.9 * WIDTH) - 1, subsequent_indent="  "
+            f"{fit.title} [{fit.kind}]", WIDTH - 1, subsequent_indent="  ", break_on_hyphens=False
         )
     if fit.family is not None:
         lines.append(f" Family: {fit.family[0]}  ( {fit.family[1]} )")

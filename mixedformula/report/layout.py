@@ -66,15 +66,17 @@ def matrix_lines(
     return [line for block in blocks for line in block]
 
 
-def frame_lines(frame: pd.DataFrame, digits: int = 7) -> list[str]:
+def label_cells(column: pd.Series) -> list[str]:
+    """A column of a data frame as text."""
+    if column.dtype.kind == "f":
+        return format_numbers(column)
+    return ["<NA>" if pd.isna(cell) else label_name(cell) for cell in column]
+
+
+def frame_lines(frame: pd.DataFrame) -> list[str]:
     """A data frame."""
     shown = frame.iloc[: _MOST_CELLS // max(frame.shape[1], 1)]
-    columns = []
-    for _, column in shown.items():
-        if column.dtype.kind == "f":
-            columns.append(format_numbers(column, digits))
-        else:
-            columns.append(["<NA>" if pd.isna(cell) else label_name(cell) for cell in column])
+    columns = [label_cells(column) for _, column in shown.items()]
     rows = [label_name(label) for label in shown.index]
     lines = matrix_lines(rows, [str(name) for name in shown.columns], columns, right=True)
     if omitted := len(frame) - len(shown):

@@ -182,9 +182,9 @@ def test_progress_shows_only_on_a_terminal_and_only_when_slow(sleep, monkeypatch
         mf.lmer(F1, sleep, control=mf.LmerControl(**control))
         return stream.getvalue()
 
-    monkeypatch.setattr(progress, "_PATIENCE", 1e9)
+    monkeypatch.setattr(progress, "PATIENCE", 1e9)
     assert shown(True) == ""
-    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "PATIENCE", 0)
     assert "Fitting" in shown(True)
     assert shown(False) == shown(True, progress=False) == ""
 

@@ -1,0 +1,95 @@
+"""Other views of a design's fixed effects, for hypotheses and marginal means."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._types import Bools, Floats, Ints
+from mixedformula.formula.contrasts import indicators
+from mixedformula.formula.design import Design
+from mixedformula.formula.evaluate import Evaluator
+from mixedformula.formula.matrix import Blueprint
+from mixedformula.formula.tree import Call, Name, bare, walk
+from mixedformula.formula.values import Factor, Value, as_factor
+
+_FACTOR_MAKERS = {"factor", "as.factor", "ordered", "relevel", "interaction", "C"}
+
+
+def _evaluator(design: Design) -> Evaluator:
+    recipe = design.recipe
+    return Evaluator(design.table, design.formula.source, recipe.functions, recipe.state)
+
+
+def _variables(design: Design) -> dict[str, Value]:
+    """The fixed terms' variables on the fitted rows."""
+    blueprint, evaluator, found = design.recipe.fixed, _evaluator(design), {}
+    for text in {name for term in blueprint.terms.terms for name in term}:
+        value = evaluator.variable(blueprint.terms.variables[text]).take(design.rows)
+        levels = blueprint.levels.get(text)
+        found[text] = value if levels is None else as_factor(value).extending(levels)
+    return found
+
+
+def with_aliased_columns(design: Design) -> Floats:
+    """X before any column was dropped."""
+    if not design.dropped:
+        return design.X
+    return design.recipe.fixed.matrix(_variables(design), len(design.rows))
+
+
+def overparameterized(design: Design) -> tuple[Floats, Ints, Bools]:
+    """X with a column for every level of every factor.
+
+    Also each column's term, and whether treatment contrasts would keep it.
+    """
+    blueprint, values = design.recipe.fixed, _variables(design)
+    assign, kept, codings = [0] * blueprint.terms.intercept, [True] * blueprint.terms.intercept, []
+    for k, (term, own) in enumerate(zip(blueprint.terms.terms, blueprint.codings, strict=True)):
+        full = [
+            indicators(value) if isinstance(value := values[name], Factor) else coding
+            for name, coding in zip(term, own, strict=True)
+        ]
+        flags = [
+            [j > 0 or len(old.suffixes) == len(new.suffixes) for j in range(len(new.suffixes))]
+            for old, new in zip(own, full, strict=True)
+        ]
+        kept += [all(choice) for choice in product(*reversed(flags))]
+        assign += [k + 1] * (len(kept) - len(assign))
+        codings.append(full)
+    wide: Blueprint = replace(blueprint, codings=codings, names=("",) * len(assign))
+    return wide.matrix(values, len(design.rows)), np.array(assign), np.array(kept)
+
+
+def columns_in(design: Design, variables: Iterable[str]) -> list[Name]:
+    """The data's columns that some variables of the fixed part use."""
+    nodes = (node for text in variables for node in walk(design.recipe.fixed.terms.variables[text]))
+    names = (node for node in nodes if isinstance(node, Name))
+    return [name for name in dict.fromkeys(names) if f"column {name.name}" in design.recipe.state]
+
+
+def reference_values(design: Design) -> dict[str, pd.Index]:
+    """For each column in the fixed part: its levels, as a CategoricalIndex, or else its mean.
+
+    As in emmeans, a number with only two values, or inside factor(), keeps its values.
+    """
+    fixed, evaluator = design.recipe.fixed.terms, _evaluator(design)
+    variables = [text for term in (*fixed.terms, fixed.offsets) for text in term]
+    as_labels = {
+        bare(operand)
+        for text in variables
+        for call in walk(fixed.variables[text])
+        if isinstance(call, Call) and call.function in _FACTOR_MAKERS
+        for operand in call.operands
+    }
+    found = {}
+    for column in columns_in(design, variables):
+        value = evaluator.evaluate(column).take(design.rows)
+        found[column.name] = labels = as_factor(value).used().labels
+        if isinstance(value, Factor):
+            found[column.name] = pd.CategoricalIndex(labels, labels)
+        elif column not in as_labels and len(labels) > 2:
+            found[column.name] = pd.Index([np.nanmean(value.values)])
+    return found

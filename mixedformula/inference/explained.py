@@ -1,0 +1,69 @@
+"""The variances behind the intraclass correlation and R squared (Nakagawa and Schielzeth 2013)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedformula.errors import MixedFormulaError
+from mixedformula.inference.generalized import GeneralizedEstimates
+from mixedformula.inference.record import Estimates
+from mixedformula.inference.uncertainty import prior_variances
+
+# The variance of the latent error, where it is a constant.
+_LATENT = {
+    ("binomial", "logit"): np.pi**2 / 3,
+    ("binomial", "probit"): 1.0,
+    ("binomial", "cloglog"): np.pi**2 / 6,
+    ("poisson", "sqrt"): 0.25,
+}
+
+
+class UndefinedError(MixedFormulaError):
+    """The family and link have no variance to share."""
+
+
+@dataclass(frozen=True)
+class Shares:
+    """The variances of the fixed part, the random part and the rest, on the scale of the link."""
+
+    fixed: float
+    random: float
+    residual: float
+
+
+def _residual(estimates: Estimates, null_intercept: Callable[[], float]) -> float | None:
+    if not isinstance(estimates, GeneralizedEstimates):
+        return estimates.unit**2
+    family, spread = estimates.problem.family, float(np.exp(estimates.problem.phi))
+    match family.name, family.link:
+        case "gaussian", "identity":
+            return spread
+        case "Gamma", "log":
+            return float(np.log1p(spread))
+        case "poisson", "log":
+            return float(np.log1p(np.exp(-null_intercept())))
+        case "negative binomial", "log":
+            return float(np.log1p(np.exp(-null_intercept()) + 1 / spread))
+    return _LATENT.get((family.name, family.link))
+
+
+def shares(estimates: Estimates, null_intercept: Callable[[], float]) -> Shares:
+    """Split the variance. `null_intercept` fits the model with no predictors, which counts need.
+
+    Random slopes count by their mean variance over the rows (Johnson 2014), and a term with a
+    level for every row counts as residual.
+    """
+    design, random = estimates.design, 0.0
+    if (residual := _residual(estimates, null_intercept)) is None:
+        raise UndefinedError(
+            "This family and link have no residual variance on the scale of the link, which the "
+            "ICC and R2 need. Use the logit, probit or cloglog link for a binomial, and else log."
+        )
+    for k, term in enumerate(design.terms):
+        variance = float(prior_variances(estimates, k, term.values).mean())
+        if term.group.n_levels == estimates.nobs:
+            residual += variance
+        else:
+            random += variance
+    return Shares(float(np.var(design.X @ estimates.beta, ddof=1)), random, residual)

@@ -1,0 +1,97 @@
+"""The reference grid, and the linear functions of beta that are its marginal means."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._types import Bools, Floats
+from mixedformula.errors import DataError
+from mixedformula.formula import Design, new_design
+from mixedformula.formula.variables import columns_in, reference_values, with_aliased_columns
+
+_MOST_CELLS = 5e7
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    """Linear functions L beta + offset, each with a row of `labels`.
+
+    `aliased` is what each would also need of the dropped columns, relative to its size.
+    """
+
+    labels: pd.DataFrame
+    L: Floats
+    offset: Floats
+    aliased: Floats
+
+    @property
+    def estimable(self) -> Bools:
+        """Which do not depend on the choice of the dropped columns."""
+        return np.abs(self.aliased).max(axis=1, initial=0) < 1e-7
+
+    def combined(self, labels: pd.DataFrame, weights: Floats) -> "Functions":
+        """Linear combinations of these."""
+        return Functions(labels, weights @ self.L, weights @ self.offset, weights @ self.aliased)
+
+
+def marginal_means(
+    design: Design, names: list[str], at: Mapping[str, Any]
+) -> tuple[Functions, list[str]]:
+    """A mean for each combination of `names`, the first fastest; and the columns averaged over."""
+    values = reference_values(design)
+    for name in (*names, *at):
+        if name not in values:
+            raise DataError(
+                f"{name!r} is not a column among the fixed effects, which are "
+                f"{', '.join(map(repr, values)) or 'none'}."
+            )
+    for name, given in at.items():
+        own = pd.Index(np.atleast_1d(given).tolist())
+        if not len(own) or own.hasnans or not own.is_unique:
+            raise DataError(f"at[{name!r}] must be one or more different values, none missing.")
+        values[name] = pd.CategoricalIndex(own, own) if values[name].dtype == "category" else own
+    others = [name for name in values if name not in names]
+    order = [*reversed(names), *others]
+    sizes = [len(values[name]) for name in order]
+    if prod(sizes) * len(design.recipe.fixed.names) > _MOST_CELLS:
+        raise DataError(
+            f"The reference grid has {prod(sizes):,} cells. "
+            "Use at= to hold some factors at one level."
+        )
+    codes = np.indices(sizes).reshape(len(sizes), prod(sizes))
+    grid = pd.DataFrame(
+        {name: values[name].take(code) for name, code in zip(order, codes, strict=True)},
+        index=range(prod(sizes)),
+    )
+    # An offset that was an argument enters by its mean.
+    offset = np.full(len(grid), design.recipe.offset_mean) if design.recipe.offset else None
+    cells = new_design(design, grid, terms=[], offset=offset, aliased=True)
+    if cells.missing.any():
+        raise DataError(
+            "The formula has no value at some points of the reference grid. Change at=."
+        )
+    count = prod(sizes[: len(names)])
+    X = cells.X.reshape(count, -1, cells.X.shape[1]).mean(axis=1)
+    offsets = (
+        np.zeros(count) if cells.offset is None else cells.offset.reshape(count, -1).mean(axis=1)
+    )
+    named = {column.name for column in columns_in(design, design.recipe.fixed.terms.offsets)}
+    if design.offset is not None and not named & {*names, *at}:
+        offsets[:] = design.offset.mean()
+    labels = grid[names].iloc[:: len(grid) // count].reset_index(drop=True)
+    averaged = [name for name in others if len(values[name]) > 1]
+    return Functions(labels, X[:, design.recipe.kept], offsets, _aliased(design, X)), averaged
+
+
+def _aliased(design: Design, X: Floats) -> Floats:
+    kept = design.recipe.kept
+    if len(kept) == X.shape[1]:
+        return X[:, :0]
+    full, norms = with_aliased_columns(design), np.linalg.norm(design.X, axis=0)
+    through = np.linalg.lstsq(design.X / norms, np.delete(full, kept, 1), rcond=None)[0]
+    sizes = np.abs(np.delete(np.vstack([full, X]), kept, 1)).max(axis=0)
+    return (np.delete(X, kept, 1) - X[:, kept] / norms @ through) / np.where(sizes > 0, sizes, 1.0)

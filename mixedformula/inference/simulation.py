@@ -1,0 +1,139 @@
+"""New responses from a fitted model, or from one whose parameters are given."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._types import Floats
+from mixedformula.engine.links import LINKS
+from mixedformula.errors import FitError, MixedFormulaError
+from mixedformula.families import Family, Gaussian
+from mixedformula.formula import Design
+from mixedformula.inference.generalized import GeneralizedEstimates
+from mixedformula.inference.record import Estimates
+from mixedformula.inference.sampling import distribution
+
+
+def streams(seed: Any, count: int) -> list[np.random.SeedSequence]:
+    """A seed for each replicate, so that none depends on how the others are shared out."""
+    if isinstance(seed, np.random.Generator):
+        seed = int(seed.integers(2**63))
+    if not (seed is None or (isinstance(seed, Integral) and int(seed) >= 0)):
+        raise MixedFormulaError(
+            f"seed must be a whole number from 0 up or a Generator, not {seed!r}."
+        )
+    return np.random.SeedSequence(None if seed is None else int(seed)).spawn(count)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
+    """A model with known parameters.
+
+    Attributes
+    ----------
+    fixed : ndarray of shape (n,)
+        The part of the linear predictor that every replicate shares.
+    roots : dict
+        For the position of each term that is drawn anew, a root of its covariance.
+    phi : float
+        The log of the dispersion or shape.
+    """
+
+    design: Design
+    family: Family
+    fixed: Floats
+    roots: dict[int, Floats]
+    phi: float
+
+    @property
+    def weights(self) -> Floats:
+        """The prior weights; for the binomial, the trials."""
+        design = self.design
+        if design.y.ndim == 2:
+            return design.y.sum(axis=1)
+        return np.ones(len(design.y)) if design.weights is None else design.weights
+
+    def _effects(self, k: int, rng: np.random.Generator) -> Floats:
+        return (
+            rng.standard_normal((self.design.terms[k].group.n_levels, len(self.roots[k])))
+            @ self.roots[k].T
+        )
+
+    def _noise(self, rng: np.random.Generator) -> Floats:
+        return np.exp(self.phi / 2) * rng.standard_normal(len(self.fixed))
+
+    def draw(self, seed: np.random.SeedSequence) -> Floats:
+        """One response, in the form of the design's own."""
+        rng, eta = np.random.default_rng(seed), self.fixed
+        for k in self.roots:
+            term = self.design.terms[k]
+            eta = eta + np.einsum("ij,ij->i", term.values, self._effects(k, rng)[term.group.codes])
+        with np.errstate(all="ignore"):
+            mean, weights = LINKS[self.family.link].mean(eta), self.weights
+        if isinstance(self.family, Gaussian):
+            return mean + self._noise(rng) / np.sqrt(weights)
+        binomial = self.family.name == "binomial"
+        if not ((mean >= 0) & (mean <= (1 if binomial else 1e18))).all():
+            raise FitError(
+                f"Simulated random effects take a mean outside the {self.family.name} family's "
+                f"range under the {self.family.link} link. Use another link, or smaller variances."
+            )
+        y = 1.0 * distribution(self.family, mean, self.phi, weights).rvs(
+            len(mean), random_state=rng
+        )
+        if self.design.y.ndim == 2:
+            return np.column_stack([y, weights - y])
+        return y / weights if binomial else y
+
+    def frame(self, count: int, seed: Any) -> pd.DataFrame:
+        """A column for each replicate; two, where the response is successes and failures."""
+        names = [f"sim_{k + 1}" for k in range(count)]
+        values = np.column_stack([self.draw(own) for own in streams(seed, count)])
+        columns = pd.Index(names)
+        if self.design.y.ndim == 2:
+            columns = pd.MultiIndex.from_product([names, ["successes", "failures"]])
+        return self.design.pad_columns(values, columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler(Simulator):
+    """A linear model whose effects and errors are drawn from their own estimates."""
+
+    pools: dict[int, Floats]
+    residuals: Floats
+
+    def _effects(self, k: int, rng: np.random.Generator) -> Floats:
+        return rng.choice(self.pools[k], len(self.pools[k]))
+
+    def _noise(self, rng: np.random.Generator) -> Floats:
+        return rng.choice(self.residuals, len(self.residuals))
+
+
+def simulator_of(estimates: Estimates, kept: list[int], resample: bool = False) -> Simulator:
+    """A fit as a model to draw from, with the terms `kept` at their conditional modes."""
+    design, roots = estimates.design, {}
+    fixed = estimates.linear_predictor
+    for k, term in enumerate(design.terms):
+        if k not in kept:
+            roots[k] = estimates.unit * estimates.factors[k]
+            fixed = fixed - np.einsum(
+                "ij,ij->i", term.values, estimates.effects[k][term.group.codes]
+            )
+    if isinstance(estimates, GeneralizedEstimates):
+        return Simulator(design, estimates.problem.family, fixed, roots, estimates.problem.phi)
+    phi = 2 * float(np.log(estimates.unit))
+    if not resample:
+        return Simulator(design, Gaussian(), fixed, roots, phi)
+    # Estimates are shrunken, so they get the fitted spread back (Carpenter et al. 2003).
+    pools = {k: _standardized(estimates.u[k]) @ root.T for k, root in roots.items()}
+    residuals = estimates.unit * _standardized(estimates.residuals("pearson")[:, None])[:, 0]
+    return Resampler(design, Gaussian(), fixed, roots, phi, pools, residuals)
+
+
+def _standardized(values: Floats) -> Floats:
+    """Centred, and with the identity for their covariance where they vary."""
+    left, sizes, right = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
+    return np.sqrt(len(values)) * (left * (sizes > 1e-8 * sizes[0])) @ right

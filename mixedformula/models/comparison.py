@@ -1,0 +1,163 @@
+"""Likelihood-ratio tests between fits."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.inference.simulation import Simulator, simulator_of, streams
+from mixedformula.inference.tests import chi_square_p
+from mixedformula.models.arguments import count, flag
+from mixedformula.models.bootstrap import failures
+from mixedformula.models.describe import information_criteria
+from mixedformula.models.fit import MerMod
+from mixedformula.models.replicates import replicate
+from mixedformula.report import Table
+from mixedformula.report.anova import AnovaTable
+
+_REFITTED = "refitting model(s) with ML (instead of REML)"
+
+
+def _observations(fit: MerMod[Any]) -> pd.DataFrame:
+    """What the likelihood is of, in an order that does not depend on that of the rows."""
+    estimates = fit._estimates
+    frame = pd.DataFrame({"row": estimates.design.index.map(str), "y": estimates.response})
+    return frame.assign(w=estimates.prior_weights).sort_values(["row", "y", "w"], ignore_index=True)
+
+
+def _check_comparable(fits: Sequence[Any]) -> None:
+    for fit in fits:
+        if not isinstance(fit, MerMod):
+            raise MixedFormulaError(f"Only fits can be compared, not a {type(fit).__name__}.")
+    first = _observations(fits[0])
+    for fit in fits[1:]:
+        own = _observations(fit)
+        if not own.row.equals(first.row):
+            raise DataError(
+                f"The fits are to different rows ({len(first)} and {len(own)} of them), so their "
+                "likelihoods cannot be compared. Drop incomplete rows from the data, and fit again."
+            )
+        for column, what in (("y", "responses"), ("w", "weights")):
+            if not np.allclose(own[column], first[column], rtol=1e-12, atol=0):
+                raise DataError(
+                    f"The fits have different {what}, so their likelihoods cannot be compared."
+                )
+        if (fit._estimates.sigma is None) != (fits[0]._estimates.sigma is None):
+            raise MixedFormulaError(
+                "One fit's likelihood is a density and another's a probability, so they cannot be "
+                "compared. Compare continuous families with each other, and discrete ones."
+            )
+
+
+def _check_same_fixed_effects(fits: Sequence[MerMod[Any]]) -> None:
+    first = fits[0].getME("X")
+    if not all(fit.isREML() and fit.getME("X").equals(first) for fit in fits):
+        raise MixedFormulaError(
+            "REML criteria can be compared only between REML fits with the same fixed effects. "
+            "Leave refit=True, which fits them again by maximum likelihood."
+        )
+
+
+def anova(*fits: Any, refit: bool = True, names: Sequence[str] | None = None) -> Table:
+    """Compare nested fits by likelihood-ratio tests, each with the next smaller.
+
+    Parameters
+    ----------
+    *fits : fit
+        Two or more, to the same rows and response.
+    refit : bool, default True
+        Whether REML fits are fitted again by maximum likelihood, which the table then says.
+    names : list of str, optional
+        The rows' names; by default ``fit1``, ``fit2`` and so on, in the order given.
+
+    Returns
+    -------
+    Table
+        ``npar AIC BIC logLik -2*log(L) Chisq Df Pr(>Chisq)``, by increasing size.
+    """
+    if len(fits) < 2:
+        raise MixedFormulaError(
+            "anova() compares two or more fits. For one fit's terms, use fit.anova()."
+        )
+    _check_comparable(fits)
+    names = [f"fit{k + 1}" for k in range(len(fits))] if names is None else list(map(str, names))
+    if len(set(names)) != len(fits):
+        raise MixedFormulaError(f"names must be {len(fits)} different names, one for each fit.")
+    heading, restricted = [], any(fit.isREML() for fit in fits)
+    if flag("refit", refit):
+        heading += [_REFITTED] * restricted
+        fits = tuple(fit._by_ml() for fit in fits)
+    elif restricted:
+        _check_same_fixed_effects(fits)
+    ordered = sorted(
+        zip(names, fits, strict=True), key=lambda pair: pair[1]._estimates.n_parameters
+    )
+    rows = {
+        name: {"npar": fit._estimates.n_parameters} | information_criteria(fit._estimates)
+        for name, fit in ordered
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index").drop(columns="df.resid")
+    table["Chisq"], table["Df"] = (-table["-2*log(L)"].diff()).clip(lower=0), table.npar.diff()
+    table["Pr(>Chisq)"] = list(map(chi_square_p, table.Chisq, table.Df))
+    if data := fits[0]._estimates.design.table.name:
+        heading.append(f"Data: {data}")
+    heading += [
+        "Models:",
+        *(f"{name}: {fit._estimates.design.formula.text}" for name, fit in ordered),
+    ]
+    return AnovaTable(table, heading)
+
+
+def _ratio(large: Any, small: Any, simulator: Simulator, seed: Any) -> float:
+    y = simulator.draw(seed)
+    return 2 * (large._replicate(y).logLik() - small._replicate(y).logLik())
+
+
+def PBmodcomp(
+    largeModel: Any, smallModel: Any, nsim: int = 1000, *, seed: Any = None, n_jobs: int = 1
+) -> Table:
+    """Test a smaller model against a larger one by a parametric bootstrap of the likelihood ratio.
+
+    Parameters
+    ----------
+    largeModel, smallModel : fit
+        To the same rows and response. REML fits are fitted again by maximum likelihood.
+    nsim : int, default 1000
+        The number of responses that are simulated from the smaller model.
+    seed : int or Generator, optional
+        It gives the same result for any `n_jobs`.
+    n_jobs : int, default 1
+        Processes; -1 is all that there are.
+
+    Returns
+    -------
+    Table
+        The rows ``LRT`` and ``PBtest``, with the columns ``stat df p.value``.
+    """
+    _check_comparable([largeModel, smallModel])
+    large, small = largeModel._by_ml(), smallModel._by_ml()
+    designs = large._estimates.design, small._estimates.design
+    if not (
+        designs[0].index.equals(designs[1].index) and np.array_equal(designs[0].y, designs[1].y)
+    ):
+        raise DataError("The two fits must have their rows in one order, and one form of response.")
+    if (df := small.df_residual() - large.df_residual()) <= 0:
+        raise MixedFormulaError("largeModel must have more parameters than smallModel. Swap them.")
+    statistic = max(2 * (large.logLik() - small.logLik()), 0.0)
+    simulator = simulator_of(small._estimates, [])
+    task = partial(_ratio, large._for_replicates(), small._for_replicates(), simulator)
+    results = replicate(task, streams(seed, count("nsim", nsim)), n_jobs, large._options.progress)
+    notes = failures(results)
+    ratios = np.array([own for own in results if not isinstance(own, Exception)])
+    extremes = int(np.count_nonzero(ratios >= statistic - 1e-6))
+    p = [chi_square_p(statistic, df), (extremes + 1) / (len(ratios) + 1)]
+    table = pd.DataFrame({"stat": statistic, "df": [df, np.nan], "p.value": p}, ["LRT", "PBtest"])
+    heading = [_REFITTED] * (largeModel.isREML() or smallModel.isREML())
+    heading += [f"Bootstrap test; samples: {len(ratios)}; extremes: {extremes};", *notes]
+    return AnovaTable(
+        table,
+        [*heading, f"large : {designs[0].formula.text}", f"small : {designs[1].formula.text}"],
+    )

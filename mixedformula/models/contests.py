@@ -1,0 +1,87 @@
+"""Tables of tests of the fixed effects: by term, and of any linear hypothesis."""
+
+from collections.abc import Mapping
+from copy import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._types import Floats
+from mixedformula.errors import MixedFormulaError
+from mixedformula.inference.hypotheses import hypotheses
+from mixedformula.inference.record import Estimates
+from mixedformula.inference.tests import critical, joint_tests, t_tests
+from mixedformula.inference.wald import Method
+from mixedformula.models.arguments import choice, flag, probability
+from mixedformula.models.setup import numbers
+from mixedformula.report import Table
+from mixedformula.report.anova import AnovaTable, FrameTable
+
+_TYPES = ("I", "II", "III")
+
+
+def term_tests(estimates: Estimates, method: Method, kind: Any) -> Table:
+    """The work of a fit's `anova`."""
+    name = _TYPES[kind - 1] if type(kind) is int and 1 <= kind <= 3 else kind
+    if not (isinstance(name, str) and name in _TYPES):
+        raise MixedFormulaError(
+            f"type must be 1, 2 or 3, not {kind!r}. To compare fits, use mixedformula.anova()."
+        )
+    design, metric = estimates.design, None
+    heading = [f"Type {name} Analysis of Variance Table with {method.name}'s method"]
+    if method.name == "asymptotic":
+        metric = np.linalg.inv(np.linalg.cholesky(method.vcov))
+        heading = [f"Analysis of Deviance Table (Type {name} Wald chisquare tests)", ""]
+        heading.append(f"Response: {design.formula.response}")
+    if design.dropped and name == "III":
+        heading.append(
+            "Some cells are empty or columns aliased: only what can be estimated is tested."
+        )
+    found = hypotheses(design, _TYPES.index(name) + 1, metric)
+    return AnovaTable(joint_tests(method, found, estimates.unit), heading)
+
+
+def _matrix(given: Any, names: tuple[str, ...]) -> tuple[Floats, list[Any]]:
+    """L with a column for each coefficient, and its rows' labels."""
+    if isinstance(given, Mapping | pd.Series):
+        given = pd.DataFrame([dict(given)], index=[1])
+    labels = list(given.index) if isinstance(given, pd.DataFrame) else None
+    if isinstance(given, pd.DataFrame) and not given.columns.equals(pd.RangeIndex(len(names))):
+        for column in given.columns:
+            choice("A column of L", column, names)
+        given = given.reindex(columns=list(names), fill_value=0.0)
+    try:
+        L = np.array(given, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        L = np.empty((0, 0))
+    if L.shape[1:] != (len(names),) or not (
+        len(L) and np.isfinite(L).all() and L.any(axis=1).all()
+    ):
+        raise MixedFormulaError(
+            f"L must have a finite number for each of the {len(names)} coefficients "
+            f"({', '.join(names[:8])}) in each row, and no row of zeros; or give a dict by name."
+        )
+    return L, labels or list(range(1, len(L) + 1))
+
+
+def contrast_tests(
+    estimates: Estimates, method: Method, L: Any, rhs: Any, joint: Any, level: Any
+) -> Table:
+    """The work of `contest`."""
+    L, labels = _matrix(L, estimates.design.names)
+    rhs = numbers("rhs", np.full(len(L), rhs) if np.ndim(rhs) == 0 else rhs, len(L))
+    if flag("joint", joint):
+        shift = np.linalg.lstsq(L, rhs, rcond=None)[0]
+        if not np.allclose(L @ shift, rhs, atol=1e-8 * np.abs(rhs).max()):
+            raise MixedFormulaError(
+                "Rows of L that repeat each other have different rhs, so no beta satisfies them."
+            )
+        shifted = copy(method)
+        shifted.beta = method.beta - shift
+        return FrameTable(joint_tests(shifted, {"1": L}, estimates.unit))
+    table = t_tests(method, L, rhs).set_axis(labels)
+    half = critical(probability("level", level), method.df(L)) * table["Std. Error"].to_numpy()
+    for name, side in (("lower", -1), ("upper", 1)):
+        table.insert(table.shape[1] - 1, name, table["Estimate"].to_numpy() + side * half)
+    return FrameTable(table)

@@ -1,0 +1,84 @@
+"""Responses from a formula and parameters, with no fit, for studies of power."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula.engine.effects import Terms
+from mixedformula.errors import MixedFormulaError
+from mixedformula.families import Family, Gaussian, NegativeBinomial
+from mixedformula.formula import build_design
+from mixedformula.formula.deparse import deparse
+from mixedformula.formula.parser import parse_sides
+from mixedformula.inference.matrices import engine_terms
+from mixedformula.inference.simulation import Simulator
+from mixedformula.models.arguments import count, positive, refuse_unknown
+from mixedformula.models.call import DESIGN_KEYWORDS
+from mixedformula.models.response import family_of
+from mixedformula.models.setup import checked_theta, numbers
+
+
+def simulate(
+    formula: str,
+    data: Any,
+    params: Mapping[str, Any],
+    *,
+    family: str | Family | None = None,
+    nsim: int = 1,
+    seed: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Simulate responses from a model whose parameters are given.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"~ Days + (Days | Subject)"``; a response is not read.
+    data : DataFrame or other table
+        The predictors and groups.
+    params : dict
+        ``"beta"``, in the order of the columns or as a dict by name; ``"theta"``, as `getME`
+        gives it; and ``"sigma"``, for a family that has one.
+    family : str or family, optional
+        As in `glmer`. Without one the model is `lmer`'s, whose theta is relative to sigma.
+    nsim : int, default 1
+        The number of responses.
+    seed : int or Generator, optional
+        For a result that can be repeated.
+    **options
+        `weights`, `offset`, `subset`, `contrasts`, `na_action` and `functions`, as in `lmer`.
+        A binomial's weights are its trials, and its response is then a proportion.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``sim_1``, ``sim_2`` and so on, with the data's index.
+    """
+    refuse_unknown("simulate", options, DESIGN_KEYWORDS)
+    right = parse_sides(formula)[-1]
+    design = build_design(f"0 ~ {deparse(right)}" if right else formula, data, **options)
+    own = Gaussian() if family is None else family_of(family)
+    dispersed = own.name in ("gaussian", "Gamma", "inverse.gaussian")
+    needed = ["beta", "theta", *["sigma"] * dispersed]
+    if not isinstance(params, Mapping) or set(params) != set(needed):
+        raise MixedFormulaError(
+            f"params must be a dict with just the keys {', '.join(map(repr, needed))}."
+        )
+    beta, names = params["beta"], list(design.names)
+    if isinstance(beta, Mapping | pd.Series):
+        if set(beta.keys()) != set(names):
+            raise MixedFormulaError(f"params['beta'] must name just the columns {names}.")
+        beta = [beta[name] for name in names]
+    fixed = design.X @ numbers(f"params['beta'], for {names},", beta, len(names))
+    sigma = positive("params['sigma']", params["sigma"]) if dispersed else 1.0
+    joint = Terms(engine_terms(design), None).structure
+    parts = joint.split(checked_theta("params['theta']", params["theta"], joint))
+    roots = {
+        k: (sigma if family is None else 1.0) * s.factor(theta)
+        for k, (s, theta) in enumerate(parts)
+    }
+    phi = float(np.log(own.theta if isinstance(own, NegativeBinomial) else sigma**2))
+    fixed += 0.0 if design.offset is None else design.offset
+    return Simulator(design, own, fixed, roots, phi).frame(count("nsim", nsim), seed)

@@ -1,0 +1,51 @@
+"""Tables of tests, as R prints an analysis of variance; and plain tables of numbers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._numbers import format_numbers
+from mixedformula.report.coefficients import rounded, starred_lines, zapsmall
+from mixedformula.report.layout import frame_lines
+from mixedformula.report.table import Table
+
+_DIGITS = 5
+
+
+class FrameTable(Table):
+    """A table of numbers under a heading."""
+
+    def __init__(self, frame: pd.DataFrame, heading: Sequence[str] = ()) -> None:
+        self._frame, self._heading = frame, list(heading)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the table as a new DataFrame, with R's row and column names."""
+        return self._frame.copy()
+
+    def _lines(self) -> list[str]:
+        return self._heading + frame_lines(self._frame)
+
+
+class AnovaTable(FrameTable):
+    """A table whose last column is a p-value."""
+
+    def _lines(self) -> list[str]:
+        frame = self._frame
+        has_p = frame.columns[-1].startswith(("Pr(", "p.value"))
+        columns = [
+            _cells(name, frame[name].to_numpy(float))
+            for name in frame.columns[: -1 if has_p else None]
+        ]
+        p = frame.iloc[:, -1].to_numpy(float) if has_p else None
+        return self._heading + starred_lines(
+            list(frame.index), list(frame.columns), columns, p, _DIGITS - 1, ""
+        )
+
+
+def _cells(name: str, values: np.ndarray) -> list[str]:
+    if name in ("Sum Sq", "Mean Sq", "LRT", "DenDF"):
+        shown = zapsmall(values, _DIGITS)
+    else:
+        shown = rounded(values, _DIGITS - 1) if name in ("F value", "Chisq") else list(values)
+    return format_numbers(shown, _DIGITS, missing="")

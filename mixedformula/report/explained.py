@@ -1,0 +1,56 @@
+"""The intraclass correlation and R squared."""
+
+import pandas as pd
+
+from mixedformula.inference.explained import Shares
+from mixedformula.report.table import Table
+
+
+class ICC(Table):
+    """The share of the variance that is between groups.
+
+    Attributes
+    ----------
+    adjusted, unadjusted : float
+        Without and with the fixed effects' variance in the total.
+    """
+
+    def __init__(self, shares: Shares) -> None:
+        self.adjusted = shares.random / (shares.random + shares.residual)
+        self.unadjusted = shares.random / (shares.fixed + shares.random + shares.residual)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return one row, with performance's column names."""
+        return pd.DataFrame({"ICC_adjusted": [self.adjusted], "ICC_unadjusted": [self.unadjusted]})
+
+    def _lines(self) -> list[str]:
+        values = [
+            f"    Adjusted ICC: {self.adjusted:.3f}",
+            f"  Unadjusted ICC: {self.unadjusted:.3f}",
+        ]
+        return ["# Intraclass Correlation Coefficient", "", *values]
+
+
+class R2(Table):
+    """The share of the variance that the model explains.
+
+    Attributes
+    ----------
+    marginal, conditional : float
+        By the fixed effects, and by the fixed and random effects together.
+    """
+
+    def __init__(self, shares: Shares) -> None:
+        total = shares.fixed + shares.random + shares.residual
+        self.marginal, self.conditional = shares.fixed / total, 1 - shares.residual / total
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return one row, with performance's column names."""
+        return pd.DataFrame({"R2_conditional": [self.conditional], "R2_marginal": [self.marginal]})
+
+    def _lines(self) -> list[str]:
+        values = [
+            f"  Conditional R2: {self.conditional:.3f}",
+            f"     Marginal R2: {self.marginal:.3f}",
+        ]
+        return ["# R2 for Mixed Models", "", *values]
