@@ -254,10 +254,24 @@ class GeneralizedEstimates(Estimates):
                 "standard errors mean nothing. Merge or drop the levels or predictors concerned."
             )
             found.append((f"the data are separated in {', '.join(separated)}", advice))
+        if group := self._deciding_group():
+            advice = f"Its variance is really infinite. Analyse one row for each {group}."
+            found.append((f"the response is all successes or all failures in each {group}", advice))
         if self.problem.free_phi and self.shape > 1e4 * (1 + self.mean.max()):
             advice = "The counts are not overdispersed; use glmer() with family='poisson'."
             found.append(("the negative binomial's theta is in effect infinite", advice))
         return found
+
+    def _deciding_group(self) -> str | None:
+        """A grouping factor whose level settles a binary response, though levels repeat."""
+        y, weights = self.response, self.prior_weights
+        if self.problem.family.name != "binomial" or ((y > 0) & (y < 1)).any():
+            return None
+        for group in (term.group for term in self.design.terms):
+            successes, trials = (np.bincount(group.codes, w) for w in (weights * y, weights))
+            if np.median(trials) > 1 and not (successes * (trials - successes)).any():
+                return group.name
+        return None
 
     def _separated(self) -> list[str]:
         """The coefficients in directions along which every row's weight has vanished."""

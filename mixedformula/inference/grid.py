@@ -75,7 +75,7 @@ def marginal_means(
             "The formula has no value at some points of the reference grid. Change at=."
         )
     count = prod(sizes[: len(names)])
-    X = cells.X.reshape(count, -1, cells.X.shape[1]).mean(axis=1)
+    X = cells.X.reshape(count, len(grid) // count, cells.X.shape[1]).mean(axis=1)
     offsets = (
         np.zeros(count) if cells.offset is None else cells.offset.reshape(count, -1).mean(axis=1)
     )

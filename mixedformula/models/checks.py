@@ -28,18 +28,30 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
                 f"The grouping factor {name} has a level for every row ({rows}), so its variance "
                 "cannot be told from the residual's. Group by a column that repeats",
             )
-        elif levels * width + residual > rows and _saturates(term):
+        elif levels * width + residual > rows and term.bar.structure == "us":
             _act(
                 control,
                 "check_nobs_vs_nRE",
                 f"{term.bar.text} has {levels} x {width} = {levels * width} random effects for "
                 f"{rows} rows, so its covariance is probably not identified. Give it fewer columns",
             )
+        elif residual and design.weights is None and _repeats_the_residual(term):
+            warn(
+                f"{term.bar.text} gives every row an independent effect of its own, so its "
+                "variances cannot be told from the residual's, though their sums can. Use ar1(), "
+                "or data with several rows in a cell.",
+                DataWarning,
+            )
 
 
-def _saturates(term: RandomTerm) -> bool:
-    """A structured term has few parameters, however many its effects."""
-    return term.bar.structure == "us"
+def _repeats_the_residual(term: RandomTerm) -> bool:
+    """Other structured terms have few parameters, however many their effects."""
+    if not (term.bar.structure == "diag" or (term.bar.structure == "cs" and term.bar.hom)):
+        return False
+    rows, columns = np.nonzero(term.values)
+    if len(rows) != len(term.values) or (term.values[rows, columns] != 1).any():
+        return False
+    return len(np.unique(term.group.codes[rows] * len(term.columns) + columns)) == len(rows)
 
 
 def _act(control: Control, option: str, message: str) -> None:

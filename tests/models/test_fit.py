@@ -163,6 +163,20 @@ def test_collinear_random_columns_are_named(sleep, fit):
     assert other.REMLcrit() == pytest.approx(fit.REMLcrit())
 
 
+def test_a_structure_that_repeats_the_residual_is_named(sleep):
+    with pytest.warns(mf.DataWarning, match="cannot be told from the residual's"):
+        fit = mf.lmer("Reaction ~ Days + cs(0 + factor(Days) | Subject, hom = TRUE)", sleep)
+    assert fit.REMLcrit() == pytest.approx(1786.465, abs=1e-3)  # that of (1 | Subject)
+
+
+def test_principal_components(fit):
+    variances = np.linalg.eigvalsh(fit.VarCorr()["Subject"])[::-1] / fit.sigma() ** 2
+    table = fit.rePCA().to_frame().loc["Subject"]
+    assert_allclose(table["Standard deviation"] ** 2, variances)
+    axes = table[["(Intercept)", "Days"]].to_numpy()
+    assert_allclose(axes.T * variances @ axes * fit.sigma() ** 2, fit.VarCorr()["Subject"])
+
+
 def test_a_factor_too_large_for_memory_is_refused():
     rng = np.random.default_rng(0)
     data = {

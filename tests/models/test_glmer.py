@@ -103,6 +103,12 @@ def test_separation_is_named_and_the_rest_is_intact(cbpp, link, points):
     assert "separated in period4" in str(fit.summary())
 
 
+def test_a_response_that_the_groups_settle():
+    g = np.arange(90) % 18
+    with pytest.warns(mf.DataWarning, match="all successes or all failures in each g"):
+        mf.glmer("y ~ 1 + (1|g)", {"y": g > 8, "g": g}, "binomial")
+
+
 def test_constant_response(cbpp):
     with pytest.raises(mf.DataError, match="constant"):
         mf.glmer(G, cbpp.assign(incidence=0), "binomial")

@@ -7,6 +7,7 @@ import mixedformula as mf
 from benchmarks.hard_designs import hard_design
 from mixedformula.optimize.search import OPTIMIZERS
 from mixedformula.optimize.trust import trust_step
+from tests.brute import marginal_criterion
 from tests.support import reference
 
 F1 = "Reaction ~ Days + (Days | Subject)"
@@ -70,6 +71,21 @@ def test_number_of_starts(sleep):
 def test_hard_designs_end_no_higher_than_any_of_lme4s_optimizers(case):
     formula, data, reml = hard_design(case["seed"])
     assert mf.lmer(formula, data, REML=reml).deviance() < case["lme4_best"] + 1e-4
+
+
+@singular_is_fine
+@pytest.mark.parametrize("seed", [692, 1059, 1227, 2627])
+def test_designs_whose_first_optimum_is_only_a_local_one(seed):
+    formula, data, reml = hard_design(seed)
+    one = mf.lmer(formula, data, REML=reml, control=mf.LmerControl(n_starts=1))
+    fit = mf.lmer(formula, data, REML=reml)
+    X, Z, Lambda = (
+        fit.getME("X").to_numpy(),
+        fit.getME("Z").toarray(),
+        fit.getME("Lambda").toarray(),
+    )
+    dense = marginal_criterion(X, Z, fit.getME("y"), Lambda @ Lambda.T, np.ones(len(X)), reml)
+    assert dense < one.deviance() - 0.1
 
 
 def test_all_fit(sleep):
