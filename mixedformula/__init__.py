@@ -22,7 +22,9 @@ if _TYPE_CHECKING:
     from mixedformula.models.glmer import glmer, glmer_nb
     from mixedformula.models.lformula import lFormula
     from mixedformula.models.lmer import lmer
+    from mixedformula.models.loading import load
     from mixedformula.models.simulate import simulate
+    from mixedformula.models.tidy import side_by_side
 
 __version__ = "0.1.0"
 
@@ -46,6 +48,8 @@ __all__ = [
     "glmer_nb",
     "lFormula",
     "lmer",
+    "load",
+    "side_by_side",
     "simulate",
 ]
 
@@ -61,6 +65,8 @@ _HOMES = {
     "glmer_nb": "models.glmer",
     "lFormula": "models.lformula",
     "lmer": "models.lmer",
+    "load": "models.loading",
+    "side_by_side": "models.tidy",
     "simulate": "models.simulate",
 }
 

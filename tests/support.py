@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 REFERENCE = Path(os.environ.get("MIXEDFORMULA_REFERENCE", Path(__file__).parent / "reference"))
+MARKUP = ["<b>x</b>", "a|b", "50% & $x_1$"]
 
 
 @cache

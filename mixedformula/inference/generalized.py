@@ -108,6 +108,11 @@ class GeneralizedEstimates(Estimates):
         return self.problem.family.name == "gaussian"
 
     @property
+    def phi(self) -> float:
+        """It is 0 where there is neither dispersion nor shape."""
+        return self.problem.phi
+
+    @property
     def shape(self) -> float:
         """The negative binomial's theta; NaN for other families."""
         own = self.problem.family.name == "negative binomial"

@@ -7,7 +7,7 @@ from mixedformula._types import Floats
 from mixedformula.covariance import make_structure
 from mixedformula.engine.effects import Effects, Term, Terms
 from mixedformula.formula import Design, RandomTerm
-from mixedformula.inference.record import Estimates
+from mixedformula.inference.record import Estimates, LinearEstimates
 
 
 def engine_terms(design: Design) -> list[Term]:
@@ -40,6 +40,14 @@ def term_matrix(term: RandomTerm) -> sparse.csr_array:
 def random_matrix(design: Design) -> sparse.csc_array:
     """Z."""
     return sparse.csc_array(sparse.hstack([term_matrix(term) for term in design.terms]))
+
+
+def linear_predictor(design: Design, beta: Floats, effects: list[Floats]) -> Floats:
+    """X beta + Z b, with the offset."""
+    total = design.X @ beta + (0.0 if design.offset is None else design.offset)
+    for term, own in zip(design.terms, effects, strict=True):
+        total += np.einsum("ij,ij->i", term.values, own[term.group.codes])
+    return total
 
 
 def repeated(design: Design, templates: list[Floats]) -> sparse.csc_array:
@@ -84,6 +92,29 @@ def coupling(estimates: Estimates) -> Floats:
     if not right.size:
         return right
     return spsolve_triangular(sparse.csr_matrix(cholesky_factor(estimates)), right, lower=True)
+
+
+def _fixed_and_response(design: Design) -> Floats:
+    return np.column_stack([design.X, design.y - (0.0 if design.offset is None else design.offset)])
+
+
+def augmented_products(estimates: LinearEstimates) -> sparse.csr_array:
+    """A = [Z X y]'W[Z X y]."""
+    design = estimates.design
+    columns = sparse.hstack([random_matrix(design), sparse.csc_array(_fixed_and_response(design))])
+    return sparse.csr_array(columns.T @ sparse.diags(estimates.prior_weights) @ columns)
+
+
+def augmented_factor(estimates: LinearEstimates) -> sparse.csr_array:
+    """The Cholesky factor of A at the estimates; its last element is r."""
+    upper, coupled = estimates.RX, coupling(estimates)
+    u = np.concatenate([own.ravel() for own in estimates.u])
+    lower = cholesky_factor(estimates)
+    below = np.vstack([coupled.T, lower.T @ u + coupled @ estimates.beta])
+    corner = np.pad(upper.T, (0, 1))
+    corner[-1] = [*(upper @ estimates.beta), np.sqrt(estimates.pwrss)]
+    blocks = [[lower, None], [sparse.coo_array(below), sparse.coo_array(corner)]]
+    return sparse.csr_array(sparse.bmat(blocks))
 
 
 def unit_and_scale(factor: Floats) -> Floats:

@@ -130,6 +130,11 @@ class Estimates(ABC):
         return True
 
     @property
+    def phi(self) -> float:
+        """The log of the dispersion, or of the negative binomial's shape."""
+        return 2 * float(np.log(self.unit))
+
+    @property
     def shape(self) -> float:
         """The negative binomial's theta; NaN for any other model."""
         return np.nan
@@ -266,9 +271,16 @@ class LinearEstimates(Estimates):
 
     def devfun(self, parameters: Floats) -> float:
         """The profiled criterion at a theta."""
-        root = self.terms.structure.factor(self.terms.from_user(parameters))
-        with blas_threads(self.criterion.system.plan.threaded):
-            return self.criterion.evaluate(root).value
+        return self.parts_at(parameters)[0]
+
+    def parts_at(self, theta: Floats) -> tuple[float, float, float]:
+        """The criterion, and the two parts that vary: the determinants, and nu log r^2."""
+        criterion, root = self.criterion, self.terms.structure.factor(self.terms.from_user(theta))
+        with blas_threads(criterion.system.plan.threaded):
+            solution = criterion.evaluate(root)
+        fixed = criterion.reml * (solution.log_det_fixed + criterion.log_det_upper)
+        r = solution.upper[-1, -1] * criterion.products.conditioning.scale
+        return solution.value, solution.factor.log_det + fixed, 2 * criterion.nu * np.log(r)
 
     def components(self) -> dict[str, float]:
         """The parts of the criterion, under lme4's names."""

@@ -124,7 +124,7 @@ def simulator_of(estimates: Estimates, kept: list[int], resample: bool = False) 
             )
     if isinstance(estimates, GeneralizedEstimates):
         return Simulator(design, estimates.problem.family, fixed, roots, estimates.problem.phi)
-    phi = 2 * float(np.log(estimates.unit))
+    phi = estimates.phi
     if not resample:
         return Simulator(design, Gaussian(), fixed, roots, phi)
     # Estimates are shrunken, so they get the fitted spread back (Carpenter et al. 2003).

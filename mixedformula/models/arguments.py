@@ -73,3 +73,11 @@ def positive(name: str, value: Any) -> float:
     if isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0:
         return float(value)
     raise MixedFormulaError(f"{name} must be a positive number, not {value!r}.")
+
+
+def fit_names(given: Iterable[Any] | None, fits: int) -> list[str]:
+    """A different name for each of several fits."""
+    names = [f"fit{k + 1}" for k in range(fits)] if given is None else list(map(str, given))
+    if isinstance(given, str) or not len(set(names)) == len(names) == fits:
+        raise MixedFormulaError(f"names must be {fits} different names, one for each fit.")
+    return names

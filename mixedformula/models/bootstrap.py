@@ -1,6 +1,5 @@
 """The bootstrap of a statistic, and of a likelihood ratio."""
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -10,12 +9,12 @@ import pandas as pd
 from scipy.special import ndtri
 
 from mixedformula._types import Floats
-from mixedformula.errors import ConvergenceWarning, FitError, MixedFormulaError, warn
+from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.simulation import Simulator, simulator_of, streams
 from mixedformula.models.arguments import choice, count, flag, probability
 from mixedformula.models.fit import MerMod
 from mixedformula.models.linear import is_linear
-from mixedformula.models.replicates import replicate
+from mixedformula.models.replicates import failures, replicate
 from mixedformula.report import Table
 from mixedformula.report.anova import FrameTable
 from mixedformula.report.layout import frame_lines
@@ -25,24 +24,6 @@ def interval_table(ends: Any, names: Any, level: float) -> FrameTable:
     """Intervals under R's headings."""
     columns = [f"{50 * (1 + side * level):.4g} %" for side in (-1, 1)]
     return FrameTable(pd.DataFrame(np.reshape(ends, (-1, 2)), index=names, columns=columns))
-
-
-def failures(results: list[Any]) -> list[str]:
-    """A line for each kind of failure, with its count; it warns if there are any."""
-    reasons = Counter(str(own).partition(". ")[0] for own in results if isinstance(own, Exception))
-    lines = [
-        f"{times} of {len(results)} replicates failed: {why}"
-        for why, times in reasons.most_common(3)
-    ]
-    if reasons.total() == len(results):
-        raise FitError(f"Every replicate failed. {results[0]}")
-    if lines:
-        failed, why = reasons.total(), reasons.most_common(1)[0][0]
-        warn(
-            f"{failed} of {len(results)} replicates failed and are left out: {why}",
-            ConvergenceWarning,
-        )
-    return lines
 
 
 class Bootstrap(Table):
@@ -98,6 +79,9 @@ class Bootstrap(Table):
         heading = [f"{self._kind.upper()} BOOTSTRAP", "", "Bootstrap Statistics :"]
         return heading + frame_lines(self.to_frame()) + self._notes
 
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [f"{self._kind.title()} bootstrap", self.to_frame(), *self._notes]
+
 
 def _statistic(FUN: Callable[[Any], Any], fit: Any) -> Floats:
     value = FUN(fit)
@@ -136,5 +120,7 @@ def bootstrap(
     task = partial(
         _one, FUN, fit._for_replicates(), simulator_of(estimates, kept, resample), len(original)
     )
-    results = replicate(task, streams(seed, count("nsim", nsim)), n_jobs, fit._options.progress)
+    results = replicate(
+        task, streams(seed, count("nsim", nsim)), n_jobs, fit._options.progress and "Bootstrap"
+    )
     return Bootstrap(pd.Series(original, index=names), results, kind)

@@ -10,11 +10,10 @@ import pandas as pd
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.inference.simulation import Simulator, simulator_of, streams
 from mixedformula.inference.tests import chi_square_p
-from mixedformula.models.arguments import count, flag
-from mixedformula.models.bootstrap import failures
+from mixedformula.models.arguments import count, fit_names, flag
 from mixedformula.models.describe import information_criteria
 from mixedformula.models.fit import MerMod
-from mixedformula.models.replicates import replicate
+from mixedformula.models.replicates import failures, replicate
 from mixedformula.report import Table
 from mixedformula.report.anova import AnovaTable
 
@@ -83,9 +82,7 @@ def anova(*fits: Any, refit: bool = True, names: Sequence[str] | None = None) ->
             "anova() compares two or more fits. For one fit's terms, use fit.anova()."
         )
     _check_comparable(fits)
-    names = [f"fit{k + 1}" for k in range(len(fits))] if names is None else list(map(str, names))
-    if len(set(names)) != len(fits):
-        raise MixedFormulaError(f"names must be {len(fits)} different names, one for each fit.")
+    names = fit_names(names, len(fits))
     heading, restricted = [], any(fit.isREML() for fit in fits)
     if flag("refit", refit):
         heading += [_REFITTED] * restricted
@@ -149,7 +146,9 @@ def PBmodcomp(
     statistic = max(2 * (large.logLik() - small.logLik()), 0.0)
     simulator = simulator_of(small._estimates, [])
     task = partial(_ratio, large._for_replicates(), small._for_replicates(), simulator)
-    results = replicate(task, streams(seed, count("nsim", nsim)), n_jobs, large._options.progress)
+    results = replicate(
+        task, streams(seed, count("nsim", nsim)), n_jobs, large._options.progress and "Bootstrap"
+    )
     notes = failures(results)
     ratios = np.array([own for own in results if not isinstance(own, Exception)])
     extremes = int(np.count_nonzero(ratios >= statistic - 1e-6))

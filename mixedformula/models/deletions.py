@@ -110,6 +110,9 @@ class Step(Table):
         found = self.model._estimates.design.formula.text
         return [*self.random._lines(), "", *self.fixed._lines(), "", "Model found:", found]
 
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [*self.random._blocks(), *self.fixed._blocks(), *self._lines()[-2:]]
+
 
 def _numbered(gone: list[pd.DataFrame], kept: pd.DataFrame) -> pd.DataFrame:
     table = pd.concat([*gone, kept]) if len(kept) or not gone else pd.concat(gone)

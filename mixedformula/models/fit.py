@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar
 import pandas as pd
 
 from mixedformula import report
-from mixedformula._types import Floats
+from mixedformula._types import Floats, Ints
 from mixedformula.errors import FitError, MixedFormulaError, quietly
 from mixedformula.formula import Design
 from mixedformula.inference import effects
@@ -22,10 +22,10 @@ from mixedformula.models.control import Control
 from mixedformula.models.describe import information_criteria, variance_components
 from mixedformula.models.extract import extract
 from mixedformula.models.notices import announce, warn_if_stopped
-from mixedformula.models.setup import new_response
+from mixedformula.models.setup import Known, new_response
 from mixedformula.report.convergence import Convergence
+from mixedformula.report.markup import notebook
 from mixedformula.report.pca import PrincipalComponents
-from mixedformula.report.table import preformatted
 
 Kind = TypeVar("Kind", bound=Estimates)
 
@@ -33,6 +33,7 @@ Kind = TypeVar("Kind", bound=Estimates)
 class MerMod(ABC, Generic[Kind]):
     """A fitted mixed model. It is immutable, and holds its own copy of the data."""
 
+    _kind: ClassVar[str]  # its name in a saved file
     _control: ClassVar[type[Control]]
     _call: Call
     _estimates: Kind
@@ -45,7 +46,9 @@ class MerMod(ABC, Generic[Kind]):
 
     @staticmethod
     @abstractmethod
-    def _estimate(call: Call, design: Design, like: Kind | None) -> Kind:
+    def _estimate(
+        call: Call, design: Design, like: Kind | None, known: Known | None = None
+    ) -> Kind:
         """Fit a design, reusing what it shares with a fit `like` it."""
 
     @abstractmethod
@@ -72,7 +75,7 @@ class MerMod(ABC, Generic[Kind]):
         return report.fit_text(self._description())
 
     def _repr_html_(self) -> str:
-        return preformatted(repr(self))
+        return notebook(report.fit_blocks(self._description()))
 
     def summary(
         self,
@@ -342,6 +345,13 @@ class MerMod(ABC, Generic[Kind]):
             fit = type(self)(call, self._estimate(call, call.design(), None))
         warn_if_stopped(fit._estimates)
         return fit
+
+    def _on_rows(self, rows: Ints) -> Self:
+        """The same model on some of its rows, fitted silently."""
+        control = replace(self._options, progress=False)
+        changes = {"subset": rows, "verbose": False, "control": control}
+        call = replace(self._call, keywords=self._call.keywords | changes)
+        return type(self)(call, self._estimate(call, call.design(), None))
 
     def _for_replicates(self) -> Self:
         """The same fit, whose refits are silent and make one start unless more were asked for."""

@@ -19,21 +19,22 @@ from mixedformula.errors import DataError, FitError, MixedFormulaError
 from mixedformula.families import Family, NegativeBinomial
 from mixedformula.formula import Design
 from mixedformula.inference.generalized import GeneralizedEstimates, Problem, criterion_of
+from mixedformula.inference.matrices import linear_predictor
 from mixedformula.models.arguments import count, flag
 from mixedformula.models.call import Call
 from mixedformula.models.checks import check_groups, exact_fit_message
-from mixedformula.models.control import GlmerControl, memory, settings
-from mixedformula.models.progress import observing
+from mixedformula.models.control import GlmerControl, memory
 from mixedformula.models.response import family_of, likelihood_of
 from mixedformula.models.setup import (
+    Known,
     checked_theta,
     control_of,
     numbers,
+    optimum,
     random_effects,
     start_parts,
 )
 from mixedformula.optimize.problem import Position
-from mixedformula.optimize.search import minimize
 
 _MOST_POINTS = 100
 # Links under which some linear predictors give no valid mean.
@@ -41,7 +42,7 @@ _BOUNDED = {"identity", "sqrt", "inverse", "1/mu^2"}
 
 
 def estimate_generalized(
-    call: Call, design: Design, like: GeneralizedEstimates | None
+    call: Call, design: Design, like: GeneralizedEstimates | None, known: Known | None = None
 ) -> GeneralizedEstimates:
     """Fit a design. A call with no family is `glmer_nb`'s, which estimates the shape."""
     keywords = call.keywords
@@ -63,6 +64,10 @@ def estimate_generalized(
             terms, problem, weights = _prepare(design, family, likelihood, memory(control))
             problem = replace(problem, nAGQ=points, free_phi=free_shape or likelihood.dispersed)
             threaded = problem.system.plan.threaded
+        if known:
+            given = {"theta": known.theta, "fixef": known.beta}
+            eta = linear_predictor(design, known.beta, known.effects)
+            problem = replace(problem, phi=float(known.phi), eta=eta)
         with blas_threads(threaded), np.errstate(all="ignore"):
             problem, theta = _start(terms, problem, weights, given)
     except np.linalg.LinAlgError:
@@ -71,8 +76,8 @@ def estimate_generalized(
     start = Position(
         terms.structure.chart(theta), criterion.free(problem.coefficients, problem.phi)
     )
-    with blas_threads(threaded), observing(terms, verbose, control.progress) as observer:
-        outcome, record = minimize(criterion, start, settings(control), observer)
+    with blas_threads(threaded):
+        outcome, record = optimum(criterion, start, terms, control, verbose, known)
     solution, chart = outcome.evaluation, outcome.position.chart
     assert isinstance(solution, LaplaceSolution)
     point = solution.point

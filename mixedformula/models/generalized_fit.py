@@ -8,19 +8,22 @@ import pandas as pd
 from mixedformula._numbers import number_text
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
+from mixedformula.inference.diagnostics import pearson_statistic
 from mixedformula.inference.generalized import GeneralizedEstimates
-from mixedformula.inference.tests import t_tests
+from mixedformula.inference.tests import chi_square_p, t_tests
 from mixedformula.inference.wald import Asymptotic, Method
 from mixedformula.models.control import GlmerControl
 from mixedformula.models.describe import description
 from mixedformula.models.generalized import estimate_generalized
 from mixedformula.models.inferential import Inferential
 from mixedformula.report import FitDescription
+from mixedformula.report.dispersion import Overdispersion
 
 
 class GlmerMod(Inferential[GeneralizedEstimates]):
     """A fitted generalized linear mixed model; `glmer` and `glmer_nb` return it."""
 
+    _kind = "glmer"
     _estimate = staticmethod(estimate_generalized)
     _control = GlmerControl
 
@@ -66,6 +69,13 @@ class GlmerMod(Inferential[GeneralizedEstimates]):
     def step(self, *_: Any, **__: Any) -> NoReturn:
         """Raise, since this is for linear fits; the error says what applies."""
         raise MixedFormulaError("step() is for linear fits. Use drop1() and update() in turn.")
+
+    def check_overdispersion(self) -> Overdispersion:
+        """Test whether binomial or count data vary more than the family allows."""
+        statistic, df = pearson_statistic(self._estimates), self.df_residual()
+        if df < 1:
+            raise MixedFormulaError("The model leaves no degrees of freedom. Simplify it.")
+        return Overdispersion(statistic, df, chi_square_p(statistic, df))
 
     def deviance(self) -> float:
         """Return the sum of the squared deviance residuals, as lme4 does; it is not -2 logLik."""

@@ -12,20 +12,20 @@ from mixedformula.formula import select_terms
 from mixedformula.formula.reduce import written
 from mixedformula.inference.explained import Shares, UndefinedError, shares
 from mixedformula.inference.simulation import simulator_of
-from mixedformula.inference.uncertainty import leverages
 from mixedformula.inference.wald import Method
 from mixedformula.models.arguments import choice, count
 from mixedformula.models.bootstrap import Bootstrap, bootstrap
 from mixedformula.models.contests import contrast_tests, term_tests
 from mixedformula.models.deletions import drop_by_f, drop_fixed
-from mixedformula.models.fit import Kind, MerMod
+from mixedformula.models.diagnostic import Diagnostic
+from mixedformula.models.fit import Kind
 from mixedformula.models.intervals import Profiles, chosen, intervals
 from mixedformula.models.means import MarginalMeans, means_of
 from mixedformula.report import Table
 from mixedformula.report.explained import ICC, R2
 
 
-class Inferential(MerMod[Kind]):
+class Inferential(Diagnostic[Kind]):
     """A fit with its tests, intervals, simulations and marginal means.
 
     Wherever `ddf` is left out, a linear fit uses Satterthwaite's method, and a generalized one
@@ -235,10 +235,6 @@ class Inferential(MerMod[Kind]):
             With ``.pairs()`` and ``.contrast()``.
         """
         return means_of(self._estimates, self._method(ddf), specs, by, at, type, level)
-
-    def hatvalues(self) -> pd.Series:
-        """Return the derivative of each fitted value in its own response, given theta."""
-        return self._estimates.design.pad(leverages(self._estimates))
 
     def _shares(self) -> Shares:
         def null_intercept() -> float:

@@ -71,6 +71,27 @@ class Profiles(Table):
             self._frame = pd.DataFrame(rows, columns=[".par", ".focal", ".zeta"])
         return self._frame.copy()
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw zeta against each parameter; a straight line means that Wald's interval is good.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One for each parameter; by default, a new figure's.
+
+        Returns
+        -------
+        Figure
+            Dotted lines mark the ends of 95% intervals.
+        """
+        from mixedformula.report.plots.criterion import curves
+
+        lines = []
+        for name, own in self.to_frame().groupby(".par", sort=False):
+            x, zeta = own[".focal"].to_numpy(), own[".zeta"].to_numpy()
+            lines.append((name, "\u03b6", x, zeta, x[np.abs(zeta).argmin()]))
+        return curves(ax, lines, ndtri([0.025, 0.5, 0.975]))
+
 
 def _values(positions: list[int], fit: MerMod[Any]) -> pd.Series:
     names = [own.name for own in parameters(fit._estimates)]

@@ -18,11 +18,17 @@ from mixedformula.inference.record import Estimates, LinearEstimates
 from mixedformula.models.arguments import flag
 from mixedformula.models.call import Call
 from mixedformula.models.checks import check_groups, check_numeric_response, exact_fit_message
-from mixedformula.models.control import LmerControl, memory, settings
-from mixedformula.models.progress import observing
-from mixedformula.models.setup import checked_theta, control_of, random_effects, start_parts
+from mixedformula.models.control import LmerControl, memory
+from mixedformula.models.setup import (
+    Known,
+    checked_theta,
+    control_of,
+    optimum,
+    random_effects,
+    start_parts,
+)
 from mixedformula.optimize.problem import Outcome, Position
-from mixedformula.optimize.search import Record, minimize
+from mixedformula.optimize.search import Record
 
 # A residual this small beside the response is rounding error.
 _EXACT = 1e-14
@@ -62,7 +68,9 @@ def _prepare(
     return system, _SHARED[system]
 
 
-def estimate_linear(call: Call, design: Design, like: LinearEstimates | None) -> LinearEstimates:
+def estimate_linear(
+    call: Call, design: Design, like: LinearEstimates | None, known: Known | None = None
+) -> LinearEstimates:
     """Fit a design, reusing Z'WZ and its plan from a fit `like` it, if there is one."""
     # With no fixed effects the two criteria are one, which lme4 calls maximum likelihood.
     reml = flag("REML", call.keywords["REML"]) and design.X.shape[1] > 0
@@ -73,13 +81,13 @@ def estimate_linear(call: Call, design: Design, like: LinearEstimates | None) ->
         system, shared = _prepare(design, control, like)
         criterion = LinearCriterion(system, _cross_products(design, shared.effects), reml)
         terms, threaded = system.terms, system.plan.threaded
-        if given := start_parts(call.keywords["start"], ("theta",)):
+        if given := start_parts(known.theta if known else call.keywords["start"], ("theta",)):
             theta = terms.from_user(checked_theta("start", given["theta"], terms.structure))
         else:
             theta = terms.structure.nearest(shared.start(criterion.products.random[:, -1]))
     start = Position(terms.structure.chart(theta), np.empty(0))
-    with blas_threads(threaded), observing(terms, verbose, control.progress) as observer:
-        outcome, record = minimize(criterion, start, settings(control), observer)
+    with blas_threads(threaded):
+        outcome, record = optimum(criterion, start, terms, control, verbose, known)
         estimates = _estimates(design, shared.effects, outcome, record)
     if like is None:
         system.shrink()

@@ -30,6 +30,7 @@ _METHODS: dict[str, Callable[[LinearEstimates], Method]] = {
 class LmerMod(Inferential[LinearEstimates]):
     """A fitted linear mixed model; `lmer` returns it."""
 
+    _kind = "lmer"
     _estimate = staticmethod(estimate_linear)
     _control = LmerControl
 

@@ -126,6 +126,40 @@ class _Estimates(Table):
         labels = [name for name in self._functions.labels if name not in by]
         return means_lines(self.to_frame(), labels, by, self._notes())
 
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [self.to_frame(), *self._notes()]
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the estimates with their intervals, in a panel for each combination of `by`.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One for each panel; by default, a new figure's.
+
+        Returns
+        -------
+        Figure
+        """
+        from mixedformula.report.plots.estimates import intervals
+
+        setting, labels = self._setting, self._functions.labels
+        table = _Estimates(self._functions, setting, self._name, self._adjust, False).to_frame()
+        ends = table.iloc[:, [labels.shape[1], -2, -1]]
+        own = [name for name in labels if name not in setting.by]
+        ends.index = [
+            " ".join(map(label_name, row)) for row in labels[own].astype(object).to_numpy()
+        ]
+        panels = {
+            ", ".join(
+                f"{k} = {label_name(labels[k].iloc[rows[0]])}" for k in setting.by
+            ): ends.iloc[rows]
+            for rows in self._families()
+        }
+        name = f"{ends.columns[0]}, {100 * setting.level:g}% interval"
+        null = float(bool(setting.back)) if self._name == "estimate" else None
+        return intervals(ax, panels, (name, " ".join(own)), null, shared=True)
+
 
 class Contrasts(_Estimates):
     """Contrasts of marginal means, with their tests."""

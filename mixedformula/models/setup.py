@@ -1,6 +1,7 @@
 """From a design and the user's options to what the engine and the optimizer take."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,9 +14,40 @@ from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula import Design
 from mixedformula.inference.matrices import engine_terms
 from mixedformula.models.checks import warn_of_collinear
-from mixedformula.models.control import Control
+from mixedformula.models.control import Control, settings
+from mixedformula.models.progress import observing
+from mixedformula.optimize.problem import Criterion, Outcome, Position
+from mixedformula.optimize.search import Record, minimize
 
 AnyControl = TypeVar("AnyControl", bound=Control)
+
+
+@dataclass(frozen=True)
+class Known:
+    """An optimum that was found before, in the data's units; a linear fit needs theta alone."""
+
+    theta: Floats
+    record: Record
+    beta: Any = None
+    phi: Any = None
+    effects: Any = None
+
+
+def optimum(
+    criterion: Criterion,
+    start: Position,
+    terms: Terms,
+    control: Control,
+    verbose: bool,
+    known: Known | None,
+) -> tuple[Outcome, Record]:
+    """Search from a start; or, if that is the `known` optimum, just solve there."""
+    if known is None:
+        with observing(terms, verbose, control.progress) as observer:
+            return minimize(criterion, start, settings(control), observer)
+    record, evaluation = known.record, criterion.evaluate(start.chart.root, start.free)
+    outcome = Outcome(start, evaluation, record.iterations, record.message, record.converged)
+    return outcome, record
 
 
 def control_of(given: object, kind: type[AnyControl]) -> AnyControl:

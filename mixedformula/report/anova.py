@@ -16,15 +16,20 @@ _DIGITS = 5
 class FrameTable(Table):
     """A table of numbers under a heading."""
 
-    def __init__(self, frame: pd.DataFrame, heading: Sequence[str] = ()) -> None:
-        self._frame, self._heading = frame, list(heading)
+    def __init__(
+        self, frame: pd.DataFrame, heading: Sequence[str] = (), notes: Sequence[str] = ()
+    ) -> None:
+        self._frame, self._heading, self._notes = frame, list(heading), list(notes)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the table as a new DataFrame, with R's row and column names."""
         return self._frame.copy()
 
     def _lines(self) -> list[str]:
-        return self._heading + frame_lines(self._frame)
+        return self._heading + frame_lines(self._frame) + self._notes
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [*self._heading, self._frame, *self._notes]
 
 
 class AnovaTable(FrameTable):

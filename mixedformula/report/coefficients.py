@@ -60,6 +60,11 @@ def coefficient_lines(table: pd.DataFrame, digits: int) -> list[str]:
     return starred_lines(list(table.index), headers, columns, p, test_digits, "NA")
 
 
+def stars(p: float) -> str:
+    """R's mark for a p-value."""
+    return next((mark for bound, mark in _STARS if p <= bound), " ")
+
+
 def starred_lines(
     rows: list[str],
     headers: list[str],
@@ -76,7 +81,7 @@ def starred_lines(
             [missing if text == "NA" else text for text in format_p_values(p, digits)],
         ]
         if (p < 0.1).any():
-            marks = [next((mark for bound, mark in _STARS if own <= bound), " ") for own in p]
+            marks = [stars(own) for own in p]
             columns.append([mark.ljust(max(map(len, marks))) for mark in marks])
             headers, legend = [*headers, ""], ["---", _typographic(_LEGEND)]
     return matrix_lines(rows, headers, columns, right=True) + legend

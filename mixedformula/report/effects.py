@@ -50,15 +50,28 @@ def _fixed(values: Sequence[float] | Floats, decimals: int) -> list[str]:
     return format_numbers(rounded(values, decimals), nsmall=decimals, missing="NaN")
 
 
-def variance_lines(components: "VarCorr", digits: int, variances: bool) -> list[str]:
-    """The table of standard deviations and correlations, and perhaps of variances."""
+def _variance_rows(components: "VarCorr", digits: int) -> list[tuple[str, str, float, list[str]]]:
+    """Each line's group, name, variance and correlations."""
     rows: list[tuple[str, str, float, list[str]]] = []
     for term in components._terms:
         for k, cells in enumerate(term.correlation_cells(max(2, digits - 2))):
             rows.append(("" if k else term.name, term.columns[k], term.covariance[k, k], cells))
     if components._sigma is not None:
         rows.append(("Residual", "", components._sigma**2, []))
-    groups, names, values, extra = zip(*rows, strict=True)
+    return rows
+
+
+def variance_frame(components: "VarCorr") -> pd.DataFrame:
+    """The printed table, for a notebook or an export."""
+    groups, names, values, extra = zip(*_variance_rows(components, 4), strict=True)
+    columns = {"Groups": groups, "Name": names, "Variance": values, "Std.Dev.": np.sqrt(values)}
+    correlations = [" ".join(cell.strip() for cell in cells).strip() for cells in extra]
+    return pd.DataFrame(columns | ({"Corr": correlations} if any(correlations) else {}))
+
+
+def variance_lines(components: "VarCorr", digits: int, variances: bool) -> list[str]:
+    """The table of standard deviations and correlations, and perhaps of variances."""
+    groups, names, values, extra = zip(*_variance_rows(components, digits), strict=True)
     headers, columns = ["Groups", "Name"], [list(groups), list(names)]
     if variances:
         headers.append("Variance")
@@ -66,7 +79,7 @@ def variance_lines(components: "VarCorr", digits: int, variances: bool) -> list[
     columns.append(format_numbers(np.sqrt(values), digits))
     correlations = [list(column) for column in zip_longest(*extra, fillvalue="")]
     headers += ["Std.Dev.", *["Corr", *[""] * len(correlations)][: len(correlations)]]
-    return matrix_lines([""] * len(rows), headers, columns + correlations, right=False)
+    return matrix_lines([""] * len(groups), headers, columns + correlations, right=False)
 
 
 class VarCorr(NamedTable[pd.DataFrame]):
@@ -82,6 +95,9 @@ class VarCorr(NamedTable[pd.DataFrame]):
 
     def _lines(self) -> list[str]:
         return variance_lines(self, 5, variances=False)
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [variance_frame(self)]
 
     def to_frame(self) -> pd.DataFrame:
         """Return ``grp var1 var2 vcov sdcor``: each term's variances, then its covariances."""
@@ -107,6 +123,9 @@ class GroupTables(NamedTable[pd.DataFrame]):
             for name, frame in self._parts.items()
             for line in (element_header(name), *frame_lines(frame), "")
         ]
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return list(self._parts.values())
 
     def to_frame(self) -> pd.DataFrame:
         """Return the long form: ``grpvar term grp value``."""

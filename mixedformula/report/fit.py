@@ -11,8 +11,9 @@ from mixedformula._numbers import format_numbers
 from mixedformula._types import Floats
 from mixedformula.report.abbreviate import abbreviate
 from mixedformula.report.coefficients import coefficient_lines, rounded, zapsmall
-from mixedformula.report.effects import VarCorr, variance_lines
+from mixedformula.report.effects import VarCorr, variance_frame, variance_lines
 from mixedformula.report.layout import WIDTH, escaped, filled, matrix_lines, vector_lines
+from mixedformula.report.markup import Block, one_row
 from mixedformula.report.table import Table
 
 _DIGITS = 4
@@ -95,6 +96,23 @@ def fit_text(fit: FitDescription) -> str:
     return "\n".join([*lines, *fit.notes])
 
 
+def fit_blocks(fit: FitDescription, coefficients: pd.DataFrame | None = None) -> list[Block]:
+    """The same for a notebook or an export; a summary has more columns of `coefficients`."""
+    blocks: list[Block] = [fit.title]
+    blocks += [f"Family: {fit.family[0]} ({fit.family[1]})"] if fit.family else []
+    blocks.append(f"Formula: {' '.join(line.strip() for line in fit.formula_lines)}")
+    blocks += [f"{key}: {name}" for key, name in fit.arguments.items() if name]
+    criteria = fit.criteria
+    blocks += [one_row(dict(criteria), 1)] if isinstance(criteria, Mapping) else _criteria(fit, 1)
+    groups = "; ".join(f"{name}, {count}" for name, count in fit.ngrps.items())
+    blocks += ["Random effects:", variance_frame(fit.varcorr)]
+    blocks.append(f"Number of obs: {fit.nobs}, groups: {groups}")
+    if len(fit.fixef):
+        table = fit.fixef.to_frame("Estimate") if coefficients is None else coefficients
+        blocks += ["Fixed effects:", table]
+    return [*blocks, *fit.notes]
+
+
 def _correlations(vcov: pd.DataFrame) -> list[str]:
     names, errors = list(vcov.index), np.sqrt(np.diagonal(vcov))
     size = len(names)
@@ -133,6 +151,9 @@ class Summary(Table):
     def to_frame(self) -> pd.DataFrame:
         """Return the table of fixed effects."""
         return self.coefficients
+
+    def _blocks(self) -> list[Block]:
+        return fit_blocks(self._fit, self._coefficients)
 
     def _lines(self) -> list[str]:
         fit, digits = self._fit, self._digits

@@ -36,6 +36,9 @@ class PrincipalComponents(NamedTable[pd.DataFrame]):
             parts.append(importance.join(pd.DataFrame(axes.T, importance.index, names)))
         return pd.concat(parts, keys=list(self), names=["grp", "component"])
 
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [table.rename_axis(name) for name, table in self._parts.items()]
+
     def _lines(self) -> list[str]:
         lines = []
         for name, table in self._parts.items():

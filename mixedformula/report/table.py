@@ -1,23 +1,19 @@
 """The base of every result that prints as a table."""
 
-import html
 from collections.abc import Iterator, Mapping
 from typing import Generic, TypeVar
 
 import pandas as pd
 
+from mixedformula.errors import MixedFormulaError
 from mixedformula.report.layout import frame_lines
+from mixedformula.report.markup import Block, notebook, render
 
 Part = TypeVar("Part")
 
 
-def preformatted(text: str) -> str:
-    """Text for a notebook, where it stays text."""
-    return f"<pre>{html.escape(text)}</pre>"
-
-
 class Table:
-    """A result that prints R's text, and converts to a DataFrame."""
+    """A result that prints R's text, and converts to a DataFrame, Markdown, LaTeX and HTML."""
 
     def _lines(self) -> list[str]:
         return frame_lines(self.to_frame())
@@ -30,7 +26,46 @@ class Table:
         return "\n".join(self._lines())
 
     def _repr_html_(self) -> str:
-        return preformatted(repr(self))
+        return notebook(self._blocks())
+
+    def _blocks(self) -> list[Block]:
+        """The lines and tables of a notebook's cell, or of an export."""
+        return [self.to_frame()]
+
+    def _export(self, form: str, digits: int) -> str:
+        if type(digits) is not int or not 1 <= digits <= 15:
+            raise MixedFormulaError(f"digits must be a whole number from 1 to 15, not {digits!r}.")
+        return render(self._blocks(), form, digits)
+
+    def to_markdown(self, *, digits: int = 4) -> str:
+        """Return Markdown, with pipe tables.
+
+        Parameters
+        ----------
+        digits : int, default 4
+            The least number of significant digits in a column.
+        """
+        return self._export("markdown", digits)
+
+    def to_latex(self, *, digits: int = 4) -> str:
+        """Return LaTeX, with ``tabular`` environments that need no package.
+
+        Parameters
+        ----------
+        digits : int, default 4
+            The least number of significant digits in a column.
+        """
+        return self._export("latex", digits)
+
+    def to_html(self, *, digits: int = 4) -> str:
+        """Return a fragment of HTML.
+
+        Parameters
+        ----------
+        digits : int, default 4
+            The least number of significant digits in a column.
+        """
+        return self._export("html", digits)
 
 
 class NamedTable(Table, Mapping[str, Part], Generic[Part]):

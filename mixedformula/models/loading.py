@@ -1,0 +1,110 @@
+"""Opening a saved fit: its design is built again, and solved at the saved parameters."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula import families
+from mixedformula.errors import MixedFormulaError, quietly
+from mixedformula.formula import Table, snapshot
+from mixedformula.models.arguments import choice
+from mixedformula.models.call import Call
+from mixedformula.models.control import Control
+from mixedformula.models.fit import MerMod
+from mixedformula.models.generalized_fit import GlmerMod
+from mixedformula.models.linear_fit import LmerMod
+from mixedformula.models.setup import Known
+from mixedformula.optimize.problem import Check
+from mixedformula.optimize.search import OPTIMIZERS, Record
+from mixedformula.storage.archive import Reader, UnreadableError, path_of, reading
+from mixedformula.storage.values import decode, decode_column
+
+_KINDS: dict[str, type[MerMod[Any]]] = {own._kind: own for own in (LmerMod, GlmerMod)}
+_FAMILIES = {getattr(families, name).name: getattr(families, name) for name in families.__all__}
+
+
+def load(
+    path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., Any]] | None = None
+) -> Any:
+    """Open a fit that was saved by its `save` method. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    functions : dict, optional
+        The functions that the fit was given, since a file holds only their names.
+
+    Returns
+    -------
+    fit
+        It does all that the original did.
+
+    Raises
+    ------
+    DataError
+        If the file is cut short, damaged or from a later release, or if the model does not have
+        the saved criterion at the saved parameters.
+    """
+    if not isinstance(functions, Mapping | None):
+        raise MixedFormulaError("functions must map names to callables, as in {'logit': logit}.")
+    with reading(path_of(path)) as reader, quietly(), np.errstate(all="ignore"):
+        document = reader.document
+        kind, keywords = _KINDS[document["kind"]], decode(document["arguments"], reader)
+        needed = keywords["functions"]
+        if lacking := [name for name in needed if not callable((functions or {}).get(name))]:
+            raise UnreadableError(
+                f"The saved formula calls {', '.join(f'{name}()' for name in lacking)}, and a file "
+                f"holds no code. Use load(path, functions={{{lacking[0]!r}: ...}})."
+            )
+        keywords |= {"functions": functions and dict(functions)} | _objects(kind, keywords)
+        response, results = (decode(document[name], reader) for name in ("response", "results"))
+        call = Call(document["formula"], _table(document["data"], reader), keywords, response)
+        fit = kind(call, kind._estimate(call, call.design(), None, _known(results)))
+        _check(fit._estimates.value, results["criterion"], bool(functions))
+    return fit
+
+
+def _table(node: dict[str, Any], reader: Reader) -> Table:
+    index = decode(node["index"], reader)
+    columns = {k: decode_column(own, reader).set_axis(index) for k, own in node["columns"].items()}
+    frame = pd.DataFrame(columns, index=index)
+    frame.attrs["name"] = node["name"]
+    return snapshot(frame)
+
+
+def _objects(kind: type[MerMod[Any]], keywords: dict[str, Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    if "family" in keywords:
+        options = dict(keywords["family"])
+        found["family"] = _FAMILIES[options.pop("name")](**options)
+    if options := keywords["control"]:
+        # The optimizer need not be installed until the model is fitted again.
+        control: Control = kind._control(**options | {"optimizer": "newton"})
+        vars(control)["optimizer"] = choice("optimizer", options["optimizer"], OPTIMIZERS)
+        found["control"] = control
+    return found
+
+
+def _known(results: dict[str, Any]) -> Known:
+    search = results["search"]
+    check = Check(*(float(search[name]) for name in ("remaining", "gradient", "curvature")))
+    iterations, evaluations, starts = (
+        int(search[k]) for k in ("iterations", "evaluations", "starts")
+    )
+    record = Record(
+        str(search["optimizer"]), str(search["message"]), iterations, evaluations, starts, check
+    )
+    return Known(results["theta"], record, results["beta"], results["phi"], results["effects"])
+
+
+def _check(found: float, saved: float, own_functions: bool) -> None:
+    if not abs(found - saved) <= 1e-5 + 1e-9 * abs(saved):
+        cause = "functions= are not those of the fit" if own_functions else "the file was edited"
+        raise UnreadableError(
+            f"The saved criterion is {saved:.6f}, but the saved data and parameters give "
+            f"{found:.6f}. Most likely {cause}; use the original, or fit the model again."
+        )

@@ -1,0 +1,134 @@
+"""The rows and fitted curves of the plot with a panel for each group."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._types import Floats, Ints
+from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.formula import Design, Grouping
+from mixedformula.formula.columns import read_column
+from mixedformula.formula.rows import row_numbers
+from mixedformula.formula.tree import Name, walk
+from mixedformula.formula.values import Factor, Value, as_factor, match_labels
+from mixedformula.models.influence import grouping_of
+from mixedformula.report.plots.scatter import Trace, panels
+
+_MOST_PANELS, _MOST_CURVES, _POINTS = 24, 6, 60
+
+
+def _predictors(design: Design) -> dict[str, Value]:
+    """The columns that a prediction reads, on the fitted rows."""
+    left = {node.name for node in walk(design.formula.left) if isinstance(node, Name)}
+    right = {node.name for node in walk(design.formula.right) if isinstance(node, Name)}
+    names = [key[7:] for key in design.recipe.state if key.startswith("column ")]
+    names = [name for name in names if name in right or name not in left]
+    names += [design.recipe.offset] if isinstance(design.recipe.offset, str) else []
+    return {name: read_column(name, design.table[name]).take(design.rows) for name in names}
+
+
+def _default_x(columns: dict[str, Value], group: Grouping) -> str:
+    """The first column that varies within groups: a number, if there is one."""
+    varying = [
+        name
+        for name, value in columns.items()
+        if Grouping.of("", [as_factor(value), Factor(group.codes, group.labels)]).n_levels
+        > group.n_levels
+    ]
+    if not varying:
+        raise MixedFormulaError(
+            f"No predictor varies within {group.name}. Name a column for the horizontal axis as "
+            "x=, or use plot('caterpillar')."
+        )
+    return min(varying, key=lambda name: isinstance(columns[name], Factor))
+
+
+def _levels(group: Grouping, fitted: Floats, given: Any) -> Ints:
+    """Those asked for; or else in the order of their means, and of many an even spread."""
+    if given is not None:
+        asked = pd.Index(np.atleast_1d(given).tolist())
+        places = match_labels(asked, group.labels)
+        if not len(places) or (places < 0).any():
+            known = ", ".join(map(repr, group.level_names[:8]))
+            raise DataError(f"levels must be levels of {group.name}, such as {known}.")
+        return places
+    order = np.argsort(np.bincount(group.codes, fitted) / np.bincount(group.codes), kind="stable")
+    return order[np.linspace(0, len(order) - 1, min(len(order), _MOST_PANELS)).round().astype(int)]
+
+
+class _Tracer:
+    """It splits a panel's rows where other predictors differ, and fits a curve to each part."""
+
+    def __init__(self, fit: Any, x: str, columns: dict[str, Value]) -> None:
+        self.fit, self.estimates, self.x = fit, fit._estimates, x
+        design = self.estimates.design
+        if x not in design.table:
+            raise DataError(design.table.absence(x))
+        value = read_column(x, design.table[x]).take(design.rows)
+        self.ticks = value.used().names if isinstance(value, Factor) else None
+        self.places = value.used().codes * 1.0 if isinstance(value, Factor) else value.values
+        self.columns = columns
+        self.others = {name: as_factor(own) for name, own in columns.items() if name != x}
+        population = fit.predict(re_form="~0", type="response").to_numpy()
+        self.population = population if design.excluded is None else population[design.excluded[1]]
+
+    def traces(self, rows: Ints) -> list[Trace]:
+        differing = {k: own for k, own in self.others.items() if np.ptp(own.codes[rows])}
+        keys = np.array([own.codes[rows] for own in differing.values()]).reshape(-1, len(rows))
+        parts = np.unique(keys, axis=1, return_inverse=True)[1].ravel() if differing else 0 * rows
+        if parts.max() >= _MOST_CURVES or (parts.max() + 1 == len(rows) > 1):
+            return [self._trace("", rows, joined=False)]
+        found = []
+        for own in (rows[parts == k] for k in range(parts.max() + 1)):
+            name = ", ".join(factor.names[factor.codes[own[0]]] for factor in differing.values())
+            found.append(self._trace(name, own, joined=bool(np.ptp(self.places[own]))))
+        return found
+
+    def _trace(self, name: str, rows: Ints, joined: bool) -> Trace:
+        rows = rows[np.argsort(self.places[rows], kind="stable")]
+        x, means = self.places[rows], [self.estimates.mean[rows], self.population[rows]]
+        at = x
+        if joined and self.ticks is None and self.x in self.columns:
+            grid = np.linspace(x[0], x[-1], _POINTS)
+            if curves := self._curves(rows, grid):
+                at, means = grid, curves
+        return Trace(name, x, self.estimates.response[rows], at, means[0], means[1], joined)
+
+    def _curves(self, rows: Ints, grid: Floats) -> list[Floats]:
+        """The means between the rows; none where x is used as labels, or an offset is not known."""
+        design, offset = self.estimates.design, None
+        first = np.full(len(grid), design.rows[rows[0]])
+        if design.recipe.offset is True:
+            given = row_numbers("offset", self.fit._call.keywords["offset"], design.table)
+            if np.ptp(given[design.rows[rows]]):
+                return []
+            offset = given[first]
+        data = {name: design.table[name].iloc[first].array for name in self.columns}
+        options = {"newdata": pd.DataFrame(data | {self.x: grid}), "offset": offset}
+        try:
+            return [
+                self.fit.predict(re_form=form, type="response", **options).to_numpy()
+                for form in (None, "~0")
+            ]
+        except DataError:
+            return []
+
+
+def panel_plot(fit: Any, ax: Any, x: Any = None, group: Any = None, levels: Any = None) -> Any:
+    """The work of `plot("panels")`; the default group is the factor with the fewest levels."""
+    design = fit._estimates.design
+    grouping = design.terms[-1].group if group is None else grouping_of(design, group)
+    columns = _predictors(design)
+    if not isinstance(x, str | None):
+        raise MixedFormulaError(f"x must be a column's name, not {x!r}.")
+    tracer = _Tracer(fit, x or _default_x(columns, grouping), columns)
+    shown = _levels(grouping, fit._estimates.mean, levels)
+    groups = [
+        (grouping.level_names[k], tracer.traces(np.flatnonzero(grouping.codes == k))) for k in shown
+    ]
+    title = grouping.name
+    if len(shown) < grouping.n_levels:
+        title += f": {len(shown)} of {grouping.n_levels:,} levels"
+    response = design.formula.response if design.y.ndim == 1 else "Proportion"
+    return panels(ax, groups, (tracer.x, response, title), tracer.ticks)

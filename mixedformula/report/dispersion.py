@@ -1,0 +1,43 @@
+"""The check for overdispersion."""
+
+import pandas as pd
+
+from mixedformula.report.table import Table
+
+
+class Overdispersion(Table):
+    """Pearson's test of whether counts vary more than their family allows.
+
+    Attributes
+    ----------
+    chisq_statistic, residual_df : float and int
+        The sum of the squared Pearson residuals, and the rows less the parameters.
+    dispersion_ratio : float
+        The first over the second; well above 1 is overdispersion.
+    p_value : float
+        From the chi-square distribution, which is rough where expected counts are under 5.
+    """
+
+    def __init__(self, statistic: float, df: int, p: float) -> None:
+        self.chisq_statistic, self.dispersion_ratio = statistic, statistic / df
+        self.residual_df, self.p_value = df, p
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the attributes as one row."""
+        return pd.DataFrame([vars(self)])
+
+    def _verdict(self) -> str:
+        return "Overdispersion detected." if self.p_value < 0.05 else "No overdispersion detected."
+
+    def _lines(self) -> list[str]:
+        cells = {
+            "dispersion ratio": f"{self.dispersion_ratio:.3f}",
+            "Pearson's Chi-Squared": f"{self.chisq_statistic:.3f}",
+            "p-value": "< 0.001" if self.p_value < 0.001 else f"{self.p_value:.3f}",
+        }
+        size = max(map(len, cells.values()))
+        rows = [f"{name:>23} = {cell:>{size}}" for name, cell in cells.items()]
+        return ["# Overdispersion test", "", *rows, "", self._verdict()]
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [self.to_frame(), self._verdict()]

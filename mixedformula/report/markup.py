@@ -1,0 +1,130 @@
+"""Tables as Markdown, LaTeX and HTML, in which the user's text stays text."""
+
+import html
+import re
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._numbers import format_numbers
+from mixedformula.formula.values import label_name
+from mixedformula.report.coefficients import format_p_values
+from mixedformula.report.layout import escaped
+
+# A line of text, or a table.
+Block: TypeAlias = "str | pd.DataFrame"
+
+_MARKDOWN = {ord(c): f"\\{c}" for c in "\\`*_[]|~$#"} | {ord(c): html.escape(c) for c in "&<>"}
+_LATEX = {ord(c): f"\\{c}" for c in "&%$#_{}"} | {
+    ord("\\"): r"\textbackslash{}",
+    ord("~"): r"\textasciitilde{}",
+    ord("^"): r"\textasciicircum{}",
+    ord("<"): r"\textless{}",
+    ord(">"): r"\textgreater{}",
+    ord("|"): r"\textbar{}",
+    ord("`"): r"\textasciigrave{}",
+    # After a row's \\, these would be read as its options.
+    ord("["): "{[}",
+    ord("*"): "{*}",
+}
+# A notebook shows no more rows of a table than this.
+_MOST_SHOWN = 60
+
+
+def _markdown_text(text: str) -> str:
+    return text.translate(_MARKDOWN)
+
+
+def _markdown_line(text: str) -> str:
+    """At the start of a line, more characters are markup."""
+    return re.sub(r"^(\d*)([-+=.)])", r"\1\\\2", _markdown_text(text))
+
+
+def _latex_text(text: str) -> str:
+    return re.sub("-(?=-)", "-{}", text.translate(_LATEX))
+
+
+# For each form: tabulate's name for it, and the escapes of a cell and of a line.
+_FORMS: dict[str, tuple[str, Callable[[str], str], Callable[[str], str]]] = {
+    "markdown": ("pipe", _markdown_text, _markdown_line),
+    "latex": ("latex_raw", _latex_text, _latex_text),
+    "html": ("unsafehtml", html.escape, lambda text: f"<p>{html.escape(text)}</p>"),
+}
+
+
+def _cells(name: str, column: pd.Series, digits: int) -> list[str]:
+    missing = column.isna().to_numpy()
+    if column.dtype.kind != "f":
+        texts = [label_name(cell) for cell in column]
+    elif name.startswith(("Pr(", "p.value", "p_value")):
+        texts = format_p_values(column.to_numpy(float), min(digits, 3))
+    else:
+        texts = format_numbers(column, digits)
+    return ["" if gap else text.strip() for text, gap in zip(texts, missing, strict=True)]
+
+
+def _table(frame: pd.DataFrame, form: str, digits: int) -> str:
+    from tabulate import tabulate
+
+    layout, text, _ = _FORMS[form]
+    index, headers, columns, sides = frame.index, [], [], []
+    if index.name or not isinstance(index, pd.RangeIndex):
+        for k, name in enumerate(index.names):
+            headers.append("" if name is None else str(name))
+            columns.append([label_name(label) for label in index.get_level_values(k)])
+            sides.append("left")
+    for name, column in frame.items():
+        headers.append(str(name))
+        columns.append(_cells(str(name), column, digits))
+        numeric = column.dtype.kind in "iuf" or frame.attrs.get("numeric")
+        sides.append("right" if numeric else "left")
+    rows = [[text(escaped(cell)) for cell in row] for row in zip(*columns, strict=True)]
+    return str(
+        tabulate(
+            rows or [[""] * len(headers)],
+            [text(escaped(header)) for header in headers],
+            layout,
+            disable_numparse=True,
+            colalign=sides,
+        )
+    )
+
+
+def render(blocks: Sequence[Block], form: str, digits: int) -> str:
+    """Lines and tables, one after another."""
+    line = _FORMS[form][2]
+    parts = [
+        line(escaped(block.strip())) if isinstance(block, str) else _table(block, form, digits)
+        for block in blocks
+        if not isinstance(block, str) or block.strip()
+    ]
+    if form != "html":
+        return "\n\n".join(parts) + "\n"
+    # MathJax would otherwise typeset whatever lies between two dollar signs.
+    return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>\n"])
+
+
+def notebook(blocks: Sequence[Block]) -> str:
+    """HTML, with long tables cut short."""
+    shown: list[Block] = []
+    for block in blocks:
+        if isinstance(block, str) or len(block) <= _MOST_SHOWN:
+            shown.append(block)
+        else:
+            more = len(block) - _MOST_SHOWN // 2
+            shown += [block.iloc[: _MOST_SHOWN // 2], f"{more} more rows; to_frame() has them all."]
+    return render(shown, "html", 4)
+
+
+def one_row(values: dict[str, float], decimals: int) -> pd.DataFrame:
+    """Named numbers, which need not share a format."""
+    cells = {k: [format_numbers([np.round(v, decimals)], 15)[0]] for k, v in values.items()}
+    return as_numbers(pd.DataFrame(cells))
+
+
+def as_numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    """Mark a table of text as numbers that are formatted already, to be set on the right."""
+    frame.attrs["numeric"] = True
+    return frame

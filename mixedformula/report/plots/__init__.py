@@ -1,0 +1,1 @@
+"""Figures, from numbers that are computed elsewhere. Only these modules use matplotlib."""
