@@ -1,6 +1,6 @@
 """Simulate how often true hypotheses are kept, and true values covered, at the 95% level.
 
-python -m benchmarks.calibration [--replicates 1000] [--jobs 1]
+python -m benchmarks.calibration [--replicates 1000] [--subjects 18] [--jobs 1]
 """
 
 import argparse
@@ -34,11 +34,11 @@ def covers(limits: object, row: str, truth: float) -> bool:
     return low <= truth <= high
 
 
-def replicate(seed: int) -> dict[str, float]:
+def replicate(seed: int, subjects: int) -> dict[str, float]:
     """Return, for each method, whether it was right on one simulated study."""
     warnings.simplefilter("ignore", mf.SingularFitWarning)
     rng, control = np.random.default_rng(seed), mf.LmerControl(n_starts=1)
-    data, new = study(rng, 18), study(rng, 2).assign(subject="new")[:1]
+    data, new = study(rng, subjects), study(rng, 2).assign(subject="new")[:1]
     fit = mf.lmer("y ~ time + arm + (time | subject)", data[1:], control=control)
     found = {
         f"F test of the arms, {ddf}": fit.anova(ddf=ddf).to_frame()["Pr(>F)"]["arm"] > 0.05
@@ -63,8 +63,10 @@ def replicate(seed: int) -> dict[str, float]:
         found["bootstrap interval, time"] = covers(
             fit.confint("time", method="boot", nsim=79, seed=seed), "time", SLOPE
         )
-    data = study(rng, 40)
-    data["y"] = rng.poisson(np.exp(1 + 0.5 * rng.normal(size=40)[data.subject] + SLOPE * data.time))
+    data = study(rng, subjects)
+    data["y"] = rng.poisson(
+        np.exp(1 + 0.5 * rng.normal(size=subjects)[data.subject] + SLOPE * data.time)
+    )
     counts = mf.glmer("y ~ time + arm + (1 | subject)", data, "poisson")
     found["Poisson: Wald test of the arms"] = counts.anova().to_frame()["Pr(>Chisq)"]["arm"] > 0.05
     found["Poisson: profile interval, time"] = covers(counts.confint("time"), "time", SLOPE)
@@ -76,9 +78,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--subjects", type=int, default=18)
     options = parser.parse_args()
     results = pd.DataFrame(
-        Parallel(options.jobs)(map(delayed(replicate), range(options.replicates)))
+        Parallel(options.jobs)(
+            delayed(replicate)(k, options.subjects) for k in range(options.replicates)
+        )
     )
     for name, column in results.items():
         print(

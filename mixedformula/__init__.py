@@ -16,13 +16,18 @@ from mixedformula.errors import (
 )
 
 if _TYPE_CHECKING:
-    from mixedformula import datasets, families
+    from mixedformula import components, datasets, families
     from mixedformula.models.comparison import PBmodcomp, anova
     from mixedformula.models.control import GlmerControl, LmerControl
     from mixedformula.models.glmer import glmer, glmer_nb
     from mixedformula.models.lformula import lFormula
     from mixedformula.models.lmer import lmer
     from mixedformula.models.loading import load
+    from mixedformula.models.many.entry import lmer_many
+    from mixedformula.models.mixedlm.arrays import VCSpec
+    from mixedformula.models.mixedlm.model import MixedLM
+    from mixedformula.models.mixedlm.params import MixedLMParams
+    from mixedformula.models.nlmer import nlmer
     from mixedformula.models.simulate import simulate
     from mixedformula.models.tidy import side_by_side
 
@@ -38,17 +43,23 @@ __all__ = [
     "LmerControl",
     "MixedFormulaError",
     "MixedFormulaWarning",
+    "MixedLM",
+    "MixedLMParams",
     "PBmodcomp",
     "RankDeficiencyWarning",
     "SingularFitWarning",
+    "VCSpec",
     "anova",
+    "components",
     "datasets",
     "families",
     "glmer",
     "glmer_nb",
     "lFormula",
     "lmer",
+    "lmer_many",
     "load",
+    "nlmer",
     "side_by_side",
     "simulate",
 ]
@@ -57,15 +68,21 @@ __all__ = [
 _HOMES = {
     "GlmerControl": "models.control",
     "LmerControl": "models.control",
+    "MixedLM": "models.mixedlm.model",
+    "MixedLMParams": "models.mixedlm.params",
     "PBmodcomp": "models.comparison",
+    "VCSpec": "models.mixedlm.arrays",
     "anova": "models.comparison",
+    "components": None,
     "datasets": None,
     "families": None,
     "glmer": "models.glmer",
     "glmer_nb": "models.glmer",
     "lFormula": "models.lformula",
     "lmer": "models.lmer",
+    "lmer_many": "models.many.entry",
     "load": "models.loading",
+    "nlmer": "models.nlmer",
     "side_by_side": "models.tidy",
     "simulate": "models.simulate",
 }

@@ -8,7 +8,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_QUIET = ContextVar("quiet", default=False)
+_HELD: ContextVar["list[tuple[str, type[MixedFormulaWarning]]] | None"] = ContextVar(
+    "held", default=None
+)
 
 
 class MixedFormulaError(ValueError):
@@ -48,18 +50,20 @@ class DataWarning(MixedFormulaWarning):
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Hold back our own warnings in this thread alone, unlike `warnings.catch_warnings`."""
-    token = _QUIET.set(True)
+def quietly() -> Iterator[list[tuple[str, type[MixedFormulaWarning]]]]:
+    """Hold back our own warnings, in a list; unlike `catch_warnings`, in this thread alone."""
+    held: list[tuple[str, type[MixedFormulaWarning]]] = []
+    token = _HELD.set(held)
     try:
-        yield
+        yield held
     finally:
-        _QUIET.reset(token)
+        _HELD.reset(token)
 
 
 def warn(message: str, category: type[MixedFormulaWarning]) -> None:
     """Give a warning that points at the user's line, however deep the call."""
-    if _QUIET.get():
+    if (held := _HELD.get()) is not None:
+        held.append((message, category))
         return
     frame = inspect.currentframe()
     level = 1

@@ -1,5 +1,6 @@
 """The one pass over the rows: A = [Z X y]'W[Z X y], on the conditioned scale."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import sparse
 from mixedformula._types import Floats, Ints
 from mixedformula.engine.conditioning import Conditioning
 from mixedformula.engine.effects import Effects
+from mixedformula.engine.kernels import sum_by
 
 # A matrix that is this small, or this full, multiplies faster when dense.
 _SMALL, _FULL = 100, 0.25
@@ -26,6 +28,32 @@ class Gram:
     def of(cls, effects: Effects, weights: Floats | None) -> "Gram":
         """Sum over the rows."""
         return cls(effects.size, *effects.entries(), effects.gram(weights))
+
+    @classmethod
+    def of_part(cls, effects: Effects, weights: Floats | None) -> "Gram":
+        """The same for rows that may lack levels: only the pairs that they have are entries."""
+        whole, seen = cls.of(effects, weights), effects.entries_with_rows()
+        return cls(whole.order, whole.rows[seen], whole.columns[seen], whole.entries[seen])
+
+    @classmethod
+    def of_matrix(cls, Z: sparse.csr_array) -> "Gram":
+        """The same for any Z; a zero that is stored counts toward the pattern."""
+        ones = sparse.csr_array((np.ones(Z.nnz), Z.indices, Z.indptr), Z.shape)
+        pattern = sparse.coo_array(sparse.triu(ones.T @ ones))
+        rows, columns = pattern.row.astype(np.intp), pattern.col.astype(np.intp)
+        products = sparse.csr_array(Z.T @ Z)
+        products.sort_indices()
+        entries = np.ravel(products[rows, columns]) * np.where(rows == columns, 1, 2)
+        return cls(Z.shape[1], rows, columns, entries)
+
+    @classmethod
+    def merged(cls, parts: Sequence["Gram"]) -> "Gram":
+        """The sum. An entry that is zero stays, since the pattern is whole for levels that meet."""
+        order = parts[0].order
+        keys = np.concatenate([part.rows.astype(np.int64) * order + part.columns for part in parts])
+        keys, places = np.unique(keys, return_inverse=True)
+        entries = sum_by(places, np.concatenate([part.entries for part in parts]), len(keys))
+        return cls(order, keys // order, keys % order, entries)
 
     def matrix(self) -> Floats | sparse.csr_array:
         """The symmetric matrix, in the form that multiplies fastest."""

@@ -1,6 +1,7 @@
 """The random-effects matrix Z, held as level codes and whitened columns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -8,10 +9,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
-from mixedformula._types import Floats, Ints
+from mixedformula._types import Bools, Floats, Ints
 from mixedformula.covariance import JointStructure, Structure
 from mixedformula.covariance.unstructured import Unstructured
 from mixedformula.engine.conditioning import triangle
+from mixedformula.engine.kernels import sum_by
 from mixedformula.engine.layout import Block, apply_template, lay_out
 
 
@@ -41,10 +43,13 @@ class Meeting:
 
 
 class Terms:
-    """How terms map to blocks and to the whitened scale; it holds no rows."""
+    """How terms map to blocks and to the whitened scale; it holds no rows.
 
-    def __init__(self, terms: Sequence[Term], weights: Floats | None) -> None:
-        rows = len(terms[0].codes)
+    Given their number of `rows`, the terms' values need only have the rows' cross-products.
+    """
+
+    def __init__(self, terms: Sequence[Term], weights: Floats | None, rows: int = 0) -> None:
+        rows = rows or len(terms[0].codes)
         groups: dict[str, list[int]] = {}
         for k, term in enumerate(terms):
             groups.setdefault(term.group, []).append(k)
@@ -105,6 +110,13 @@ class Terms:
             for k, whitening in enumerate(self.whitenings)
         ]
 
+    def white_effects(self, effects: list[Floats]) -> Floats:
+        """The inverse of `user_effects`."""
+        result = np.zeros(self.size)
+        for k, (whitening, own) in enumerate(zip(self.whitenings, effects, strict=True)):
+            self.block_of[k].of(result)[self.own_columns(k)] = np.linalg.solve(whitening, own.T)
+        return result
+
     def spherical(self, factors: list[Floats], effects: list[Floats]) -> list[Floats]:
         """For each term, the shortest (m, d) u with b = Lambda u, from the data's units."""
         return [
@@ -120,7 +132,7 @@ class Effects:
         self.blocks, self.size = layout.blocks, layout.size
         self.codes = [terms[own[0]].codes for own in layout.members]
         self.rows = len(self.codes[0])
-        self.values = np.empty((layout.structure.size, self.rows))
+        self.values: Floats = np.empty((layout.structure.size, self.rows))
         for term, place, whitening in zip(
             terms, layout.structure.places, layout.whitenings, strict=True
         ):
@@ -167,23 +179,68 @@ class Effects:
             np.concatenate([origin[b] + meeting.right for meeting, _, b in pairs]),
         )
 
+    def entries_with_rows(self) -> Bools:
+        """Which of `entries` some row adds to; that is all of them if every level has a row."""
+        return np.concatenate(
+            [np.bincount(m.of_row, minlength=len(m.left)) > 0 for m, _, _ in self._column_pairs()]
+        )
+
     def gram(self, weights: Floats | None) -> Floats:
         """Z'WZ at `entries`, folded: an off-diagonal entry also carries its mirror image."""
         weighted = self.values if weights is None else self.values * weights
+        return self.folded(lambda a, b: weighted[a] * self.values[b])
+
+    def folded(self, products: Callable[[int, int], Floats]) -> Floats:
+        """The same for any symmetric matrix of each row, given by its template's columns."""
         parts = []
         for meeting, a, b in self._column_pairs():
-            sums = np.bincount(meeting.of_row, weighted[a] * self.values[b], len(meeting.left))
+            sums = np.bincount(meeting.of_row, products(a, b), len(meeting.left))
             parts.append(sums if a == b else 2 * sums)
         return np.concatenate(parts)
 
+    def _at_rows(self, entries: Floats) -> Iterator[tuple[Floats, int, int]]:
+        start = 0
+        for meeting, a, b in self._column_pairs():
+            yield entries[start : start + len(meeting.left)][meeting.of_row], a, b
+            start += len(meeting.left)
+
     def quadratic(self, entries: Floats) -> Floats:
         """Z'Kz for each row z, given a symmetric K at `entries`."""
-        result, start = np.zeros(self.rows), 0
-        for meeting, a, b in self._column_pairs():
-            own = entries[start : start + len(meeting.left)] * (1 if a == b else 2)
-            result += own[meeting.of_row] * self.values[a] * self.values[b]
-            start += len(own)
+        result = np.zeros(self.rows)
+        for own, a, b in self._at_rows(entries):
+            own *= self.values[a] * self.values[b]
+            result += own if a == b else 2 * own
         return result
+
+    def times(self, entries: Floats, values: Floats) -> Floats:
+        """Kz at each row's own effects, for (D, n) rows z."""
+        result = np.zeros(values.shape)
+        for own, a, b in self._at_rows(entries):
+            result[a] += own * values[b]
+            result[b] += own * values[a] * (a != b)
+        return result
+
+    @cached_property
+    def _places(self) -> Ints:
+        return np.vstack(
+            [b.positions(codes) for b, codes in zip(self.blocks, self.codes, strict=True)]
+        )
+
+    def by_row(self, effects: Floats) -> Floats:
+        """Each row's own effects, shape (D, n)."""
+        return effects[self._places]
+
+    def by_level(self, amounts: Floats) -> Floats:
+        """The transpose of `by_row`."""
+        return sum_by(self._places.ravel(), amounts.ravel(), self.size)
+
+    def with_values(self, values: Floats) -> "Effects":
+        """The same levels, with other (D, n) values."""
+        other = copy(self)
+        other.values = values
+        for name in ("matrix", "transpose"):
+            vars(other).pop(name, None)
+        return other
 
     @cached_property
     def matrix(self) -> sparse.csr_array:

@@ -55,6 +55,9 @@ class Plan:
         self.remainder: Remainder | None = None
         if self.order <= _TINY:
             self.remainder = DenseRemainder(blocks)
+        elif blocks[0].width == 1 and ((columns < blocks[0].levels) & (rows < columns)).any():
+            # A row is in several levels of the first block, so those cannot go one by one.
+            self._end_sparse(blocks, _level_graph(blocks, rows, columns), None)
         elif len(blocks) == 1:
             self._add_stage(blocks[0], sparse.csr_array((blocks[0].levels, 0), dtype=bool))
         else:

@@ -25,8 +25,10 @@ _WORTH_FREEING = 50_000
 class RandomSystem:
     """Z'WZ with its plan: all that fits to different responses share."""
 
-    def __init__(self, terms: Terms, gram: Gram, memory: float) -> None:
+    def __init__(self, terms: Terms, gram: Gram, memory: float, plan: Plan | None = None) -> None:
         self.terms, self.gram, self.memory = terms, gram, memory
+        if plan is not None:
+            self.plan = plan
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The plan can be far larger than what it is made from.
@@ -54,6 +56,12 @@ class RandomSystem:
         return self.gram.matrix()
 
 
+def evaluation_flops(system: RandomSystem, columns: int) -> float:
+    """About what one evaluation with its derivatives costs, if [X y] has so many columns."""
+    cells = 40.0 * len(system.gram.entries) + 400.0 * system.gram.order
+    return system.plan.flops + (columns + len(system.terms.structure.lower)) * cells
+
+
 class LinearCriterion:
     """The criterion of one model, as a function of the root of the whitened template."""
 
@@ -76,9 +84,7 @@ class LinearCriterion:
     @property
     def flops(self) -> float:
         """About what one evaluation with its derivatives costs, in flops of dense BLAS."""
-        columns = self.products.random.shape[1] + len(self.structure.lower)
-        cells = 40.0 * len(self.system.gram.entries) + 400.0 * self.system.gram.order
-        return self.system.plan.flops + columns * cells
+        return evaluation_flops(self.system, self.products.random.shape[1])
 
     def evaluate(self, root: Floats, free: Floats = _NONE) -> "LinearSolution":
         """Solve at one covariance; raises LinAlgError where rounding leaves no residual."""

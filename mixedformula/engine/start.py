@@ -46,14 +46,24 @@ class MomentStart:
 
     def __call__(self, sums: Floats) -> Floats:
         """A positive definite template on the whitened scale, for a response of unit norm."""
-        seen, identity = sum_of_squares(self.blocks, sums * self.weight), np.eye(len(self.levels))
-        variances = np.linalg.lstsq(self.expected, np.append(seen.diagonal(), 1.0), rcond=1e-10)[0]
+        return self.many(sums[None])[0]
+
+    def many(self, sums: Floats) -> Floats:
+        """The same for each row of sums."""
+        count, identity = len(sums), np.eye(len(self.levels))
+        seen, scaled = np.zeros((count, *identity.shape)), sums * self.weight
+        for block in self.blocks:
+            own = scaled[:, block.span].reshape(count, block.width, -1)
+            seen[:, block.place, block.place] = own @ own.swapaxes(1, 2)
+        observed = np.column_stack([seen.diagonal(0, 1, 2), np.ones(count)])
+        variances = np.linalg.lstsq(self.expected, observed.T, rcond=1e-10)[0].T
         # Moments can come out negative, and a start on the boundary is a slow one.
-        residual = max(variances[-1], 0.01 / self.rows)
-        sds = np.sqrt(np.maximum(variances[:-1] / residual, 0.1 * self.levels / self.rows))
-        rough = seen / self.divisor / residual / sds / sds[:, None] * (1 - identity)
-        shrink = 0.9 / max(-np.linalg.eigvalsh(rough)[0], 0.9)
-        return (identity + shrink * rough) * sds * sds[:, None]
+        residual = np.maximum(variances[:, -1:], 0.01 / self.rows)
+        sds = np.sqrt(np.maximum(variances[:, :-1] / residual, 0.1 * self.levels / self.rows))
+        scales = sds[:, None] * sds[:, :, None]
+        rough = seen / self.divisor / residual[:, None] / scales * (1 - identity)
+        shrink = 0.9 / np.maximum(-np.linalg.eigvalsh(rough)[:, :1, None], 0.9)
+        return (identity + shrink * rough) * scales
 
 
 def score_start(effects: Effects, score: Floats, weights: Floats) -> Floats:

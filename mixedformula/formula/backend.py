@@ -1,6 +1,7 @@
-"""The only importer of formulaic: contrast matrices, and polynomial and B-spline bases.
+"""The only importer of formulaic: contrasts, polynomial and B-spline bases, and Python formulas.
 
-It sees arrays, and never the user's text. It is imported on first use, to keep start-up quick.
+For R's formulas it sees arrays, and never the user's text; `patsy.py` checks that of statsmodels'.
+It is imported on first use, to keep start-up quick.
 """
 
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mixedformula._types import Floats
+from mixedformula.errors import DataError, FormulaError
 
 
 def coding_matrix(name: str, levels: int) -> Floats:
@@ -32,6 +34,16 @@ def orthogonal_polynomials(x: Floats, degree: int, state: dict[str, Any]) -> Flo
     return basis
 
 
+def polynomial_state(x: Floats, counts: Floats, degree: int) -> dict[str, list[float]]:
+    """The state that would be learned from values that occur some number of times each."""
+    alpha, norms, earlier, last = [], [float(counts.sum())], 0 * x, np.ones(len(x))
+    for k in range(degree):
+        alpha.append(float(counts @ (x * last**2)) / norms[k])
+        earlier, last = last, (x - alpha[k]) * last - norms[k] / norms[k - 1] * earlier
+        norms.append(float(counts @ last**2))
+    return {"alpha": alpha, "norms2": norms}
+
+
 def b_splines(x: Floats, knots: Floats, boundary: Floats, degree: int) -> Floats:
     """The whole B-spline basis, continued as polynomials beyond the boundary."""
     from formulaic.transforms import basis_spline
@@ -47,3 +59,60 @@ def b_splines(x: Floats, knots: Floats, boundary: Floats, degree: int) -> Floats
         _state={},
     )
     return np.column_stack(list(columns.values()))
+
+
+def python_terms(argument: str, text: str) -> list[list[tuple[str, bool]]]:
+    """Parse, without evaluating, a side in Python's notation: each factor, and if it is a name."""
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+
+    try:
+        terms = [list(term.factors) for term in Formula(text, _ordering="none")]
+    except (FormulaicError, SyntaxError, AttributeError) as error:
+        reason = str(error).partition("\n")[0]
+        raise FormulaError(
+            f"{argument} cannot be read as a formula: {reason} Check {text!r}."
+        ) from None
+    return [
+        [
+            (f.expr, f.eval_method.value == "lookup")
+            for f in term
+            if f.eval_method.value != "literal"
+        ]
+        for term in terms
+    ]
+
+
+def _as_it_is(values: Any) -> Any:
+    """Statsmodels takes a comparison for a factor, where formulaic would take it for a number."""
+    return values.astype(object) if np.asarray(values).dtype.kind == "b" else values
+
+
+def python_matrix(side: Any, frame: Any) -> tuple[Floats, list[str], list[frozenset[str]], Any]:
+    """The columns of a checked side, or of an earlier result's last item, which is their recipe.
+
+    Also their names, and the numeric factors of each.
+    """
+    from formulaic import model_matrix
+    from formulaic.errors import FormulaicError
+
+    options = {"output": "numpy", "na_action": "ignore", "cluster_by": "numerical_factors"}
+    if not isinstance(side, str):
+        for name, (kind, state) in side.encoder_state.items():
+            column = name.removeprefix("C(").rstrip(")").partition(",")[0]
+            if kind.value == "categorical" and column in frame:
+                for level in set(frame[column].dropna()) - set(state["categories"]):
+                    raise DataError(f"{column} has the new level {level!r}, which has no estimate.")
+    try:
+        with np.errstate(all="ignore"):
+            matrix = model_matrix(side, frame, context={"abs": abs, "I": _as_it_is}, **options)
+    except (FormulaicError, TypeError, ValueError) as error:
+        raise DataError(f"The formula cannot be computed on these data: {error}") from None
+    spec = matrix.model_spec
+    numbers = {name for name, (kind, _) in spec.encoder_state.items() if kind.value == "numerical"}
+    numeric = [
+        frozenset(numbers.intersection(factor.expr for factor in term.factors))
+        for term, places in spec.term_indices.items()
+        for _ in places
+    ]
+    return np.array(matrix, dtype=float), list(spec.column_names), numeric, spec

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.formula.backend import b_splines, orthogonal_polynomials
+from mixedformula.formula.backend import b_splines, orthogonal_polynomials, polynomial_state
 from mixedformula.formula.operators import numeric, single, switch, vector, whole
 from mixedformula.formula.tree import MOST_TERMS
-from mixedformula.formula.values import Numbers, Value
+from mixedformula.formula.values import Factor, Numbers, Value
 
 State = dict[str, Any]
 
@@ -24,18 +24,24 @@ def observed(x: Floats) -> Floats:
     return known
 
 
+def _counts(x: Value, values: Floats) -> Floats | None:
+    """Those of the values that are not missing."""
+    return None if isinstance(x, Factor) or x.counts is None else x.counts[~np.isnan(values)]
+
+
 def mean(state: State, x: Value, trim: Value | None = None, na_rm: Value | None = None) -> Value:
     """The mean over all of the data's rows, perhaps without a share at each end."""
     if not state:
         values = vector(x)
         if np.isnan(values).any() and not switch("na.rm", na_rm, False):
             raise ValueError("its argument has missing values; write mean(x, na.rm = TRUE)")
+        counts = _counts(x, values)
         values, share = observed(values), 0.0 if trim is None else single("trim", trim)
         if not 0 <= share <= 0.5:
             raise ValueError("trim must be from 0 to 0.5")
-        if cut := min(int(len(values) * share), (len(values) - 1) // 2):
+        if counts is None and (cut := min(int(len(values) * share), (len(values) - 1) // 2)):
             values = np.sort(values)[cut:-cut]
-        state["mean"] = float(values.mean())
+        state.update(mean=float(np.average(values, weights=counts)), trim=share)
     return Numbers(np.array([state["mean"]]))
 
 
@@ -44,9 +50,12 @@ def scale(state: State, x: Value, center: Value | None = None, scale: Value | No
     values = numeric(x)
     if not state:
         columns = [observed(column) for column in values.reshape(len(values), -1).T]
-        middle = _chosen("center", center, [column.mean() for column in columns], 0.0)
+        counts = _counts(x, values)
+        means = [np.average(column, weights=counts) for column in columns]
+        middle = _chosen("center", center, means, 0.0)
         squares = [
-            ((column - shift) ** 2).sum() / max(len(column) - 1, 1)
+            np.average((column - shift) ** 2, weights=counts)
+            / (1 - 1 / max(len(column) if counts is None else counts.sum(), 2))
             for column, shift in zip(columns, middle, strict=True)
         ]
         state.update(center=middle, scale=_chosen("scale", scale, np.sqrt(squares), 1.0))
@@ -90,6 +99,11 @@ def poly(
         raise ValueError(f"it is beyond the limit of {MOST_TERMS:,} columns; lower the degree")
     learned = state.setdefault("bases", [{} for _ in columns])
     plain = switch("raw", raw, False)
+    for own, given in zip(learned, (x, *others), strict=False):
+        if not (own or plain) and isinstance(given, Numbers) and given.counts is not None:
+            used = given.counts > 0
+            _check_degree(given.values[used], order)
+            own.update(polynomial_state(given.values[used], given.counts[used], order))
     bases = [_powers(own, c, order, plain) for own, c in zip(learned, columns, strict=True)]
     if len(bases) == 1:
         return Numbers(bases[0], columns=_numbered(order))
@@ -107,9 +121,14 @@ def poly(
 def _powers(state: State, values: Floats, order: int, raw: bool) -> Floats:
     if raw:
         return values[:, None] ** np.arange(1.0, order + 1)
-    if not state and (distinct := len(np.unique(observed(values)))) <= order:
-        raise ValueError(f"the degree must be less than the {distinct} distinct values")
+    if not state:
+        _check_degree(values, order)
     return orthogonal_polynomials(values, order, state)
+
+
+def _check_degree(values: Floats, order: int) -> None:
+    if (distinct := len(np.unique(observed(values)))) <= order:
+        raise ValueError(f"the degree must be less than the {distinct} distinct values")
 
 
 def _numbered(count: int) -> tuple[str, ...]:

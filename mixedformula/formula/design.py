@@ -123,6 +123,26 @@ class Design:
         return self.recipe.names
 
     @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        return len(self.y)
+
+    @property
+    def n_missing(self) -> int:
+        """The number dropped for missing values."""
+        return len(self.missing_rows)
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether rows have weights, or numbers of trials."""
+        return self.weights is not None or self.y.ndim == 2
+
+    @property
+    def offset_mean(self) -> float:
+        """That of the whole offset."""
+        return 0.0 if self.offset is None else float(self.offset.mean())
+
+    @property
     def dropped(self) -> tuple[str, ...]:
         """The aliased columns."""
         kept = set(self.recipe.kept)
@@ -161,29 +181,46 @@ def build_design(
     contrasts: Mapping[str, Any] | None = None,
     na_action: str = "omit",
     functions: Mapping[str, Callable[..., Any]] | None = None,
+    state: dict[str, State] | None = None,
+    columns: Floats | None = None,
 ) -> Design:
-    """Make the design of a formula on some data; the arguments are those of `lmer`."""
+    """Make the design of a formula on some data; the arguments are those of `lmer`.
+
+    For a sample of larger data, `state` is what transformations learned from the whole, and
+    `columns` is a matrix with the cross-products of the whole's X.
+    """
     table = snapshot(data)
     parsed = formula_for(formula, table.names)
-    functions = _checked_functions(functions)
+    functions = checked_functions(functions)
     arguments = {"weights": weights, "offset": offset, "subset": subset}
-    frame = Frame(parsed, table, arguments, na_action, functions)
+    frame = Frame(parsed, table, arguments, na_action, functions, state)
     warn_of_slips(parsed, frame.value)
+    return assemble_design(parsed, without_response(parsed), frame, contrasts, offset, columns)
+
+
+def assemble_design(
+    parsed: Formula, fixed: Terms, frame: Frame, contrasts: Any, offset: Any, columns: Floats | None
+) -> Design:
+    """The matrices of a model frame."""
     y, response_levels = _response(parsed.response, frame.value(parsed.response))
-    fixed = without_response(parsed)
     blueprint, X = _model_matrix(fixed, frame, _contrasts_by_variable(contrasts, fixed, frame))
-    kept = independent_columns(X)
+    owners, whole = parsed.owners(blueprint), X if columns is None else columns
+    if owners.any():
+        parts = (np.flatnonzero(owners == k) for k in np.unique(owners))
+        kept = sorted(int(own[j]) for own in parts for j in independent_columns(whole[:, own]))
+    else:
+        kept = independent_columns(whole)
     recipe = Recipe(
         blueprint,
         kept,
         frame.evaluator.state,
         offset if isinstance(offset, str) else offset is not None,
         0.0 if frame.offset is None else float(frame.offset.mean()),
-        functions,
+        frame.evaluator.functions,
     )
     design = Design(
         formula=parsed,
-        table=table,
+        table=frame.evaluator.table,
         recipe=recipe,
         X=X if len(kept) == X.shape[1] else X[:, kept],
         y=y,
@@ -193,8 +230,8 @@ def build_design(
         terms=_random_terms(parsed, frame),
         rows=frame.rows,
         missing_rows=frame.candidates[frame.incomplete],
-        n_zero_weight=int(np.count_nonzero(~frame.kept & ~frame.incomplete)),
-        excluded=(frame.candidates, frame.kept) if na_action == "exclude" else None,
+        n_zero_weight=frame.n_zero_weight,
+        excluded=(frame.candidates, frame.kept) if frame.na_action == "exclude" else None,
     )
     if dropped := design.dropped:
         warn(
@@ -206,7 +243,8 @@ def build_design(
     return design
 
 
-def _checked_functions(functions: Any) -> dict[str, Callable[..., Any]]:
+def checked_functions(functions: Any) -> dict[str, Callable[..., Any]]:
+    """The user's functions, by name."""
     if functions is None:
         return {}
     if not (isinstance(functions, Mapping) and all(map(callable, functions.values()))):

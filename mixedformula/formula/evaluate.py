@@ -35,9 +35,14 @@ from mixedformula.formula.tree import (
 from mixedformula.formula.values import Factor, Numbers, Value, as_factor, from_names
 
 _QUALIFIER = re.compile(r"^(?:(?:base|stats|splines|lme4)::|(?:np|numpy|math)\.)")
-_CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "Inf": np.inf, "np.inf": np.inf, "NaN": np.nan}
+CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "Inf": np.inf, "np.inf": np.inf, "NaN": np.nan}
 _TRUTHS = {"TRUE": 1.0, "T": 1.0, "FALSE": 0.0, "F": 0.0, "NA": np.nan}
 _signature = cache(inspect.signature)
+
+
+def builtin_name(function: str) -> str:
+    """Without a package's name, such as splines:: or np., before it."""
+    return _QUALIFIER.sub("", function)
 
 
 class UnknownColumnError(FormulaError, DataError):
@@ -56,7 +61,9 @@ class Evaluator:
     functions : mapping
         The user's own functions, which take precedence.
     state : dict, optional
-        What a fit learned from its data, to use on new data. Without it, this learns.
+        What a fit learned from its data, to use on new data.
+    learning : bool, default False
+        Whether this is a fit, for which any column of the table is one of the formula's.
     """
 
     def __init__(
@@ -65,11 +72,13 @@ class Evaluator:
         source: str,
         functions: Mapping[str, Callable[..., Any]],
         state: dict[str, State] | None = None,
+        learning: bool = False,
     ) -> None:
         self.table, self.source, self.functions = table, source, functions
-        self.learning = state is None
-        self.state: dict[str, State] = {} if state is None else state
+        self.learning = learning
+        self.state = {key: dict(own) for key, own in (state or {}).items()}
         self.columns: dict[str, Value] = {}
+        self.known: dict[Node, Value] = {}  # values that stand in for expressions
         self._variables: dict[str, Value] = {}
 
     def variable(self, node: Node) -> Value:
@@ -89,6 +98,8 @@ class Evaluator:
 
     def evaluate(self, node: Node) -> Value:
         """Any expression."""
+        if self.known and node in self.known:
+            return self.known[node]
         try:
             match node:
                 case Name():
@@ -123,15 +134,15 @@ class Evaluator:
         if name in self.columns:
             return self.columns[name]
         is_column = name in self.table if self.learning else key in self.state
-        if not is_column and name in _CONSTANTS:
-            return Numbers(np.array([_CONSTANTS[name]]))
+        if not is_column and name in CONSTANTS:
+            return Numbers(np.array([CONSTANTS[name]]))
         if not is_column and name in ("T", "F"):
             return self.evaluate(Keyword(name))
         if name not in self.table:
             message = self.table.absence(name, "The data" if self.learning else "The new data")
             raise UnknownColumnError(message + pointing(self.source, node.at))
         value = read_column(name, self.table[name])
-        if self.learning:
+        if key not in self.state:
             self.state[key] = {}
             if isinstance(value, Factor):
                 self.state[key] = {
@@ -148,7 +159,7 @@ class Evaluator:
     def _call(self, node: Call) -> Value:
         if node.function in self.functions:
             return self._call_users(node)
-        name = _QUALIFIER.sub("", node.function)
+        name = builtin_name(node.function)
         if name == "cbind":
             pairs = zip(node.keywords, node.operands, strict=True)
             names = [key or (own.name if isinstance(own, Name) else "") for key, own in pairs]

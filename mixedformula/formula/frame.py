@@ -8,17 +8,24 @@ import numpy as np
 
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, DataWarning, MixedFormulaError, warn
+from mixedformula.formula.bases import State
 from mixedformula.formula.columns import misread_number, warn_of_twins
-from mixedformula.formula.deparse import deparse
 from mixedformula.formula.evaluate import Evaluator
 from mixedformula.formula.model import Formula
 from mixedformula.formula.operators import DATES_NEED_A_UNIT
 from mixedformula.formula.rows import check_finite, plural, row_numbers, subset_rows
 from mixedformula.formula.table import Table
-from mixedformula.formula.tree import Name, Node, walk
+from mixedformula.formula.tree import Name, walk
 from mixedformula.formula.values import Factor, Numbers, Value, as_factor
 
 NA_ACTIONS = ("omit", "exclude", "fail")
+
+
+class NoRowsError(DataError):
+    """No row can be used; in one partition of many, that is just something to count."""
+
+    candidates: Ints = np.empty(0, np.intp)
+    missing = zero_weight = 0
 
 
 class Frame:
@@ -43,17 +50,16 @@ class Frame:
         arguments: Mapping[str, Any],
         na_action: str,
         functions: Mapping[str, Callable[..., Any]],
+        state: dict[str, State] | None = None,
     ) -> None:
         if not isinstance(na_action, str) or na_action not in NA_ACTIONS:
             raise MixedFormulaError(
                 f"na_action must be 'omit', 'exclude' or 'fail', not {na_action!r}."
             )
         if not len(table.index):
-            raise DataError("The data have no rows.")
-        self.evaluator = Evaluator(table, formula.source, functions)
-        self.nodes: dict[str, Node] = {formula.response: formula.left, **formula.fixed.variables}
-        for bar in formula.bars:
-            self.nodes |= bar.effects.variables | {deparse(node): node for node in bar.factors}
+            raise NoRowsError("The data have no rows.")
+        self.evaluator = Evaluator(table, formula.source, functions, state, learning=True)
+        self.nodes, self.na_action = formula.variables, na_action
         self._whole = {text: self.evaluator.variable(node) for text, node in self.nodes.items()}
         given = {
             name: row_numbers(name, arguments[name], table)
@@ -74,8 +80,12 @@ class Frame:
         if "weights" in given:
             self.kept &= self._selected(given["weights"]) != 0
         self.rows: Ints = self.candidates[self.kept]
+        self.n_zero_weight = int(np.count_nonzero(~self.kept & ~self.incomplete))
         if not len(self.rows):
-            raise DataError(f"No rows are left to fit: {self._why_empty(gaps)}.")
+            error = NoRowsError(f"No rows are left to fit: {self._why_empty(gaps)}.")
+            error.candidates, error.zero_weight = self.candidates, self.n_zero_weight
+            error.missing = int(self.incomplete.sum())
+            raise error
         self._untouched = self._all_rows and len(self.rows) == len(table.index)
         self.weights, self.offset = (self._argument(name, given) for name in ("weights", "offset"))
         self._factors: dict[str, Factor] = {}

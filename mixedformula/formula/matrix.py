@@ -15,6 +15,7 @@ from mixedformula._types import Floats
 from mixedformula.errors import DataError
 from mixedformula.formula.contrasts import Coding, contrast_coding, indicators
 from mixedformula.formula.terms import Terms
+from mixedformula.formula.tree import Number
 from mixedformula.formula.values import Factor, Numbers, Value
 
 # A column is aliased if the earlier ones leave less than this share of its norm.
@@ -74,7 +75,10 @@ def draw_up(
     """Choose each factor's coding in each term, as R does."""
     used = {name: values[name] for term in terms.terms for name in term}
     levels = {name: value.labels for name, value in used.items() if isinstance(value, Factor)}
-    needs_constant = not terms.intercept
+    # A nonlinear model's parameters are constants of their own.
+    needs_constant = not (
+        terms.intercept or any(isinstance(v, Number) for v in terms.variables.values())
+    )
     earlier: list[frozenset[str]] = []
     codings = []
     for term in terms.terms:

@@ -4,9 +4,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
+import numpy as np
+
+from mixedformula._types import Ints
 from mixedformula.errors import FormulaError
 from mixedformula.formula.bars import ONE, Bar, is_bar, read_bar, separate, single_bars
 from mixedformula.formula.deparse import deparse, deparse_lines
+from mixedformula.formula.matrix import Blueprint
 from mixedformula.formula.parser import parse_sides
 from mixedformula.formula.terms import Terms, expand, is_algebra
 from mixedformula.formula.tree import (
@@ -56,6 +60,22 @@ class Formula:
     def response(self) -> str:
         """The left side."""
         return deparse(self.left)
+
+    @cached_property
+    def variables(self) -> dict[str, Node]:
+        """Every expression that has a value for each row, by its text."""
+        found = {self.response: self.left, **self.fixed.variables}
+        for bar in self.bars:
+            found |= bar.effects.variables | {deparse(node): node for node in bar.factors}
+        return found
+
+    def read_bar(self, node: Node, source: str) -> list[Bar]:
+        """The terms that a typed bar stands for in this kind of formula."""
+        return read_bar(node, source)
+
+    def owners(self, blueprint: Blueprint) -> Ints:
+        """The parameter to which each column belongs; a linear predictor is just one."""
+        return np.zeros(len(blueprint.names), np.intp)
 
     @cached_property
     def _shown(self) -> Node:

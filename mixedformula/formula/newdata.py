@@ -9,13 +9,13 @@ import pandas as pd
 
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, FormulaError
-from mixedformula.formula.bars import read_bar, separate
+from mixedformula.formula.bars import separate
 from mixedformula.formula.design import Design, RandomTerm, same_term, total_offset
 from mixedformula.formula.evaluate import Evaluator
 from mixedformula.formula.matrix import Blueprint
 from mixedformula.formula.parser import parse_sides
 from mixedformula.formula.rows import check_finite, row_numbers
-from mixedformula.formula.table import Table, snapshot
+from mixedformula.formula.table import snapshot
 from mixedformula.formula.tree import Node, Number
 from mixedformula.formula.values import Factor, Value, as_factor, label_names
 
@@ -35,15 +35,22 @@ class NewDesign:
     index: pd.Index
 
 
-class _Builder:
-    def __init__(self, design: Design, table: Table) -> None:
-        recipe = design.recipe
-        self.evaluator = Evaluator(table, design.formula.source, recipe.functions, recipe.state)
-        self.rows = len(table.index)
+class Builder:
+    """A fit's columns on an evaluator's rows, or on those that are `chosen`."""
+
+    def __init__(self, evaluator: Evaluator, chosen: Ints | None = None) -> None:
+        self.evaluator, self.rows = evaluator, len(evaluator.table.index)
+        self.chosen = None if chosen is None or len(chosen) == self.rows else chosen
+        self.rows = self.rows if chosen is None else len(chosen)
         self.missing = np.zeros(self.rows, dtype=bool)
 
-    def variable(self, text: str, node: Node, levels: pd.Index | None) -> Value:
+    def _value(self, node: Node) -> Value:
         value = self.evaluator.variable(node)
+        return value if self.chosen is None else value.take(self.chosen)
+
+    def variable(self, text: str, node: Node, levels: pd.Index | None) -> Value:
+        """A factor with the fitted `levels`, or numbers."""
+        value = self._value(node)
         self.missing |= value.missing
         if levels is not None:
             factor = as_factor(value).extending(levels)
@@ -61,6 +68,7 @@ class _Builder:
         return value
 
     def matrix(self, blueprint: Blueprint) -> Floats:
+        """A model matrix."""
         terms = blueprint.terms
         values = {
             text: self.variable(text, terms.variables[text], blueprint.levels.get(text))
@@ -69,7 +77,8 @@ class _Builder:
         return blueprint.matrix(values, self.rows)
 
     def codes(self, term: RandomTerm, allow_new_levels: bool) -> Ints:
-        factors = [as_factor(self.evaluator.variable(node)) for node in term.bar.factors]
+        """Each row's level, or -1."""
+        factors = [as_factor(self._value(node)) for node in term.bar.factors]
         codes = term.group.codes_of(factors)
         if not allow_new_levels:
             absent = np.any([factor.missing for factor in factors], axis=0)
@@ -98,7 +107,7 @@ def new_design(
     Without `groups` the terms get no codes; with `aliased`, X keeps the dropped columns.
     """
     table, recipe = snapshot(newdata), design.recipe
-    builder = _Builder(design, table)
+    builder = Builder(Evaluator(table, design.formula.source, recipe.functions, recipe.state))
     if offset is None and recipe.offset is True:
         raise DataError(
             "The fit was given its offset as an array, so pass offset= for the new rows."
@@ -137,7 +146,7 @@ def select_terms(design: Design, re_form: Any) -> list[int]:
     if before not in ([], [None]) or not (rest is None or rest == Number(0, "0")):
         raise FormulaError(usage)
     chosen = set()
-    for bar in (bar for node in typed for bar in read_bar(node, re_form)):
+    for bar in (bar for node in typed for bar in design.formula.read_bar(node, re_form)):
         found = {k for k, term in enumerate(design.terms) if same_term(bar, term.bar)}
         if not found:
             known = ", ".join(term.bar.text for term in design.terms)

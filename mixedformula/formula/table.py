@@ -63,6 +63,11 @@ def _library(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def is_dask(data: object) -> bool:
+    """Whether data are a Dask DataFrame, without importing Dask."""
+    return _library(data) in ("dask", "dask_expr") and type(data).__name__ == "DataFrame"
+
+
 def as_series(column: Any) -> pd.Series:
     """A column of any supported library, with its nulls, its exact integers and its levels."""
     if isinstance(column, pd.Series):
@@ -95,6 +100,11 @@ def snapshot(data: Any) -> Table:
         return Table(data.clone(), data.columns, pd.RangeIndex(len(data)))
     if _library(data) == "pyarrow" and kind in ("Table", "RecordBatch"):
         return Table(data, data.schema.names, pd.RangeIndex(len(data)))
+    if is_dask(data):
+        raise DataError(
+            "Only lmer() fits a Dask frame, since only a linear model's sums add up over "
+            "partitions. Call .compute() on the data, or on a sample of their groups, first."
+        )
     remedy = " Call .collect() on it first." if kind == "LazyFrame" else ""
     raise DataError(
         "The data must be a pandas or polars DataFrame, a pyarrow Table or a dict of columns, "

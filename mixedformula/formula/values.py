@@ -25,12 +25,15 @@ class Numbers:
         What a matrix's columns add to its name; by default their numbers.
     exact : array, optional
         The integers that `values` came from, which may be too large for a double.
+    counts : array, optional
+        How often each value occurs, where a few stand for data that are not in memory.
     """
 
     values: Floats
     logical: bool = False
     columns: tuple[str, ...] | None = None
     exact: Any = None
+    counts: Any = None
 
     def __len__(self) -> int:
         return len(self.values)

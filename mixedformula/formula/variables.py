@@ -12,6 +12,7 @@ from mixedformula.formula.contrasts import indicators
 from mixedformula.formula.design import Design
 from mixedformula.formula.evaluate import Evaluator
 from mixedformula.formula.matrix import Blueprint
+from mixedformula.formula.rowless import RowlessDesign
 from mixedformula.formula.tree import Call, Name, bare, walk
 from mixedformula.formula.values import Factor, Value, as_factor
 
@@ -34,10 +35,18 @@ def _variables(design: Design) -> dict[str, Value]:
 
 
 def with_aliased_columns(design: Design) -> Floats:
-    """X before any column was dropped."""
+    """X before any column was dropped. With no rows, these views have just its cross-products."""
+    if isinstance(design, RowlessDesign):
+        return design.digest.fixed[:, 1 : 1 + len(design.recipe.fixed.names)]
     if not design.dropped:
         return design.X
     return design.recipe.fixed.matrix(_variables(design), len(design.rows))
+
+
+def fixed_columns(design: Design) -> Floats:
+    """X itself."""
+    rowless = isinstance(design, RowlessDesign)
+    return with_aliased_columns(design)[:, design.recipe.kept] if rowless else design.X
 
 
 def overparameterized(design: Design) -> tuple[Floats, Ints, Bools]:
@@ -45,11 +54,19 @@ def overparameterized(design: Design) -> tuple[Floats, Ints, Bools]:
 
     Also each column's term, and whether treatment contrasts would keep it.
     """
-    blueprint, values = design.recipe.fixed, _variables(design)
+    wide, assign, kept = every_level(design)
+    if isinstance(design, RowlessDesign):
+        return design.digest.fixed[:, -len(assign) :], assign, kept
+    return wide.matrix(_variables(design), len(design.rows)), assign, kept
+
+
+def every_level(design: Design) -> tuple[Blueprint, Ints, Bools]:
+    """The same as a blueprint."""
+    blueprint, levels = design.recipe.fixed, design.recipe.fixed.levels
     assign, kept, codings = [0] * blueprint.terms.intercept, [True] * blueprint.terms.intercept, []
     for k, (term, own) in enumerate(zip(blueprint.terms.terms, blueprint.codings, strict=True)):
         full = [
-            indicators(value) if isinstance(value := values[name], Factor) else coding
+            indicators(Factor(np.empty(0, int), levels[name])) if name in levels else coding
             for name, coding in zip(term, own, strict=True)
         ]
         flags = [
@@ -60,7 +77,7 @@ def overparameterized(design: Design) -> tuple[Floats, Ints, Bools]:
         assign += [k + 1] * (len(kept) - len(assign))
         codings.append(full)
     wide: Blueprint = replace(blueprint, codings=codings, names=("",) * len(assign))
-    return wide.matrix(values, len(design.rows)), np.array(assign), np.array(kept)
+    return wide, np.array(assign), np.array(kept)
 
 
 def columns_in(design: Design, variables: Iterable[str]) -> list[Name]:
@@ -75,6 +92,9 @@ def reference_values(design: Design) -> dict[str, pd.Index]:
 
     As in emmeans, a number with only two values, or inside factor(), keeps its values.
     """
+    means = {}
+    if isinstance(design, RowlessDesign):
+        means, design = design.digest.means, design.sample
     fixed, evaluator = design.recipe.fixed.terms, _evaluator(design)
     variables = [text for term in (*fixed.terms, fixed.offsets) for text in term]
     as_labels = {
@@ -91,5 +111,5 @@ def reference_values(design: Design) -> dict[str, pd.Index]:
         if isinstance(value, Factor):
             found[column.name] = pd.CategoricalIndex(labels, labels)
         elif column not in as_labels and len(labels) > 2:
-            found[column.name] = pd.Index([np.nanmean(value.values)])
+            found[column.name] = pd.Index([means.get(column.name, np.nanmean(value.values))])
     return found

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedformula.errors import MixedFormulaError
+from mixedformula.formula.rowless import RowlessDesign
+from mixedformula.formula.variables import fixed_columns
 from mixedformula.inference.generalized import GeneralizedEstimates
 from mixedformula.inference.record import Estimates
+from mixedformula.inference.sums import by_term
 from mixedformula.inference.uncertainty import prior_variances
 
 # The variance of the latent error, where it is a constant.
@@ -60,10 +63,19 @@ def shares(estimates: Estimates, null_intercept: Callable[[], float]) -> Shares:
             "This family and link have no residual variance on the scale of the link, which the "
             "ICC and R2 need. Use the logit, probit or cloglog link for a binomial, and else log."
         )
+    if isinstance(design, RowlessDesign):
+        # Below its first row, which is that of the ones, a triangle's columns are centred.
+        values, centred = (
+            by_term(design, design.digest.random),
+            fixed_columns(design)[1:] @ estimates.beta,
+        )
+    else:
+        values, fixed = [term.values for term in design.terms], design.X @ estimates.beta
+        centred = fixed - fixed.mean()
     for k, term in enumerate(design.terms):
-        variance = float(prior_variances(estimates, k, term.values).mean())
-        if term.group.n_levels == estimates.nobs:
+        variance = float(prior_variances(estimates, k, values[k]).sum()) / design.nobs
+        if term.group.n_levels == design.nobs:
             residual += variance
         else:
             random += variance
-    return Shares(float(np.var(design.X @ estimates.beta, ddof=1)), random, residual)
+    return Shares(float(centred @ centred) / (design.nobs - 1), random, residual)

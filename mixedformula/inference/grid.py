@@ -80,8 +80,8 @@ def marginal_means(
         np.zeros(count) if cells.offset is None else cells.offset.reshape(count, -1).mean(axis=1)
     )
     named = {column.name for column in columns_in(design, design.recipe.fixed.terms.offsets)}
-    if design.offset is not None and not named & {*names, *at}:
-        offsets[:] = design.offset.mean()
+    if not named & {*names, *at}:
+        offsets[:] = design.offset_mean
     labels = grid[names].iloc[:: len(grid) // count].reset_index(drop=True)
     averaged = [name for name in others if len(values[name]) > 1]
     return Functions(labels, X[:, design.recipe.kept], offsets, _aliased(design, X)), averaged
@@ -91,7 +91,8 @@ def _aliased(design: Design, X: Floats) -> Floats:
     kept = design.recipe.kept
     if len(kept) == X.shape[1]:
         return X[:, :0]
-    full, norms = with_aliased_columns(design), np.linalg.norm(design.X, axis=0)
-    through = np.linalg.lstsq(design.X / norms, np.delete(full, kept, 1), rcond=None)[0]
+    full = with_aliased_columns(design)
+    norms = np.linalg.norm(full[:, kept], axis=0)
+    through = np.linalg.lstsq(full[:, kept] / norms, np.delete(full, kept, 1), rcond=None)[0]
     sizes = np.abs(np.delete(np.vstack([full, X]), kept, 1)).max(axis=0)
     return (np.delete(X, kept, 1) - X[:, kept] / norms @ through) / np.where(sizes > 0, sizes, 1.0)

@@ -11,7 +11,7 @@ from mixedformula._types import Floats, Ints
 from mixedformula.engine.conditioning import triangle
 from mixedformula.formula import Design
 from mixedformula.formula.matrix import independent_columns
-from mixedformula.formula.variables import overparameterized
+from mixedformula.formula.variables import fixed_columns, overparameterized
 
 
 def _containers(design: Design, any_superset: bool) -> list[list[int]]:
@@ -38,9 +38,10 @@ def _after(metric: Floats, assign: Ints, term: int, later: list[int]) -> Floats:
 def _type_three(design: Design) -> list[Floats]:
     """Estimable functions of a term and its containers, orthogonal to those of the containers."""
     wide, assign, kept = overparameterized(design)
-    norms = np.linalg.norm(design.X, axis=0)
+    X = fixed_columns(design)
+    norms = np.linalg.norm(X, axis=0)
     # A row l of coefficients on beta is l @ spread on the parameters for every level.
-    spread = np.linalg.lstsq(design.X / norms, wide, rcond=None)[0]
+    spread = np.linalg.lstsq(X / norms, wide, rcond=None)[0]
     spread[np.abs(spread) <= 1e-9 * np.linalg.norm(wide, axis=0)] = 0
     spread /= norms[:, None]
 
@@ -74,5 +75,5 @@ def hypotheses(design: Design, kind: int, metric: Floats | None = None) -> dict[
     later = _containers(design, any_superset=metric is not None)
     if kind == 1:
         later = [list(range(k + 2, len(labels) + 1)) for k in range(len(labels))]
-    metric = triangle([design.X], None) if metric is None else metric
+    metric = triangle([fixed_columns(design)], None) if metric is None else metric
     return {label: _after(metric, assign, k + 1, later[k]) for k, label in enumerate(labels)}

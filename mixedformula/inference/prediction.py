@@ -66,16 +66,17 @@ class Prediction:
 
     def _omitted_variance(self) -> Floats | float:
         """A new observation has the effects that `re_form` leaves out, though nobody knows them."""
+        omitted = [k for k in range(len(self.estimates.design.terms)) if k not in self.chosen]
+        parts = zip(omitted, self._omitted_values(omitted) if omitted else [], strict=True)
+        return sum(prior_variances(self.estimates, k, own) for k, own in parts)
+
+    def _omitted_values(self, omitted: list[int]) -> list[Floats]:
         design = self.estimates.design
-        omitted = [k for k in range(len(design.terms)) if k not in self.chosen]
-        values = [design.terms[k].values for k in omitted]
-        if self.table is not None and omitted:
-            values = new_design(
-                design, self.table, terms=omitted, offset=self.given_offset, groups=False
-            ).values
-        return sum(
-            prior_variances(self.estimates, k, own) for k, own in zip(omitted, values, strict=True)
-        )
+        if self.table is None:
+            return [design.terms[k].values for k in omitted]
+        return new_design(
+            design, self.table, terms=omitted, offset=self.given_offset, groups=False
+        ).values
 
     def _weights(self, given: Any) -> Floats:
         """Each row's precision, or its binomial trials."""
@@ -83,7 +84,7 @@ class Prediction:
         if self.table is None and given is None:
             own = np.ones(len(design.y)) if design.weights is None else design.weights
             return design.y.sum(axis=1) if design.y.ndim == 2 else own
-        if given is None and (design.weights is not None or design.y.ndim == 2):
+        if given is None and design.is_weighted:
             raise DataError(
                 "A prediction interval for new rows of this fit needs weights=: each row's weight, "
                 "or for the binomial its number of trials."

@@ -155,7 +155,7 @@ class Estimates(ABC):
     @property
     def nobs(self) -> int:
         """The number of rows fitted."""
-        return len(self.design.y)
+        return self.design.nobs
 
     @cached_property
     def theta(self) -> Floats:

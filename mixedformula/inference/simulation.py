@@ -1,6 +1,7 @@
 """New responses from a fitted model, or from one whose parameters are given."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +14,7 @@ from mixedformula.errors import FitError, MixedFormulaError
 from mixedformula.families import Family, Gaussian
 from mixedformula.formula import Design
 from mixedformula.inference.generalized import GeneralizedEstimates
+from mixedformula.inference.nonlinear import NonlinearEstimates
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.sampling import distribution
 
@@ -40,6 +42,8 @@ class Simulator:
         For the position of each term that is drawn anew, a root of its covariance.
     phi : float
         The log of the dispersion or shape.
+    curve : callable, optional
+        For a nonlinear model, its mean as a function of the effects that are drawn.
     """
 
     design: Design
@@ -47,6 +51,7 @@ class Simulator:
     fixed: Floats
     roots: dict[int, Floats]
     phi: float
+    curve: Callable[[dict[int, Floats]], Floats] | None = field(default=None, kw_only=True)
 
     @property
     def weights(self) -> Floats:
@@ -68,9 +73,16 @@ class Simulator:
     def draw(self, seed: np.random.SeedSequence) -> Floats:
         """One response, in the form of the design's own."""
         rng, eta = np.random.default_rng(seed), self.fixed
-        for k in self.roots:
-            term = self.design.terms[k]
-            eta = eta + np.einsum("ij,ij->i", term.values, self._effects(k, rng)[term.group.codes])
+        drawn = {k: self._effects(k, rng) for k in self.roots}
+        if self.curve is None:
+            for k, effects in drawn.items():
+                term = self.design.terms[k]
+                eta = eta + np.einsum("ij,ij->i", term.values, effects[term.group.codes])
+        elif not np.isfinite(eta := self.curve(drawn)).all():
+            raise FitError(
+                "Simulated random effects take a parameter to where the model is not finite. "
+                "Give it a scale with no bounds, such as its log."
+            )
         with np.errstate(all="ignore"):
             mean, weights = LINKS[self.family.link].mean(eta), self.weights
         if isinstance(self.family, Gaussian):
@@ -125,12 +137,13 @@ def simulator_of(estimates: Estimates, kept: list[int], resample: bool = False) 
     if isinstance(estimates, GeneralizedEstimates):
         return Simulator(design, estimates.problem.family, fixed, roots, estimates.problem.phi)
     phi = estimates.phi
+    curve = estimates.mean_with if isinstance(estimates, NonlinearEstimates) else None
     if not resample:
-        return Simulator(design, Gaussian(), fixed, roots, phi)
+        return Simulator(design, Gaussian(), fixed, roots, phi, curve=curve)
     # Estimates are shrunken, so they get the fitted spread back (Carpenter et al. 2003).
     pools = {k: _standardized(estimates.u[k]) @ root.T for k, root in roots.items()}
     residuals = estimates.unit * _standardized(estimates.residuals("pearson")[:, None])[:, 0]
-    return Resampler(design, Gaussian(), fixed, roots, phi, pools, residuals)
+    return Resampler(design, Gaussian(), fixed, roots, phi, pools, residuals, curve=curve)
 
 
 def _standardized(values: Floats) -> Floats:

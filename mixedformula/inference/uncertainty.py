@@ -15,13 +15,16 @@ from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.factor import BlockedFactor
 from mixedformula.engine.layout import Block
 from mixedformula.inference.matrices import engine_effects
-from mixedformula.inference.record import Estimates
+from mixedformula.inference.record import Estimates, LinearEstimates
 
 _WORK = 4_000_000
 
 
 def _fixed_part(estimates: Estimates, factor: BlockedFactor) -> Floats:
     """K Z'WX on the whitened scale."""
+    if isinstance(estimates, LinearEstimates):
+        products = estimates.criterion.products
+        return factor.solve(products.random[:, :-1] @ products.conditioning.upper)
     weights, X = estimates.working_weights, estimates.design.X
     Z = engine_effects(estimates.design, estimates.terms).matrix
     return factor.solve(Z.T @ (X if weights is None else X * weights[:, None]))

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedformula._arguments import choice
 from mixedformula.errors import FitError, MixedFormulaError
-from mixedformula.models.arguments import choice
 from mixedformula.optimize.external import NLOPT
 from mixedformula.optimize.search import OPTIMIZERS
 from mixedformula.report import NamedTable
@@ -65,6 +65,7 @@ def fit_with_each(fit: Callable[[str], Any], optimizers: Sequence[str] | None) -
     """Call `fit` with each optimizer's name; a failure is reported, and stops nothing."""
     if optimizers is None:
         optimizers = [name for name in OPTIMIZERS if name not in NLOPT or find_spec("nlopt")]
+        optimizers.remove("CG")  # it is there for MixedLM, and adds nothing to BFGS
     names = [optimizers] if isinstance(optimizers, str) else list(optimizers)
     if not names:
         raise MixedFormulaError("optimizers is empty; name at least one, or leave it out.")

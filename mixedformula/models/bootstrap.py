@@ -1,6 +1,6 @@
 """The bootstrap of a statistic, and of a likelihood ratio."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from mixedformula._arguments import choice, count, flag, probability
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.simulation import Simulator, simulator_of, streams
-from mixedformula.models.arguments import choice, count, flag, probability
 from mixedformula.models.fit import MerMod
 from mixedformula.models.linear import is_linear
-from mixedformula.models.replicates import failures, replicate
+from mixedformula.models.replicates import attempt, failures, replicate
 from mixedformula.report import Table
 from mixedformula.report.anova import FrameTable
 from mixedformula.report.layout import frame_lines
@@ -90,8 +90,13 @@ def _statistic(FUN: Callable[[Any], Any], fit: Any) -> Floats:
     return np.array(value, float).ravel()
 
 
-def _one(FUN: Callable[[Any], Any], fit: Any, simulator: Simulator, size: int, seed: Any) -> Floats:
-    value = _statistic(FUN, fit._replicate(simulator.draw(seed)))
+def _batch(FUN: Any, fit: Any, simulator: Simulator, size: int, seeds: Sequence[Any]) -> list[Any]:
+    fits = fit._replicates([attempt(simulator.draw, seed) for seed in seeds])
+    return [attempt(_one, FUN, own, size) for own in fits]
+
+
+def _one(FUN: Callable[[Any], Any], fit: Any, size: int) -> Floats:
+    value = _statistic(FUN, fit)
     if len(value) != size:
         raise ValueError(f"FUN gave {len(value)} values, but {size} for the fit itself")
     return value
@@ -118,9 +123,13 @@ def bootstrap(
     names = names if len(names) == len(original) else [f"t{k + 1}*" for k in range(len(original))]
     kept = list(range(len(estimates.design.terms))) if flag("use_u", use_u) else []
     task = partial(
-        _one, FUN, fit._for_replicates(), simulator_of(estimates, kept, resample), len(original)
+        _batch, FUN, fit._for_replicates(), simulator_of(estimates, kept, resample), len(original)
     )
     results = replicate(
-        task, streams(seed, count("nsim", nsim)), n_jobs, fit._options.progress and "Bootstrap"
+        task,
+        streams(seed, count("nsim", nsim)),
+        n_jobs,
+        fit._options.progress and "Bootstrap",
+        fit._batch_size(),
     )
     return Bootstrap(pd.Series(original, index=names), results, kind)

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedformula._arguments import refuse_unknown
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError
 from mixedformula.formula import Design, build_design, snapshot, update_formula
 from mixedformula.formula.deparse import plain_name
 from mixedformula.formula.model import formula_for
-from mixedformula.models.arguments import refuse_unknown
+from mixedformula.formula.table import is_dask
 
 DESIGN_KEYWORDS = ("weights", "offset", "subset", "contrasts", "na_action", "functions")
 
@@ -37,12 +38,28 @@ class Call:
                 keywords[name] = deepcopy(keywords[name])
         if isinstance(keywords.get("functions"), dict):
             keywords["functions"] = dict(keywords["functions"])
-        return cls(formula, snapshot(data), keywords)
+        return cls(
+            formula,
+            data.copy() if is_dask(data) else data if data is None else snapshot(data),
+            keywords,
+        )
+
+    def _built(self) -> Design:
+        options = {name: self.keywords[name] for name in DESIGN_KEYWORDS}
+        return build_design(self.formula, self.data, **options)
+
+    def _rewritten(self, design: Design, formula: str) -> tuple[str, dict[str, Any]]:
+        """An updated formula, and the keywords that change with it."""
+        text = update_formula(design.formula, formula)
+        # A start belongs to the old formula's parameters.
+        return text, {
+            "start": None,
+            "contrasts": _still_used(self.keywords["contrasts"], text, design),
+        }
 
     def design(self) -> Design:
         """Build the design."""
-        options = {name: self.keywords[name] for name in DESIGN_KEYWORDS}
-        design = build_design(self.formula, self.data, **options)
+        design = self._built()
         if self.response is None:
             return design
         rows, values = self.response
@@ -61,11 +78,10 @@ class Call:
         refuse_unknown("update", changes, ["data", *self.keywords])
         keywords, text = dict(self.keywords), design.formula.text
         if formula is not None:
-            text = update_formula(design.formula, formula)
-            keywords["start"] = None  # it belongs to the old formula's parameters
-            keywords["contrasts"] = _still_used(keywords["contrasts"], text, design)
+            text, implied = self._rewritten(design, formula)
+            keywords |= implied
         keywords |= changes
-        call = Call.of(
+        call = self.of(
             text if formula else self.formula, keywords.pop("data", self.data), **keywords
         )
         same_response = "data" not in changes and text.startswith(f"{design.formula.response} ~")
@@ -73,7 +89,7 @@ class Call:
 
     def column_names(self) -> dict[str, str | None]:
         """The columns that arguments name, for printing."""
-        given = {key.title(): self.keywords[key] for key in ("weights", "offset", "subset")}
+        given = {key.title(): self.keywords.get(key) for key in ("weights", "offset", "subset")}
         return {key: value if isinstance(value, str) else None for key, value in given.items()}
 
 

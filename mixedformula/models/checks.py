@@ -4,6 +4,7 @@ import numpy as np
 
 from mixedformula.errors import DataError, DataWarning, RankDeficiencyWarning, warn
 from mixedformula.formula import Design, RandomTerm
+from mixedformula.formula.rowless import RowlessDesign
 from mixedformula.models.control import Control
 
 
@@ -12,7 +13,7 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
 
     With a `residual` variance, as many effects as rows are already too many.
     """
-    rows = len(design.y)
+    rows = design.nobs
     for term in design.terms:
         name, levels, width = term.group.name, term.group.n_levels, len(term.columns)
         if levels < 2:
@@ -35,7 +36,7 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
                 f"{term.bar.text} has {levels} x {width} = {levels * width} random effects for "
                 f"{rows} rows, so its covariance is probably not identified. Give it fewer columns",
             )
-        elif residual and design.weights is None and _repeats_the_residual(term):
+        elif residual and _repeats_the_residual(design, term):
             warn(
                 f"{term.bar.text} gives every row an independent effect of its own, so its "
                 "variances cannot be told from the residual's, though their sums can. Use ar1(), "
@@ -44,9 +45,11 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
             )
 
 
-def _repeats_the_residual(term: RandomTerm) -> bool:
+def _repeats_the_residual(design: Design, term: RandomTerm) -> bool:
     """Other structured terms have few parameters, however many their effects."""
     if not (term.bar.structure == "diag" or (term.bar.structure == "cs" and term.bar.hom)):
+        return False
+    if isinstance(design, RowlessDesign) or design.weights is not None:
         return False
     rows, columns = np.nonzero(term.values)
     if len(rows) != len(term.values) or (term.values[rows, columns] != 1).any():
@@ -63,7 +66,7 @@ def _act(control: Control, option: str, message: str) -> None:
 
 
 def check_numeric_response(design: Design) -> None:
-    """A linear model's response is one column of numbers, with rows to spare."""
+    """A linear model's response is one column of numbers."""
     response = design.formula.response
     if design.response_levels is not None:
         shown = ", ".join(map(repr, design.response_levels[:4]))
@@ -76,7 +79,11 @@ def check_numeric_response(design: Design) -> None:
             f"The response {response} has {design.y.shape[1]} columns, and this model takes one. "
             "For counts of successes and failures, use glmer() with family='binomial'."
         )
-    rows, columns = design.X.shape
+
+
+def check_room(design: Design) -> None:
+    """There must be more rows than fixed effects."""
+    rows, columns = design.nobs, len(design.names)
     if rows <= columns:
         raise DataError(
             f"The model has {columns} fixed effects for {rows} rows, which leaves nothing to "
@@ -95,8 +102,10 @@ def warn_of_collinear(term: RandomTerm) -> None:
 
 def exact_fit_message(design: Design) -> str:
     """Why no residual variance is left."""
-    y = design.y if design.offset is None else design.y - design.offset
     response = design.formula.response
+    if isinstance(design, RowlessDesign):
+        return _reproduced(response)
+    y = design.y if design.offset is None else design.y - design.offset
     if np.ptp(y) <= 1e-14 * np.abs(y).max():
         return (
             f"The response {response} is constant, so there is nothing to model. Check the column."
@@ -109,6 +118,10 @@ def exact_fit_message(design: Design) -> str:
                 f"The response {response} is constant within each level of {term.group.name}, so "
                 f"no residual variance is left. Analyse one row for each {term.group.name}."
             )
+    return _reproduced(response)
+
+
+def _reproduced(response: str) -> str:
     return (
         f"The model reproduces the response {response} exactly, to rounding error, so no residual "
         "variance is left. Check that no predictor is a copy or a function of the response."

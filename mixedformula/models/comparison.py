@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedformula._arguments import count, fit_names, flag
 from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.formula.variables import fixed_columns
 from mixedformula.inference.simulation import Simulator, simulator_of, streams
+from mixedformula.inference.sums import SummedEstimates
 from mixedformula.inference.tests import chi_square_p
-from mixedformula.models.arguments import count, fit_names, flag
 from mixedformula.models.describe import information_criteria
 from mixedformula.models.fit import MerMod
-from mixedformula.models.replicates import failures, replicate
+from mixedformula.models.replicates import attempt, failures, replicate
 from mixedformula.report import Table
 from mixedformula.report.anova import AnovaTable
 
@@ -27,10 +29,25 @@ def _observations(fit: MerMod[Any]) -> pd.DataFrame:
     return frame.assign(w=estimates.prior_weights).sort_values(["row", "y", "w"], ignore_index=True)
 
 
+def _check_same_sums(fits: Sequence[Any]) -> None:
+    """With no rows to compare, their count, their weights and the response's norm stand in."""
+    if all(isinstance(fit._estimates, SummedEstimates) for fit in fits):
+        sums = [fit._estimates.criterion.products for fit in fits]
+        marks = np.array([[own.rows, own.log_weights, own.conditioning.total] for own in sums])
+        if np.allclose(marks, marks[0], rtol=1e-11, atol=1e-9):
+            return
+    raise DataError(
+        "The fits are not all to the same rows, response, weights and offset of one Dask frame, so "
+        "their likelihoods cannot be compared. Drop incomplete rows from the data, and fit again."
+    )
+
+
 def _check_comparable(fits: Sequence[Any]) -> None:
     for fit in fits:
         if not isinstance(fit, MerMod):
             raise MixedFormulaError(f"Only fits can be compared, not a {type(fit).__name__}.")
+    if any(isinstance(fit._estimates, SummedEstimates) for fit in fits):
+        return _check_same_sums(fits)
     first = _observations(fits[0])
     for fit in fits[1:]:
         own = _observations(fit)
@@ -52,8 +69,9 @@ def _check_comparable(fits: Sequence[Any]) -> None:
 
 
 def _check_same_fixed_effects(fits: Sequence[MerMod[Any]]) -> None:
-    first = fits[0].getME("X")
-    if not all(fit.isREML() and fit.getME("X").equals(first) for fit in fits):
+    first, *others = (fixed_columns(fit._estimates.design) for fit in fits)
+    same = all(own.shape == first.shape and np.allclose(own, first, 1e-10, 0) for own in others)
+    if not (same and all(fit.isREML() for fit in fits)):
         raise MixedFormulaError(
             "REML criteria can be compared only between REML fits with the same fixed effects. "
             "Leave refit=True, which fits them again by maximum likelihood."
@@ -108,9 +126,10 @@ def anova(*fits: Any, refit: bool = True, names: Sequence[str] | None = None) ->
     return AnovaTable(table, heading)
 
 
-def _ratio(large: Any, small: Any, simulator: Simulator, seed: Any) -> float:
-    y = simulator.draw(seed)
-    return 2 * (large._replicate(y).logLik() - small._replicate(y).logLik())
+def _ratios(large: Any, small: Any, simulator: Simulator, seeds: Sequence[Any]) -> list[Any]:
+    responses = [attempt(simulator.draw, seed) for seed in seeds]
+    pairs = zip(large._replicates(responses), small._replicates(responses), strict=True)
+    return [attempt(lambda a, b: 2 * (a.logLik() - b.logLik()), *pair) for pair in pairs]
 
 
 def PBmodcomp(
@@ -145,9 +164,13 @@ def PBmodcomp(
         raise MixedFormulaError("largeModel must have more parameters than smallModel. Swap them.")
     statistic = max(2 * (large.logLik() - small.logLik()), 0.0)
     simulator = simulator_of(small._estimates, [])
-    task = partial(_ratio, large._for_replicates(), small._for_replicates(), simulator)
+    task = partial(_ratios, large._for_replicates(), small._for_replicates(), simulator)
     results = replicate(
-        task, streams(seed, count("nsim", nsim)), n_jobs, large._options.progress and "Bootstrap"
+        task,
+        streams(seed, count("nsim", nsim)),
+        n_jobs,
+        large._options.progress and "Bootstrap",
+        large._batch_size(),
     )
     notes = failures(results)
     ratios = np.array([own for own in results if not isinstance(own, Exception)])

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedformula._arguments import choice, flag, probability
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.hypotheses import hypotheses
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.tests import critical, joint_tests, t_tests
 from mixedformula.inference.wald import Method
-from mixedformula.models.arguments import choice, flag, probability
 from mixedformula.models.setup import numbers
 from mixedformula.report import Table
 from mixedformula.report.anova import AnovaTable, FrameTable

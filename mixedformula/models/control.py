@@ -3,8 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+from mixedformula._arguments import choice, count, flag, positive, refuse_unknown
 from mixedformula._machine import memory_limit
-from mixedformula.models.arguments import choice, count, flag, positive, refuse_unknown
 from mixedformula.optimize.external import NLOPT, import_nlopt
 from mixedformula.optimize.search import OPTIMIZERS, Settings
 

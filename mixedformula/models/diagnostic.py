@@ -7,15 +7,16 @@ from typing import Any
 
 import pandas as pd
 
+from mixedformula._arguments import flag, probability
 from mixedformula.inference.diagnostics import cooks_distances, studentized_residuals
 from mixedformula.inference.uncertainty import leverages
-from mixedformula.models.arguments import flag, probability
-from mixedformula.models.fit import Kind, MerMod
+from mixedformula.models.fit import Kind
 from mixedformula.models.influence import Influence, influence
+from mixedformula.models.predictive import Predictive
 from mixedformula.models.tidy import glance, tidy
 
 
-class Diagnostic(MerMod[Kind]):
+class Diagnostic(Predictive[Kind]):
     """A fit with its diagnostics, plots, tidy tables and file."""
 
     def hatvalues(self) -> pd.Series:

@@ -1,27 +1,29 @@
 """What every kind of fit can do. The methods are thin, and delegate."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from mixedformula import report
+from mixedformula._arguments import choice, count, flag, positive
 from mixedformula._types import Floats, Ints
-from mixedformula.errors import FitError, MixedFormulaError, quietly
+from mixedformula.errors import FitError, quietly
 from mixedformula.formula import Design
 from mixedformula.inference import effects
-from mixedformula.inference.prediction import Prediction
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.singular import TOLERANCE, collapses
 from mixedformula.models.allfit import AllFit, fit_with_each
-from mixedformula.models.arguments import choice, count, flag, positive, probability
 from mixedformula.models.call import Call
 from mixedformula.models.control import Control
 from mixedformula.models.describe import information_criteria, variance_components
 from mixedformula.models.extract import extract
 from mixedformula.models.notices import announce, warn_if_stopped
+from mixedformula.models.replicates import attempt
 from mixedformula.models.setup import Known, new_response
 from mixedformula.report.convergence import Convergence
 from mixedformula.report.markup import notebook
@@ -34,6 +36,7 @@ class MerMod(ABC, Generic[Kind]):
     """A fitted mixed model. It is immutable, and holds its own copy of the data."""
 
     _kind: ClassVar[str]  # its name in a saved file
+    _call_type: ClassVar[type[Call]] = Call
     _control: ClassVar[type[Control]]
     _call: Call
     _estimates: Kind
@@ -107,10 +110,14 @@ class MerMod(ABC, Generic[Kind]):
         digits = None if digits is None else count("digits", digits, most=22)
         description, table, matrix = self._summary_parts(ddf, vcov)
         names = description.fixef.index
-        scaled = self._estimates.residuals("pearson") / self.sigma()
         covariance = pd.DataFrame(matrix, names, names)
         return report.Summary(
-            description, table.set_axis(names), scaled, covariance, correlation, digits
+            description, table.set_axis(names), self._quartiles(), covariance, correlation, digits
+        )
+
+    def _quartiles(self) -> Floats | None:
+        return np.quantile(
+            self._estimates.residuals("pearson") / self.sigma(), np.linspace(0, 1, 5)
         )
 
     def fixef(self) -> pd.Series:
@@ -195,62 +202,6 @@ class MerMod(ABC, Generic[Kind]):
         kind = choice("type", type, ("response", "pearson", "deviance", "working"))
         divisor = self.sigma() if flag("scaled", scaled) else 1.0
         return self._estimates.design.pad(self._estimates.residuals(kind) / divisor)
-
-    def predict(
-        self,
-        newdata: Any = None,
-        *,
-        re_form: Any = None,
-        allow_new_levels: bool = False,
-        type: str = "link",
-        offset: Any = None,
-        se_fit: bool = False,
-        interval: str | None = None,
-        level: float = 0.95,
-        weights: Any = None,
-    ) -> pd.Series | pd.DataFrame:
-        """Predict the fitted rows, or new ones.
-
-        Parameters
-        ----------
-        newdata : DataFrame or other table, optional
-            It needs only the columns that the prediction uses. A missing value gives NaN.
-        re_form : str, optional
-            The random effects to include: all by default, none for ``"~0"``, or some, as in
-            ``"~ (1 | Subject)"``.
-        allow_new_levels : bool, default False
-            Whether a group that was not fitted gets random effects of zero, or is an error.
-        type : {"link", "response"}, default "link"
-            The scale; for a linear model they are the same.
-        offset : str or array, optional
-            The offset of the new rows, if the fit was given one as an array.
-        se_fit : bool, default False
-            Whether to give standard errors. They count the uncertainty of the fixed and random
-            effects, and for a new group the variance between groups, but not that of theta.
-        interval : {"confidence", "prediction"}, optional
-            For the row's mean, or for a new observation, which needs ``type="response"`` in a
-            generalized fit. With `se_fit` alone, the first.
-        level : float, default 0.95
-            The interval's coverage.
-        weights : str or array, optional
-            For a prediction interval, each row's weight or its binomial trials.
-
-        Returns
-        -------
-        Series or DataFrame
-            With the index of the data; with `se_fit` or `interval`, ``fit se_fit lwr upr``.
-        """
-        as_mean = choice("type", type, ("link", "response")) == "response"
-        found = Prediction(
-            self._estimates, newdata, re_form, flag("allow_new_levels", allow_new_levels), offset
-        )
-        if weights is not None and interval != "prediction":
-            raise MixedFormulaError("weights= applies to interval='prediction' alone.")
-        if interval is not None:
-            choice("interval", interval, ("confidence", "prediction"))
-        if flag("se_fit", se_fit) or interval:
-            return found.frame(as_mean, interval, probability("level", level), weights)
-        return found.series(self._estimates.to_mean(found.link) if as_mean else found.link)
 
     def getME(self, name: str) -> Any:
         """Return a component of the fit.
@@ -356,16 +307,25 @@ class MerMod(ABC, Generic[Kind]):
     def _for_replicates(self) -> Self:
         """The same fit, whose refits are silent and make one start unless more were asked for."""
         options = replace(self._options, n_starts=self._options.n_starts or 1, progress=False)
-        changes = {"control": options, "verbose": False, "start": None}
+        changes = {"control": options, "verbose": False}
+        changes |= {"start": None} if self._call_type is Call else {}  # else it names parameters
         return type(self)(
             replace(self._call, keywords=self._call.keywords | changes), self._estimates
         )
 
-    def _replicate(self, y: Floats) -> Self:
+    def _batch_size(self) -> int:
+        """How many replicates are best fitted together."""
+        return 1
+
+    def _replicates(self, responses: list[Any]) -> Iterator[Any]:
+        """The fit to each simulated response, or its error."""
+        return (attempt(self._replicate, y) for y in responses)
+
+    def _replicate(self, y: Floats, known: Known | None = None) -> Self:
         """The fit to a simulated response; one that does not converge is an error."""
         design = replace(self._estimates.design, y=y, response_levels=None)
         call = replace(self._call, response=(design.rows, y))
-        estimates = self._estimate(call, design, self._estimates)
+        estimates = self._estimate(call, design, self._estimates, known)
         if not estimates.search.converged:
             raise FitError("The optimizer did not converge")
         return type(self)(call, estimates)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mixedformula._arguments import count, flag
 from mixedformula._machine import blas_threads
 from mixedformula._types import Floats
 from mixedformula.engine.conditioning import triangle, triangular_inverse
@@ -20,7 +21,6 @@ from mixedformula.families import Family, NegativeBinomial
 from mixedformula.formula import Design
 from mixedformula.inference.generalized import GeneralizedEstimates, Problem, criterion_of
 from mixedformula.inference.matrices import linear_predictor
-from mixedformula.models.arguments import count, flag
 from mixedformula.models.call import Call
 from mixedformula.models.checks import check_groups, exact_fit_message
 from mixedformula.models.control import GlmerControl, memory

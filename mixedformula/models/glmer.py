@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from mixedformula._arguments import refuse_unknown
 from mixedformula.families import Family
-from mixedformula.models.arguments import refuse_unknown
 from mixedformula.models.call import Call
 from mixedformula.models.control import GlmerControl
 from mixedformula.models.generalized_fit import GlmerMod

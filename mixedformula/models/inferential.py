@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from mixedformula._arguments import choice, count
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula import select_terms
 from mixedformula.formula.reduce import written
 from mixedformula.inference.explained import Shares, UndefinedError, shares
 from mixedformula.inference.simulation import simulator_of
 from mixedformula.inference.wald import Method
-from mixedformula.models.arguments import choice, count
 from mixedformula.models.bootstrap import Bootstrap, bootstrap
 from mixedformula.models.contests import contrast_tests, term_tests
 from mixedformula.models.deletions import drop_by_f, drop_fixed

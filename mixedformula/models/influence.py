@@ -1,5 +1,6 @@
 """The influence of each group or row, by fitting the model without it."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from mixedformula.formula.values import as_factor, label_name
 from mixedformula.inference.diagnostics import deletion_distances
 from mixedformula.inference.parameters import parameters, values_of
 from mixedformula.models.fit import MerMod
-from mixedformula.models.replicates import failures, replicate
+from mixedformula.models.replicates import attempt, failures, replicate
 from mixedformula.report import Table
 
 
@@ -108,6 +109,10 @@ def _without(fit: MerMod[Any], codes: Ints, level: int) -> Floats:
     return np.concatenate([values_of(estimates), np.sqrt(estimates.vcov.diagonal())])
 
 
+def _without_each(fit: MerMod[Any], codes: Ints, levels: Sequence[int]) -> list[Any]:
+    return [attempt(_without, fit, codes, level) for level in levels]
+
+
 def influence(fit: MerMod[Any], groups: Any, n_jobs: Any) -> Influence:
     """The work of `influence`."""
     design = fit._estimates.design
@@ -117,6 +122,6 @@ def influence(fit: MerMod[Any], groups: Any, n_jobs: Any) -> Influence:
     if groups is not None:
         group = grouping_of(design, groups)
         codes, labels = group.codes, group.labels.rename(group.name)
-    task = partial(_without, fit, codes)
+    task = partial(_without_each, fit, codes)
     results = replicate(task, range(len(labels)), n_jobs, fit._options.progress and "Deletions")
     return Influence(fit, labels, results)

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from mixedformula._arguments import choice, probability
 from mixedformula._machine import blas_threads
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.parameters import parameters, values_of
 from mixedformula.inference.profiles import Profile, profiles, warn_if_lower
-from mixedformula.models.arguments import choice, probability
 from mixedformula.models.bootstrap import bootstrap, interval_table
 from mixedformula.models.fit import MerMod
 from mixedformula.report import Table

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 from scipy import sparse
 
+from mixedformula._arguments import refuse_unknown
 from mixedformula.formula import Design, build_design
 from mixedformula.inference.matrices import random_matrix
-from mixedformula.models.arguments import refuse_unknown
 from mixedformula.models.call import DESIGN_KEYWORDS
 from mixedformula.models.extract import column_names, fixed_matrix
 

@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from mixedformula._arguments import flag
 from mixedformula._machine import blas_threads
 from mixedformula.engine.conditioning import Conditioning
 from mixedformula.engine.crossproducts import CrossProducts, Gram
@@ -15,9 +16,13 @@ from mixedformula.errors import DataError, FitError
 from mixedformula.formula import Design
 from mixedformula.inference.matrices import engine_effects
 from mixedformula.inference.record import Estimates, LinearEstimates
-from mixedformula.models.arguments import flag
 from mixedformula.models.call import Call
-from mixedformula.models.checks import check_groups, check_numeric_response, exact_fit_message
+from mixedformula.models.checks import (
+    check_groups,
+    check_numeric_response,
+    check_room,
+    exact_fit_message,
+)
 from mixedformula.models.control import LmerControl, memory
 from mixedformula.models.setup import (
     Known,
@@ -41,84 +46,113 @@ def is_linear(estimates: Estimates) -> bool:
     return isinstance(estimates, LinearEstimates)
 
 
-class _Shared:
-    """What fits of one design to different responses have in common, besides their system."""
-
-    def __init__(self, system: RandomSystem, effects: Effects) -> None:
-        self.effects = effects
-        self.start = MomentStart(system.gram, system.terms.blocks, effects.rows)
-
-
 # Kept only once there has been a refit, which is seldom the last, and only while its fit lives.
-_SHARED: WeakKeyDictionary[RandomSystem, _Shared] = WeakKeyDictionary()
+_EFFECTS: WeakKeyDictionary[RandomSystem, Effects] = WeakKeyDictionary()
 
 
-def _prepare(
-    design: Design, control: LmerControl, like: LinearEstimates | None
-) -> tuple[RandomSystem, _Shared]:
-    if like is None:
-        check_groups(design, control, residual=True)
-        terms, effects = random_effects(design, design.weights)
-        system = RandomSystem(terms, Gram.of(effects, design.weights), memory(control))
-        effects.forget_meetings()
-        return system, _Shared(system, effects)
+def random_system(design: Design, control: LmerControl) -> tuple[RandomSystem, Effects]:
+    """Z'WZ and Z, which fits of one design to different responses share."""
+    check_groups(design, control, residual=True)
+    terms, effects = random_effects(design, design.weights)
+    system = RandomSystem(terms, Gram.of(effects, design.weights), memory(control))
+    effects.forget_meetings()
+    return system, effects
+
+
+def shared_with(like: LinearEstimates) -> tuple[RandomSystem, Effects]:
+    """The same, from an earlier fit."""
     system = like.criterion.system
-    if system not in _SHARED:
-        _SHARED[system] = _Shared(system, engine_effects(design, like.terms))
-    return system, _SHARED[system]
+    if system not in _EFFECTS:
+        _EFFECTS[system] = engine_effects(like.design, like.terms)
+    return system, _EFFECTS[system]
 
 
 def estimate_linear(
-    call: Call, design: Design, like: LinearEstimates | None, known: Known | None = None
+    call: Call,
+    design: Design,
+    like: LinearEstimates | None,
+    known: Known | None = None,
+    shared: tuple[RandomSystem, Effects] | None = None,
 ) -> LinearEstimates:
-    """Fit a design, reusing Z'WZ and its plan from a fit `like` it, if there is one."""
-    # With no fixed effects the two criteria are one, which lme4 calls maximum likelihood.
-    reml = flag("REML", call.keywords["REML"]) and design.X.shape[1] > 0
-    verbose = flag("verbose", call.keywords["verbose"])
+    """Fit a design, reusing what is `shared`, or what a fit `like` it has."""
     control = control_of(call.keywords["control"], LmerControl)
     check_numeric_response(design)
+    check_room(design)
     with blas_threads():
-        system, shared = _prepare(design, control, like)
-        criterion = LinearCriterion(system, _cross_products(design, shared.effects), reml)
-        terms, threaded = system.terms, system.plan.threaded
-        if given := start_parts(known.theta if known else call.keywords["start"], ("theta",)):
-            theta = terms.from_user(checked_theta("start", given["theta"], terms.structure))
-        else:
-            theta = terms.structure.nearest(shared.start(criterion.products.random[:, -1]))
-    start = Position(terms.structure.chart(theta), np.empty(0))
-    with blas_threads(threaded):
-        outcome, record = optimum(criterion, start, terms, control, verbose, known)
-        estimates = _estimates(design, shared.effects, outcome, record)
-    if like is None:
+        system, effects = shared or (shared_with(like) if like else random_system(design, control))
+        y = design.y if design.offset is None else design.y - design.offset
+        conditioning = Conditioning.of(design.X, y, design.weights)
+        check_inexact(design, conditioning)
+        products = CrossProducts.of(effects, design.X, y, design.weights, conditioning)
+    estimates = solve_linear(call, design, system, products, effects, known)
+    if not (like or shared):
         system.shrink()
     return estimates
 
 
-def _cross_products(design: Design, effects: Effects) -> CrossProducts:
-    y = design.y if design.offset is None else design.y - design.offset
-    conditioning = Conditioning.of(design.X, y, design.weights)
+def check_inexact(design: Design, conditioning: Conditioning) -> None:
+    """The fixed effects alone must leave a residual."""
     if conditioning.scale <= _EXACT * conditioning.total:
         raise DataError(exact_fit_message(design))
-    return CrossProducts.of(effects, design.X, y, design.weights, conditioning)
 
 
-def _estimates(
-    design: Design, effects: Effects, outcome: Outcome, record: Record
+def is_restricted(call: Call, design: Design) -> bool:
+    """With no fixed effects the two criteria are one, which lme4 calls maximum likelihood."""
+    return flag("REML", call.keywords["REML"]) and len(design.names) > 0
+
+
+def solve_linear(
+    call: Call,
+    design: Design,
+    system: RandomSystem,
+    products: CrossProducts,
+    effects: Effects | None,
+    known: Known | None,
 ) -> LinearEstimates:
+    """From cross-products to estimates; without `effects`, there is no linear predictor."""
+    control, terms = control_of(call.keywords["control"], LmerControl), system.terms
+    verbose = flag("verbose", call.keywords["verbose"])
+    with blas_threads():
+        criterion = LinearCriterion(system, products, is_restricted(call, design))
+        threaded = system.plan.threaded
+        if given := start_parts(known.theta if known else call.keywords["start"], ("theta",)):
+            theta = terms.from_user(checked_theta("start", given["theta"], terms.structure))
+        else:
+            first = MomentStart(system.gram, terms.blocks, products.rows)
+            theta = terms.structure.nearest(first(products.random[:, -1]))
+    start = Position(terms.structure.chart(theta), np.empty(0))
+    with blas_threads(threaded):
+        outcome, record = optimum(criterion, start, terms, control, verbose, known)
+        return linear_estimates(design, effects, outcome, record)
+
+
+def is_noisy(estimates: LinearEstimates) -> bool:
+    """Whether so little of the response is left that the residuals give a better r^2."""
+    criterion = estimates.criterion
+    lost = criterion.nu * criterion.products.conditioning.scale**2 / estimates.pwrss
+    return 4e-15 * lost > _NOISY * max(1.0, criterion.nu / 1e4)
+
+
+def linear_estimates(
+    design: Design, effects: Effects | None, outcome: Outcome, record: Record
+) -> LinearEstimates:
+    """The record of a fit, from the solution at its optimum."""
     solution, chart = outcome.evaluation, outcome.position.chart
     assert isinstance(solution, LinearSolution)
     criterion = solution.criterion
     terms, conditioning = criterion.system.terms, criterion.products.conditioning
     beta, white = solution.coefficients()
-    fitted = design.X @ beta + effects.matrix @ white
-    if design.offset is not None:
-        fitted += design.offset
-    residuals = design.y - fitted
-    wrss = float(residuals @ (residuals if design.weights is None else design.weights * residuals))
-    pwrss = float(conditioning.scale * solution.upper[-1, -1]) ** 2
+    r = float(conditioning.scale * solution.upper[-1, -1])
+    if effects is None:
+        fitted, wrss = np.empty(0), r**2 - r * float(solution.scores[:, -1] @ white)
+    else:
+        fitted = design.X @ beta + effects.matrix @ white
+        fitted += 0.0 if design.offset is None else design.offset
+        misfit = design.y - fitted
+        wrss = float(misfit @ (misfit if design.weights is None else design.weights * misfit))
     # The likelihood has no maximum if it still rises with the common scale of the effects.
     rising = np.vdot(solution.slope, chart.root @ chart.root.T) < -0.25
-    if solution.upper[-1, -1] ** 2 < 1e-13 or (wrss < 1e-6 * pwrss and rising and outcome.finished):
+    if solution.upper[-1, -1] ** 2 < 1e-13 or (wrss < 1e-6 * r**2 and rising and outcome.finished):
         raise FitError(exact_fit_message(design))
     estimates = LinearEstimates(
         design=design,
@@ -134,8 +168,8 @@ def _estimates(
         slope=solution.slope,
         scores=solution.scores,
         wrss=wrss,
-        pwrss=pwrss,
+        pwrss=r**2,
     )
-    if solution.noise > _NOISY * max(1.0, criterion.nu / 1e4):
+    if effects is not None and is_noisy(estimates):
         return replace(estimates, pwrss=wrss + estimates.components()["ussq"])
     return estimates

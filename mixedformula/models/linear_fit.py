@@ -1,24 +1,29 @@
 """A fitted linear mixed model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from mixedformula._arguments import choice, flag, probability
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
+from mixedformula.formula import Design
+from mixedformula.formula.table import is_dask
 from mixedformula.inference.record import LinearEstimates
 from mixedformula.inference.robust import ClusterRobust
 from mixedformula.inference.tests import t_tests
 from mixedformula.inference.wald import Asymptotic, KenwardRoger, Method, Satterthwaite
-from mixedformula.models.arguments import choice, flag, probability
+from mixedformula.models.batch import Batch, can_batch
+from mixedformula.models.call import Call
 from mixedformula.models.control import LmerControl
 from mixedformula.models.deletions import Step, drop_random, eliminate
 from mixedformula.models.describe import description
 from mixedformula.models.inferential import Inferential
-from mixedformula.models.linear import estimate_linear
+from mixedformula.models.linear import estimate_linear, shared_with
+from mixedformula.models.replicates import attempt
 from mixedformula.report import FitDescription, Table
 
 _METHODS: dict[str, Callable[[LinearEstimates], Method]] = {
@@ -33,6 +38,33 @@ class LmerMod(Inferential[LinearEstimates]):
     _kind = "lmer"
     _estimate = staticmethod(estimate_linear)
     _control = LmerControl
+
+    @classmethod
+    def _fit(cls, call: Call, design: Design | None = None, like: Any = None) -> Any:
+        if is_dask(call.data):
+            from mixedformula.models.summed_fit import SummedLmerMod
+
+            return SummedLmerMod._fit(call)
+        return super()._fit(call, design, like)
+
+    def _batch(self) -> Batch | None:
+        call, estimates = self._for_replicates()._call, self._estimates
+        if not can_batch(call, estimates.criterion.system):
+            return None
+        return Batch(call, estimates.design, *shared_with(estimates))
+
+    def _batch_size(self) -> int:
+        return min(batch.size, 100) if (batch := self._batch()) else 1
+
+    def _replicates(self, responses: list[Any]) -> Iterator[Any]:
+        if (batch := self._batch()) is None or any(isinstance(y, Exception) for y in responses):
+            return super()._replicates(responses)
+        with np.errstate(all="ignore"):
+            solved = batch.solve(np.array(responses))
+        return (
+            attempt(self._replicate, y, solved.known(k, batch.system))
+            for k, y in enumerate(responses)
+        )
 
     def _description(self) -> FitDescription:
         title = f"Linear mixed model fit by {'REML' if self.isREML() else 'maximum likelihood '}"

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mixedformula.models.arguments import refuse_unknown
+from mixedformula._arguments import refuse_unknown
 from mixedformula.models.call import Call
 from mixedformula.models.control import LmerControl
 from mixedformula.models.linear_fit import LmerMod
@@ -31,8 +31,8 @@ def lmer(
     ----------
     formula : str
         As in lme4, such as ``"Reaction ~ Days + (Days | Subject)"``.
-    data : DataFrame, polars or pyarrow table, or dict of columns
-        It is never changed.
+    data : DataFrame, polars or pyarrow table, dict of columns, or Dask DataFrame
+        It is never changed. A Dask frame is read in a few passes, and never held in memory.
     REML : bool, default True
         Fit by restricted maximum likelihood, or else by maximum likelihood.
     weights : str or array of shape (n,), optional

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedformula._arguments import choice, probability
 from mixedformula._types import Floats
 from mixedformula.engine.links import LINKS, mean_slope
 from mixedformula.errors import MixedFormulaError
@@ -18,7 +19,6 @@ from mixedformula.inference.grid import Functions, marginal_means
 from mixedformula.inference.multiplicity import ADJUSTMENTS, adjusted_critical, adjusted_p
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.wald import Method
-from mixedformula.models.arguments import choice, probability
 from mixedformula.models.setup import numbers
 from mixedformula.report import Table
 from mixedformula.report.means import means_lines

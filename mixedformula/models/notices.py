@@ -41,7 +41,7 @@ def notes(estimates: Estimates) -> tuple[str, ...]:
     """The lines under a printed fit."""
     design, lines = estimates.design, []
     for count, reason in (
-        (len(design.missing_rows), "missing values"),
+        (design.n_missing, "missing values"),
         (design.n_zero_weight, "weight 0"),
     ):
         if count:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from mixedformula._arguments import choice, flag, probability, refuse_unknown
 from mixedformula._machine import blas_threads
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
@@ -15,7 +16,6 @@ from mixedformula.formula.values import label_names
 from mixedformula.inference.effects import by_group, conditional_sds, theta_names
 from mixedformula.inference.matrices import augmented_factor, augmented_products
 from mixedformula.inference.record import LinearEstimates
-from mixedformula.models.arguments import choice, flag, probability, refuse_unknown
 from mixedformula.models.panels import panel_plot
 from mixedformula.report.plots import criterion, scatter
 from mixedformula.report.plots.estimates import intervals

@@ -1,23 +1,13 @@
 """What a fit shows while it runs."""
 
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from mixedformula._progress import PATIENCE, is_watched
 from mixedformula.engine.effects import Terms
 from mixedformula.optimize.problem import Observer, Position
-
-# Seconds after which a fit counts as long.
-PATIENCE = 2.0
-
-
-def is_watched() -> bool:
-    """Whether errors go to a terminal or to a notebook's cell."""
-    stream = sys.stderr
-    in_notebook = type(stream).__module__.startswith("ipykernel")
-    return in_notebook or bool(getattr(stream, "isatty", bool)())
 
 
 class _Counter:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mixedformula import families
+from mixedformula._arguments import suggestion
 from mixedformula._numbers import number_text
 from mixedformula._types import Bools, Floats
 from mixedformula.engine import distributions
@@ -12,8 +13,7 @@ from mixedformula.engine.likelihood import BinomialLikelihood, Likelihood
 from mixedformula.engine.links import LINKS
 from mixedformula.errors import DataError, DataWarning, MixedFormulaError, warn
 from mixedformula.formula import Design
-from mixedformula.models.arguments import suggestion
-from mixedformula.models.checks import check_numeric_response
+from mixedformula.models.checks import check_numeric_response, check_room
 
 _LIKELIHOODS: dict[type[families.Family], Any] = {
     families.Poisson: distributions.PoissonLikelihood,
@@ -98,6 +98,7 @@ def likelihood_of(family: families.Family, design: Design) -> Likelihood:
         likelihood: Likelihood = BinomialLikelihood(y, weights, link, trials)
     else:
         check_numeric_response(design)
+        check_room(design)
         y = design.y
         if isinstance(family, families.Poisson | families.NegativeBinomial):
             _refuse(design, y, y < 0, f"The {family.name} family takes counts, from 0 up.")

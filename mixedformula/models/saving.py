@@ -11,10 +11,12 @@ from mixedformula import __version__
 from mixedformula.errors import DataWarning, MixedFormulaError, warn
 from mixedformula.formula import Table
 from mixedformula.formula.parser import parse_sides
+from mixedformula.formula.rowless import RowlessDesign
 from mixedformula.formula.table import as_series
 from mixedformula.formula.tree import Call as FunctionCall
 from mixedformula.formula.tree import walk
 from mixedformula.inference.record import Estimates
+from mixedformula.inference.sums import SummedEstimates
 from mixedformula.models.call import Call
 from mixedformula.models.response import family_of
 from mixedformula.storage.archive import Writer, path_of
@@ -87,3 +89,20 @@ def save(
             "Fit it again with plain numbers and text there."
         ) from None
     writer.write(path_of(path), document)
+
+
+def encode_sums(estimates: SummedEstimates, writer: Writer) -> dict[str, Any]:
+    """A sample with every level, and all that was summed over the rows."""
+    design, criterion = estimates.design, estimates.criterion
+    assert isinstance(design, RowlessDesign)
+    moments, products = vars(estimates.moments), criterion.products
+    sums = {
+        "state": design.recipe.state,
+        "digest": vars(design.digest),
+        "moments": {name: moments[name] for name in ("fixed", "random", "log_weights")},
+        "gram": vars(criterion.system.gram),
+        "products": {"random": products.random, "fixed": products.fixed},
+        "squares": [estimates.wrss, estimates.pwrss],
+        "quartiles": estimates.quartiles,
+    }
+    return encode_table(design.table, writer) | {"sums": encode(sums, writer)}

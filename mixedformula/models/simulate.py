@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedformula._arguments import count, positive, refuse_unknown
 from mixedformula.engine.effects import Terms
 from mixedformula.errors import MixedFormulaError
 from mixedformula.families import Family, Gaussian, NegativeBinomial
@@ -14,7 +15,6 @@ from mixedformula.formula.deparse import deparse
 from mixedformula.formula.parser import parse_sides
 from mixedformula.inference.matrices import engine_terms
 from mixedformula.inference.simulation import Simulator
-from mixedformula.models.arguments import count, positive, refuse_unknown
 from mixedformula.models.call import DESIGN_KEYWORDS
 from mixedformula.models.response import family_of
 from mixedformula.models.setup import checked_theta, numbers

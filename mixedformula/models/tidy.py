@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from mixedformula._arguments import choice, count, fit_names
 from mixedformula._numbers import format_numbers
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.tests import critical
-from mixedformula.models.arguments import choice, count, fit_names
 from mixedformula.models.fit import MerMod
 from mixedformula.report import Table
 from mixedformula.report.anova import FrameTable

@@ -20,6 +20,7 @@ SCIPY = {
     "SLSQP": True,
     "TNC": True,
     "COBYLA": False,
+    "CG": True,
 }
 NLOPT = {"bobyqa": "LN_BOBYQA", "newuoa": "LN_NEWUOA", "praxis": "LN_PRAXIS", "sbplx": "LN_SBPLX"}
 
@@ -120,6 +121,7 @@ def _scipy(objective: _Objective, name: str, tol: float) -> str:
     many, step = 10 * _MOST_EVALUATIONS, float(np.sqrt(tol)) / 10
     options: dict[str, dict[str, Any]] = {
         "L-BFGS-B": {"ftol": tol / 1e3, "gtol": step, "maxfun": many, "maxiter": many},
+        "CG": {"gtol": step, "maxiter": many},
         "BFGS": {"gtol": step, "maxiter": many},
         "Nelder-Mead": {"fatol": tol, "xatol": step, "maxfev": many, "adaptive": True},
         "Powell": {"ftol": tol / 100, "xtol": step, "maxfev": many},

@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from mixedformula._types import Floats
+from mixedformula.covariance import JointStructure
 from mixedformula.errors import FitError
 from mixedformula.optimize.external import NLOPT, SCIPY, external
 from mixedformula.optimize.newton import Model, newton
@@ -22,11 +24,11 @@ from mixedformula.optimize.problem import (
 
 OPTIMIZERS = ("newton", *SCIPY, *NLOPT)
 
-_TIGHT, _ROUGH = 1e-10, 1e-5
+_TIGHT, ROUGH = 1e-10, 1e-5
 # Evaluations that the optimality check may spend.
 _PROBE = 30
 # Less curvature than this, or an SD below this share of its resolution, calls for more starts.
-_SHARP, _NEAR = 5.0, 0.1
+SHARP, NEAR = 5.0, 0.1
 # Further starts may cost this many flops for each evaluation, in all.
 _START_BUDGET = 6e8
 # What the interpreter spends on one evaluation, counted in flops.
@@ -92,7 +94,7 @@ def minimize(
     while starts < wanted and not problem.exhausted:
         # Most starts come back to the same optimum, and need not be polished to show it.
         other, starts = (
-            run(next(spread), max(settings.tol, _ROUGH) if own else settings.tol),
+            run(next(spread), max(settings.tol, ROUGH) if own else settings.tol),
             starts + 1,
         )
         if other is not None and _better(other, best):
@@ -125,37 +127,49 @@ def _polished(problem: Counted, rough: Outcome, tol: float) -> Outcome:
 def _starts_needed(criterion: Criterion, first: Outcome) -> int:
     """One where the data pin the covariance down inside its bounds; else as many as are cheap."""
     chart = first.position.chart
-    inside = chart.snapped(_NEAR) is chart and chart.smallest_spread() > 0
-    if inside and first.check.curvature > _SHARP and not criterion.structure.entangled:
+    inside = chart.snapped(NEAR) is chart and chart.smallest_spread() > 0
+    if inside and first.check.curvature > SHARP and not criterion.structure.entangled:
         return 1
-    affordable = int(_START_BUDGET / (criterion.flops + _OVERHEAD))
-    useful = 6 * len(criterion.structure.lower) - 2
-    return 1 + max(min(affordable, useful), 4 * chart.hides_descent())
+    return 1 + max(further_starts(criterion.structure, criterion.flops), 4 * chart.hides_descent())
 
 
-def _spread_starts(criterion: Criterion, first: Position) -> Iterator[Position]:
+def further_starts(joint: JointStructure, flops: float) -> int:
+    """As many as are useful, and cheap at this cost of an evaluation."""
+    return min(int(_START_BUDGET / (flops + _OVERHEAD)), 6 * len(joint.lower) - 2)
+
+
+def _theta(joint: JointStructure, roots: Sequence[Floats]) -> Floats:
+    return joint.nearest(joint.assemble([root @ root.T for root in roots]))
+
+
+def sized_starts(joint: JointStructure, sizes: Sequence[float]) -> Iterator[Floats]:
+    """Uncorrelated effects, each of some multiple of its term's resolution."""
+    terms = list(zip(joint.structures, joint.resolutions, strict=True))
+    return (
+        _theta(joint, [np.eye(own.size) * size * unit for own, unit in terms]) for size in sizes
+    )
+
+
+def random_starts(joint: JointStructure) -> Iterator[Floats]:
     """Covariances of every size and orientation, the same ones for every fit.
 
     Local optima differ in which axes have collapsed, so each axis starts either large or small.
     """
-    joint, rng = criterion.structure, np.random.default_rng(0)
-    terms = list(zip(joint.structures, joint.resolutions, strict=True))
-
-    def position(roots: Sequence[Floats]) -> Position:
-        covariance = joint.assemble([root @ root.T for root in roots])
-        return Position(joint.chart(joint.nearest(covariance)), first.free)
-
-    for size in criterion.start_sizes:
-        yield position([np.eye(own.size) * size * resolution for own, resolution in terms])
-    for chart in first.chart.collapsed():
-        yield Position(chart, first.free)
+    rng = np.random.default_rng(0)
     while True:
         roots = []
-        for own, resolution in terms:
+        for own, resolution in zip(joint.structures, joint.resolutions, strict=True):
             large = rng.random(own.size) < 0.5
             spreads = resolution * np.where(large, 10 ** rng.uniform(0, 2, own.size), 0.1)
             roots.append(own.random_axes(rng) * spreads)
-        yield position(roots)
+        yield _theta(joint, roots)
+
+
+def _spread_starts(criterion: Criterion, first: Position) -> Iterator[Position]:
+    joint = criterion.structure
+    sized = map(joint.chart, sized_starts(joint, criterion.start_sizes))
+    for chart in chain(sized, first.chart.collapsed(), map(joint.chart, random_starts(joint))):
+        yield Position(chart, first.free)
 
 
 def _snapped(problem: Counted, outcome: Outcome) -> Outcome:

@@ -133,13 +133,13 @@ class Summary(Table):
         self,
         fit: FitDescription,
         coefficients: pd.DataFrame,
-        scaled_residuals: Floats,
+        quartiles: Floats | None,
         vcov: pd.DataFrame,
         correlation: bool | None,
         digits: int | None,
     ) -> None:
         self._fit, self._coefficients, self._vcov = fit, coefficients, vcov
-        self._quantiles = np.quantile(scaled_residuals, [0, 0.25, 0.5, 0.75, 1])
+        self._quartiles = quartiles
         self._correlation = len(vcov) <= _MOST_CORRELATED if correlation is None else correlation
         self._digits = digits or _DIGITS
 
@@ -157,9 +157,11 @@ class Summary(Table):
 
     def _lines(self) -> list[str]:
         fit, digits = self._fit, self._digits
-        quantiles = format_numbers(zapsmall(self._quantiles, digits + 1), digits)
-        lines = [*_heading(fit), "", *_criteria(fit, 1), "", "Scaled residuals: "]
-        lines += [*vector_lines(["Min", "1Q", "Median", "3Q", "Max"], quantiles), ""]
+        lines = [*_heading(fit), "", *_criteria(fit, 1), ""]
+        if self._quartiles is not None:
+            cells = format_numbers(zapsmall(self._quartiles, digits + 1), digits)
+            names = ["Min", "1Q", "Median", "3Q", "Max"]
+            lines += ["Scaled residuals: ", *vector_lines(names, cells), ""]
         lines += _random_effects(fit, digits, variances=True)
         if len(self._coefficients):
             lines += ["", "Fixed effects:", *coefficient_lines(self._coefficients, digits)]

@@ -6,8 +6,10 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
-from mixedformula.errors import MixedFormulaError
+from mixedformula.errors import DataError, MixedFormulaError
 
 
 class KeywordError(MixedFormulaError, TypeError):
@@ -28,8 +30,8 @@ def refuse_unknown(function: str, given: Mapping[str, Any], known: Collection[st
             continue
         if name in ("family", "nAGQ") and "REML" in known:
             remedy = " It fits linear models; for a generalized one, use glmer()."
-        elif name == "REML" and "nAGQ" in known:
-            remedy = " A generalized model is always fitted by maximum likelihood."
+        elif name == "REML" and function in ("glmer", "glmer_nb", "nlmer", "update"):
+            remedy = " A generalized or nonlinear model is always fitted by maximum likelihood."
         else:
             remedy = suggestion(name, known) or f" Its keywords are {', '.join(known)}."
         raise KeywordError(f"{function}() has no argument {name!r}.{remedy}")
@@ -81,3 +83,40 @@ def fit_names(given: Iterable[Any] | None, fits: int) -> list[str]:
     if isinstance(given, str) or not len(set(names)) == len(names) == fits:
         raise MixedFormulaError(f"names must be {fits} different names, one for each fit.")
     return names
+
+
+def fraction(name: str, value: Any) -> float:
+    """`value`, which may be from 0 to 1."""
+    if isinstance(value, Real) and 0 <= float(value) <= 1:
+        return float(value)
+    raise MixedFormulaError(f"{name} must be a number from 0 to 1, not {value!r}.")
+
+
+def float_array(name: str, given: Any, ndim: int | None, keep_sparse: bool = False) -> Any:
+    """A copy in doubles, with NaN for what is missing; a sparse one is by rows."""
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError("they are complex")
+        if sparse.issparse(given):
+            values = sparse.csr_array(given, dtype=float, copy=True)
+            values = values if keep_sparse else values.toarray()
+        elif isinstance(given, pd.Series | pd.DataFrame):
+            values = given.astype(float).to_numpy(copy=True)
+        else:
+            values = np.array(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be an array of numbers: {error}.") from None
+    if ndim is not None and values.ndim != ndim:
+        kind = "a vector" if ndim == 1 else "a matrix"
+        raise DataError(f"{name} must be {kind}, but has shape {values.shape}.")
+    return values
+
+
+def finite_array(name: str, given: Any, ndim: int | None, keep_sparse: bool = False) -> Any:
+    """The same, which must not be empty, missing or infinite."""
+    values = float_array(name, given, ndim, keep_sparse)
+    if 0 in values.shape:
+        raise DataError(f"{name} is empty.")
+    if not np.isfinite(values.data if sparse.issparse(values) else values).all():
+        raise DataError(f"{name} has NaN or infinite values. Remove or replace them.")
+    return values

@@ -1,0 +1,213 @@
+"""Maximum likelihood for the variances: by EM, and directly by Newton's method."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mixedformula._arguments import count, flag, positive
+from mixedformula._machine import blas_threads
+from mixedformula._types import Floats
+from mixedformula.components.inputs import DENSE, Groups, Model, vector
+from mixedformula.components.linalg import Factor, plus_diagonal
+from mixedformula.errors import ConvergenceWarning, warn
+
+
+@dataclass(frozen=True)
+class Iterations:
+    """The course of a maximization.
+
+    Attributes
+    ----------
+    trace : ndarray of shape (iterations + 1, L)
+        The variances, from the start to the estimate.
+    loglik : ndarray of shape (iterations + 1,)
+        The log-likelihood at each.
+    converged : bool
+        Whether it met its tolerance.
+    """
+
+    trace: Floats
+    loglik: Floats
+    converged: bool
+
+
+class _Point:
+    """The model at some variances, through I + S H S with S their roots, which holds at zero."""
+
+    def __init__(self, model: Model, groups: Groups, variances: Floats) -> None:
+        self.model, self.variances = model, variances
+        self.roots = roots = np.sqrt(variances)[groups.ids]
+        if isinstance(model.H, np.ndarray):
+            scaled = model.H * roots * roots[:, None]
+        else:
+            scaled = sparse.diags(roots) @ model.H @ sparse.diags(roots)
+        self.factor = Factor(plus_diagonal(scaled, 1.0)).reported("I + SHS")
+        self.effects = roots * self.factor.solve(roots * model.b)
+        self.value = float(self.factor.log_det + model.squares - model.b @ self.effects)
+
+    def marginal(self, columns: Floats) -> Floats:
+        """Z'V^-1 Z times columns."""
+        H, roots = self.model.H, self.roots[:, None]
+        pushed = H @ columns
+        return pushed - H @ (roots * self.factor.solve(roots * pushed))
+
+
+def _course(model: Model, path: list[tuple[Floats, float]], converged: bool) -> Iterations:
+    constant = len(model.y) * np.log(2 * np.pi) - np.log(model.weights).sum()
+    trace, values = map(np.array, zip(*path, strict=True))
+    return Iterations(trace, -(values + constant) / 2, bool(converged))
+
+
+def expectation_maximization(
+    model: Model, groups: Groups, start: Floats, tol: Any, maxit: Any, floor: Any
+) -> Iterations:
+    """Each step sets a variance to the conditional mean square of its effects."""
+    tol, maxit, floor = positive("tol", tol), count("maxit", maxit), positive("floor", floor)
+    point, change = _Point(model, groups, np.maximum(start, floor)), np.inf
+    path = [(point.variances, point.value)]
+    while change >= tol and len(path) <= maxit:
+        squares = point.effects**2 + point.roots**2 * point.factor.inverse_diagonal()
+        variances = np.maximum(groups.mean(squares), floor)
+        change = np.abs(variances / point.variances - 1).max()
+        point = _Point(model, groups, variances)
+        path.append((variances, point.value))
+    return _course(model, path, change < tol)
+
+
+def _newton_step(point: _Point, groups: Groups) -> tuple[Floats, float]:
+    """The average-information step in the variances that no bound holds, and its predicted gain."""
+    model, total = point.model, len(groups.sizes)
+    scores = model.b - model.H @ point.effects
+    traces = np.bincount(groups.ids, point.factor.diagonal_of(point.marginal))
+    gradient = traces - np.bincount(groups.ids, scores**2)
+    moves = scores[:, None] * (groups.ids[:, None] == np.arange(total))
+    information = moves.T @ point.marginal(moves)
+    # Where a group's scores vanish so does its information, though the criterion still has a slope.
+    information[np.diag_indices(total)] += 1e-6 * traces**2 / groups.sizes + 1e-300
+    free = (point.variances > 0) | (gradient < 0)
+    while True:
+        step = np.zeros(total)
+        step[free] = -np.linalg.solve(information[np.ix_(free, free)], gradient[free])
+        if not (held := (point.variances == 0) & (step < 0)).any():
+            return step, -float(step @ gradient) / 2
+        free &= ~held
+
+
+def maximum(model: Model, groups: Groups, start: Floats | None, tol: Any, maxit: Any) -> Iterations:
+    """Newton's method; a step stops at the first variance that reaches zero."""
+    tol, maxit = positive("tol", tol), count("maxit", maxit)
+    if start is None:
+        diagonal = model.H.diagonal()
+        start = groups.mean(model.b**2) / np.maximum(groups.mean(diagonal**2), 1e-300)
+    point = _Point(model, groups, start)
+    path = [(point.variances, point.value)]
+    while True:
+        step, gain = _newton_step(point, groups)
+        if gain < tol or len(path) > maxit:
+            return _course(model, path, gain < tol)
+        room = np.divide(point.variances, -step, out=np.full(len(step), np.inf), where=step < 0)
+        share = min(1.0, room.min())
+        # A probed gradient is not quite the value's own, so the value gets some slack.
+        slack = 1e-13 * model.squares if point.factor.exact else 0.1
+        for _ in range(40):
+            trial = _Point(
+                model, groups, np.where(room <= share, 0, point.variances + share * step)
+            )
+            if trial.value <= point.value - 0.2 * share * gain + slack:
+                break
+            share /= 2
+        else:
+            return _course(model, path, False)
+        point = trial
+        path.append((point.variances, point.value))
+
+
+def _returned(course: Iterations, full_output: Any, remedy: str) -> Any:
+    if flag("full_output", full_output):
+        return course.trace[-1], course
+    if not course.converged:
+        steps = len(course.trace) - 1
+        warn(f"The variances have not converged after {steps} steps. {remedy}", ConvergenceWarning)
+    return course.trace[-1]
+
+
+def est_em_ml(
+    Z: Any,
+    W_hat: Any,
+    y: Any,
+    group_id: Any,
+    m: Any,
+    C_init: Any,
+    tol: float = 1e-8,
+    maxit: int = 500,
+    floor: float = 1e-10,
+    *,
+    full_output: bool = False,
+) -> Any:
+    """Maximize the likelihood by EM.
+
+    Parameters
+    ----------
+    Z, W_hat, y, group_id, m
+        As in `est_fixedridge_u`.
+    C_init : array of shape (L,)
+        The start, which is raised to `floor`. EM is very slow to leave a variance that small.
+    tol : float, default 1e-8
+        Stop when no variance changes by this share.
+    maxit : int, default 500
+        The most steps.
+    floor : float, default 1e-10
+        The least variance.
+    full_output : bool, default False
+        Also return the course of the search, in place of a warning if it did not converge.
+
+    Returns
+    -------
+    C_EM : ndarray of shape (L,)
+    course : Iterations
+        With `full_output`: it has ``trace``, ``loglik`` and ``converged``.
+    """
+    model = Model.of(Z, W_hat, y)
+    groups = Groups.of(group_id, len(model.b), m=m)
+    start = vector("C_init", C_init, len(groups.sizes))
+    with blas_threads(len(model.b) > DENSE / 2):
+        course = expectation_maximization(model, groups, start, tol, maxit, floor)
+    return _returned(course, full_output, "Raise maxit, or use est_ml().")
+
+
+def est_ml(
+    Z: Any,
+    W_hat: Any,
+    y: Any,
+    group_id: Any,
+    *,
+    C_init: Any = None,
+    tol: float = 1e-10,
+    maxit: int = 200,
+    full_output: bool = False,
+) -> Any:
+    """Maximize the likelihood directly. It takes far fewer steps than EM, and can reach zero.
+
+    Parameters
+    ----------
+    Z, W_hat, y, group_id, maxit, full_output
+        As in `est_em_ml`.
+    C_init : array of shape (L,), optional
+        The start, from 0 up.
+    tol : float, default 1e-10
+        Stop when -2 times the log-likelihood is expected to fall by less.
+
+    Returns
+    -------
+    C_ML : ndarray of shape (L,)
+    course : Iterations
+        With `full_output`.
+    """
+    model = Model.of(Z, W_hat, y)
+    groups = Groups.of(group_id, len(model.b))
+    start = None if C_init is None else vector("C_init", C_init, len(groups.sizes), "non-negative")
+    with blas_threads(len(model.b) > DENSE / 2):
+        course = maximum(model, groups, start, tol, maxit)
+    return _returned(course, full_output, "Raise maxit or tol.")

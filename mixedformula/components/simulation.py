@@ -1,0 +1,205 @@
+"""Designs, residual variances and a Monte Carlo study, for comparing the estimators."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._arguments import choice, count, finite_array, flag, positive
+from mixedformula._machine import blas_threads
+from mixedformula._progress import progress_bar
+from mixedformula._types import Floats
+from mixedformula.components.inputs import Groups, Model, make_weights, signed, vector
+from mixedformula.components.table import METHODS, Estimators, chosen_methods
+from mixedformula.errors import DataError, quietly
+
+
+def make_design(
+    n: int,
+    q: int,
+    kappa: float,
+    *,
+    spacing: str = "geometric",
+    anchor: str = "min",
+    seed: Any = None,
+) -> Floats:
+    """Make a random design with a chosen condition number.
+
+    Parameters
+    ----------
+    n, q : int
+        Rows and columns, with q at most n.
+    kappa : float
+        The largest singular value over the smallest.
+    spacing : {"geometric", "linear"}, default "geometric"
+        That of the singular values.
+    anchor : {"min", "max"}, default "min"
+        Which end moves: the smallest is 1 / kappa and the largest 1, or they are 1 and kappa.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    ndarray of shape (n, q)
+    """
+    q = count("q", q, most=(n := count("n", n)))
+    if not 1 <= positive("kappa", kappa) < np.inf or (q == 1 and kappa != 1):
+        raise DataError("kappa must be a finite number from 1 up, and 1 for a single column.")
+    geometric = choice("spacing", spacing, ("geometric", "linear")) == "geometric"
+    values = (np.geomspace if geometric else np.linspace)(1, 1 / kappa, q)
+    values = values * (kappa if choice("anchor", anchor, ("min", "max")) == "max" else 1)
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(rng.standard_normal((rows, q)))[0] for rows in (n, q))
+    return left * values @ right.T
+
+
+def make_factors(
+    F: int, T: int, *, powers: Any = (0.5, 1.0), rates: Any = (0.01, 0.02)
+) -> tuple[Floats, Floats]:
+    """Make the two separable factors whose product is the residual variance.
+
+    Parameters
+    ----------
+    F, T : int
+        The ranges of f and t, which count from 1.
+    powers, rates : pair of float
+        Each factor is f ** -power * exp(-rate * t).
+
+    Returns
+    -------
+    P1, P2 : ndarray of shape (F, T)
+    """
+    f, t = np.arange(1.0, count("F", F) + 1), np.arange(1.0, count("T", T) + 1)
+    pairs = zip(vector("powers", powers, 2), vector("rates", rates, 2), strict=True)
+    first, second = (np.outer(f**-power, np.exp(-rate * t)) for power, rate in pairs)
+    return first, second
+
+
+def make_surrogate(P: Any, K: float, *, seed: Any = None) -> Floats:
+    """Make a noisy estimate of a factor.
+
+    Parameters
+    ----------
+    P : array of shape (F, T)
+        The true factor.
+    K : float
+        Each value is multiplied by its own chi-square with 2 K df, over 2 K.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    ndarray of shape (F, T)
+    """
+    values, df = signed("P", finite_array("P", P, None), "positive"), 2 * positive("K", K)
+    return values * np.random.default_rng(seed).chisquare(df, values.shape) / df
+
+
+def mse_by_group(C_est: Any, C_true: Any) -> Floats:
+    """Compute each group's mean squared error.
+
+    Parameters
+    ----------
+    C_est : array of shape (L,) or (replicates, L)
+    C_true : array of shape (L,)
+
+    Returns
+    -------
+    ndarray of shape (L,)
+    """
+    estimates = np.atleast_2d(finite_array("C_est", C_est, 1 + (np.ndim(C_est) > 1)))
+    return ((estimates - vector("C_true", C_true, estimates.shape[1])) ** 2).mean(axis=0)
+
+
+def mse_average(mse: Any) -> float:
+    """Average the groups' mean squared errors.
+
+    Parameters
+    ----------
+    mse : array of shape (L,)
+    """
+    return float(vector("mse", mse, least="non-negative").mean())
+
+
+def study(
+    replicates: int = 1000,
+    seed: int | None = 0,
+    *,
+    methods: str | Sequence[str] = METHODS,
+    kappa: float = 100.0,
+    spacing: str = "geometric",
+    anchor: str = "min",
+    F: int = 10,
+    T: int = 100,
+    m: Any = None,
+    C: Any = None,
+    K: Any = 10,
+    tau: float = 1e-3,
+    lambda_group: Any = "gcv",
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Compare the estimators on one design, with new effects, errors and weights each time.
+
+    Parameters
+    ----------
+    replicates, seed : int, default 1000 and 0
+    methods, tau, lambda_group
+        As in `estimate`.
+    kappa, spacing, anchor
+        As in `make_design`; kappa is 100 by default.
+    F, T : int, default 10 and 100
+        There are F * T rows, with the variances of `make_factors`.
+    m, C : array of shape (L,), optional
+        The groups' sizes and variances; by default 2, 4, ..., 20 and 0.1, 0.2, ....
+    K : float, pair of float or None, default 10
+        As in `make_surrogate`, for both factors or each. None makes the weights exact.
+    progress : bool, default True
+        Whether a long study shows a bar on a terminal or in a notebook.
+
+    Returns
+    -------
+    DataFrame
+        A row for each method and group: ``method group size truth bias bias_se mse``, and the
+        shares of replicates that ``converged`` and that were ``ridged`` for being singular.
+    """
+    sizes = [count("m", size) for size in vector("m", 2 * np.arange(1, 11) if m is None else m)]
+    truth = np.arange(1, len(sizes) + 1) / 10 if C is None else C
+    truth = vector("C", truth, len(sizes), "non-negative")
+    groups = Groups.of(np.repeat(np.arange(len(sizes)), sizes), sum(sizes))
+    rng, factors = np.random.default_rng(seed), make_factors(F, T)
+    exact, names = make_weights(*factors), chosen_methods(methods)
+    dfs = None if K is None else vector("K", [K, K] if np.ndim(K) == 0 else K, 2, "positive")
+    found: dict[str, list[dict[str, Any]]] = {name: [] for name in names}
+    total, title = count("replicates", replicates, 2), flag("progress", progress) and "Study"
+    with blas_threads(), quietly(), progress_bar(total, title) as bar:
+        Z = make_design(len(exact), sum(sizes), kappa, spacing=spacing, anchor=anchor, seed=rng)
+        for _ in range(total):
+            y = Z @ rng.normal(0, np.sqrt(truth)[groups.ids]) + rng.normal(0, exact**-0.5)
+            weights = exact
+            if dfs is not None:
+                noisy = zip(factors, dfs, strict=True)
+                weights = make_weights(*(make_surrogate(P, df, seed=rng) for P, df in noisy))
+            each = Estimators(Model.of(Z, weights, y), groups, tau, lambda_group, 1e-8, 500)
+            for name in names:
+                found[name].append(each.row(name))
+            bar.update()
+    parts = [_summary(name, rows, sizes, truth) for name, rows in found.items()]
+    return pd.concat(parts, ignore_index=True)
+
+
+def _summary(
+    name: str, rows: list[dict[str, Any]], sizes: list[int], truth: Floats
+) -> pd.DataFrame:
+    estimates = np.array([row["estimate"] for row in rows])
+    return pd.DataFrame(
+        {
+            "method": name,
+            "group": np.arange(len(sizes)),
+            "size": sizes,
+            "truth": truth,
+            "bias": estimates.mean(axis=0) - truth,
+            "bias_se": estimates.std(axis=0, ddof=1) / np.sqrt(len(rows)),
+            "mse": mse_by_group(estimates, truth),
+            "converged": np.mean([row.get("converged", True) for row in rows]),
+            "ridged": np.mean([row.get("ridge", 0) > 0 for row in rows]),
+        }
+    )

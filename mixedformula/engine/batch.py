@@ -1,0 +1,173 @@
+"""The linear criterion for many responses at once, with its exact gradient and Hessian.
+
+The first axis of an array is the response, unless its shape says otherwise. X is orthonormal and
+each response a residual of unit norm, as conditioning leaves them. The value is NaN for a
+response at which it cannot be computed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedformula._types import Floats
+from mixedformula.engine.crossproducts import Gram
+from mixedformula.engine.effects import Terms
+
+# The most effects for which crossed or nested factors are treated as one dense matrix.
+MOST_DENSE = 64
+
+
+def _forward(matrices: Floats, columns: Floats) -> Floats:
+    """Overwrite (k, j, ...) columns by L^-1 times them, for (k, k, ...) L L'; give log|L L'|."""
+    log_det = np.zeros(matrices.shape[2:])
+    for j in range(len(matrices)):
+        log_det += np.log(matrices[j, j])
+        reciprocal = 1 / np.sqrt(matrices[j, j])
+        columns[j] *= reciprocal
+        below = matrices[j + 1 :, j] * reciprocal
+        columns[j + 1 :] -= below[:, None] * columns[j]
+        matrices[j + 1 :, j + 1 :] -= below[:, None] * below
+    return log_det
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """The criterion less its constant, and its derivatives in the template's covariance.
+
+    Attributes
+    ----------
+    slope, bend : ndarray of shape (R, D, D) and (R, D * D, D * D)
+    inverse : ndarray of shape (R, p + 1, p + 1)
+        That of the upper factor of [X y]'V^-1[X y].
+    products : ndarray of shape (R, D * D, p + 1, p + 1)
+        The scores' cross-products for each element of the template.
+    """
+
+    value: Floats
+    slope: Floats
+    bend: Floats
+    inverse: Floats
+    products: Floats
+
+
+class BatchCriterion:
+    """For one grouping factor, level by level; or for a few effects of any kind, densely."""
+
+    def __init__(self, terms: Terms, gram: Gram, ZtX: Floats, rows: int, reml: bool) -> None:
+        self.blocks, self.ZtX, self.reml = terms.blocks, ZtX, reml
+        self.order, self.nu = terms.structure.size, rows - reml * ZtX.shape[1]
+        # Each column's weight in the criterion's second derivative.
+        self.weights = np.append(np.full(ZtX.shape[1], 1.0 * reml), self.nu)
+        if len(self.blocks) == 1:
+            width, levels = self.order, self.blocks[0].levels
+            half = np.zeros((width, width, levels))
+            half[gram.rows // levels, gram.columns // levels, gram.rows % levels] = gram.entries / 2
+            self.gram = half + half.transpose(1, 0, 2)
+        else:
+            self.gram = np.asarray(gram.matrix())
+
+    @property
+    def cells(self) -> int:
+        """About how many numbers one response's largest array has."""
+        wide = self.order * len(self.weights)
+        return self.gram.size + len(self.ZtX) * len(self.weights) + wide**2 + self.order**4
+
+    def evaluate(self, roots: Floats, Zty: Floats) -> Solutions:
+        """At (R, D, D) roots of the template, for responses with the (R, q) sums Z'Wy."""
+        with np.errstate(all="ignore"):
+            solve = self._by_level if len(self.blocks) == 1 else self._dense
+            log_det, inverse, scores, trace, bend = solve(roots, Zty)
+            count, size = len(roots), len(self.weights)
+            products = np.zeros((count, self.order, self.order, size, size))
+            for block, own in zip(self.blocks, scores, strict=True):
+                flat = own.reshape(count, block.width * size, -1)
+                moments = (flat @ flat.swapaxes(1, 2)).reshape(count, block.width, size, -1, size)
+                products[:, block.place, block.place] = moments.swapaxes(2, 3)
+            value = log_det - 2 * np.log(np.einsum("rii->ri", inverse)) @ self.weights
+        slope = trace - np.einsum("rabii,i->rab", products, self.weights)
+        flat = products.reshape(count, self.order**2, -1)
+        pairs = np.maximum(self.weights, self.weights[:, None]).ravel()
+        bend = bend.reshape(count, self.order**2, -1) - (flat * pairs) @ flat.swapaxes(1, 2)
+        return Solutions(value, slope, bend, inverse, flat.reshape(count, -1, size, size))
+
+    def _inverse(self, explained: Floats) -> Floats:
+        """From the part of [X y]'W[X y] that the effects explain, shape (R, k, k)."""
+        identity = np.eye(explained.shape[1])[:, :, None]
+        lower = np.repeat(identity, len(explained), axis=2)
+        _forward(identity - explained.transpose(1, 2, 0), lower)
+        return lower.transpose(2, 1, 0)
+
+    def _by_level(
+        self, roots: Floats, Zty: Floats
+    ) -> tuple[Floats, Floats, list[Floats], Floats, Floats]:
+        """Here arrays are (d, columns, R, m), so that arithmetic runs over long rows."""
+        (d, _, m), count, size = self.gram.shape, len(roots), len(self.weights)
+        both = np.empty((d, d + size, count, m))
+        both[:, :d] = self.gram[:, :, None]
+        both[:, d:-1] = self.ZtX.reshape(d, m, -1).transpose(0, 2, 1)[:, :, None]
+        both[:, -1] = Zty.reshape(count, d, m).swapaxes(0, 1)
+        half = np.einsum("rab,acrm->bcrm", roots, both)
+        inner = np.einsum("acrm,rcb->abrm", half[:, :d], roots) + np.eye(d)[:, :, None, None]
+        log_det = _forward(inner, half).sum(axis=1)
+        both -= np.einsum("abrm,acrm->bcrm", half[:, :d], half)
+        fixed = half[:, d:].transpose(2, 1, 0, 3).reshape(count, size, -1)
+        inverse = self._inverse(fixed @ fixed.swapaxes(1, 2))
+        scores = inverse.swapaxes(1, 2)[:, None] @ both[:, d:].transpose(2, 0, 1, 3)
+        marginal = both[:, :d].transpose(2, 0, 1, 3)
+        other = (
+            np.einsum("rakm,rbkm->rabm", scores * (2 * self.weights[:, None]), scores) - marginal
+        )
+        bend = other.reshape(count, d * d, m) @ marginal.reshape(count, d * d, m).swapaxes(1, 2)
+        return (
+            log_det,
+            inverse,
+            [scores],
+            marginal.sum(axis=3),
+            bend.reshape(count, d, d, d, d).swapaxes(2, 3),
+        )
+
+    def _dense(
+        self, roots: Floats, Zty: Floats
+    ) -> tuple[Floats, Floats, list[Floats], Floats, Floats]:
+        (count, q), order = Zty.shape, self.order
+
+        def scaled(columns: Floats) -> Floats:
+            """Lambda' times (R, q, k) columns."""
+            parts = [
+                roots[:, b.place, b.place].swapaxes(1, 2)
+                @ columns[:, b.span].reshape(count, b.width, -1)
+                for b in self.blocks
+            ]
+            return np.concatenate(
+                [own.reshape(count, -1, columns.shape[2]) for own in parts], axis=1
+            )
+
+        shared = np.hstack([self.gram, self.ZtX])
+        both = np.concatenate(
+            [np.broadcast_to(shared, (count, *shared.shape)), Zty[:, :, None]], axis=2
+        )
+        pushed = scaled(both)
+        inner = scaled(pushed[:, :, :q].swapaxes(1, 2)) + np.eye(q)
+        usable = np.abs(inner).max(axis=(1, 2)) < 1e13
+        inner[~usable] = np.eye(q)
+        log_det = np.where(usable, np.linalg.slogdet(inner)[1], np.nan)
+        explained = pushed.swapaxes(1, 2) @ np.linalg.solve(inner, pushed)
+        both -= explained[:, :q]
+        inverse = self._inverse(explained[:, q:, q:])
+        scores, marginal = both[:, :, q:] @ inverse, both[:, :, :q]
+        other = (scores * (2 * self.weights)) @ scores.swapaxes(1, 2) - marginal
+        trace, bend = np.zeros((count, order, order)), np.zeros((count, *[order] * 4))
+        for a in self.blocks:
+            for b in self.blocks:
+                shape = (count, a.width, a.levels, b.width, b.levels)
+                left, right = (own[:, a.span, b.span].reshape(shape) for own in (other, marginal))
+                bend[:, a.place, a.place, b.place, b.place] = np.einsum(
+                    "rimkn,rjmln->rijkl", left, right
+                )
+                if a is b:
+                    trace[:, a.place, a.place] = np.einsum("rimjm->rij", right)
+        by_block = [
+            scores[:, b.span].reshape(count, b.width, b.levels, -1).swapaxes(2, 3)
+            for b in self.blocks
+        ]
+        return log_det, inverse, by_block, trace, bend

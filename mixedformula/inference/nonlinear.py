@@ -1,0 +1,82 @@
+"""The record of a nonlinear fit, which is that of its linearized model, and what differs."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mixedformula._machine import blas_threads
+from mixedformula._types import Floats
+from mixedformula.engine.effects import Effects, Terms
+from mixedformula.engine.nonlinear import NonlinearCriterion
+from mixedformula.engine.plan import Plan
+from mixedformula.engine.pnls import NonlinearSystem, Point
+from mixedformula.formula.nonlinear import NonlinearDesign
+from mixedformula.inference.matrices import engine_terms
+from mixedformula.inference.record import LinearEstimates
+
+
+def linearized(design: NonlinearDesign, slopes: Floats, **changes: Any) -> NonlinearDesign:
+    """With each column times the mean's derivative in its parameter."""
+    (X, values), (fixed, random) = design.plain, design.owners
+    parts = zip(design.terms, values, random, strict=True)
+    terms = tuple(replace(term, values=own * slopes[owners].T) for term, own, owners in parts)
+    return replace(design, X=X * slopes[fixed].T, terms=terms, **changes)
+
+
+def system_of(design: NonlinearDesign, terms: Terms, memory: float) -> NonlinearSystem:
+    """The engine's view of a design, on the whitened scale of some terms."""
+    effects, (X, values) = Effects(terms, engine_terms(design)), design.plain
+    loadings = np.zeros((len(design.formula.parameters), *effects.values.shape))
+    parts = zip(terms.structure.places, terms.whitenings, values, design.owners[1], strict=True)
+    for place, whitening, own, owners in parts:
+        for row, column, k in zip(whitening, own.T, owners, strict=True):
+            loadings[k, place] += np.outer(row, column)
+    weights = np.ones(len(X)) if design.weights is None else design.weights
+    plan = Plan(terms.blocks, *effects.entries(), memory)
+    return NonlinearSystem(
+        design.mean, design.y, weights, effects, loadings, X, design.owners[0], plan
+    )
+
+
+def point_at(system: NonlinearSystem, terms: Terms, beta: Floats, effects: list[Floats]) -> Point:
+    """A point at which to linearize, from effects in the data's units; it has no penalty."""
+    b = terms.white_effects(effects)
+    with np.errstate(all="ignore"):
+        return Point(system, b, 0 * b, beta)
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearEstimates(LinearEstimates):
+    """A nonlinear fit. Its linear predictor is the fitted mean."""
+
+    design: NonlinearDesign
+
+    def parameters_with(self, X: Floats, random: dict[int, tuple[Floats, Floats]]) -> Floats:
+        """Each row's parameters; `random` has terms' plain columns with their rows' effects."""
+        design = self.design
+        phi = design.parameters_of(X, design.owners[0], self.beta)
+        for k, (values, effects) in random.items():
+            phi += design.parameters_of(values, design.owners[1][k], effects)
+        return phi
+
+    def mean_with(self, drawn: dict[int, Floats]) -> Floats:
+        """The fitted rows' mean, if some terms had other effects."""
+        (X, values), terms = self.design.plain, enumerate(self.design.terms)
+        random = {k: (values[k], drawn.get(k, self.effects[k])[t.group.codes]) for k, t in terms}
+        return self.design.mean(self.parameters_with(X, random), 0)[0]
+
+    def devfun_size(self) -> int:
+        """Theta, and then beta."""
+        return len(self.white_theta) + len(self.beta)
+
+    def devfun(self, parameters: Floats) -> float:
+        """The Laplace approximation, whichever method made the fit."""
+        theta, beta = np.split(parameters, [len(self.white_theta)])
+        system = system_of(self.design, self.terms, self.criterion.system.memory)
+        near, joint = point_at(system, self.terms, self.beta, self.effects), self.terms.structure
+        criterion = NonlinearCriterion(joint, near, np.eye(len(beta)), 0.0)
+        with blas_threads():
+            return criterion.evaluate(
+                joint.factor(self.terms.from_user(theta)), beta - self.beta
+            ).value

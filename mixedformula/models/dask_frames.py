@@ -1,0 +1,62 @@
+"""`lmer` on a Dask frame: its passes in order, and predictions that stay lazy."""
+
+from typing import Any
+
+import pandas as pd
+
+from mixedformula._arguments import flag
+from mixedformula.errors import DataError, quietly
+from mixedformula.formula import snapshot
+from mixedformula.formula.design import checked_functions
+from mixedformula.formula.model import formula_for
+from mixedformula.formula.rowless import RowlessDesign
+from mixedformula.formula.tree import Name, walk
+from mixedformula.inference.sums import SummedEstimates
+from mixedformula.models.call import Call
+from mixedformula.models.checks import check_numeric_response
+from mixedformula.models.control import LmerControl
+from mixedformula.models.setup import control_of
+from mixedformula.models.summed import estimate_from_sums, rowless_design
+from mixedformula.partitioned.learning import Reading, learn
+from mixedformula.partitioned.sums import moments_of, sample_design, sample_of, sums_of
+
+_BY_NAME = ("weights", "offset", "subset")
+
+
+def reading_of(call: Call) -> tuple[Any, Reading]:
+    """The frame with just the columns that are used, and how to read it."""
+    frame, keywords = call.data, call.keywords
+    for name in _BY_NAME:
+        if not isinstance(keywords[name], str | None):
+            raise DataError(
+                f"With a Dask frame, {name}= takes a column's name. Add the column with assign()."
+            )
+    keys = snapshot(pd.DataFrame(columns=frame.columns)).names
+    formula = formula_for(call.formula, keys)
+    nodes = (node for own in formula.variables.values() for node in walk(own))
+    used = {node.name for node in nodes if isinstance(node, Name)}
+    used |= {keywords[name] for name in _BY_NAME} - {None}
+    # With a name that is no column, the error should be able to suggest any of them.
+    if used - {"pi", "T", "F"} <= set(keys):
+        frame = frame[[key for key in frame.columns if str(key) in used]]
+    checked = keywords | {"functions": checked_functions(keywords["functions"])}
+    return frame, Reading(formula, checked, {})
+
+
+def estimate_partitioned(call: Call) -> SummedEstimates:
+    """Make the passes, and fit their sums."""
+    for name in ("REML", "verbose"):  # before any row is read
+        flag(name, call.keywords[name])
+    control_of(call.keywords["control"], LmerControl)
+    frame, reading = reading_of(call)
+    reading = learn(frame, reading)
+    sample = sample_of(frame, reading)
+    sample.attrs.clear()
+    with quietly():
+        first = sample_design(reading, sample, None)
+    check_numeric_response(first)
+    moments = moments_of(frame, reading, first)
+    design: RowlessDesign = rowless_design(call, sample_design(reading, sample, moments), moments)
+    return estimate_from_sums(
+        call, design, moments, sums_of(frame, reading, design.sample, moments)
+    )

@@ -1,0 +1,154 @@
+"""`lmer_many`."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._arguments import float_array, refuse_unknown
+from mixedformula._types import Floats, Ints
+from mixedformula.errors import ConvergenceWarning, DataError, FitError, FormulaError, warn
+from mixedformula.formula import Table, snapshot
+from mixedformula.formula.columns import read_column
+from mixedformula.formula.parser import parse_sides
+from mixedformula.formula.tree import Name, walk
+from mixedformula.formula.values import Numbers
+from mixedformula.models.control import LmerControl
+from mixedformula.models.lmer import lmer
+from mixedformula.models.many.fitting import Fitter, Model, Part, fit_part
+from mixedformula.models.many.results import LmerMany
+from mixedformula.models.replicates import spread
+from mixedformula.models.setup import control_of
+
+# Responses in one task, where they are fitted one by one.
+_TASK = 25
+
+
+def lmer_many(
+    formula: str, data: Any, responses: Any, *, n_jobs: int = 1, **options: Any
+) -> LmerMany:
+    """Fit one linear mixed model to each of many responses, such as genes or voxels.
+
+    Parameters
+    ----------
+    formula : str
+        With no left side, such as ``"~ Days + (Days | Subject)"``.
+    data : DataFrame, polars or pyarrow table, or dict of columns
+        The predictors and groups. It is never changed.
+    responses : list of str, or table or array of shape (n, responses)
+        Names of columns of `data`, or the columns themselves. One with missing values is fitted on
+        its own rows.
+    n_jobs : int, default 1
+        Processes, through joblib; -1 is all that there are.
+    **options
+        Any keyword of `lmer`.
+
+    Returns
+    -------
+    LmerMany
+        With ``fixef()``, ``to_frame()``, ``VarCorr()`` and ``glance()``; ``[name]`` is a full fit.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Once, if some responses failed or did not converge. Their rows say so.
+    """
+    keywords = dict(lmer.__kwdefaults__ or {})
+    refuse_unknown("lmer_many", options, [*keywords, "n_jobs"])
+    *left, right = parse_sides(formula)
+    if left not in ([], [None]) or right is None:
+        raise FormulaError(
+            f"The formula must have no left side, as in '~ x + (1 | g)', unlike {formula!r}."
+        )
+    table = snapshot(data)
+    labels, values, errors, own_columns = _responses(responses, table)
+    used = {node.name for node in walk(right) if isinstance(node, Name)}
+    used |= {own for own in options.values() if isinstance(own, str)}
+    names = [name for name in table.names if name in used or name not in own_columns]
+    frame = pd.DataFrame({name: table[name].set_axis(table.index) for name in names}, table.index)
+    frame.attrs["name"] = table.name
+    control = control_of(options.get("control"), LmerControl)
+    keywords |= options | {"control": replace(control, progress=False)}
+    model = Model(formula.strip().removeprefix("~").strip(), frame, keywords)
+    whole = Fitter(model, np.ones(len(frame), bool))
+    tasks = _tasks(model, whole, values, np.setdiff1d(np.arange(len(labels)), list(errors)))
+    parts = spread(tasks, len(labels) - len(errors), n_jobs, control.progress and "Responses")
+    parts.append(Part(np.array(list(errors), np.intp), errors=errors))
+    found = LmerMany(model, labels, values, whole.design.names, parts)
+    _report(found.glance())
+    return found
+
+
+def _responses(given: Any, table: Table) -> tuple[pd.Index, Floats, dict[int, str], set[str]]:
+    """Their labels; a row of values for each; why some cannot be read; which are in the data."""
+    named = isinstance(given, list | tuple | pd.Index | range) and all(
+        np.ndim(k) == 0 for k in given
+    )
+    if named:
+        labels, source = pd.Index(given), table
+        for name in (str(k) for k in labels if str(k) not in table):
+            raise DataError(f"responses takes names of columns, or a table. {table.absence(name)}")
+    elif isinstance(given, Mapping) or hasattr(given, "columns"):
+        source = snapshot(given)
+        labels = given.columns if isinstance(given, pd.DataFrame) else pd.Index(source.names)
+        if (
+            isinstance(given, pd.DataFrame)
+            and len(given) == len(table.index)
+            and not given.index.equals(table.index)
+        ):
+            raise DataError(
+                "The index of responses is not the data's. Reindex it, or pass an array."
+            )
+    else:
+        source = snapshot(pd.DataFrame(float_array("responses", given, 2)))
+        labels = pd.RangeIndex(len(source.names))
+    if len(source.index) != len(table.index):
+        raise DataError(
+            f"responses has {len(source.index)} rows, but the data have {len(table.index)}. "
+            "It needs a column for each response; transpose it if it has a row for each."
+        )
+    if not len(labels) or not labels.is_unique:
+        raise DataError("responses must have one or more responses, with different names.")
+    values, errors = np.full((len(labels), len(table.index)), np.nan), {}
+    for k, label in enumerate(labels):
+        try:
+            column = read_column(str(label), source[str(label)])
+            if not isinstance(column, Numbers):
+                raise DataError(
+                    f"The response is not numeric: it has values such as {column.names[:3]}."
+                )
+            values[k] = column.values
+        except DataError as error:
+            errors[k] = str(error)
+    return labels, values, errors, set(map(str, labels)) if named else set()
+
+
+def _tasks(
+    model: Model, whole: Fitter, values: Floats, positions: Ints
+) -> Iterator[tuple[Any, int]]:
+    """Responses with the same gaps share a design, and go together in parts."""
+    groups: dict[bytes, list[int]] = {}
+    for k in positions.tolist():
+        groups.setdefault(np.packbits(np.isnan(values[k, whole.design.rows])).tobytes(), []).append(
+            k
+        )
+    size = _TASK if whole.batch is None else whole.batch.size
+    for gaps, members in groups.items():
+        for start in range(0, len(members), size):
+            own = np.array(members[start : start + size])
+            yield partial(fit_part, model if any(gaps) else whole, (own, values[own])), len(own)
+
+
+def _report(table: pd.DataFrame) -> None:
+    failed = table.error.dropna()
+    if len(failed) == len(table):
+        raise FitError(f"Every response failed. {failed.iloc[0]}")
+    if bad := int((~table.converged).sum()):
+        why = f" For {failed.index.tolist()[0]!r}: {failed.iloc[0]}" if len(failed) else ""
+        warn(
+            f"{bad} of {len(table)} responses failed or did not converge; see glance().{why}",
+            ConvergenceWarning,
+        )

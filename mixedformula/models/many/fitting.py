@@ -1,0 +1,172 @@
+"""Fitting a part of the responses that have the same rows, into a few arrays."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._types import Bools, Floats, Ints
+from mixedformula.engine.conditioning import triangular_inverse
+from mixedformula.engine.effects import Effects
+from mixedformula.engine.pls import RandomSystem
+from mixedformula.errors import DataError
+from mixedformula.formula import Design
+from mixedformula.formula.deparse import deparse
+from mixedformula.formula.tree import Name
+from mixedformula.inference.batch import relative_covariances, satterthwaite
+from mixedformula.inference.effects import term_names
+from mixedformula.inference.singular import TOLERANCE
+from mixedformula.models.batch import Batch, can_batch
+from mixedformula.models.call import Call
+from mixedformula.models.checks import check_room
+from mixedformula.models.control import LmerControl
+from mixedformula.models.linear import estimate_linear, random_system
+from mixedformula.models.linear_fit import LmerMod
+from mixedformula.models.setup import control_of
+
+# Fewer responses than this are fitted faster one by one.
+_LEAST_IN_A_BATCH = 3
+
+
+@dataclass(frozen=True)
+class Model:
+    """The right side of a formula, the columns that it may use, and `lmer`'s keywords."""
+
+    right: str
+    frame: pd.DataFrame
+    keywords: dict[str, Any]
+
+    def call(self, name: str, values: Floats) -> Call:
+        """That of `lmer` for one response."""
+        while name in self.frame or name in ("", "."):
+            name += "_"
+        frame = self.frame.copy(deep=False)
+        frame[name] = values
+        return Call.of(f"{deparse(Name(name))} ~ {self.right}", frame, **self.keywords)
+
+
+@dataclass
+class Part:
+    """The results for some responses, which share their coefficients and terms.
+
+    Attributes
+    ----------
+    tests : ndarray of shape (R, p, 3)
+        Each coefficient's estimate, standard error and df.
+    covariances : list of ndarray
+        Each term's, shape (R, d, d).
+    facts : ndarray of shape (R, 4)
+        Sigma, the criterion, and whether the fit is singular and has converged.
+    errors : dict
+        By position, for those that failed.
+    """
+
+    positions: Ints
+    nobs: int = 0
+    names: tuple[str, ...] = ()
+    terms: list[tuple[str, tuple[str, ...]]] = field(default_factory=list)
+    tests: Any = None
+    covariances: Any = None
+    facts: Any = None
+    errors: dict[int, str] = field(default_factory=dict)
+
+
+class Fitter:
+    """The design on the rows where some responses are `present`, with what their fits share."""
+
+    def __init__(self, model: Model, present: Bools) -> None:
+        self.call = model.call("response", np.where(present, 0.0, np.nan))
+        self.design: Design = self.call.design()
+        check_room(self.design)
+        control = control_of(self.call.keywords["control"], LmerControl)
+        self.shared: tuple[RandomSystem, Effects] = random_system(self.design, control)
+
+    @cached_property
+    def batch(self) -> Batch | None:
+        """None if the responses must be fitted one by one."""
+        return (
+            Batch(self.call, self.design, *self.shared)
+            if can_batch(self.call, self.shared[0])
+            else None
+        )
+
+    def fit(self, positions: Ints, responses: Floats) -> Part:
+        """For (R, rows of the data) responses."""
+        design, count = self.design, len(positions)
+        terms = [
+            (name, t.columns) for name, t in zip(term_names(design), design.terms, strict=True)
+        ]
+        part = Part(positions, design.nobs, design.names, terms)
+        part.tests, part.facts = (
+            np.full((count, len(design.names), 3), np.nan),
+            np.full((count, 4), np.nan),
+        )
+        part.covariances = [np.full((count, len(own), len(own)), np.nan) for _, own in terms]
+        responses = responses[:, design.rows]
+        finite = np.flatnonzero(np.isfinite(responses).all(axis=1))
+        if len(finite) >= _LEAST_IN_A_BATCH and self.batch is not None:
+            with np.errstate(all="ignore"):
+                self._together(self.batch, part, finite, responses[finite])
+        for k in np.flatnonzero(np.isnan(part.facts[:, 0])):
+            try:
+                self._alone(part, k, responses[k])
+            except (ArithmeticError, ValueError) as error:
+                part.errors[int(positions[k])] = str(error).replace("response response", "response")
+        return part
+
+    def _together(self, batch: Batch, part: Part, rows: Ints, responses: Floats) -> None:
+        solved, criterion = batch.solve(responses), batch.criterion
+        if not (good := solved.usable).any():
+            return
+        rows, charts, scale, nu = (
+            rows[good],
+            solved.ends.charts.take(good),
+            solved.scale[good],
+            criterion.nu,
+        )
+        at = criterion.evaluate(charts.roots, solved.Zty[good])
+        to_beta, r = triangular_inverse(batch.upper), scale / at.inverse[:, -1, -1]
+        beta = solved.coefficients[good] - r[:, None] * at.inverse[:, :-1, -1] @ to_beta.T
+        halves, sigma = to_beta @ at.inverse[:, :-1, :-1], r / np.sqrt(nu)
+        errors = sigma[:, None] * np.linalg.norm(halves, axis=2)
+        part.tests[rows] = np.stack([beta, errors, satterthwaite(charts, at, halves, nu)], axis=2)
+        for own, relative in zip(
+            part.covariances, relative_covariances(batch.system.terms, charts), strict=True
+        ):
+            own[rows] = relative * sigma[:, None, None] ** 2
+        constant = (
+            2 * criterion.reml * np.log(batch.upper.diagonal()).sum() - np.log(batch.weights).sum()
+        )
+        value = at.value + nu * (1 + np.log(2 * np.pi / nu) + 2 * np.log(scale)) + constant
+        converged = [solved.ends.record(k).converged for k in np.flatnonzero(good).tolist()]
+        part.facts[rows] = np.column_stack(
+            [sigma, value, charts.spreads.min(axis=1) < TOLERANCE, converged]
+        )
+
+    def _alone(self, part: Part, k: Any, y: Floats) -> None:
+        if not np.isfinite(y).all():
+            raise DataError("The response has infinite values. Make them NaN to leave them out.")
+        estimates = estimate_linear(self.call, replace(self.design, y=y), None, shared=self.shared)
+        fit = LmerMod(self.call, estimates)
+        df = fit._method(None).df(np.eye(len(estimates.beta)))
+        part.tests[k] = np.column_stack([estimates.beta, np.sqrt(estimates.vcov.diagonal()), df])
+        for own, factor in zip(part.covariances, estimates.factors, strict=True):
+            own[k] = estimates.sigma**2 * factor @ factor.T
+        part.facts[k] = [
+            estimates.sigma,
+            estimates.value,
+            fit.isSingular(),
+            estimates.search.converged,
+        ]
+
+
+def fit_part(source: Model | Fitter, work: tuple[Ints, Floats]) -> Part:
+    """Responses with gaps of their own get their design here, and may fail to have one."""
+    positions, responses = work
+    try:
+        fitter = source if isinstance(source, Fitter) else Fitter(source, ~np.isnan(responses[0]))
+    except (ArithmeticError, ValueError) as error:
+        return Part(positions, errors=dict.fromkeys(positions.tolist(), str(error)))
+    return fitter.fit(positions, responses)

@@ -1,0 +1,203 @@
+"""The stages of a nonlinear fit: start, Lindstrom and Bates's alternation, Laplace, estimates."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mixedformula._arguments import choice, flag
+from mixedformula._machine import blas_threads
+from mixedformula._types import Floats
+from mixedformula.engine.conditioning import Conditioning, triangular_inverse
+from mixedformula.engine.crossproducts import CrossProducts, Gram
+from mixedformula.engine.effects import Terms
+from mixedformula.engine.nonlinear import NonlinearCriterion, NonlinearSolution
+from mixedformula.engine.pls import LinearCriterion, RandomSystem
+from mixedformula.engine.pnls import Point, carried, modes
+from mixedformula.engine.start import MomentStart
+from mixedformula.errors import FitError
+from mixedformula.formula.deparse import deparse
+from mixedformula.formula.nonlinear import NonlinearDesign
+from mixedformula.inference.nonlinear import NonlinearEstimates, linearized, point_at, system_of
+from mixedformula.models.call import Call
+from mixedformula.models.checks import (
+    check_groups,
+    check_numeric_response,
+    check_room,
+    exact_fit_message,
+)
+from mixedformula.models.control import Control, LmerControl, memory, settings
+from mixedformula.models.nonlinear_start import (
+    at_population,
+    check_identified,
+    first_beta,
+    pooled,
+    split_start,
+)
+from mixedformula.models.progress import observing
+from mixedformula.models.setup import Known, checked_theta, control_of, optimum, random_effects
+from mixedformula.optimize.problem import Observer, Position
+from mixedformula.optimize.search import Record, Settings, minimize
+
+METHODS = ("laplace", "lindstrom-bates")
+_MOST_ROUNDS = 100
+# A few rough rounds of the alternation bring the Laplace search near its optimum.
+_WARM_UP, _WARM_ROUNDS = Settings(tol=0.1, n_starts=1), 5
+_NONE = np.empty(0)
+
+
+def estimate_nonlinear(
+    call: Call, design: Any, like: NonlinearEstimates | None, known: Known | None = None
+) -> NonlinearEstimates:
+    """Fit a design; a fit `like` it lends its beta as the start."""
+    keywords, control = call.keywords, control_of(call.keywords["control"], LmerControl)
+    laplace = choice("method", keywords["method"], METHODS) == "laplace"
+    verbose, (named, theta) = flag("verbose", keywords["verbose"]), split_start(keywords["start"])
+    check_numeric_response(design)
+    check_room(design)
+    try:
+        with blas_threads(), np.errstate(all="ignore"):
+            beta = (
+                known.beta
+                if known
+                else pooled(design, like.beta if like else first_beta(design, named))
+            )
+            first = linearized(design, at_population(design, beta)[1])
+            check_identified(design, first.X, "At the start")
+            if like is None:
+                check_groups(first, control, residual=True)
+            terms = random_effects(first, design.weights)[0]
+            system = system_of(first, terms, memory(control))
+        with blas_threads(system.plan.threaded), np.errstate(all="ignore"):
+            zeros = [np.zeros((term.group.n_levels, len(term.columns))) for term in design.terms]
+            point = point_at(system, terms, beta, known.effects if known else zeros)
+            if known or theta is not None:
+                theta = terms.from_user(
+                    checked_theta("start", known.theta if known else theta, terms.structure)
+                )
+            search = _Search(design, terms, control)
+            if known:
+                root = terms.structure.factor(theta)
+                point, record = modes(carried(point, root, beta), root, False).point, known.record
+            elif laplace:
+                point, theta, _ = search.alternate(point, theta, _WARM_UP, _WARM_ROUNDS, None)
+                point, theta, record = search.laplace(point, theta, verbose)
+            else:
+                with observing(terms, verbose, control.progress) as observer:
+                    point, theta, record = search.alternate(
+                        point, theta, settings(control), _MOST_ROUNDS, observer
+                    )
+            return search.estimates(point, theta, record)
+    except np.linalg.LinAlgError:
+        raise FitError(
+            f"No random effects could be found that suit {deparse(design.formula.middle)}. Give a "
+            "start nearer to the data, or put random effects on fewer parameters."
+        ) from None
+
+
+class _Search:
+    """The two methods. Each goes from a point and a whitened theta to those at its optimum."""
+
+    def __init__(self, design: NonlinearDesign, terms: Terms, control: Control) -> None:
+        self.design, self.terms, self.control = design, terms, control
+
+    def linear(self, point: Point) -> LinearCriterion:
+        """The likelihood of the model as linearized at a point."""
+        design, weights = self.design, self.design.weights
+        check_identified(design, point.X, "Where the search has led")
+        effects, y = point.system.effects.with_values(point.z), point.working + point.X @ point.beta
+        conditioning = Conditioning.of(point.X, y, weights)
+        if point.value <= 1e-22 * (point.system.weights @ design.y**2):
+            raise FitError(exact_fit_message(replace(design, offset=None)))
+        system = RandomSystem(
+            self.terms, Gram.of(effects, weights), memory(self.control), point.system.plan
+        )
+        return LinearCriterion(
+            system, CrossProducts.of(effects, point.X, y, weights, conditioning), False
+        )
+
+    def alternate(
+        self,
+        point: Point,
+        theta: Floats | None,
+        options: Settings,
+        rounds: int,
+        observer: Observer | None,
+    ) -> tuple[Point, Floats, Record]:
+        """Find beta and the modes given theta, and theta in the linearized model, in turn."""
+        joint, spent, starts, last = self.terms.structure, 0, 1, np.inf
+        if theta is None:
+            criterion = self.linear(point)
+            moments = MomentStart(criterion.system.gram, self.terms.blocks, len(point.mean))
+            theta = joint.nearest(moments(criterion.products.random[:, -1]))
+        for count in range(rounds + 1):
+            chart = joint.chart(theta)
+            point = modes(
+                carried(point, chart.root, point.beta),
+                chart.root,
+                True,
+                1e-5 if options is _WARM_UP else 1e-18,
+            ).point
+            criterion, start = self.linear(point), Position(chart, _NONE)
+            before = criterion.evaluate(chart.root).value
+            if observer is not None:
+                observer(count, before, start)
+            budget = options.maxfun and max(options.maxfun - spent, 1)
+            own = replace(options, maxfun=budget, n_starts=1 if count != 1 else options.n_starts)
+            outcome, record = minimize(criterion, start, own)
+            spent, starts = spent + record.evaluations, max(starts, record.starts)
+            gain = before - outcome.evaluation.value
+            settled = gain <= max(options.tol, outcome.evaluation.noise)
+            if (settled and count) or count == rounds or spent >= (options.maxfun or np.inf):
+                break
+            moved = outcome.position.chart.theta()
+            # Where the gains do not shrink, the steps are swinging from side to side.
+            theta, last = (theta + moved) / 2 if gain > 0.6 * last else moved, gain
+        remaining = max(gain, 0.0) + record.check.remaining
+        message = (
+            record.message
+            if settled
+            else f"the alternation had not settled after {count + 1} rounds"
+        )
+        check = replace(record.check, remaining=remaining)
+        return point, theta, Record(options.optimizer, message, count + 1, spent, starts, check)
+
+    def laplace(self, point: Point, theta: Floats, verbose: bool) -> tuple[Point, Floats, Record]:
+        """Minimize over theta and beta; a unit step in beta is a few standard errors."""
+        joint, linear = self.terms.structure, self.linear(point)
+        upper = (
+            linear.evaluate(joint.factor(theta)).upper[:-1, :-1]
+            @ linear.products.conditioning.upper
+        )
+        to_beta = 3 * np.sqrt(point.value / len(point.mean)) * triangular_inverse(upper)
+        criterion = NonlinearCriterion(
+            joint, point, to_beta, 0.0 if self.design.mean.is_exact else 1e-11
+        )
+        start = Position(joint.chart(theta), np.zeros(len(upper)))
+        outcome, record = optimum(criterion, start, self.terms, self.control, verbose, None)
+        assert isinstance(outcome.evaluation, NonlinearSolution)
+        return outcome.evaluation.point, outcome.position.chart.theta(), record
+
+    def estimates(self, point: Point, theta: Floats, record: Record) -> NonlinearEstimates:
+        """Those of the linearized model, at the point's own beta and modes."""
+        root, criterion = self.terms.structure.factor(theta), self.linear(point)
+        solution, offset = (
+            criterion.evaluate(root),
+            self.design.y - point.working - point.X @ point.beta,
+        )
+        return NonlinearEstimates(
+            design=linearized(self.design, point.slopes, offset=offset),
+            terms=self.terms,
+            white_theta=theta,
+            beta=point.beta,
+            effects=self.terms.user_effects(point.b, root),
+            linear_predictor=point.mean,
+            search=record,
+            criterion=criterion,
+            log_det=float(solution.factor.log_det),
+            upper=solution.upper[:-1, :-1] @ criterion.products.conditioning.upper,
+            slope=solution.slope,
+            scores=solution.scores,
+            wrss=float(point.system.weights @ point.residuals**2),
+            pwrss=point.value,
+        )

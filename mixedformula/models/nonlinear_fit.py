@@ -1,0 +1,154 @@
+"""A fitted nonlinear mixed model."""
+
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._types import Floats
+from mixedformula.errors import MixedFormulaError
+from mixedformula.formula import Design
+from mixedformula.formula.nonlinear import NonlinearFormula, build_nonlinear
+from mixedformula.inference.explained import UndefinedError
+from mixedformula.inference.nonlinear import NonlinearEstimates
+from mixedformula.inference.nonlinear_prediction import NonlinearPrediction
+from mixedformula.inference.tests import joint_tests, t_tests
+from mixedformula.inference.wald import Asymptotic, Method
+from mixedformula.models.call import Call
+from mixedformula.models.control import LmerControl
+from mixedformula.models.describe import description
+from mixedformula.models.inferential import Inferential
+from mixedformula.models.nonlinear import estimate_nonlinear
+from mixedformula.models.nonlinear_start import split_start
+from mixedformula.report import FitDescription, Table
+from mixedformula.report.anova import AnovaTable
+
+
+class NonlinearCall(Call):
+    """The arguments of `nlmer`."""
+
+    def _built(self) -> Design:
+        return build_nonlinear(
+            self.formula, self.data, split_start(self.keywords["start"])[0], self.keywords
+        )
+
+    def _rewritten(self, design: Design, formula: str) -> tuple[str, dict[str, Any]]:
+        """The parameters keep their start, if they are still there."""
+        assert isinstance(design.formula, NonlinearFormula)
+        text, named = design.formula.updated(formula), split_start(self.keywords["start"])[0]
+        old, (middle, right) = design.formula.parameters, text.split(" ~ ", 2)[1:]
+        start = {k: v for k, v in named.items() if k in old and k in middle}
+        contrasts = {k: v for k, v in (self.keywords["contrasts"] or {}).items() if k in right}
+        return text, {"start": start or None, "contrasts": contrasts or None}
+
+
+class NlmerMod(Inferential[NonlinearEstimates]):
+    """A fitted nonlinear mixed model; `nlmer` returns it."""
+
+    _kind = "nlmer"
+    _call_type = NonlinearCall
+    _estimate = staticmethod(estimate_nonlinear)
+    _control = LmerControl
+    _prediction = NonlinearPrediction
+
+    def _description(self) -> FitDescription:
+        laplace = self._call.keywords["method"] == "laplace"
+        title = "Nonlinear mixed model fit by maximum likelihood " + "(Lindstrom-Bates)" * (
+            not laplace
+        )
+        return description(self._call, self._estimates, title, "nlmerMod", None)
+
+    def _method(self, ddf: str | None) -> Method:
+        if ddf is not None:
+            raise MixedFormulaError(
+                f"{ddf}'s method is for linear fits. A nonlinear fit has Wald tests if ddf is left "
+                "out, and likelihood-ratio tests by mixedformula.anova() or PBmodcomp()."
+            )
+        return Asymptotic(self._estimates.beta, self._estimates.vcov)
+
+    def _summary_parts(
+        self, ddf: str | None, vcov: str | None
+    ) -> tuple[FitDescription, pd.DataFrame, Floats]:
+        if vcov is not None:
+            raise MixedFormulaError(
+                "Cluster-robust errors are for linear fits. Use bootMer() instead."
+            )
+        table = t_tests(method := self._method(ddf), np.eye(len(method.beta)))
+        return (
+            self._description(),
+            table.iloc[:, :3].rename(columns={"z value": "t value"}),
+            method.vcov,
+        )
+
+    def anova(self, type: int = 3, ddf: str | None = None) -> Table:
+        """Test each fixed term's coefficients together, given all others, by Wald's chi-square.
+
+        Parameters
+        ----------
+        type, ddf
+            Only the defaults apply.
+        """
+        if type not in (3, "III"):
+            raise MixedFormulaError("A nonlinear fit has marginal tests alone. Leave type out.")
+        recipe = self._estimates.design.recipe
+        assign, every = np.array(recipe.fixed.assign)[recipe.kept], np.eye(len(recipe.kept))
+        L = {label: every[assign == k + 1] for k, label in enumerate(recipe.fixed.terms.labels)}
+        return AnovaTable(
+            joint_tests(self._method(ddf), L, 1.0), ["Marginal Wald chisquare tests", ""]
+        )
+
+    def confint(
+        self,
+        parm: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        method: str = "Wald",
+        **boot: Any,
+    ) -> Table:
+        """Compute confidence intervals.
+
+        Parameters
+        ----------
+        parm, level, **boot
+            As for a linear fit.
+        method : {"Wald", "boot"}, default "Wald"
+            Wald intervals are NaN for all but the fixed effects.
+        """
+        if method == "profile":
+            self.profile()
+        return super().confint(parm, level, method, **boot)
+
+    def profile(self, *_: Any, **__: Any) -> NoReturn:
+        """Raise, since this is not for nonlinear fits; the error says what applies."""
+        raise MixedFormulaError(
+            "A nonlinear fit has no profiles. Use confint(method='boot') or 'Wald'."
+        )
+
+    def drop1(self, *_: Any, **__: Any) -> NoReturn:
+        """Raise, since this is not for nonlinear fits; the error says what applies."""
+        raise MixedFormulaError(
+            "drop1() is not for nonlinear fits. Use update() and mixedformula.anova()."
+        )
+
+    def emmeans(self, *_: Any, **__: Any) -> NoReturn:
+        """Raise, since this is not for nonlinear fits; the error says what applies."""
+        raise MixedFormulaError(
+            "emmeans() is not for nonlinear fits. Use contest(), or predict() with se_fit=True."
+        )
+
+    def _shares(self) -> NoReturn:
+        raise UndefinedError("The ICC and R2 are not defined for a nonlinear fit. See VarCorr().")
+
+    def deviance(self) -> float:
+        """Return -2 times the log-likelihood."""
+        return self._estimates.value
+
+    def residuals(self, type: str = "response", scaled: bool = False) -> pd.Series:
+        """Return the residuals, with the data's index.
+
+        Parameters
+        ----------
+        type, scaled
+            As for a linear fit.
+        """
+        return self._residuals(type, scaled)

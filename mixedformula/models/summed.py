@@ -1,0 +1,56 @@
+"""The stages of a linear fit from sums over the rows, with no row in memory."""
+
+from dataclasses import replace
+from typing import Any
+
+from mixedformula.engine.pls import RandomSystem
+from mixedformula.formula import Design
+from mixedformula.formula.rowless import RowlessDesign
+from mixedformula.inference.sums import Moments, SummedEstimates, Sums
+from mixedformula.models.call import Call
+from mixedformula.models.checks import check_groups, check_room, warn_of_collinear
+from mixedformula.models.control import LmerControl, memory
+from mixedformula.models.linear import check_inexact, solve_linear
+from mixedformula.models.setup import Known, control_of
+
+
+def rowless_design(call: Call, sample: Design, moments: Moments) -> RowlessDesign:
+    """The design of all the rows, checked, from that of a sample with every level."""
+    digest = moments.digest
+    recipe = replace(sample.recipe, offset_mean=digest.offset_means[0])
+    design = RowlessDesign.of(
+        sample, recipe=recipe, n_zero_weight=digest.zero_weight, digest=digest, sample=sample
+    )
+    check_room(design)
+    check_groups(design, control_of(call.keywords["control"], LmerControl), residual=True)
+    check_inexact(design, moments.conditioning(sample))
+    return design
+
+
+def estimate_from_sums(
+    call: Call, design: RowlessDesign, moments: Moments, sums: Sums, known: Known | None = None
+) -> SummedEstimates:
+    """Fit a design from its cross-products."""
+    terms = moments.terms(design.sample)
+    for k in terms.collinear:
+        warn_of_collinear(design.terms[k])
+    limit = memory(control_of(call.keywords["control"], LmerControl))
+    system, products = RandomSystem(terms, sums.gram, limit), sums.products(moments, design.sample)
+    return _solved(call, design, moments, system, products, known)
+
+
+def estimate_again(
+    call: Call, design: Design, like: SummedEstimates | None, known: Known | None = None
+) -> SummedEstimates:
+    """Fit the sums of another fit, with other options."""
+    assert like is not None
+    criterion = like.criterion
+    return _solved(call, design, like.moments, criterion.system, criterion.products, known)
+
+
+def _solved(
+    call: Call, design: Design, moments: Moments, system: RandomSystem, products: Any, known: Any
+) -> SummedEstimates:
+    whole = solve_linear(call, design, system, products, None, known)
+    system.shrink()
+    return SummedEstimates.like(whole, moments=moments)

@@ -1,0 +1,134 @@
+"""The passes that make a design and its cross-products."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._machine import blas_threads
+from mixedformula.engine.conditioning import Conditioning
+from mixedformula.engine.crossproducts import Gram
+from mixedformula.engine.effects import Effects, Term, Terms
+from mixedformula.errors import DataError, quietly, warn
+from mixedformula.formula import Design, build_design
+from mixedformula.formula.frame import NoRowsError
+from mixedformula.formula.rowless import RowlessDesign
+from mixedformula.formula.values import Numbers
+from mixedformula.formula.variables import columns_in, every_level
+from mixedformula.inference.sums import Moments, Sums
+from mixedformula.partitioned.learning import Reading
+from mixedformula.partitioned.passes import reduce_partitions
+from mixedformula.partitioned.rows import Rows, frame_of, merge_surveys, survey
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a worker needs of a design, which is none of its rows, and anything `more`."""
+
+    reading: Reading
+    design: Design
+    more: Any = None
+
+    @classmethod
+    def of(cls, reading: Reading, design: Design, more: Any = None) -> "Task":
+        """Strip a design."""
+        lean = RowlessDesign.of(design, table=None)
+        return cls(replace(reading, state=design.recipe.state), lean, more)
+
+    def rows(self, part: pd.DataFrame) -> Rows | NoRowsError:
+        """A partition's, if it has any to use."""
+        with quietly():
+            frame = frame_of(self.reading, part)
+        return frame if isinstance(frame, NoRowsError) else Rows(self.design, frame)
+
+
+def sample_of(frame: Any, reading: Reading) -> pd.DataFrame:
+    """A few usable rows that have every level of every factor."""
+    found = reduce_partitions(frame, survey, merge_surveys, reading)
+    if not len(found.sample):
+        raise DataError(found.emptiness)
+    for message, category in found.warnings.items():
+        warn(f"In one partition or more: {message}", category)
+    return found.sample
+
+
+def sample_design(reading: Reading, sample: Any, moments: Moments | None) -> Design:
+    """The design on a sample. Which columns are aliased is known only once there are `moments`."""
+    names = ("weights", "offset", "subset", "contrasts", "functions")
+    options = {name: reading.keywords[name] for name in names}
+    columns = None if moments is None else moments.digest.fixed[:, 1 : moments.fixed.shape[1]]
+    return build_design(
+        reading.formula.source, sample, **options, state=reading.state, columns=columns
+    )
+
+
+def _moments(task: Task, part: pd.DataFrame) -> Moments:
+    rows, fixed = task.rows(part), task.design.recipe.fixed
+    if isinstance(rows, NoRowsError):
+        empty, *values = (np.empty((0, width)) for width in task.more[1:])
+        none = Moments.of(np.empty((0, len(fixed.names))), empty, np.empty(0), values, None)
+        return none.noting(missing=rows.missing, zero_weight=rows.zero_weight)
+    frame, wide = rows.frame, task.more[0]
+    with blas_threads():
+        levels = rows.X[:, :0] if wide is None else rows.builder.matrix(wide)
+        moments = Moments.of(rows.X, levels, rows.y - rows.offset, rows.values, rows.weights)
+    used = columns_in(task.design, fixed.terms.variables)
+    columns = {name.name: frame.evaluator.evaluate(name).take(frame.rows) for name in used}
+    means = {
+        k: float(np.nanmean(v.values))
+        for k, v in columns.items()
+        if isinstance(v, Numbers) and not v.missing.all()
+    }
+    return moments.noting(
+        missing=int(frame.incomplete.sum()),
+        zero_weight=frame.n_zero_weight,
+        means=means,
+        offset_means=(0.0 if frame.offset is None else frame.offset.mean(), np.mean(rows.offset)),
+    )
+
+
+def _merge_moments(_: Task, parts: Sequence[Moments]) -> Moments:
+    return Moments.merged(parts)
+
+
+def moments_of(frame: Any, reading: Reading, design: Design) -> Moments:
+    """The triangles of all the rows."""
+    wide = every_level(design)[0] if design.recipe.fixed.levels else None
+    widths = [len(wide.names) if wide else 0, *(len(term.columns) for term in design.terms)]
+    task = Task.of(reading, design, [wide, *widths])
+    return reduce_partitions(frame, _moments, _merge_moments, task)
+
+
+def _sums(task: Task, part: pd.DataFrame) -> Sums | None:
+    if isinstance(rows := task.rows(part), NoRowsError):
+        return None
+    terms: Terms = task.more[0]
+    conditioning: Conditioning = task.more[1]
+    parts = zip(task.design.terms, rows.codes, rows.values, terms.structure.structures, strict=True)
+    own = [Term(t.group.name, codes, t.group.n_levels, values, s) for t, codes, values, s in parts]
+    with blas_threads():
+        effects, X = Effects(terms, own), rows.X[:, task.design.recipe.kept]
+        columns = conditioning.columns(X, rows.y - rows.offset)
+        weighted = columns if rows.weights is None else columns * rows.weights[:, None]
+        gram = Gram.of_part(effects, rows.weights)
+        return Sums(gram, effects.transpose @ weighted, columns.T @ weighted)
+
+
+def _merge_sums(_: Task, parts: Sequence[Sums | None]) -> Sums | None:
+    present = [part for part in parts if part is not None]
+    return Sums.merged(present) if present else None
+
+
+def sums_of(frame: Any, reading: Reading, design: Design, moments: Moments) -> Sums:
+    """The cross-products of all the rows."""
+    task = Task.of(reading, design, (moments.terms(design), moments.conditioning(design)))
+    sums = reduce_partitions(frame, _sums, _merge_sums, task)
+    # Conditioned columns have unit norm, unless the rows differ from those that conditioned them.
+    if sums is None or abs(np.trace(sums.fixed) / len(sums.fixed) - 1) > 1e-3:
+        raise DataError(
+            "The data changed between two passes over them. Persist them, or write them to files, "
+            "and fit again."
+        )
+    return sums

@@ -1,0 +1,62 @@
+"""The summary of a `MixedLM`, in statsmodels' layout."""
+
+from collections.abc import Mapping, Sequence
+from itertools import zip_longest
+from typing import Any
+
+import pandas as pd
+
+from mixedformula.report.layout import escaped, padded, width
+from mixedformula.report.markup import Block
+from mixedformula.report.table import Table
+
+_TITLE = "Mixed Linear Model Regression Results"
+
+
+def _aligned(rows: Sequence[Sequence[str]], right: bool, total: int = 0) -> list[str]:
+    """Columns, with the gaps between them widened to fill a total width."""
+    rows = [[escaped(cell) for cell in row] for row in rows]
+    sizes = [max(map(width, column)) for column in zip(*rows, strict=True)]
+    gap = " " * max((total - sum(sizes)) // (len(sizes) - 1), 1)
+    return [
+        gap.join(padded(cell, sizes[k], right and k > 0) for k, cell in enumerate(row))
+        for row in rows
+    ]
+
+
+class MixedLMSummary(Table):
+    """The summary of a `MixedLM`.
+
+    Attributes
+    ----------
+    tables : list of DataFrame
+        The model's description and its coefficients, as text.
+    """
+
+    def __init__(
+        self, left: Mapping[str, Any], right: Mapping[str, Any], frame: pd.DataFrame
+    ) -> None:
+        sides = ([(f"{k}:", str(v)) for k, v in side.items()] for side in (left, right))
+        rows = [(*a, *b) for a, b in zip_longest(*sides, fillvalue=("", ""))]
+        self._frame = frame
+        self.tables = [pd.DataFrame(rows), frame.map(lambda x: "" if pd.isna(x) else f"{x:.3f}")]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the coefficients, as numbers."""
+        return self._frame.copy()
+
+    def as_text(self) -> str:
+        """Return the printed text."""
+        return str(self)
+
+    def _lines(self) -> list[str]:
+        facts, table = self.tables[0].to_numpy().tolist(), self.tables[1]
+        rows = [["", *table.columns], *table.reset_index().to_numpy().tolist()]
+        total = max(width(_aligned(own, True)[0]) for own in (facts, rows))
+        head, *body = _aligned(rows, True, total)
+        double, single = "=" * total, "-" * total
+        top = [_TITLE.center(total).rstrip(), double, *_aligned(facts, False, total)]
+        return [*top, single, head, single, *body, double]
+
+    def _blocks(self) -> list[Block]:
+        return [_TITLE, self.tables[0].set_axis([""] * 4, axis=1), self._frame]
