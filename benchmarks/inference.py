@@ -6,23 +6,14 @@ python -m benchmarks.inference
 import resource
 import subprocess
 import sys
-import time
 import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import median
-from typing import Any
 
 import mixedformula as mf
+from benchmarks.timing import timed, verdict
 from benchmarks.workloads import WORKLOADS
-
-
-def timed(call: Callable[[], Any]) -> tuple[float, Any]:
-    """Return the seconds that a call takes, and its result."""
-    start = time.perf_counter()
-    result = call()
-    return time.perf_counter() - start, result
 
 
 def fit_and_summary(name: str, repeats: int, **options: str) -> tuple[float, float]:
@@ -55,11 +46,10 @@ def main() -> int:
     calls = {"profile": fit.confint, "bootstrap": partial(fit.bootMer, type(fit).fixef, 1000, 1)}
     theirs = subprocess.check_output(["Rscript", Path(__file__).with_suffix(".R")]).split()
     for (name, call), lme4 in zip(calls.items(), map(float, theirs), strict=True):
-        ours = median(timed(call)[0] for _ in range(3))
+        ours = timed(call, 3)[0]
         print(f"{name:14}ours {ours:.2f} s, lme4 {lme4:.2f} s: {lme4 / ours:.1f} times, target 5")
         missed += [name] * (lme4 < 5 * ours)
-    print(f"missed: {', '.join(missed)}" if missed else "every target met")
-    return int(bool(missed))
+    return verdict(missed)
 
 
 if __name__ == "__main__":

@@ -3,17 +3,20 @@
 python -m benchmarks.scaling
 """
 
+import os
 import subprocess
 import sys
-import time
+import tempfile
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from statistics import median
 
 import numpy as np
 import pandas as pd
 
 import mixedformula as mf
+from benchmarks.timing import timed
 from benchmarks.workloads import binary, longitudinal
 
 MOST = 12
@@ -51,12 +54,7 @@ def cost(fit: Callable[[pd.DataFrame], object], data: pd.DataFrame) -> tuple[flo
     fit(data)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    seconds = []
-    for _ in range(5):
-        start = time.perf_counter()
-        fit(data)
-        seconds.append(time.perf_counter() - start)
-    return median(seconds), peak / 2**20
+    return timed(partial(fit, data), 5)[0], peak / 2**20
 
 
 def import_seconds(statement: str) -> float:
@@ -65,7 +63,11 @@ def import_seconds(statement: str) -> float:
         "import numpy, scipy, pandas, time; start = time.perf_counter();"
         f"{statement}; print(time.perf_counter() - start)"
     )
-    return median(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(7))
+    # As in an installed package, the modules are compiled beforehand.
+    with tempfile.TemporaryDirectory() as cache:
+        own = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        runs = [subprocess.check_output([sys.executable, "-c", code], env=own) for _ in range(8)]
+    return median(map(float, runs[1:]))
 
 
 def main() -> int:

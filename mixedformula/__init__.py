@@ -3,6 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from mixedformula._version import __version__ as __version__
 from mixedformula.errors import (
     ConvergenceWarning,
     DataError,
@@ -30,8 +31,6 @@ if _TYPE_CHECKING:
     from mixedformula.models.nlmer import nlmer
     from mixedformula.models.simulate import simulate
     from mixedformula.models.tidy import side_by_side
-
-__version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",

@@ -2,7 +2,8 @@
 
 import os
 import threading
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -24,31 +25,25 @@ def memory_limit() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-class _OneThread:
-    """BLAS's thread count is global, so the first fit in sets it and the last out restores it."""
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-        self.controller: Any = None
-        self.limiter: Any = None
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.controller = self.controller or ThreadpoolController().select(user_api="blas")
-                self.limiter = self.controller.limit(limits=1)
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.limiter.restore_original_limits()
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
 
 
-_ONE_THREAD = _OneThread()
+_LIMITING = threading.Lock()
 
 
-def blas_threads(many: bool = False) -> AbstractContextManager[None]:
-    """Use one BLAS thread unless `many`: on small matrices, more are several times slower."""
-    return nullcontext() if many else _ONE_THREAD
+@contextmanager
+def blas_threads(many: bool = False) -> Iterator[None]:
+    """Use one BLAS thread unless `many`: on small matrices, more are several times slower.
+
+    Only the thread that set a limit can lift it. So while one holds it, the others set none.
+    """
+    if many or not _LIMITING.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _LIMITING.release()

@@ -42,8 +42,3 @@ def format_numbers(
 def number_text(value: float) -> str:
     """R's `as.character` of a double."""
     return format_numbers([value], 15)[0]
-
-
-def signif(value: float, digits: int) -> float:
-    """Round to significant digits."""
-    return float(f"{value:.{digits - 1}e}") if math.isfinite(value) else value

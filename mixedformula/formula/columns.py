@@ -1,6 +1,8 @@
 """From a column of any type to numbers or a factor."""
 
+import html
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,9 @@ from mixedformula.errors import DataError, DataWarning, warn
 from mixedformula.formula.values import Factor, Numbers, Value, from_names, label_name, text_factor
 
 _LOOKS_NUMERIC = re.compile(r"\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*%?\s*")
+_DRESSED = re.compile(r"[^!-~]|[<&*`.]")
+# Colour codes, HTML tags, and characters with no width.
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-zA-Z][^<>]*>|[\u00ad\u200b-\u200f\u2060\ufeff]")
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _DATES = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
 
@@ -63,27 +68,41 @@ def misread_number(factor: Factor) -> str | None:
     if 2 * counts[numeric].sum() <= counts.sum() and 2 * numeric.sum() <= len(numeric):
         return None
     for name in factor.names:
-        if not re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", name):
+        if not re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", name, re.ASCII):
             return name
     return factor.names[0]
 
 
+def _as_it_looks(label: str) -> str:
+    """A label without what typing, encodings, terminals and web pages add to it."""
+    if _DRESSED.search(label):
+        plain = unicodedata.normalize("NFKC", html.unescape(_MARKUP.sub("", label))).strip()
+        plain = " ".join(re.split(r"[\0\t\n\r]", plain)[0].split()).rstrip(".")
+        label = re.sub(r"^([*`]+)(.+)\1$", r"\2", plain) or label.strip()
+    return label.casefold()
+
+
 def warn_of_twins(name: str, factor: Factor) -> None:
-    """Warn if two labels differ only in case or outer spaces."""
+    """Warn if two labels differ only in case, spaces, the form of their letters, or markup."""
     if factor.labels.dtype.kind in "biufmM":
         return
     text = "".join(factor.names)
-    if text == text.lower() and text.split() == [text]:
+    if not (dressed := _DRESSED.search(text)) and text == text.lower():
         return
-    folded = [label.strip().lower() for label in factor.names]
+    folded = list(map(_as_it_looks if dressed else str.lower, factor.names))
     if len(set(folded)) == len(folded):
         return
     first: dict[str, str] = {}
     for key, label in zip(folded, factor.names, strict=True):
-        if first.setdefault(key, label) != label:
+        if (other := first.setdefault(key, label)) != label:
+            if other.strip().lower() == label.strip().lower():
+                pair, how = f"{other!r} and {label!r}", "case or outer spaces"
+                remedy = ", as with .str.strip().str.lower()"
+            else:
+                pair, remedy = f"{other!a} and {label!a}", ""
+                how = "their encoding, spacing, markup or ending"
             return warn(
-                f"{name} has the labels {first[key]!r} and {label!r}, which differ only in case or "
-                "outer spaces, and count as two levels. If they are one, clean the column, "
-                "as with .str.strip().str.lower().",
+                f"{name} has the labels {pair}, which differ only in {how}, and count as two "
+                f"levels. If they are one, clean the column{remedy}.",
                 DataWarning,
             )

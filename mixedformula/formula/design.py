@@ -18,7 +18,6 @@ from mixedformula.errors import (
 )
 from mixedformula.formula.bars import Bar
 from mixedformula.formula.bases import State
-from mixedformula.formula.columns import misread_number
 from mixedformula.formula.deparse import deparse, plain_name
 from mixedformula.formula.frame import Frame
 from mixedformula.formula.grouping import Grouping
@@ -202,7 +201,7 @@ def assemble_design(
     parsed: Formula, fixed: Terms, frame: Frame, contrasts: Any, offset: Any, columns: Floats | None
 ) -> Design:
     """The matrices of a model frame."""
-    y, response_levels = _response(parsed.response, frame.value(parsed.response))
+    y, response_levels = _response(parsed.response, frame)
     blueprint, X = _model_matrix(fixed, frame, _contrasts_by_variable(contrasts, fixed, frame))
     owners, whole = parsed.owners(blueprint), X if columns is None else columns
     if owners.any():
@@ -252,17 +251,14 @@ def checked_functions(functions: Any) -> dict[str, Callable[..., Any]]:
     return dict(functions)
 
 
-def _response(text: str, value: Value) -> tuple[Floats, tuple[str, ...] | None]:
+def _response(text: str, frame: Frame) -> tuple[Floats, tuple[str, ...] | None]:
+    value = frame.value(text)
     if isinstance(value, Numbers):
         values = value.values
         return np.array(values.ravel() if values.size == len(values) else values), None
     if value.origin == "dates":
         raise DataError(f"The response {text} {DATES_NEED_A_UNIT}.")
-    if (
-        value.origin == "text"
-        and len(value.labels) > 2
-        and (cell := misread_number(value)) is not None
-    ):
+    if len(value.labels) > 2 and (cell := frame.misread(text)) is not None:
         raise DataError(
             f"The response {text} is text, not numbers: it has the cell {cell!r}. Convert it with "
             "pandas.to_numeric, or read the file with decimal= or na_values= set."

@@ -159,6 +159,14 @@ class Frame:
             self._factors[text] = factor
         return self._factors[text]
 
+    def misread(self, text: str) -> str | None:
+        """For text that is mostly numbers, the cell to blame, even in a dropped row."""
+        whole, used = self._whole[text], self.value(text)
+        if not (isinstance(whole, Factor) and isinstance(used, Factor) and used.origin == "text"):
+            return None
+        cell = misread_number(used)
+        return cell if cell is None else misread_number(whole) or cell
+
     def predictor(self, text: str) -> Value:
         """A variable for a model matrix."""
         value = self.value(text)
@@ -171,7 +179,7 @@ class Frame:
                 f"The factor {text} has only one level ({value.names[0]}) in the rows used, so it "
                 "has no effect to estimate. Remove it from the formula."
             )
-        if value.origin == "text" and (cell := misread_number(value)) is not None:
+        if (cell := self.misread(text)) is not None:
             warn(
                 f"{text} is text that looks like numbers (it has the cell {cell!r}), so it is a "
                 f"factor with {len(value.labels)} levels. Convert it with pandas.to_numeric, or "

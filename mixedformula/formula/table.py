@@ -51,12 +51,24 @@ class Table:
         near = get_close_matches(name.lower().strip(), folded, n=1)
         if name in self.index.names:
             remedy = "It is the index; make it a column with reset_index()."
+        elif joined := [m for own in self.names if (m := _joined(name, own))]:
+            remedy = f"It is part of one column's name, so read the file with sep={joined[0]!r}."
         elif near:
             remedy = f"Did you mean {folded[near[0]]!r}?"
         else:
             remedy = f"The columns are {', '.join(map(repr, self.names[:12]))}"
             remedy += ", ..." if len(self.names) > 12 else "."
+            if (
+                self.names[1:] and any(own.startswith("Unnamed: ") for own in self.names[1:])
+            ) or len(self.names) == 1:
+                remedy += " If the file has lines above its header, read it with skiprows=."
         return f"{what} have no column {name!r}. {remedy}"
+
+
+def _joined(name: str, header: str) -> str | None:
+    """The separator at which a header splits into names, with this one among them."""
+    splits = {sep: [part.strip('" ') for part in header.split(sep)] for sep in ";\t|,"}
+    return next((sep for sep, parts in splits.items() if len(parts) > 1 and name in parts), None)
 
 
 def _library(value: object) -> str:

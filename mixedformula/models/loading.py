@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,25 +9,18 @@ import pandas as pd
 
 from mixedformula import families
 from mixedformula._arguments import choice
-from mixedformula.engine.crossproducts import Gram
 from mixedformula.errors import MixedFormulaError, quietly
 from mixedformula.formula import Table, snapshot
-from mixedformula.formula.model import formula_for
-from mixedformula.formula.rowless import Digest
-from mixedformula.inference.sums import Moments, Sums
-from mixedformula.models.call import Call
 from mixedformula.models.control import Control
 from mixedformula.models.fit import MerMod
 from mixedformula.models.generalized_fit import GlmerMod
 from mixedformula.models.linear_fit import LmerMod
+from mixedformula.models.loading_sums import from_sums
 from mixedformula.models.nonlinear_fit import NlmerMod
 from mixedformula.models.setup import Known
-from mixedformula.models.summed import estimate_from_sums, rowless_design
 from mixedformula.models.summed_fit import SummedLmerMod
 from mixedformula.optimize.problem import Check
 from mixedformula.optimize.search import OPTIMIZERS, Record
-from mixedformula.partitioned.learning import Reading
-from mixedformula.partitioned.sums import sample_design
 from mixedformula.storage.archive import Reader, UnreadableError, path_of, reading
 from mixedformula.storage.values import decode, decode_column
 
@@ -78,30 +70,11 @@ def load(
             document["formula"], _table(document["data"], reader), keywords, response
         )
         if kind is SummedLmerMod:
-            fit: Any = _from_sums(call, decode(document["data"]["sums"], reader), _known(results))
+            fit: Any = from_sums(call, decode(document["data"]["sums"], reader), _known(results))
         else:
             fit = kind(call, kind._estimate(call, call.design(), None, _known(results)))
         _check(fit._estimates.value, results["criterion"], bool(functions))
     return fit
-
-
-def _from_sums(call: Call, saved: dict[str, Any], known: Known) -> SummedLmerMod:
-    moments = Moments(Digest(**saved["digest"]), **saved["moments"])
-    reading = Reading(formula_for(call.formula, call.data.names), call.keywords, saved["state"])
-    sample, call = sample_design(reading, call.data, moments), replace(call, data=None)
-    gram = Gram(**saved["gram"])
-    # The engine takes these on trust.
-    size = sum(term.group.n_levels * len(term.columns) for term in sample.terms)
-    if (
-        gram.order != size
-        or not ((gram.rows >= 0) & (gram.rows <= gram.columns) & (gram.columns < size)).all()
-    ):
-        raise ValueError("its cross-products are not those of its design")
-    sums = Sums(gram, **saved["products"])
-    found = estimate_from_sums(call, rowless_design(call, sample, moments), moments, sums, known)
-    wrss, pwrss = map(float, saved["squares"])
-    more = {"wrss": wrss, "pwrss": pwrss, "moments": moments, "quartiles": saved["quartiles"]}
-    return SummedLmerMod(call, found.like(found, **more))
 
 
 def _table(node: dict[str, Any], reader: Reader) -> Table:

@@ -1,5 +1,6 @@
 """The stages of a nonlinear fit: start, Lindstrom and Bates's alternation, Laplace, estimates."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -76,11 +77,13 @@ def estimate_nonlinear(
                     checked_theta("start", known.theta if known else theta, terms.structure)
                 )
             search = _Search(design, terms, control)
+            theta = search.first_theta(point) if theta is None else theta
             if known:
                 root = terms.structure.factor(theta)
                 point, record = modes(carried(point, root, beta), root, False).point, known.record
             elif laplace:
-                point, theta, _ = search.alternate(point, theta, _WARM_UP, _WARM_ROUNDS, None)
+                with suppress(np.linalg.LinAlgError):
+                    point, theta, _ = search.alternate(point, theta, _WARM_UP, _WARM_ROUNDS, None)
                 point, theta, record = search.laplace(point, theta, verbose)
             else:
                 with observing(terms, verbose, control.progress) as observer:
@@ -116,20 +119,23 @@ class _Search:
             system, CrossProducts.of(effects, point.X, y, weights, conditioning), False
         )
 
+    def first_theta(self, point: Point) -> Floats:
+        """By the moments of the linearized model."""
+        criterion = self.linear(point)
+        moments = MomentStart(criterion.system.gram, self.terms.blocks, len(point.mean))
+        return self.terms.structure.nearest(moments(criterion.products.random[:, -1]))
+
     def alternate(
         self,
         point: Point,
-        theta: Floats | None,
+        theta: Floats,
         options: Settings,
         rounds: int,
         observer: Observer | None,
     ) -> tuple[Point, Floats, Record]:
         """Find beta and the modes given theta, and theta in the linearized model, in turn."""
-        joint, spent, starts, last = self.terms.structure, 0, 1, np.inf
-        if theta is None:
-            criterion = self.linear(point)
-            moments = MomentStart(criterion.system.gram, self.terms.blocks, len(point.mean))
-            theta = joint.nearest(moments(criterion.products.random[:, -1]))
+        joint, spent, starts, share = self.terms.structure, 0, 1, 1.0
+        last = np.zeros(len(joint.lower))
         for count in range(rounds + 1):
             chart = joint.chart(theta)
             point = modes(
@@ -150,9 +156,12 @@ class _Search:
             settled = gain <= max(options.tol, outcome.evaluation.noise)
             if (settled and count) or count == rounds or spent >= (options.maxfun or np.inf):
                 break
-            moved = outcome.position.chart.theta()
-            # Where the gains do not shrink, the steps are swinging from side to side.
-            theta, last = (theta + moved) / 2 if gain > 0.6 * last else moved, gain
+            step = outcome.position.chart.theta() - theta
+            # A step that undoes the last one shows that they overshoot.
+            swing = float(step @ last / (last @ last)) if last.any() else 0.0
+            if swing < -0.2 or share < 1:
+                share = min(max(share / max(1 - swing, 0.7), 0.05), 1.0)
+            theta, last = theta + share * step, step
         remaining = max(gain, 0.0) + record.check.remaining
         message = (
             record.message

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula import __version__
+from mixedformula._version import __version__
 from mixedformula.errors import DataWarning, MixedFormulaError, warn
 from mixedformula.formula import Table
 from mixedformula.formula.parser import parse_sides

@@ -42,7 +42,13 @@ class Convergence(Table):
         """Return the attributes as one row."""
         return pd.DataFrame([vars(self)])
 
-    def _lines(self) -> list[str]:
-        shown = {k: f"{v:.3g}" if isinstance(v, float) else v for k, v in vars(self).items()}
+    def _shown(self) -> dict[str, str]:
+        shown = {k: f"{v:.3g}" if isinstance(v, float) else str(v) for k, v in vars(self).items()}
         shown["criterion"] = f"{self.criterion:.6f}"
-        return [f"{name:>11}: {value}" for name, value in shown.items()]
+        return shown
+
+    def _lines(self) -> list[str]:
+        return [f"{name:>11}: {value}" for name, value in self._shown().items()]
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [pd.Series(self._shown()).to_frame("value")]

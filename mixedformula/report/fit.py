@@ -13,10 +13,11 @@ from mixedformula.report.abbreviate import abbreviate
 from mixedformula.report.coefficients import coefficient_lines, rounded, zapsmall
 from mixedformula.report.effects import VarCorr, variance_frame, variance_lines
 from mixedformula.report.layout import WIDTH, escaped, filled, matrix_lines, vector_lines
-from mixedformula.report.markup import Block, one_row
+from mixedformula.report.markup import Block, notebook, one_row
 from mixedformula.report.table import Table
 
 _DIGITS = 4
+_QUARTILES = ["Min", "1Q", "Median", "3Q", "Max"]
 # Beyond this many fixed effects, their correlations are printed only on request.
 _MOST_CORRELATED = 12
 
@@ -113,11 +114,13 @@ def fit_blocks(fit: FitDescription, coefficients: pd.DataFrame | None = None) ->
     return [*blocks, *fit.notes]
 
 
+def _correlation(vcov: pd.DataFrame) -> pd.DataFrame:
+    errors = np.sqrt(np.diagonal(vcov))
+    return vcov / errors / errors[:, None]
+
+
 def _correlations(vcov: pd.DataFrame) -> list[str]:
-    names, errors = list(vcov.index), np.sqrt(np.diagonal(vcov))
-    size = len(names)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        correlation = vcov.to_numpy() / errors / errors[:, None]
+    names, size, correlation = list(vcov.index), len(vcov), _correlation(vcov).to_numpy()
     cells = format_numbers(rounded(correlation.ravel(), 3), nsmall=3, missing="NaN")
     columns = [
         [cells[i * size + j] if i > j else "" for i in range(1, size)] for j in range(size - 1)
@@ -153,15 +156,29 @@ class Summary(Table):
         return self.coefficients
 
     def _blocks(self) -> list[Block]:
-        return fit_blocks(self._fit, self._coefficients)
+        blocks = fit_blocks(self._fit, self._coefficients)
+        if self._quartiles is not None:
+            at, row = (
+                [isinstance(own, str) and own for own in blocks].index("Random effects:"),
+                self._quartiles[None],
+            )
+            blocks[at:at] = ["Scaled residuals:", pd.DataFrame(row, columns=_QUARTILES)]
+        if self._correlation and len(self._vcov) > 1:
+            lower = np.tri(len(self._vcov), k=-1, dtype=bool)
+            table = _correlation(self._vcov).round(3).where(lower).iloc[1:, :-1]
+            at = len(blocks) - len(self._fit.notes)
+            blocks[at:at] = ["Correlation of fixed effects:", table]
+        return blocks
+
+    def _repr_html_(self) -> str:
+        return notebook(self._blocks(), self._digits)
 
     def _lines(self) -> list[str]:
         fit, digits = self._fit, self._digits
         lines = [*_heading(fit), "", *_criteria(fit, 1), ""]
         if self._quartiles is not None:
             cells = format_numbers(zapsmall(self._quartiles, digits + 1), digits)
-            names = ["Min", "1Q", "Median", "3Q", "Max"]
-            lines += ["Scaled residuals: ", *vector_lines(names, cells), ""]
+            lines += ["Scaled residuals: ", *vector_lines(_QUARTILES, cells), ""]
         lines += _random_effects(fit, digits, variances=True)
         if len(self._coefficients):
             lines += ["", "Fixed effects:", *coefficient_lines(self._coefficients, digits)]

@@ -58,7 +58,7 @@ def _cells(name: str, column: pd.Series, digits: int) -> list[str]:
     missing = column.isna().to_numpy()
     if column.dtype.kind != "f":
         texts = [label_name(cell) for cell in column]
-    elif name.startswith(("Pr(", "p.value", "p_value")):
+    elif name.startswith(("Pr(", "p.value", "p_value", "P>")):
         texts = format_p_values(column.to_numpy(float), min(digits, 3))
     else:
         texts = format_numbers(column, digits)
@@ -106,7 +106,7 @@ def render(blocks: Sequence[Block], form: str, digits: int) -> str:
     return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>\n"])
 
 
-def notebook(blocks: Sequence[Block]) -> str:
+def notebook(blocks: Sequence[Block], digits: int = 4) -> str:
     """HTML, with long tables cut short."""
     shown: list[Block] = []
     for block in blocks:
@@ -115,7 +115,7 @@ def notebook(blocks: Sequence[Block]) -> str:
         else:
             more = len(block) - _MOST_SHOWN // 2
             shown += [block.iloc[: _MOST_SHOWN // 2], f"{more} more rows; to_frame() has them all."]
-    return render(shown, "html", 4)
+    return render(shown, "html", digits)
 
 
 def one_row(values: dict[str, float], decimals: int) -> pd.DataFrame:

@@ -24,6 +24,15 @@ def loglik(C, Z, w, y):
     return stats.multivariate_normal.logpdf(y, cov=Z * np.asarray(C)[IDS] @ Z.T + np.diag(1 / w))
 
 
+def dense_maximum(Z, w, y):
+    def objective(C):
+        inverse = np.linalg.inv(Z * C[IDS] @ Z.T + np.diag(1 / w))
+        slopes = np.diag(Z.T @ inverse @ Z) - (Z.T @ inverse @ y) ** 2
+        return -loglik(C, Z, w, y), np.bincount(IDS, slopes) / 2
+
+    return optimize.minimize(objective, np.ones(L), jac=True, bounds=[(0, None)] * L, tol=1e-15)
+
+
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, sparse.coo_matrix])
 def test_each_estimator_is_its_formula(form):
     Z, w, y = problem()
@@ -86,9 +95,7 @@ def test_the_cut_falls_to_the_corrected_estimator():
 @pytest.mark.parametrize("seed", range(6))
 def test_em_never_lowers_the_likelihood_and_reaches_its_maximum(seed):
     Z, w, y = problem(seed)
-    best = optimize.minimize(
-        lambda C: -loglik(C, Z, w, y), np.ones(L), bounds=[(0, None)] * L, tol=1e-13
-    )
+    best = dense_maximum(Z, w, y)
     C, course = vc.est_em_ml(Z, w, y, IDS, M, np.ones(L), maxit=4000, full_output=True)
     assert np.diff(course.loglik).min() > -1e-10
     assert_allclose(course.loglik[[0, 3]], [loglik(own, Z, w, y) for own in course.trace[[0, 3]]])
@@ -101,9 +108,7 @@ def test_em_never_lowers_the_likelihood_and_reaches_its_maximum(seed):
 
 def test_direct_likelihood_reaches_zero_and_takes_more_columns_than_rows():
     Z, w, y = (own[:9] for own in problem(3, truth=(0, 0, 3.0)))
-    best = optimize.minimize(
-        lambda C: -loglik(C, Z, w, y), np.ones(L), bounds=[(0, None)] * L, tol=1e-13
-    )
+    best = dense_maximum(Z, w, y)
     table = vc.estimate(Z, w, y, IDS, ["ml", "em", "ridge"])
     assert_allclose(table.estimate[:L], best.x, rtol=1e-3)
     assert table.loglik[0] == pytest.approx(-best.fun)

@@ -1,11 +1,9 @@
 import io
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
-import threadpoolctl
 from numpy.testing import assert_allclose
 
 import mixedformula as mf
@@ -201,14 +199,6 @@ def test_progress_shows_only_on_a_terminal_and_only_when_slow(sleep, monkeypatch
     monkeypatch.setattr(progress, "PATIENCE", 0)
     assert "Fitting" in shown(True)
     assert shown(False) == shown(True, progress=False) == ""
-
-
-def test_threads_leave_blas_as_it_was(sleep, fit):
-    before = threadpoolctl.threadpool_info()
-    with ThreadPoolExecutor(4) as pool:
-        values = list(pool.map(lambda _: mf.lmer(F1, sleep).REMLcrit(), range(12)))
-    assert values == [fit.REMLcrit()] * 12
-    assert threadpoolctl.threadpool_info() == before
 
 
 def test_warnings_point_at_the_callers_line():

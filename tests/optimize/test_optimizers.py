@@ -91,7 +91,7 @@ def test_designs_whose_first_optimum_is_only_a_local_one(seed):
 def test_all_fit(sleep):
     fits = mf.lmer(F1, sleep).allFit()
     table = fits.to_frame()
-    assert table.index.tolist() == list(fits) == list(OPTIMIZERS)
+    assert table.index.tolist() == list(fits) == [name for name in OPTIMIZERS if name != "CG"]
     assert table.criterion.tolist() == pytest.approx([SLEEP] * 13, abs=1e-5)
     assert table.converged.all()
     assert table["Days"].tolist() == pytest.approx([10.467286] * 13)

@@ -291,6 +291,7 @@ def test_a_cluster_gives_the_same_fit_though_a_worker_is_restarted(client, tmp_p
             fit.fitted().compute(), (whole := mf.lmer(formula, DATA)).fitted(), atol=1e-8
         )
     thread.join()
+    client.wait_for_workers(2, timeout=60)
     assert flag.read_text() not in client.nthreads()
     assert_same_fit(fit, whole)
 

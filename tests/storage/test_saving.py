@@ -240,7 +240,10 @@ def test_loading_needs_no_optional_optimizer(sleep, path, monkeypatch):
 
 
 # These files are never made again: every release must open them. The criteria are R's.
-@pytest.mark.parametrize(("kind", "criterion"), [("lmer", 1743.62827), ("glmer", 184.05256)])
+@pytest.mark.parametrize(
+    ("kind", "criterion"),
+    [("lmer", 1743.62827), ("glmer", 184.05256), ("nlmer", 263.14377), ("lmer-summed", 1741.51249)],
+)
 def test_version_1_opens(kind, criterion):
     fit = mf.load(HERE / "version1" / f"{kind}.mf")
     assert -2 * fit.logLik() == pytest.approx(criterion, abs=1e-5)
