@@ -25,7 +25,8 @@ def draw(path: str) -> None:
     }
     for ax, (anchor, title) in zip(axes, titles.items(), strict=True):
         studies = {
-            kappa: components.study(REPLICATES, kappa=kappa, anchor=anchor) for kappa in KAPPAS
+            kappa: components.study(REPLICATES, kappa=kappa, anchor=anchor, n_jobs=-1)
+            for kappa in KAPPAS
         }
         table = pd.DataFrame(
             {k: own.groupby("method", sort=False).mse.mean() for k, own in studies.items()}

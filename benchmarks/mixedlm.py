@@ -44,7 +44,7 @@ def main() -> int:
             f"our log-likelihood is higher by {best - other:.1e}",
             flush=True,
         )
-        missed += [name] * (theirs < TARGET * ours or best < other - 1e-4)
+        missed += [name] * bool(theirs < TARGET * ours or best < other - 1e-4)
     return verdict(missed)
 
 

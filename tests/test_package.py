@@ -14,7 +14,16 @@ import threadpoolctl
 import mixedformula as mf
 
 ROOT = Path(mf.__file__).parent
-BASE = ["_version", "_types", "errors", "_numbers", "_machine", "_progress", "_arguments"]
+BASE = [
+    "_version",
+    "_types",
+    "errors",
+    "_numbers",
+    "_machine",
+    "_progress",
+    "_parallel",
+    "_arguments",
+]
 LAYERS = [*BASE, "families", "covariance", "datasets", "formula", "engine", "optimize"]
 LAYERS += ["inference", "partitioned", "storage", "report", "models", "components", "__init__"]
 MODULES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}

@@ -40,10 +40,12 @@ class _Point:
         self.model, self.variances = model, variances
         self.roots = roots = np.sqrt(variances)[groups.ids]
         if isinstance(model.H, np.ndarray):
-            scaled = model.H * roots * roots[:, None]
+            scaled = model.H * roots
+            scaled *= roots[:, None]
+            scaled.flat[:: len(roots) + 1] += 1
         else:
-            scaled = sparse.diags(roots) @ model.H @ sparse.diags(roots)
-        self.factor = Factor(plus_diagonal(scaled, 1.0)).reported("I + SHS")
+            scaled = plus_diagonal(sparse.diags(roots) @ model.H @ sparse.diags(roots), 1.0)
+        self.factor = Factor(scaled).reported("I + SHS")
         self.effects = roots * self.factor.solve(roots * model.b)
         self.value = float(self.factor.log_det + model.squares - model.b @ self.effects)
 
@@ -184,7 +186,7 @@ def est_ml(
     group_id: Any,
     *,
     C_init: Any = None,
-    tol: float = 1e-10,
+    tol: float = 1e-12,
     maxit: int = 200,
     full_output: bool = False,
 ) -> Any:
@@ -196,7 +198,7 @@ def est_ml(
         As in `est_em_ml`.
     C_init : array of shape (L,), optional
         The start, from 0 up.
-    tol : float, default 1e-10
+    tol : float, default 1e-12
         Stop when -2 times the log-likelihood is expected to fall by less.
 
     Returns

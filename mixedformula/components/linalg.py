@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from mixedformula._arguments import count, finite_array, fraction
 from mixedformula._types import Floats
@@ -97,8 +97,22 @@ class Factor:
         """By triangular solves, if this is dense."""
         if not self.exact:
             return self.diagonal_of(self.solve)
-        half = lapack.dtrtrs(self.lower, np.eye(self.order).T, lower=True, overwrite_b=True)[0]
+        half = _solved_for_identity(self.lower)
         return np.einsum("ij,ij->j", half, half)
+
+
+def _solved_for_identity(lower: Floats) -> Floats:
+    """X with L X = I; by halves, since a plain solve spends two thirds of its work on zeros."""
+    order, middle = len(lower), len(lower) // 2
+    if order <= 64:
+        return blas.dtrsm(
+            1.0, lower, np.eye(order).T, side=1, lower=True, trans_a=True, overwrite_b=True
+        ).T
+    result = np.zeros((order, order))
+    result[:middle, :middle] = first = _solved_for_identity(lower[:middle, :middle])
+    result[middle:, middle:] = second = _solved_for_identity(lower[middle:, middle:])
+    result[middle:, :middle] = -second @ (lower[middle:, :middle] @ first)
+    return result
 
 
 def solve_H(H: Any, b: Any) -> Floats:

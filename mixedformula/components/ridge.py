@@ -168,8 +168,9 @@ def tuned(
     def lambdas(places: tuple[int, ...]) -> Floats:
         return grids[np.arange(total), places]
 
+    stride = 2 if grid is None else 1  # the default grid is finer than a first look needs
     at = cache(lambda places: error(lambdas(places)))
-    best: tuple[int, ...] = min(((k,) * total for k in range(grids.shape[1])), key=at)
+    best: tuple[int, ...] = min(((k,) * total for k in range(0, grids.shape[1], stride)), key=at)
     last = None
     while best != last:
         last = best

@@ -1,18 +1,18 @@
 """Designs, residual variances and a Monte Carlo study, for comparing the estimators."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixedformula._arguments import choice, count, finite_array, flag, positive
-from mixedformula._machine import blas_threads
-from mixedformula._progress import progress_bar
+from mixedformula._parallel import replicate
 from mixedformula._types import Floats
 from mixedformula.components.inputs import Groups, Model, make_weights, signed, vector
 from mixedformula.components.table import METHODS, Estimators, chosen_methods
-from mixedformula.errors import DataError, quietly
+from mixedformula.errors import DataError
 
 
 def make_design(
@@ -125,7 +125,7 @@ def study(
     seed: int | None = 0,
     *,
     methods: str | Sequence[str] = METHODS,
-    kappa: float = 100.0,
+    kappa: float = 10.0,
     spacing: str = "geometric",
     anchor: str = "min",
     F: int = 10,
@@ -135,6 +135,7 @@ def study(
     K: Any = 10,
     tau: float = 1e-3,
     lambda_group: Any = "gcv",
+    n_jobs: int = 1,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Compare the estimators on one design, with new effects, errors and weights each time.
@@ -145,13 +146,15 @@ def study(
     methods, tau, lambda_group
         As in `estimate`.
     kappa, spacing, anchor
-        As in `make_design`; kappa is 100 by default.
+        As in `make_design`; kappa is 10 by default.
     F, T : int, default 10 and 100
         There are F * T rows, with the variances of `make_factors`.
     m, C : array of shape (L,), optional
         The groups' sizes and variances; by default 2, 4, ..., 20 and 0.1, 0.2, ....
     K : float, pair of float or None, default 10
         As in `make_surrogate`, for both factors or each. None makes the weights exact.
+    n_jobs : int, default 1
+        Processes, through joblib; a seed gives the same result for any number.
     progress : bool, default True
         Whether a long study shows a bar on a terminal or in a notebook.
 
@@ -165,25 +168,43 @@ def study(
     truth = np.arange(1, len(sizes) + 1) / 10 if C is None else C
     truth = vector("C", truth, len(sizes), "non-negative")
     groups = Groups.of(np.repeat(np.arange(len(sizes)), sizes), sum(sizes))
-    rng, factors = np.random.default_rng(seed), make_factors(F, T)
-    exact, names = make_weights(*factors), chosen_methods(methods)
+    first, *seeds = np.random.SeedSequence(seed).spawn(1 + count("replicates", replicates, 2))
+    factors, names = make_factors(F, T), chosen_methods(methods)
     dfs = None if K is None else vector("K", [K, K] if np.ndim(K) == 0 else K, 2, "positive")
-    found: dict[str, list[dict[str, Any]]] = {name: [] for name in names}
-    total, title = count("replicates", replicates, 2), flag("progress", progress) and "Study"
-    with blas_threads(), quietly(), progress_bar(total, title) as bar:
-        Z = make_design(len(exact), sum(sizes), kappa, spacing=spacing, anchor=anchor, seed=rng)
-        for _ in range(total):
-            y = Z @ rng.normal(0, np.sqrt(truth)[groups.ids]) + rng.normal(0, exact**-0.5)
-            weights = exact
-            if dfs is not None:
-                noisy = zip(factors, dfs, strict=True)
-                weights = make_weights(*(make_surrogate(P, df, seed=rng) for P, df in noisy))
-            each = Estimators(Model.of(Z, weights, y), groups, tau, lambda_group, 1e-8, 500)
-            for name in names:
-                found[name].append(each.row(name))
-            bar.update()
-    parts = [_summary(name, rows, sizes, truth) for name, rows in found.items()]
+    Z = make_design(factors[0].size, sum(sizes), kappa, spacing=spacing, anchor=anchor, seed=first)
+    task = _Replicates(Z, groups, truth, factors, dfs, names, tau, lambda_group)
+    found = replicate(task, seeds, n_jobs, flag("progress", progress) and "Study")
+    parts = [_summary(name, [own[name] for own in found], sizes, truth) for name in names]
     return pd.concat(parts, ignore_index=True)
+
+
+@dataclass(frozen=True)
+class _Replicates:
+    Z: Floats
+    groups: Groups
+    truth: Floats
+    factors: tuple[Floats, Floats]
+    dfs: Floats | None
+    methods: list[str]
+    tau: float
+    lambdas: Any
+
+    def __call__(self, seeds: Sequence[Any]) -> list[Any]:
+        return [self._one(np.random.default_rng(seed)) for seed in seeds]
+
+    def _one(self, rng: np.random.Generator) -> dict[str, Any]:
+        weights, effects = (
+            make_weights(*self.factors),
+            rng.normal(0, self.truth[self.groups.ids] ** 0.5),
+        )
+        y = self.Z @ effects + rng.normal(0, weights**-0.5)
+        if self.dfs is not None:
+            noisy = zip(self.factors, self.dfs, strict=True)
+            weights = make_weights(*(make_surrogate(P, df, seed=rng) for P, df in noisy))
+        each = Estimators(
+            Model.of(self.Z, weights, y), self.groups, self.tau, self.lambdas, 1e-8, 500
+        )
+        return {name: each.row(name) for name in self.methods}
 
 
 def _summary(

@@ -80,7 +80,7 @@ class Estimators:
     def _likelihood(self, method: str) -> Iterations:
         model, groups = self.model, self.groups
         if method == "ml":
-            return maximum(model, groups, None, self.tol / 100, self.maxit)
+            return maximum(model, groups, None, self.tol / 1e4, self.maxit)
         if len(model.b) <= len(model.y):
             start = self.row("unbiased")["estimate"]
         else:
@@ -117,7 +117,7 @@ def estimate(
     lambda_group : {"gcv", "cv"} or array of shape (L,), default "gcv"
         The ridge's penalties, or how to tune them.
     tol, maxit : float and int, default 1e-8 and 500
-        For EM; direct maximization takes a hundredth of `tol` for its own.
+        For EM; direct maximization takes 1e-4 of `tol` for its own.
 
     Returns
     -------

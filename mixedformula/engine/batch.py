@@ -8,6 +8,7 @@ response at which it cannot be computed.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import helmert
 
 from mixedformula._types import Floats
 from mixedformula.engine.crossproducts import Gram
@@ -63,8 +64,40 @@ class BatchCriterion:
             half = np.zeros((width, width, levels))
             half[gram.rows // levels, gram.columns // levels, gram.rows % levels] = gram.entries / 2
             self.gram = half + half.transpose(1, 0, 2)
+            self._merge_alike(ZtX.reshape(width, levels, -1).transpose(0, 2, 1))
         else:
             self.gram = np.asarray(gram.matrix())
+
+    def _merge_alike(self, fixed: Floats) -> None:
+        """Of levels with one design, only the mean and scatter of their sums Z'Wy matter.
+
+        So d + 1 stand-ins with that mean and scatter serve for them all, each with a larger count.
+        """
+        shared = np.concatenate([self.gram, fixed], axis=1)
+        flat = shared.reshape(-1, shared.shape[2])
+        keys = (flat / np.abs(flat).max(axis=1, keepdims=True).clip(min=1e-8)).round(12) + 0.0
+        _, kinds, sizes = np.unique(keys, axis=1, return_inverse=True, return_counts=True)
+        kinds, size = kinds.ravel(), self.order + 1
+        self.alike = [np.flatnonzero(kinds == k) for k in np.flatnonzero(sizes > size)]
+        self.apart = np.flatnonzero(sizes[kinds] <= size)
+        self.shared = shared[
+            :, :, np.concatenate([self.apart, *(own[:size] for own in self.alike)])
+        ]
+        counts = (np.full(size, len(own) / size) for own in self.alike)
+        self.counts = np.concatenate([np.ones(len(self.apart)), *counts])
+
+    def condensed(self, Zty: Floats) -> Floats:
+        """The (R, q) sums Z'Wy in the form that `evaluate` takes."""
+        if len(self.blocks) > 1:
+            return Zty
+        sums = Zty.reshape(len(Zty), self.order, -1)
+        parts, contrasts = [sums[:, :, self.apart]], helmert(self.order + 1)
+        for own in self.alike:
+            mean = sums[:, :, own].mean(axis=2, keepdims=True)
+            upper = np.asarray(np.linalg.qr((sums[:, :, own] - mean).swapaxes(1, 2), mode="r"))
+            root = upper.swapaxes(1, 2)
+            parts.append(mean + np.sqrt((self.order + 1) / len(own)) * root @ contrasts)
+        return np.concatenate(parts, axis=2)
 
     @property
     def cells(self) -> int:
@@ -73,7 +106,7 @@ class BatchCriterion:
         return self.gram.size + len(self.ZtX) * len(self.weights) + wide**2 + self.order**4
 
     def evaluate(self, roots: Floats, Zty: Floats) -> Solutions:
-        """At (R, D, D) roots of the template, for responses with the (R, q) sums Z'Wy."""
+        """At (R, D, D) roots of the template, for responses with some `condensed` sums."""
         with np.errstate(all="ignore"):
             solve = self._by_level if len(self.blocks) == 1 else self._dense
             log_det, inverse, scores, trace, bend = solve(roots, Zty)
@@ -101,28 +134,29 @@ class BatchCriterion:
         self, roots: Floats, Zty: Floats
     ) -> tuple[Floats, Floats, list[Floats], Floats, Floats]:
         """Here arrays are (d, columns, R, m), so that arithmetic runs over long rows."""
-        (d, _, m), count, size = self.gram.shape, len(roots), len(self.weights)
+        (d, _, m), count, size = self.shared.shape, len(roots), len(self.weights)
         both = np.empty((d, d + size, count, m))
-        both[:, :d] = self.gram[:, :, None]
-        both[:, d:-1] = self.ZtX.reshape(d, m, -1).transpose(0, 2, 1)[:, :, None]
-        both[:, -1] = Zty.reshape(count, d, m).swapaxes(0, 1)
+        both[:, :-1], both[:, -1] = self.shared[:, :, None], Zty.swapaxes(0, 1)
         half = np.einsum("rab,acrm->bcrm", roots, both)
         inner = np.einsum("acrm,rcb->abrm", half[:, :d], roots) + np.eye(d)[:, :, None, None]
-        log_det = _forward(inner, half).sum(axis=1)
+        log_det = _forward(inner, half) @ self.counts
         both -= np.einsum("abrm,acrm->bcrm", half[:, :d], half)
-        fixed = half[:, d:].transpose(2, 1, 0, 3).reshape(count, size, -1)
+        roots_of = np.sqrt(self.counts)
+        fixed = (half[:, d:] * roots_of).transpose(2, 1, 0, 3).reshape(count, size, -1)
         inverse = self._inverse(fixed @ fixed.swapaxes(1, 2))
         scores = inverse.swapaxes(1, 2)[:, None] @ both[:, d:].transpose(2, 0, 1, 3)
         marginal = both[:, :d].transpose(2, 0, 1, 3)
         other = (
             np.einsum("rakm,rbkm->rabm", scores * (2 * self.weights[:, None]), scores) - marginal
         )
-        bend = other.reshape(count, d * d, m) @ marginal.reshape(count, d * d, m).swapaxes(1, 2)
+        bend = (other * self.counts).reshape(count, d * d, m) @ marginal.reshape(
+            count, d * d, m
+        ).swapaxes(1, 2)
         return (
             log_det,
             inverse,
-            [scores],
-            marginal.sum(axis=3),
+            [scores * roots_of],
+            marginal @ self.counts,
             bend.reshape(count, d, d, d, d).swapaxes(2, 3),
         )
 

@@ -13,7 +13,7 @@ from scipy import special
 class Jet:
     """A value, with its derivatives by the numbers of parameters; those that are absent are 0.
 
-    `second` has each pair in both orders, and is None where it is not wanted.
+    `second` has each pair once, the lower number first, and is None where it is not wanted.
     """
 
     value: Any
@@ -21,7 +21,12 @@ class Jet:
     second: dict[tuple[int, int], Any] | None = None
 
 
-def _add(total: dict[Any, Any], key: Any, amount: Any) -> None:
+def _times(a: Any, b: Any) -> Any:
+    """Many derivatives are a plain 1, which needs no pass over the rows."""
+    return b if type(a) is float and a == 1 else a if type(b) is float and b == 1 else a * b
+
+
+def _add(total: Any, key: Any, amount: Any) -> None:
     total[key] = total[key] + amount if key in total else amount
 
 
@@ -29,23 +34,25 @@ def chain(
     value: Any, inner: Sequence[Jet], slopes: Sequence[Any], bends: dict[tuple[int, int], Any]
 ) -> Jet:
     """A function of some jets, from its own derivatives; `bends` has each pair of them once."""
-    result = Jet(value)
+    first: dict[int, Any] = {}
+    second: dict[tuple[int, int], Any] | None = None
     for jet, slope in zip(inner, slopes, strict=True):
         for k, own in jet.first.items():
-            _add(result.first, k, slope * own)
-    if any(jet.second is not None for jet in inner):
-        second: dict[tuple[int, int], Any] = {}
-        result.second = second
-        for jet, slope in zip(inner, slopes, strict=True):
-            for pair, own in (jet.second or {}).items():
-                _add(second, pair, slope * own)
-        for (a, b), bend in bends.items():
-            for j, left in inner[a].first.items():
-                for k, right in inner[b].first.items():
-                    _add(second, (j, k), amount := bend * left * right)
-                    if a != b:
-                        _add(second, (k, j), amount)
-    return result
+            _add(first, k, _times(slope, own))
+        if jet.second is not None:
+            second = second or {}
+            for pair, own in jet.second.items():
+                _add(second, pair, _times(slope, own))
+    for (a, b), bend in bends.items() if second is not None else ():
+        for j, left in inner[a].first.items():
+            half = _times(bend, left)
+            for k, right in inner[b].first.items():
+                if a != b or j <= k:
+                    amount = _times(half, right)
+                    _add(
+                        second, (min(j, k), max(j, k)), 2 * amount if a != b and j == k else amount
+                    )
+    return Jet(value, first, second)
 
 
 def _power(base: Jet, exponent: Jet) -> Jet:

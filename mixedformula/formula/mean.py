@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -118,6 +118,11 @@ class Mean:
             isinstance(n, Call) and n.function in self.functions for n in walk(self.node)
         )
 
+    @cached_property
+    def _has_compounds(self) -> bool:
+        """Whether a covariate is more than a name; looking up a whole tree is slow."""
+        return not all(isinstance(node, Name) for node in self.covariates)
+
     def __call__(self, phi: Floats, order: int) -> tuple[Floats, Floats, Floats]:
         """At (k, n) parameters: the mean, and its (k, n) and (k, k, n) derivatives to an order."""
         known: dict[Node, Jet] = {node: Jet(values) for node, values in self.covariates.items()}
@@ -133,11 +138,11 @@ class Mean:
         for k, own in jet.first.items():
             first[k] = own
         for pair, own in (jet.second or {}).items():
-            second[pair] = own
+            second[pair] = second[pair[::-1]] = own
         return jet.value + np.zeros(rows), first, second
 
     def _jet(self, node: Node, known: Mapping[Node, Jet]) -> Jet:
-        if isinstance(node, Name) or (len(known) and node in known):
+        if isinstance(node, Name) or (self._has_compounds and node in known):
             return known[node]
         if isinstance(node, Number):
             return Jet(np.float64(node.value))

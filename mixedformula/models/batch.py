@@ -40,7 +40,7 @@ def can_batch(call: Call, system: RandomSystem) -> bool:
 class Solved:
     """Some responses' optima. Those that are not `usable` need a fit of their own.
 
-    Each response is X @ coefficients, plus `scale` times the residual whose sums are `Zty`.
+    A response is X @ coefficients, plus `scale` times a residual with the condensed sums `Zty`.
     """
 
     ends: Ends
@@ -90,9 +90,10 @@ class Batch:
         Zty = (self.effects.transpose @ left.T).T
         starts = Charts.around(joint, self.start.many(Zty))
         flops = evaluation_flops(self.system, len(self.upper) + 1)
-        ends = minimize_many(self.criterion, Zty, starts, self.settings, flops)
+        sums = self.criterion.condensed(Zty)
+        ends = minimize_many(self.criterion, sums, starts, self.settings, flops)
         # Where the effects dwarf the residual, a fit of its own takes more care over rounding.
         usable &= np.isfinite(ends.value) & (ends.charts.spreads < 300 * starts.resolutions).all(
             axis=1
         )
-        return Solved(ends, usable, coefficients @ triangular_inverse(self.upper).T, scale, Zty)
+        return Solved(ends, usable, coefficients @ triangular_inverse(self.upper).T, scale, sums)

@@ -9,12 +9,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from mixedformula._arguments import choice, count, flag, probability
+from mixedformula._parallel import attempt, replicate
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.simulation import Simulator, simulator_of, streams
 from mixedformula.models.fit import MerMod
 from mixedformula.models.linear import is_linear
-from mixedformula.models.replicates import attempt, failures, replicate
+from mixedformula.models.replicates import failures
 from mixedformula.report import Table
 from mixedformula.report.anova import FrameTable
 from mixedformula.report.layout import frame_lines

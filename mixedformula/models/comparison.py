@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._arguments import count, fit_names, flag
+from mixedformula._parallel import attempt, replicate
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula.variables import fixed_columns
 from mixedformula.inference.simulation import Simulator, simulator_of, streams
@@ -15,7 +16,7 @@ from mixedformula.inference.sums import SummedEstimates
 from mixedformula.inference.tests import chi_square_p
 from mixedformula.models.describe import information_criteria
 from mixedformula.models.fit import MerMod
-from mixedformula.models.replicates import attempt, failures, replicate
+from mixedformula.models.replicates import failures
 from mixedformula.report import Table
 from mixedformula.report.anova import AnovaTable
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mixedformula import report
 from mixedformula._arguments import choice, count, flag, positive
+from mixedformula._parallel import attempt
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import FitError, quietly
 from mixedformula.formula import Design
@@ -23,7 +24,6 @@ from mixedformula.models.control import Control
 from mixedformula.models.describe import information_criteria, variance_components
 from mixedformula.models.extract import extract
 from mixedformula.models.notices import announce, warn_if_stopped
-from mixedformula.models.replicates import attempt
 from mixedformula.models.setup import Known, new_response
 from mixedformula.report.convergence import Convergence
 from mixedformula.report.markup import notebook

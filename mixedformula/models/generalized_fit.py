@@ -1,7 +1,5 @@
 """A fitted generalized linear mixed model."""
 
-from typing import Any, NoReturn
-
 import numpy as np
 import pandas as pd
 
@@ -58,17 +56,6 @@ class GlmerMod(Inferential[GeneralizedEstimates]):
         if self._estimates.sigma is not None:  # lme4 says "t" here, and still refers it to z
             table = table.rename(columns={"z value": "t value"})
         return self._description(), table, method.vcov
-
-    def ranova(self) -> NoReturn:
-        """Raise, since this is for linear fits; the error says what applies."""
-        raise MixedFormulaError(
-            "ranova() is for linear fits. Fit the smaller model with update(), and compare the "
-            "two by mixedformula.anova() or PBmodcomp()."
-        )
-
-    def step(self, *_: Any, **__: Any) -> NoReturn:
-        """Raise, since this is for linear fits; the error says what applies."""
-        raise MixedFormulaError("step() is for linear fits. Use drop1() and update() in turn.")
 
     def check_overdispersion(self) -> Overdispersion:
         """Test whether binomial or count data vary more than the family allows."""

@@ -97,6 +97,19 @@ class Inferential(Diagnostic[Kind]):
             raise MixedFormulaError("ddf= applies to test='F' alone.")
         return drop_fixed(self, test == "Chisq")
 
+    def ranova(self) -> Any:
+        """Raise, since this is for linear fits; the error says what applies."""
+        raise MixedFormulaError(
+            "ranova() is for linear fits. Fit the smaller model with update(), and compare the "
+            "two by mixedformula.anova() or PBmodcomp()."
+        )
+
+    def step(self, *_: Any, **__: Any) -> Any:
+        """Raise, since this is for linear fits; the error says what applies."""
+        raise MixedFormulaError(
+            "step() is for linear fits. Use update() in turn with drop1() or anova()."
+        )
+
     def confint(
         self,
         parm: str | Sequence[str] | None = None,

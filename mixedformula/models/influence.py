@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedformula._parallel import attempt, replicate
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError, FitError, MixedFormulaError
 from mixedformula.formula import Design, Grouping
@@ -15,7 +16,7 @@ from mixedformula.formula.values import as_factor, label_name
 from mixedformula.inference.diagnostics import deletion_distances
 from mixedformula.inference.parameters import parameters, values_of
 from mixedformula.models.fit import MerMod
-from mixedformula.models.replicates import attempt, failures, replicate
+from mixedformula.models.replicates import failures
 from mixedformula.report import Table
 
 

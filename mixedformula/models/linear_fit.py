@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._arguments import choice, flag, probability
+from mixedformula._parallel import attempt
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula import Design
@@ -23,7 +24,6 @@ from mixedformula.models.deletions import Step, drop_random, eliminate
 from mixedformula.models.describe import description
 from mixedformula.models.inferential import Inferential
 from mixedformula.models.linear import estimate_linear, shared_with
-from mixedformula.models.replicates import attempt
 from mixedformula.report import FitDescription, Table
 
 _METHODS: dict[str, Callable[[LinearEstimates], Method]] = {

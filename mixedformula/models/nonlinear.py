@@ -135,14 +135,18 @@ class _Search:
     ) -> tuple[Point, Floats, Record]:
         """Find beta and the modes given theta, and theta in the linearized model, in turn."""
         joint, spent, starts, share = self.terms.structure, 0, 1, 1.0
-        last = np.zeros(len(joint.lower))
+        last, gain = np.zeros(len(joint.lower)), np.inf
         for count in range(rounds + 1):
-            chart = joint.chart(theta)
+            # The modes need be no more exact than theta is yet.
+            chart, tolerance = (
+                joint.chart(theta),
+                min(max(gain, 1e-12) * 1e-4 / len(point.mean), 1e-5),
+            )
             point = modes(
                 carried(point, chart.root, point.beta),
                 chart.root,
                 True,
-                1e-5 if options is _WARM_UP else 1e-18,
+                tolerance,
             ).point
             criterion, start = self.linear(point), Position(chart, _NONE)
             before = criterion.evaluate(chart.root).value
@@ -154,6 +158,7 @@ class _Search:
             spent, starts = spent + record.evaluations, max(starts, record.starts)
             gain = before - outcome.evaluation.value
             settled = gain <= max(options.tol, outcome.evaluation.noise)
+            settled &= options is _WARM_UP or tolerance < 1e-12
             if (settled and count) or count == rounds or spent >= (options.maxfun or np.inf):
                 break
             step = outcome.position.chart.theta() - theta

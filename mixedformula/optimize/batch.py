@@ -94,8 +94,13 @@ class Ends:
 _FACTS = _REMAINING, _GRADIENT, _CURVATURE, _ITERATIONS, _EVALUATIONS, _STARTS = range(6)
 
 
-def _descend(criterion: BatchCriterion, Zty: Floats, charts: Charts, tol: float) -> Ends:
-    """Each response has its own trust region, and leaves the batch when it has converged."""
+def _descend(
+    criterion: BatchCriterion, Zty: Floats, charts: Charts, tol: float, known: Floats | None = None
+) -> Ends:
+    """Each response has its own trust region, and leaves the batch when it has converged.
+
+    It also leaves when it is closing in on a minimum of the `known` value.
+    """
     count, size = len(Zty), len(charts.joint.lower)
     ends = Ends(
         charts.take(np.arange(count)), np.full(count, np.inf), np.zeros((count, len(_FACTS)))
@@ -132,6 +137,10 @@ def _descend(criterion: BatchCriterion, Zty: Floats, charts: Charts, tol: float)
         steps, predicted = _trust_steps(values[rows], slopes[rows], radius[rows])
         ends.facts[rows, _REMAINING], lengths = predicted.clip(min=0), np.linalg.norm(steps, axis=1)
         going = (predicted >= tol) & (lengths >= 3e-7)
+        if known is not None:
+            excess = ends.value[rows] - known[rows]
+            inside = (lengths < 0.2 * radius[rows].clip(max=1)) & (values[rows, 0] > 0)
+            going &= ~(inside & (np.abs(excess - predicted) < 0.1 * excess))
         if not going.any():
             break
         rows, steps, predicted, lengths = (
@@ -140,9 +149,9 @@ def _descend(criterion: BatchCriterion, Zty: Floats, charts: Charts, tol: float)
             predicted[going],
             lengths[going],
         )
-        roots = ends.charts.take(rows).roots + np.einsum(
-            "rkl,rl,rkab->rab", vectors[rows], steps, moves[rows], optimize=True
-        )
+        along = (vectors[rows] @ steps[:, :, None]).swapaxes(1, 2)
+        change = along @ moves[rows].reshape(len(rows), size, -1)
+        roots = ends.charts.take(rows).roots + change.reshape(len(rows), *moves.shape[2:])
         trial = Charts.around(charts.joint, roots @ roots.swapaxes(1, 2))
     else:
         ends.value[rows] = np.inf
@@ -181,7 +190,11 @@ def minimize_many(
     )
     more = settings.n_starts - 1 if settings.n_starts else further_starts(joint, flops)
     for other in islice(others, more if len(rows) else 0):
-        ends.adopt(rows, _descend(criterion, Zty[rows], other, max(settings.tol, ROUGH)), 1e-8)
+        ends.adopt(
+            rows,
+            _descend(criterion, Zty[rows], other, max(settings.tol, ROUGH), ends.value[rows]),
+            1e-8,
+        )
         ends.facts[rows, _STARTS] += 1
     if len(
         rough := np.flatnonzero(

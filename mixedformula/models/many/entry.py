@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._arguments import float_array, refuse_unknown
+from mixedformula._parallel import spread
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import ConvergenceWarning, DataError, FitError, FormulaError, warn
 from mixedformula.formula import Table, snapshot
@@ -20,7 +21,6 @@ from mixedformula.models.control import LmerControl
 from mixedformula.models.lmer import lmer
 from mixedformula.models.many.fitting import Fitter, Model, Part, fit_part
 from mixedformula.models.many.results import LmerMany
-from mixedformula.models.replicates import spread
 from mixedformula.models.setup import control_of
 
 # Responses in one task, where they are fitted one by one.
@@ -112,6 +112,12 @@ def _responses(given: Any, table: Table) -> tuple[pd.Index, Floats, dict[int, st
         )
     if not len(labels) or not labels.is_unique:
         raise DataError("responses must have one or more responses, with different names.")
+    if (
+        isinstance(given, pd.DataFrame | np.ndarray)
+        and not named
+        and (frame := pd.DataFrame(given)).dtypes.eq(float).all()
+    ):
+        return labels, np.array(frame.to_numpy().T, order="C"), {}, set()
     values, errors = np.full((len(labels), len(table.index)), np.nan), {}
     for k, label in enumerate(labels):
         try:
