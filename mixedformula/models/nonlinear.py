@@ -37,13 +37,12 @@ from mixedformula.models.nonlinear_start import (
 )
 from mixedformula.models.progress import observing
 from mixedformula.models.setup import Known, checked_theta, control_of, optimum, random_effects
-from mixedformula.optimize.problem import Observer, Position
-from mixedformula.optimize.search import Record, Settings, minimize
+from mixedformula.optimize.newton import newton
+from mixedformula.optimize.problem import Counted, Observer, Position
+from mixedformula.optimize.search import Record, minimize
 
 METHODS = ("laplace", "lindstrom-bates")
-_MOST_ROUNDS = 100
-# A few rough rounds of the alternation bring the Laplace search near its optimum.
-_WARM_UP, _WARM_ROUNDS = Settings(tol=0.1, n_starts=1), 5
+_MOST_ROUNDS, _WARM_ROUNDS = 100, 5
 _NONE = np.empty(0)
 
 
@@ -82,14 +81,10 @@ def estimate_nonlinear(
                 root = terms.structure.factor(theta)
                 point, record = modes(carried(point, root, beta), root, False).point, known.record
             elif laplace:
-                with suppress(np.linalg.LinAlgError):
-                    point, theta, _ = search.alternate(point, theta, _WARM_UP, _WARM_ROUNDS, None)
-                point, theta, record = search.laplace(point, theta, verbose)
+                point, theta, record = search.laplace(*search.warm_up(point, theta), verbose)
             else:
                 with observing(terms, verbose, control.progress) as observer:
-                    point, theta, record = search.alternate(
-                        point, theta, settings(control), _MOST_ROUNDS, observer
-                    )
+                    point, theta, record = search.alternate(point, theta, observer)
             return search.estimates(point, theta, record)
     except np.linalg.LinAlgError:
         raise FitError(
@@ -125,56 +120,63 @@ class _Search:
         moments = MomentStart(criterion.system.gram, self.terms.blocks, len(point.mean))
         return self.terms.structure.nearest(moments(criterion.products.random[:, -1]))
 
+    def _round(
+        self, point: Point, theta: Floats, gain: float
+    ) -> tuple[Point, LinearCriterion, Position]:
+        """Beta and the modes at a theta, which need be no more exact than its last `gain` shows."""
+        chart, tolerance = (
+            self.terms.structure.chart(theta),
+            max(gain, 1e-12) * 1e-4 / len(point.mean),
+        )
+        point = modes(
+            carried(point, chart.root, point.beta), chart.root, True, min(tolerance, 1e-4)
+        ).point
+        return point, self.linear(point), Position(chart, _NONE)
+
+    def warm_up(self, point: Point, theta: Floats) -> tuple[Point, Floats]:
+        """A few rough rounds of the alternation bring the Laplace search near its optimum."""
+        with suppress(np.linalg.LinAlgError):
+            for _ in range(_WARM_ROUNDS):
+                point, criterion, start = self._round(point, theta, np.inf)
+                if (end := newton(Counted(criterion, 20, None), start, 0.3)) is None:
+                    break
+                theta = end.position.chart.theta()
+                if end.iterations < 2:
+                    break
+        return point, theta
+
     def alternate(
-        self,
-        point: Point,
-        theta: Floats,
-        options: Settings,
-        rounds: int,
-        observer: Observer | None,
+        self, point: Point, theta: Floats, observer: Observer | None
     ) -> tuple[Point, Floats, Record]:
         """Find beta and the modes given theta, and theta in the linearized model, in turn."""
-        joint, spent, starts, share = self.terms.structure, 0, 1, 1.0
-        last, gain = np.zeros(len(joint.lower)), np.inf
-        for count in range(rounds + 1):
-            # The modes need be no more exact than theta is yet.
-            chart, tolerance = (
-                joint.chart(theta),
-                min(max(gain, 1e-12) * 1e-4 / len(point.mean), 1e-5),
-            )
-            point = modes(
-                carried(point, chart.root, point.beta),
-                chart.root,
-                True,
-                tolerance,
-            ).point
-            criterion, start = self.linear(point), Position(chart, _NONE)
-            before = criterion.evaluate(chart.root).value
+        joint, options = self.terms.structure, settings(self.control)
+        spent, starts, share, last, gain = 0, 1, 1.0, np.zeros(len(theta)), np.inf
+        for count in range(1, _MOST_ROUNDS + 1):
+            (point, criterion, start), exact = self._round(point, theta, gain), gain < 1e-5
+            before = criterion.evaluate(start.chart.root).value
             if observer is not None:
-                observer(count, before, start)
+                observer(count - 1, before, start)
+            # Further starts are made once, when the linearization is no longer the first.
             budget = options.maxfun and max(options.maxfun - spent, 1)
-            own = replace(options, maxfun=budget, n_starts=1 if count != 1 else options.n_starts)
+            own = replace(options, maxfun=budget, n_starts=options.n_starts if count == 2 else 1)
             outcome, record = minimize(criterion, start, own)
             spent, starts = spent + record.evaluations, max(starts, record.starts)
             gain = before - outcome.evaluation.value
-            settled = gain <= max(options.tol, outcome.evaluation.noise)
-            settled &= options is _WARM_UP or tolerance < 1e-12
-            if (settled and count) or count == rounds or spent >= (options.maxfun or np.inf):
+            # Rounds converge only linearly, and this is already a ten-thousandth of an error.
+            settled = exact and gain <= max(100 * options.tol, outcome.evaluation.noise)
+            if settled or count == _MOST_ROUNDS or spent >= (options.maxfun or np.inf):
                 break
             step = outcome.position.chart.theta() - theta
             # A step that undoes the last one shows that they overshoot.
             swing = float(step @ last / (last @ last)) if last.any() else 0.0
             if swing < -0.2 or share < 1:
                 share = min(max(share / max(1 - swing, 0.7), 0.05), 1.0)
-            theta, last = theta + share * step, step
-        remaining = max(gain, 0.0) + record.check.remaining
+            theta, last = (theta + share * step).clip(joint.lower, joint.upper), step
         message = (
-            record.message
-            if settled
-            else f"the alternation had not settled after {count + 1} rounds"
+            record.message if settled else f"the alternation had not settled after {count} rounds"
         )
-        check = replace(record.check, remaining=remaining)
-        return point, theta, Record(options.optimizer, message, count + 1, spent, starts, check)
+        check = replace(record.check, remaining=max(gain, 0.0) + record.check.remaining)
+        return point, theta, Record(options.optimizer, message, count, spent, starts, check)
 
     def laplace(self, point: Point, theta: Floats, verbose: bool) -> tuple[Point, Floats, Record]:
         """Minimize over theta and beta; a unit step in beta is a few standard errors."""

@@ -97,7 +97,7 @@ def pooled(design: NonlinearDesign, beta: Floats) -> Floats:
             )
             / scale
         )
-        if step @ slope <= 1e-8 * value:
+        if step @ slope <= 1e-4 * value:
             X = design.plain[0] * at_population(design, beta)[1][design.owners[0]].T
             return beta if len(independent_columns(X)) == len(beta) else start
         if (trial := linear(beta + step))[0] < value:
