@@ -21,7 +21,9 @@ import pandas  # noqa: F401 (before instrumenting, so that it is left alone)
 
 with atheris.instrument_imports(include=["mixedformula"], enable_loader_override=False):
     import mixedformula as mf
+    from mixedformula.formula.curves import CURVES
     from mixedformula.formula.deparse import deparse
+    from mixedformula.formula.functions import FUNCTIONS
     from mixedformula.formula.model import parse_formula
     from mixedformula.formula.nonlinear import build_nonlinear
     from mixedformula.formula.parser import parse_sides
@@ -47,6 +49,41 @@ FORMULAS = [
     "y ~ SSlogis(x, A, b, c) * exp(-A / z) ~ A:f + (A + b || g)",
     ". ~ . - x + (0 + z | g)",
 ]
+FRAMES = ["y ~ {} + (1 | g)", "y ~ ({} | g)", "y ~ (1 | {})", "{} ~ (1 | g)", "y ~ A * {} ~ A | g"]
+ATOMS = [
+    *"xxzzffgAb012.",
+    "-1",
+    "0.5",
+    "1e308",
+    "99",
+    "NA",
+    "TRUE",
+    "NULL",
+    "'a'",
+    "Inf",
+    "sum",
+    "c(1, 2)",
+    "c('a', 'b')",
+    "(x > 1)",
+]
+OPERATORS = [*"+-*/:^|&<", "||", "==", "%%", "%/%", "%in%"]
+CALLS = [*FUNCTIONS, *CURVES, "cbind", "diag", "cs", "plogis"]
+KEYWORDS = [""] * 12 + [
+    "df=",
+    "knots=",
+    "degree=",
+    "raw=",
+    "levels=",
+    "labels=",
+    "ref=",
+    "base=",
+    "trim=",
+    "exclude=",
+    "center=",
+    "sep=",
+    "hom=",
+    "Boundary.knots=",
+]
 SAVED = [path.read_bytes() for path in sorted(ROOT.glob("tests/storage/version1/*.mf"))]
 ODD = [
     None,
@@ -67,9 +104,24 @@ ODD = [
 ]
 
 
+def expression(source: Any, depth: int) -> str:
+    """Well-formed text, which gets past the parser far more often than bytes do."""
+    kind = source.ConsumeIntInRange(0, 4) if depth else 0
+    if kind < 2:
+        return source.PickValueInList(ATOMS)
+    parts = [expression(source, depth - 1) for _ in range(source.ConsumeIntInRange(1, 3))]
+    if kind == 2:
+        return f"({source.PickValueInList(OPERATORS).join(parts)})"
+    parts[1:] = [source.PickValueInList(KEYWORDS) + part for part in parts[1:]]
+    return f"{source.PickValueInList(CALLS)}({', '.join(parts)})"
+
+
 def try_formula(raw: bytes) -> None:
     """Parse, deparse, update and evaluate any text."""
     text = raw.decode(errors="replace")
+    if raw[:1] > b"\x7f":
+        source = atheris.FuzzedDataProvider(raw[1:])
+        text = source.PickValueInList(FRAMES).format(expression(source, 3))
     with suppress(mf.MixedFormulaError):
         for side in filter(None, parse_sides(text)):
             assert deparse(parse_sides(f"~ {deparse(side)}")[-1]) == deparse(side)
@@ -136,7 +188,9 @@ if __name__ == "__main__":
     FOLDER = Path(tempfile.mkdtemp())
     (corpus := FOLDER / "corpus").mkdir()
     seeds = [*SAVED, *(np.random.default_rng(k).bytes(40) for k in range(200))]
-    for k, seed in enumerate(seeds if of_files else map(str.encode, FORMULAS)):
+    for k, seed in enumerate(
+        seeds if of_files else [*map(str.encode, FORMULAS), *seeds[len(SAVED) :]]
+    ):
         (corpus / str(k)).write_bytes(seed)
     limits = ["-timeout=10", "-rss_limit_mb=2048", f"-artifact_prefix={FOLDER}/"]
     atheris.Setup(

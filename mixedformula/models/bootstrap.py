@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mixedformula._arguments import choice, count, flag, probability
-from mixedformula._parallel import attempt, replicate
+from mixedformula._arguments import choice, flag, probability
+from mixedformula._parallel import attempt
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
-from mixedformula.inference.simulation import Simulator, simulator_of, streams
+from mixedformula.inference.simulation import Simulator, simulator_of
 from mixedformula.models.fit import MerMod
 from mixedformula.models.linear import is_linear
-from mixedformula.models.replicates import failures
+from mixedformula.models.replicates import failures, simulated
 from mixedformula.report import Table
 from mixedformula.report.anova import FrameTable
 from mixedformula.report.layout import frame_lines
@@ -126,11 +126,5 @@ def bootstrap(
     task = partial(
         _batch, FUN, fit._for_replicates(), simulator_of(estimates, kept, resample), len(original)
     )
-    results = replicate(
-        task,
-        streams(seed, count("nsim", nsim)),
-        n_jobs,
-        fit._options.progress and "Bootstrap",
-        fit._batch_size(),
-    )
+    results = simulated(fit, task, nsim, seed, n_jobs)
     return Bootstrap(pd.Series(original, index=names), results, kind)

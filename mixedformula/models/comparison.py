@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import count, fit_names, flag
-from mixedformula._parallel import attempt, replicate
+from mixedformula._arguments import fit_names, flag
+from mixedformula._parallel import attempt
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula.variables import fixed_columns
-from mixedformula.inference.simulation import Simulator, simulator_of, streams
+from mixedformula.inference.simulation import Simulator, simulator_of
 from mixedformula.inference.sums import SummedEstimates
 from mixedformula.inference.tests import chi_square_p
 from mixedformula.models.describe import information_criteria
 from mixedformula.models.fit import MerMod
-from mixedformula.models.replicates import failures
+from mixedformula.models.replicates import failures, simulated
 from mixedformula.report import Table
 from mixedformula.report.anova import AnovaTable
 
@@ -166,13 +166,7 @@ def PBmodcomp(
     statistic = max(2 * (large.logLik() - small.logLik()), 0.0)
     simulator = simulator_of(small._estimates, [])
     task = partial(_ratios, large._for_replicates(), small._for_replicates(), simulator)
-    results = replicate(
-        task,
-        streams(seed, count("nsim", nsim)),
-        n_jobs,
-        large._options.progress and "Bootstrap",
-        large._batch_size(),
-    )
+    results = simulated(large, task, nsim, seed, n_jobs)
     notes = failures(results)
     ratios = np.array([own for own in results if not isinstance(own, Exception)])
     extremes = int(np.count_nonzero(ratios >= statistic - 1e-6))

@@ -4,12 +4,10 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._numbers import number_text
-from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.diagnostics import pearson_statistic
 from mixedformula.inference.generalized import GeneralizedEstimates
-from mixedformula.inference.tests import chi_square_p, t_tests
-from mixedformula.inference.wald import Asymptotic, Method
+from mixedformula.inference.tests import chi_square_p
 from mixedformula.models.control import GlmerControl
 from mixedformula.models.describe import description
 from mixedformula.models.generalized import estimate_generalized
@@ -35,27 +33,6 @@ class GlmerMod(Inferential[GeneralizedEstimates]):
             name = f"Negative Binomial({number_text(round(estimates.shape, 4))})"
         title = f"Generalized linear mixed model fit by maximum likelihood ({method})"
         return description(self._call, estimates, title, "glmerMod", (name, family.link))
-
-    def _method(self, ddf: str | None) -> Method:
-        if ddf is not None:
-            raise MixedFormulaError(
-                f"{ddf}'s method is for linear fits. A generalized fit has Wald tests if ddf is "
-                "left out, and likelihood-ratio tests by drop1() or PBmodcomp()."
-            )
-        return Asymptotic(self._estimates.beta, self._estimates.vcov)
-
-    def _summary_parts(
-        self, ddf: str | None, vcov: str | None
-    ) -> tuple[FitDescription, pd.DataFrame, Floats]:
-        if vcov is not None:
-            raise MixedFormulaError(
-                "Cluster-robust errors are for linear fits. Use bootMer() instead."
-            )
-        method = self._method(ddf)
-        table = t_tests(method, np.eye(len(method.beta)))
-        if self._estimates.sigma is not None:  # lme4 says "t" here, and still refers it to z
-            table = table.rename(columns={"z value": "t value"})
-        return self._description(), table, method.vcov
 
     def check_overdispersion(self) -> Overdispersion:
         """Test whether binomial or count data vary more than the family allows."""

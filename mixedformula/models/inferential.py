@@ -1,19 +1,21 @@
 """The inference that linear and generalized fits share. The methods are thin, and delegate."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mixedformula._arguments import choice, count
+from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula import select_terms
 from mixedformula.formula.reduce import written
 from mixedformula.inference.explained import Shares, UndefinedError, shares
 from mixedformula.inference.simulation import simulator_of
-from mixedformula.inference.wald import Method
+from mixedformula.inference.tests import t_tests
+from mixedformula.inference.wald import Asymptotic, Method
 from mixedformula.models.bootstrap import Bootstrap, bootstrap
 from mixedformula.models.contests import contrast_tests, term_tests
 from mixedformula.models.deletions import drop_by_f, drop_fixed
@@ -21,7 +23,7 @@ from mixedformula.models.diagnostic import Diagnostic
 from mixedformula.models.fit import Kind
 from mixedformula.models.intervals import Profiles, chosen, intervals
 from mixedformula.models.means import MarginalMeans, means_of
-from mixedformula.report import Table
+from mixedformula.report import FitDescription, Table
 from mixedformula.report.explained import ICC, R2
 
 
@@ -32,9 +34,27 @@ class Inferential(Diagnostic[Kind]):
     Wald's z and chi-square tests.
     """
 
-    @abstractmethod
     def _method(self, ddf: str | None) -> Method:
         """The covariance and degrees of freedom that go by a name."""
+        if ddf is not None:
+            raise MixedFormulaError(
+                f"{ddf}'s method is for linear fits. This fit has Wald tests if ddf is left out, "
+                "and likelihood-ratio tests by mixedformula.anova() or PBmodcomp()."
+            )
+        return Asymptotic(self._estimates.beta, self._estimates.vcov)
+
+    def _summary_parts(
+        self, ddf: str | None, vcov: str | None
+    ) -> tuple[FitDescription, pd.DataFrame, Floats]:
+        if vcov is not None:
+            raise MixedFormulaError(
+                "Cluster-robust errors are for linear fits. Use bootMer() instead."
+            )
+        method = self._method(ddf)
+        table = t_tests(method, np.eye(len(method.beta)))
+        if self._estimates.sigma is not None:  # lme4 says "t" here, and still refers it to z
+            table = table.rename(columns={"z value": "t value"})
+        return self._description(), table, method.vcov
 
     def anova(self, type: int = 3, ddf: str | None = None) -> Table:
         """Test each fixed term.

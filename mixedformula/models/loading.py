@@ -74,6 +74,8 @@ def load(
         else:
             fit = kind(call, kind._estimate(call, call.design(), None, _known(results)))
         _check(fit._estimates.value, results["criterion"], bool(functions))
+        if isinstance(fit, LmerMod):
+            _check_solved(fit, results["beta"])
     return fit
 
 
@@ -117,3 +119,11 @@ def _check(found: float, saved: float, own_functions: bool) -> None:
             f"The saved criterion is {saved:.6f}, but the saved data and parameters give "
             f"{found:.6f}. Most likely {cause}; use the original, or fit the model again."
         )
+
+
+def _check_solved(fit: LmerMod, saved: Any) -> None:
+    """A linear fit's beta is solved for again, and the criterion does not depend on all of it."""
+    errors = np.sqrt(fit._estimates.vcov.diagonal())
+    close = np.abs(fit._estimates.beta - saved) <= 1e-3 * errors + 1e-9 * np.abs(saved)
+    if not (close & np.isfinite(errors) & (errors > 0)).all():
+        raise ValueError("its data do not give its fixed effects")

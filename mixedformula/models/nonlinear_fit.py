@@ -13,8 +13,7 @@ from mixedformula.formula.nonlinear import NonlinearFormula, build_nonlinear
 from mixedformula.inference.explained import UndefinedError
 from mixedformula.inference.nonlinear import NonlinearEstimates
 from mixedformula.inference.nonlinear_prediction import NonlinearPrediction
-from mixedformula.inference.tests import joint_tests, t_tests
-from mixedformula.inference.wald import Asymptotic, Method
+from mixedformula.inference.tests import joint_tests
 from mixedformula.models.call import Call
 from mixedformula.models.control import LmerControl
 from mixedformula.models.describe import description
@@ -59,27 +58,11 @@ class NlmerMod(Inferential[NonlinearEstimates]):
         )
         return description(self._call, self._estimates, title, "nlmerMod", None)
 
-    def _method(self, ddf: str | None) -> Method:
-        if ddf is not None:
-            raise MixedFormulaError(
-                f"{ddf}'s method is for linear fits. A nonlinear fit has Wald tests if ddf is left "
-                "out, and likelihood-ratio tests by mixedformula.anova() or PBmodcomp()."
-            )
-        return Asymptotic(self._estimates.beta, self._estimates.vcov)
-
     def _summary_parts(
         self, ddf: str | None, vcov: str | None
     ) -> tuple[FitDescription, pd.DataFrame, Floats]:
-        if vcov is not None:
-            raise MixedFormulaError(
-                "Cluster-robust errors are for linear fits. Use bootMer() instead."
-            )
-        table = t_tests(method := self._method(ddf), np.eye(len(method.beta)))
-        return (
-            self._description(),
-            table.iloc[:, :3].rename(columns={"z value": "t value"}),
-            method.vcov,
-        )
+        described, table, matrix = super()._summary_parts(ddf, vcov)
+        return described, table.iloc[:, :3], matrix  # lme4 gives no p-values here
 
     def anova(self, type: int = 3, ddf: str | None = None) -> Table:
         """Test each fixed term's coefficients together, given all others, by Wald's chi-square.

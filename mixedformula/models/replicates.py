@@ -1,9 +1,18 @@
-"""The account of replicates that failed."""
+"""Running a fit's bootstrap replicates, and the account of those that failed."""
 
 from collections import Counter
 from typing import Any
 
+from mixedformula._arguments import count
+from mixedformula._parallel import replicate
 from mixedformula.errors import ConvergenceWarning, FitError, warn
+from mixedformula.inference.simulation import streams
+
+
+def simulated(fit: Any, task: Any, nsim: Any, seed: Any, n_jobs: Any) -> list[Any]:
+    """A task's result for each of `nsim` seeds, in batches of the size that suits a fit."""
+    seeds, title = streams(seed, count("nsim", nsim)), fit._options.progress and "Bootstrap"
+    return replicate(task, seeds, n_jobs, title, fit._batch_size())
 
 
 def failures(results: list[Any], what: str = "replicates") -> list[str]:

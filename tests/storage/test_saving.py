@@ -213,6 +213,7 @@ def edit(path, change):
     [
         (lambda d: d.update(version=2), "format version 2.*Upgrade"),
         (lambda d: d.update(format="other"), "not a saved fit"),
+        (lambda d: d["results"]["dict"].update(beta={"list": [251.4, 9]}), "do not give its fixed"),
         (lambda d: d.pop("results"), "lacks 'results'"),
         (
             lambda d: d.update(formula="Reaction ~ 1 + (Days | Subject)"),
