@@ -13,6 +13,20 @@ EXAMPLE = (
     "import mixedformula as mf; print(mf.lmer("
     "'Reaction ~ Days + (Days | Subject)', mf.datasets.load('sleepstudy')).summary())"
 )
+# Each module of benchmarks/, and what it needs besides the package and perhaps R.
+BENCHMARKS = {
+    "race": ["pyarrow", "glmm", "mixedlm"],
+    "scaling": [],
+    "inference": [],
+    "nonlinear": [],
+    "mixedlm": ["statsmodels"],
+    "many": ["glmm"],
+    "partitioned": ["dask[dataframe,distributed]"],
+    "components": ["matplotlib"],
+    "convergence": [],
+    "calibration": [],
+}
+PYTEST = ("pytest", "-q", "-n", "2", "--dist", "loadfile")
 
 
 @nox.session
@@ -22,16 +36,18 @@ def check(session: nox.Session) -> None:
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
     session.run("mypy")
-    session.run("pytest", "-q", *session.posargs)
+    session.run(*PYTEST, *session.posargs)
 
 
 @nox.session
 def lowest(session: nox.Session) -> None:
-    """Run the tests with the lowest declared version of each dependency."""
-    declared = PROJECT["dependencies"] + PROJECT["optional-dependencies"]["nlopt"]
+    """Run the tests with the lowest declared version of each dependency and extra."""
+    extras = PROJECT["optional-dependencies"]
+    declared = PROJECT["dependencies"] + extras["dask"] + extras["nlopt"] + extras["plot"]
     pins = [requirement.replace(">=", "==") for requirement in declared]
-    session.install("-e", ".", *pins, "hypothesis", "polars", "pyarrow<17", "pytest")
-    session.run("pytest", "-q", *session.posargs)
+    # Later releases of these two need later versions of the pinned ones.
+    session.install("-e", ".[test]", *pins, "pyarrow<17", "pyparsing<3.3")
+    session.run(*PYTEST, *session.posargs)
 
 
 @nox.session
@@ -48,35 +64,23 @@ def package(session: nox.Session) -> None:
 
 
 @nox.session
-def race(session: nox.Session) -> None:
-    """Time whole fits and their memory beside lme4, glmm and mixedlm (needs R)."""
-    session.install(".", "pyarrow", "glmm", "mixedlm")
-    session.run("python", "-m", "benchmarks.race", *session.posargs)
+def docs(session: nox.Session) -> None:
+    """Build the manual into site/; any warning is an error."""
+    session.install("mkdocs<2", "mkdocstrings[python]")
+    session.run("mkdocs", "build", "--strict")
 
 
 @nox.session
-def scaling(session: nox.Session) -> None:
-    """Measure what ten times the data costs, and the time to import."""
-    session.install(".")
-    session.run("python", "-m", "benchmarks.scaling")
+@nox.parametrize("target", ["formula", "file"], ids=["formula", "file"])
+def fuzz(session: nox.Session, target: str) -> None:
+    """Fuzz the formula parser or the saved-file reader, for ten minutes."""
+    session.install("-e", ".", "atheris")
+    session.run("python", "fuzz/run.py", target, "-max_total_time=600", *session.posargs)
 
 
 @nox.session
-def convergence(session: nox.Session) -> None:
-    """Compare optima with those of lme4's optimizers on small hard designs (needs R)."""
-    session.install(".")
-    session.run("python", "-m", "benchmarks.convergence", *session.posargs)
-
-
-@nox.session
-def inference(session: nox.Session) -> None:
-    """Time summaries, profiles and the bootstrap, the last two beside lme4 (needs R)."""
-    session.install(".")
-    session.run("python", "-m", "benchmarks.inference")
-
-
-@nox.session
-def calibration(session: nox.Session) -> None:
-    """Simulate the size of the tests and the coverage of the intervals."""
-    session.install(".")
-    session.run("python", "-m", "benchmarks.calibration", *session.posargs)
+@nox.parametrize("name", list(BENCHMARKS), ids=list(BENCHMARKS))
+def benchmark(session: nox.Session, name: str) -> None:
+    """Run one benchmark; it fails if a target is missed."""
+    session.install(".", *BENCHMARKS[name])
+    session.run("python", "-m", f"benchmarks.{name}", *session.posargs)

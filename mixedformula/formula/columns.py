@@ -64,7 +64,7 @@ def read_column(name: str, column: pd.Series) -> Value:
 def misread_number(factor: Factor) -> str | None:
     """If text is mostly numbers, a cell to quote: the first that is not one, if there is one."""
     counts = np.bincount(factor.codes[factor.codes >= 0], minlength=len(factor.labels))
-    numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(name)) for name in factor.names])
+    numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(name)) for name in factor.names], bool)
     if 2 * counts[numeric].sum() <= counts.sum() and 2 * numeric.sum() <= len(numeric):
         return None
     for name in factor.names:

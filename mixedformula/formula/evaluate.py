@@ -125,7 +125,7 @@ class Evaluator:
             raise ValueError("it has no value")
         except MixedFormulaError:
             raise
-        except (TypeError, ValueError) as error:
+        except (ArithmeticError, IndexError, TypeError, ValueError) as error:
             message = f"{deparse(node)} cannot be computed: {error}."
             raise DataError(message + pointing(self.source, node.at)) from error
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
+from uuid import uuid4
 
 import pandas as pd
 from pandas.api.types import union_categoricals
@@ -33,18 +34,18 @@ def lazy_partitions(
     frame: Any, compute: Callable[[Any, pd.DataFrame], Any], shared: Any, columns: list[str] | None
 ) -> Any:
     """A Dask series of floats, or a frame with some columns, that is computed only on demand."""
-    from dask import dataframe, delayed
-
     meta = (None, float) if columns is None else dict.fromkeys(columns, float)
-    once = delayed(_Box(shared), traverse=False)
-    return dataframe.map_partitions(_on_partition, frame, compute, once, meta=meta)
+    return frame.map_partitions(_on_partition, compute, _Box(shared), meta=meta)
 
 
 class _Box:
     """It keeps Dask from looking inside what it holds."""
 
     def __init__(self, content: Any) -> None:
-        self.content = content
+        self.content, self.token = content, uuid4().hex
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
 
 
 def _opened(function: Callable[[Any, Any], Any], box: _Box, argument: Any) -> Any:

@@ -64,3 +64,11 @@ def test_grades_and_decimals_are_not_twins(sleep):
 def test_a_misread_file_gets_its_cause(text, message):
     with pytest.raises(mf.DataError, match=message):
         fit_of(text)
+
+
+@pytest.mark.parametrize("term", ["I(1 - f)", "f", "relevel(f, 1)", "dummy(f)", "as.numeric(f)"])
+def test_a_factor_with_no_levels_gets_our_own_error(sleep, term):
+    with pytest.raises(mf.DataError):
+        mf.lFormula(
+            f"Reaction ~ {term} + (1 | Subject)", sleep.assign(f=pd.Categorical([None] * 180))
+        )

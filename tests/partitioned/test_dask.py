@@ -1,7 +1,5 @@
 import os
 import pickle
-import threading
-import time
 import warnings
 
 import dask
@@ -10,7 +8,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster, get_worker
+from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import mixedformula as mf
@@ -265,34 +263,23 @@ def client():
 
 
 def test_a_cluster_gives_the_same_fit_though_a_worker_is_restarted(client, tmp_path):
-    formula, flag = "y ~ f + scale(x) + (x | g) + (1 | h)", tmp_path / "worker"
+    formula, before = "y ~ f + scale(x) + (x | g) + (1 | h)", set(client.run(os.getpid).values())
 
-    def slow(part):
-        """In the pass for the cross-products, hold one worker until it has been restarted."""
+    def fatal(part):
+        """In the pass for the cross-products one worker dies, and its nanny restarts it."""
         with open(tmp_path / f"reads{part.index[0]}", "a") as file:
             file.write(".")
-            if file.tell() == 4 and part.index[0] == 600:
-                flag.with_suffix(".tmp").write_text(get_worker().address)
-                flag.with_suffix(".tmp").rename(flag)
-                time.sleep(60)
+            reads = file.tell()
+        if reads == 4 and part.index[0] == 600:
+            os._exit(1)
         return part
 
-    def restart():
-        deadline = time.monotonic() + 60
-        while not flag.exists() and time.monotonic() < deadline:
-            time.sleep(0.05)
-        client.restart_workers([flag.read_text()], timeout=3, raise_for_error=False)
-
-    frame = dd.from_pandas(DATA, 9).map_partitions(slow, meta=DATA.iloc[:0])
-    (thread := threading.Thread(target=restart)).start()
-    with dask.config.set(scheduler=client):
-        fit = mf.lmer(formula, frame)
-        assert_allclose(
-            fit.fitted().compute(), (whole := mf.lmer(formula, DATA)).fitted(), atol=1e-8
-        )
-    thread.join()
+    frame = dd.from_pandas(DATA, 9).map_partitions(fatal, meta=DATA.iloc[:0])
+    with client.as_current(), dask.config.set(scheduler="distributed"):
+        fit, whole = mf.lmer(formula, frame), mf.lmer(formula, DATA)
+        assert_allclose(fit.fitted().compute(), whole.fitted(), atol=1e-8)
     client.wait_for_workers(2, timeout=60)
-    assert flag.read_text() not in client.nthreads()
+    assert len(set(client.run(os.getpid).values()) - before) == 1
     assert_same_fit(fit, whole)
 
 
@@ -307,3 +294,12 @@ def test_replicates_and_responses_spread_over_a_cluster(client, slopes, sleep):
     assert set(boot[:, 1]) <= set(client.run(os.getpid).values())
     assert_allclose(boot[:, 0], slopes.bootMer(statistic, 150, 1).t.iloc[:, 0], rtol=1e-12)
     assert_allclose(many.fixef(), mf.lmer_many(formula, sleep, responses).fixef(), rtol=1e-12)
+
+
+def test_lazy_results_line_up_with_the_frame(tmp_path):
+    for k, part in enumerate(np.array_split(np.arange(N), 3)):
+        DATA.iloc[part].to_parquet(tmp_path / f"{k}.parquet", index=False)  # each counts from 0
+    frame = dd.read_parquet(tmp_path)
+    fit = mf.lmer("y ~ x + (1 | g)", frame)
+    both = frame.assign(fit=fit.predict(frame), misfit=fit.residuals()).compute()
+    assert_allclose(both.fit + both.misfit, DATA.y)

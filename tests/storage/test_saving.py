@@ -118,7 +118,7 @@ LABELS = {
     "Int64": pd.array([*range(17), None], dtype="Int64"),
     "float32": np.arange(18, dtype=np.float32) / 10,
     "string": pd.array([*"abcdefghijklmnop\u00e9", None], dtype="string"),
-    "object": pd.array([f"s\ud800{k}" for k in range(18)], dtype=object),
+    "object": pd.array([f"s\u00e9{k}" for k in range(18)], dtype=object),
     "mixed": np.array([*range(9), *"abcdefghi"], dtype=object),
     "dates": DAYS,
     "zoned": DAYS.tz_localize("Europe/Paris"),

@@ -1,0 +1,33 @@
+site_name: mixedformula
+strict: true
+exclude_docs: "*.py"
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_missing_types: false}
+            filters: ["!^_"]
+            heading_level: 3
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - tutorial.md
+  - Models: [formulas.md, linear.md, generalized.md, nonlinear.md, components.md, optimization.md]
+  - Results: [inference.md, diagnostics.md, tables.md, saving.md]
+  - large-data.md
+  - Switching: [from-r.md, from-statsmodels.md]
+  - Background: [methods.md, validation.md, performance.md, limits.md]
+  - reference.md
