@@ -134,7 +134,11 @@ def parse_formula(source: str, dot: tuple[str, ...] = ()) -> Formula:
 def _parsed(source: str, dot: tuple[str, ...]) -> Formula:
     sides = parse_sides(source)
     if len(sides) > 2:
-        raise error_at(source, source.rindex("~"), "A formula has one ~, after the response.")
+        raise error_at(
+            source,
+            source.rindex("~"),
+            "A formula has one ~, after the response. Only nlmer() takes a second.",
+        )
     left, right = sides[0], sides[-1]
     if len(sides) < 2 or left is None or right is None:
         raise FormulaError(

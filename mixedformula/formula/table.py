@@ -58,9 +58,8 @@ class Table:
         else:
             remedy = f"The columns are {', '.join(map(repr, self.names[:12]))}"
             remedy += ", ..." if len(self.names) > 12 else "."
-            if (
-                self.names[1:] and any(own.startswith("Unnamed: ") for own in self.names[1:])
-            ) or len(self.names) == 1:
+            titled = len(self.names) == 1 or any(k.startswith("Unnamed: ") for k in self.names[1:])
+            if titled and what == "The data":
                 remedy += " If the file has lines above its header, read it with skiprows=."
         return f"{what} have no column {name!r}. {remedy}"
 

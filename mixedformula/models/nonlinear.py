@@ -16,7 +16,7 @@ from mixedformula.engine.nonlinear import NonlinearCriterion, NonlinearSolution
 from mixedformula.engine.pls import LinearCriterion, RandomSystem
 from mixedformula.engine.pnls import Point, carried, modes
 from mixedformula.engine.start import MomentStart
-from mixedformula.errors import FitError
+from mixedformula.errors import DataError, FitError
 from mixedformula.formula.deparse import deparse
 from mixedformula.formula.nonlinear import NonlinearDesign
 from mixedformula.inference.nonlinear import NonlinearEstimates, linearized, point_at, system_of
@@ -55,6 +55,8 @@ def estimate_nonlinear(
     verbose, (named, theta) = flag("verbose", keywords["verbose"]), split_start(keywords["start"])
     check_numeric_response(design)
     check_room(design)
+    if not np.ptp(design.y):
+        raise DataError(exact_fit_message(replace(design, offset=None)))
     try:
         with blas_threads(), np.errstate(all="ignore"):
             beta = (

@@ -110,6 +110,8 @@ def test_columns_and_their_names_are_statsmodels(right):
     assert ours.exog_names == other.exog_names
     assert_allclose(ours.exog, other.exog, atol=1e-12)
     fit = ours.fit()
+    gap = DATA[:2].assign(z=np.array([DATA.z.iloc[0], None]))
+    assert_allclose(fit.predict(gap), [fit.predict().iloc[0], np.nan])
     close(fit.predict(DATA[:3].drop(columns=["y", "g"])), fit.predict()[:3], 1e-10)
 
 

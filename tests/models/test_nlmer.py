@@ -320,6 +320,11 @@ def test_bad_input_is_named(formula, start, message):
         mf.nlmer(f"circumference ~ {formula}", ORANGE, start=start)
 
 
+def test_a_constant_response_is_named():
+    with pytest.raises(mf.DataError, match="is constant"):
+        mf.nlmer(LOGISTIC, ORANGE.assign(circumference=5))
+
+
 @pytest.mark.parametrize("name", ["profile", "emmeans", "drop1", "icc"])
 def test_what_does_not_apply_says_so(name):
     with pytest.raises(mf.MixedFormulaError, match="nonlinear fit"):

@@ -84,6 +84,13 @@ def lmer_many(
 
 def _responses(given: Any, table: Table) -> tuple[pd.Index, Floats, dict[int, str], set[str]]:
     """Their labels; a row of values for each; why some cannot be read; which are in the data."""
+    given = (
+        [given]
+        if isinstance(given, str)
+        else given.to_frame()
+        if isinstance(given, pd.Series)
+        else given
+    )
     named = isinstance(given, list | tuple | pd.Index | range) and all(
         np.ndim(k) == 0 for k in given
     )

@@ -39,26 +39,40 @@ def frame_of(table: Table, columns: list[str]) -> pd.DataFrame:
     return pd.DataFrame(found, index=range(len(table.index)))
 
 
-def _indicators(name: str, expression: str, column: pd.Series, codes: Ints) -> Component:
-    """One effect for each level that a group has, at a cost that does not depend on the levels."""
-    levels, labels = column.factorize(sort=True)
+_FACTOR = re.compile(r"C\((\w+|Q\([^()]*\)|`[^`]*`)\)|[\w ]+")
+_LEARNS = re.compile(r"\b(C|bs|center|standardize|scale|mean|median|std)\(")
+
+
+def _by_level(name: str, side: Side, frame: pd.DataFrame, codes: Ints) -> Component | None:
+    """For one factor, perhaps times numbers, at a cost that does not depend on its levels."""
+    term = side.terms[0] if len(side.terms) == 1 else []
+    found = {own: _FACTOR.fullmatch(own) for own in term}
+    factors = {
+        own: m[1] or own for own, m in found.items() if m and (m[1] or frame[own].dtype.kind == "O")
+    }
+    if len(factors) != 1:
+        return None
+    ((factor, column),), values = factors.items(), np.ones(len(codes))
+    if others := [own for own in term if own != factor]:
+        if not all(found[own] for own in others):
+            return None
+        values = frame[others].to_numpy(float).prod(axis=1)
+    column = column if column in frame else next(k for k in side.columns if k not in others)
+    levels, labels = frame[column].factorize(sort=True)
     cells, places = np.unique(codes.astype(np.int64) * len(labels) + levels, return_inverse=True)
-    matrix = sparse.csr_array((np.ones(len(codes)), places, np.arange(len(codes) + 1)))
-    texts = [f"{expression}[{label}]" for label in labels.tolist()]
+    matrix = sparse.csr_array((values, places, np.arange(len(codes) + 1)))
+    texts = [
+        ":".join(f"{own}[{k}]" if own == factor else own for own in term) for k in labels.tolist()
+    ]
     return Component(name, matrix, cells // len(labels), [texts[k] for k in cells % len(labels)])
 
 
 def _component(name: str, side: Side, frame: pd.DataFrame, codes: Ints) -> Component:
     """As in statsmodels, each group has its own levels and its own centring."""
-    expressions = [own for term in side.terms for own in term]
-    if len(side.terms) == len(expressions) == len(side.columns) == 1:
-        own, column = expressions[0], frame[side.columns[0]]
-        wrapped = re.fullmatch(r"C\((\w+|Q\([^()]*\)|`[^`]*`)\)", own)
-        if wrapped or (own in frame and column.dtype.kind == "O"):
-            return _indicators(name, own, column, codes)
+    if component := _by_level(name, side, frame, codes):
+        return component
     rows = rows_by_group(codes)
-    learns = re.search(r"\b(C|bs|center|standardize|scale|mean|median|std)\(", side.text)
-    if learns or any(frame[own].dtype.kind == "O" for own in side.columns):
+    if _LEARNS.search(side.text) or any(frame[own].dtype.kind == "O" for own in side.columns):
         each = [side.matrix(frame.iloc[own]) for own in rows]
         blocks, labels = [own.values for own in each], [own.names for own in each]
     else:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 from scipy import sparse
 from scipy.special import ndtr, ndtri
 
@@ -21,6 +22,9 @@ from mixedformula.models.mixedlm.bridge import Bridge
 from mixedformula.models.mixedlm.formulas import frame_of
 from mixedformula.models.mixedlm.params import MixedLMParams
 from mixedformula.report.mixedlm import MixedLMSummary
+
+# Numbers with None among them come as objects, which would be read as labels.
+_NUMBERS = ("integer", "floating", "mixed-integer-float")
 
 
 class MixedLMResults:
@@ -244,7 +248,9 @@ class MixedLMResults:
             frame = frame_of(table, recipe.side.columns)
             complete, values = frame.notna().all(axis=1).to_numpy(), np.full(len(frame), np.nan)
             if complete.any():
-                values[complete] = recipe.on(frame[complete]) @ beta
+                rows = frame[complete]
+                numbers = [k for k, own in rows.items() if infer_dtype(own) in _NUMBERS]
+                values[complete] = recipe.on(rows.assign(**rows[numbers].infer_objects())) @ beta
             return pd.Series(values, table.index)
         labelled, names = isinstance(exog, pd.DataFrame), self._arrays.fixed_names
         if labelled and sorted(map(str, exog.columns)) == sorted(set(names)):
