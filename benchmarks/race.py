@@ -111,10 +111,13 @@ def misses(name: str, results: dict[str, Result]) -> list[str]:
     ratio = min(peer.seconds for peer in results.values()) / ours.seconds
     print(f"{name:14}fastest peer / ours = {ratio:.2f}, target {workload.target}", flush=True)
     lme4 = results.get("lme4")
+    # A run that was stopped has not reached its peak, so being above it settles nothing.
+    stopped = lme4 and lme4.criterion == math.inf
+    heavy = "needs a longer --timeout to compare memory" if stopped else "takes more memory"
     failed = {
         "is too slow": ratio < workload.target,
         "ends above a peer": ours.criterion > min(r.criterion for r in results.values()) + 1e-3,
-        "takes more memory than lme4": lme4 and ours.megabytes > lme4.megabytes,
+        heavy: lme4 and ours.megabytes > lme4.megabytes,
         "is under 15 times lme4's speed": lme4
         and workload.family
         and lme4.seconds < 15 * ours.seconds,

@@ -20,6 +20,7 @@ BASE = [
     "errors",
     "_numbers",
     "_machine",
+    "_muting",
     "_progress",
     "_parallel",
     "_arguments",

@@ -1,12 +1,11 @@
 """SciPy's and NLopt's optimizers, on the whitened theta and the scaled free parameters."""
 
-import threading
-import warnings
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from mixedformula._muting import MUTED
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.optimize.problem import Counted, Evaluation, Outcome, Position
@@ -26,32 +25,6 @@ SCIPY = {
 NLOPT = {"bobyqa": "LN_BOBYQA", "newuoa": "LN_NEWUOA", "praxis": "LN_PRAXIS", "sbplx": "LN_SBPLX"}
 
 _MOST_EVALUATIONS = 100_000
-
-
-class _Undoubting:
-    """The optimality check judges the result, so the optimizers' own warnings add nothing.
-
-    The filters are global: the first thread in changes them, and the last out restores them.
-    """
-
-    def __init__(self) -> None:
-        self.lock, self.users, self.undo = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.undo.enter_context(warnings.catch_warnings())
-                warnings.filterwarnings("ignore", module=r"scipy\.")
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.undo.close()
-
-
-_UNDOUBTING = _Undoubting()
 
 
 class _SpentError(Exception):
@@ -163,7 +136,7 @@ def _scipy(objective: _Objective, name: str, tol: float) -> str:
         own["initial_simplex"] = objective.start + 0.2 * np.eye(count + 1, count, -1)
         own["adaptive"] = count > 2
     function = objective.value_and_gradient if SCIPY[name] else objective.value
-    with _UNDOUBTING:
+    with MUTED:
         result = optimize.minimize(
             function, objective.start, method=name, jac=SCIPY[name] or None, options=own
         )

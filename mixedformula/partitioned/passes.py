@@ -7,6 +7,8 @@ from uuid import uuid4
 import pandas as pd
 from pandas.api.types import union_categoricals
 
+from mixedformula._muting import MUTED
+
 Result = TypeVar("Result")
 # Results that one task of the reduction holds at once.
 _FAN = 4
@@ -27,7 +29,8 @@ def reduce_partitions(
     while len(tasks) > 1:
         starts = range(0, len(tasks), _FAN)
         tasks = [delayed(_opened)(merge, once, tasks[k : k + _FAN]) for k in starts]
-    return tasks[0].compute()
+    with MUTED:
+        return tasks[0].compute()
 
 
 def lazy_partitions(

@@ -224,7 +224,7 @@ def test_a_model_that_is_linear_is_lmers(sleep):
         assert_allclose(fit.simulate(2, 1), linear.simulate(2, 1), rtol=1e-4)
 
 
-def test_pitfall_28_new_data():
+def test_new_data():
     fit = fit_of("orange")
     assert_allclose(
         fit.predict(ORANGE[:2].drop(columns="circumference")), [24.011, 53.890], atol=1e-3

@@ -303,3 +303,15 @@ def test_lazy_results_line_up_with_the_frame(tmp_path):
     fit = mf.lmer("y ~ x + (1 | g)", frame)
     both = frame.assign(fit=fit.predict(frame), misfit=fit.residuals()).compute()
     assert_allclose(both.fit + both.misfit, DATA.y)
+
+
+def test_many_groups_bring_no_warning_of_a_large_graph(client):
+    options = {"distributed.admin.large-graph-warning-threshold": "1 kB"}
+    with (
+        client.as_current(),
+        dask.config.set(options, scheduler="distributed"),
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        warnings.simplefilter("always")
+        assert mf.lmer("y ~ x + (1 | g)", dd.from_pandas(DATA, 2)).nobs() == N
+    assert not [w for w in caught if "large graph" in str(w.message)]

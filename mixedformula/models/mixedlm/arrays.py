@@ -119,7 +119,7 @@ def gaps_in(name: str, values: Any) -> Bools:
     return np.isnan(values @ np.zeros(values.shape[1]))
 
 
-def side_by_side(
+def from_blocks(
     name: str, blocks: Sequence[Any], labels: Sequence[Any], rows: Sequence[Ints], n: int
 ) -> Component:
     """A component from each group's own matrix and its rows."""
@@ -172,7 +172,7 @@ def _components(given: Any, codes: Ints, groups: pd.Index) -> list[Component]:
             raise DataError(
                 f"exog_vc must have a matrix of {name} for each of {len(groups)} groups."
             )
-        found.append(side_by_side(str(name), blocks, labels, rows_by_group(codes), len(codes)))
+        found.append(from_blocks(str(name), blocks, labels, rows_by_group(codes), len(codes)))
     return found
 
 

@@ -17,10 +17,10 @@ from mixedformula.models.mixedlm.arrays import (
     Component,
     coded,
     complete_rows,
+    from_blocks,
     gaps_in,
     group_labels,
     rows_by_group,
-    side_by_side,
 )
 
 
@@ -78,7 +78,7 @@ def _component(name: str, side: Side, frame: pd.DataFrame, codes: Ints) -> Compo
     else:
         whole = side.matrix(frame)
         blocks, labels = [whole.values[own] for own in rows], [whole.names] * len(rows)
-    return side_by_side(name, blocks, labels, rows, len(codes))
+    return from_blocks(name, blocks, labels, rows, len(codes))
 
 
 def _sides(formula: Any, re_formula: Any, vc_formula: Any, table: Table) -> dict[str, Side]:
