@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError
 
 
@@ -119,4 +120,17 @@ def finite_array(name: str, given: Any, ndim: int | None, keep_sparse: bool = Fa
         raise DataError(f"{name} is empty.")
     if not np.isfinite(values.data if sparse.issparse(values) else values).all():
         raise DataError(f"{name} has NaN or infinite values. Remove or replace them.")
+    return values
+
+
+def numbers(name: str, given: Any, count: int) -> Floats:
+    """A vector of `count` finite numbers."""
+    try:
+        values = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise MixedFormulaError(f"{name} must be {count} numbers, not {given!r}.") from None
+    if values.shape != (count,):
+        raise MixedFormulaError(f"{name} must be {count} numbers, but has shape {values.shape}.")
+    if not np.isfinite(values).all():
+        raise MixedFormulaError(f"{name} must be finite, but is {values.tolist()}.")
     return values

@@ -81,7 +81,7 @@ def test_the_public_names_are_these(slopes, herds):
         df_residual isSingular isREML fitted residuals hatvalues cooks_distance rstudent predict
         getME update refit allFit rePCA convergence anova ranova drop1 step contest confint profile
         simulate bootMer influence emmeans icc r2 apa plot tidy glance save"""
-    assert public(slopes) == {*methods.split(), "REMLcrit", "refitML"}
+    assert public(slopes) == {*methods.split(), "REMLcrit", "refitML", "check_overdispersion"}
     assert public(herds) == {*methods.split(), "check_overdispersion"}
 
 

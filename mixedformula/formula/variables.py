@@ -10,13 +10,14 @@ import pandas as pd
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.formula.contrasts import indicators
 from mixedformula.formula.design import Design
-from mixedformula.formula.evaluate import Evaluator
+from mixedformula.formula.evaluate import Evaluator, builtin_name
 from mixedformula.formula.matrix import Blueprint
 from mixedformula.formula.rowless import RowlessDesign
-from mixedformula.formula.tree import Call, Name, bare, walk
+from mixedformula.formula.tree import Call, Name, Node, bare, walk
 from mixedformula.formula.values import Factor, Value, as_factor
 
 _FACTOR_MAKERS = {"factor", "as.factor", "ordered", "relevel", "interaction", "C"}
+_MATRIX_MAKERS = {"scale", "poly", "ns", "bs", "cbind", "dummy"}
 
 
 def _evaluator(design: Design) -> Evaluator:
@@ -80,6 +81,29 @@ def every_level(design: Design) -> tuple[Blueprint, Ints, Bools]:
     return wide, np.array(assign), np.array(kept)
 
 
+def matrix_variables(design: Design) -> list[str]:
+    """The fixed part's variables that R holds as matrices, though they may have one column."""
+
+    def is_matrix(node: Node) -> bool:
+        name = builtin_name(node.function) if isinstance(node, Call) else ""
+        return name in _MATRIX_MAKERS or (
+            name != "as.numeric" and any(map(is_matrix, node.children))
+        )
+
+    fixed = design.recipe.fixed
+    return [
+        text
+        for term, codings in zip(fixed.terms.terms, fixed.codings, strict=True)
+        for text, coding in zip(term, codings, strict=True)
+        if len(coding.suffixes) > 1 or is_matrix(fixed.terms.variables[text])
+    ]
+
+
+def fitted_column(design: Design, name: str) -> Value:
+    """One of the data's columns on the fitted rows."""
+    return _evaluator(design).evaluate(Name(name)).take(design.rows)
+
+
 def columns_in(design: Design, variables: Iterable[str]) -> list[Name]:
     """The data's columns that some variables of the fixed part use."""
     nodes = (node for text in variables for node in walk(design.recipe.fixed.terms.variables[text]))
@@ -95,7 +119,7 @@ def reference_values(design: Design) -> dict[str, pd.Index]:
     means = {}
     if isinstance(design, RowlessDesign):
         means, design = design.digest.means, design.sample
-    fixed, evaluator = design.recipe.fixed.terms, _evaluator(design)
+    fixed = design.recipe.fixed.terms
     variables = [text for term in (*fixed.terms, fixed.offsets) for text in term]
     as_labels = {
         bare(operand)
@@ -106,7 +130,7 @@ def reference_values(design: Design) -> dict[str, pd.Index]:
     }
     found = {}
     for column in columns_in(design, variables):
-        value = evaluator.evaluate(column).take(design.rows)
+        value = fitted_column(design, column.name)
         found[column.name] = labels = as_factor(value).used().labels
         if isinstance(value, Factor):
             found[column.name] = pd.CategoricalIndex(labels, labels)

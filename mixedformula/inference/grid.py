@@ -12,6 +12,7 @@ from mixedformula._types import Bools, Floats
 from mixedformula.errors import DataError
 from mixedformula.formula import Design, new_design
 from mixedformula.formula.variables import columns_in, reference_values, with_aliased_columns
+from mixedformula.inference.nesting import Nesting
 
 _MOST_CELLS = 5e7
 
@@ -39,16 +40,22 @@ class Functions:
 
 
 def marginal_means(
-    design: Design, names: list[str], at: Mapping[str, Any]
+    design: Design, names: list[str], by: list[str], at: Mapping[str, Any]
 ) -> tuple[Functions, list[str]]:
-    """A mean for each combination of `names`, the first fastest; and the columns averaged over."""
+    """A mean for each combination of `names` and `by`, the first fastest; and what is averaged.
+
+    A nested factor brings its parents, and has only the combinations that exist.
+    """
     values = reference_values(design)
-    for name in (*names, *at):
+    for name in (*names, *by, *at):
         if name not in values:
             raise DataError(
                 f"{name!r} is not a column among the fixed effects, which are "
                 f"{', '.join(map(repr, values)) or 'none'}."
             )
+    nesting = Nesting(design, values)
+    parents = [own for name in (*names, *by) for own in nesting.parents.get(name, ())]
+    names = [*dict.fromkeys(name for name in (*names, *parents) if name not in by), *by]
     for name, given in at.items():
         own = pd.Index(np.atleast_1d(given).tolist())
         if not len(own) or own.hasnans or not own.is_unique:
@@ -75,15 +82,20 @@ def marginal_means(
             "The formula has no value at some points of the reference grid. Change at=."
         )
     count = prod(sizes[: len(names)])
-    X = cells.X.reshape(count, len(grid) // count, cells.X.shape[1]).mean(axis=1)
-    offsets = (
-        np.zeros(count) if cells.offset is None else cells.offset.reshape(count, -1).mean(axis=1)
-    )
+    weights = nesting.weights(grid).reshape(count, -1)
+    if not len(shown := np.flatnonzero(weights.any(axis=1))):
+        raise DataError("The data have none of these nested combinations. Change at=.")
+    weights = weights[shown] / weights[shown].sum(axis=1, keepdims=True)
+    X = np.einsum("ij,ijk->ik", weights, cells.X.reshape(count, weights.shape[1], -1)[shown])
     named = {column.name for column in columns_in(design, design.recipe.fixed.terms.offsets)}
-    if not named & {*names, *at}:
-        offsets[:] = design.offset_mean
-    labels = grid[names].iloc[:: len(grid) // count].reset_index(drop=True)
+    offsets = np.full(len(shown), design.offset_mean)
+    if cells.offset is not None and named & {*names, *at}:
+        offsets = (weights * cells.offset.reshape(count, -1)[shown]).sum(axis=1)
+    labels = grid[names].iloc[shown * weights.shape[1]].reset_index(drop=True)
+    labels = labels if names else pd.DataFrame({"1": ["overall"]})
+    outer = {name for own in nesting.parents.values() for name in own}
     averaged = [name for name in others if len(values[name]) > 1]
+    averaged.sort(key=lambda name: (name in outer) - (name in nesting.parents))
     return Functions(labels, X[:, design.recipe.kept], offsets, _aliased(design, X)), averaged
 
 

@@ -4,6 +4,8 @@ The types are those of Goodnight (1980). Satterthwaite's denominator df depend a
 rows chosen for a hypothesis, so they are scaled as lmerTest scales them.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 from scipy.linalg import null_space
 
@@ -11,20 +13,14 @@ from mixedformula._types import Floats, Ints
 from mixedformula.engine.conditioning import triangle
 from mixedformula.formula import Design
 from mixedformula.formula.matrix import independent_columns
-from mixedformula.formula.variables import fixed_columns, overparameterized
+from mixedformula.formula.variables import fixed_columns, matrix_variables, overparameterized
 
 
-def _containers(design: Design, any_superset: bool) -> list[list[int]]:
-    """For each term, the numbers of those that add only factors to it, or that add anything."""
-    blueprint = design.recipe.fixed
-    sets = [frozenset(term) for term in blueprint.terms.terms]
+def _containers(design: Design, added: Collection[str]) -> list[list[int]]:
+    """For each term, the numbers of those that add to it only some of the variables `added`."""
+    sets = [frozenset(term) for term in design.recipe.fixed.terms.terms]
     return [
-        [
-            j + 1
-            for j, other in enumerate(sets)
-            if own < other and (any_superset or other - own <= blueprint.levels.keys())
-        ]
-        for own in sets
+        [j + 1 for j, other in enumerate(sets) if own < other <= own.union(added)] for own in sets
     ]
 
 
@@ -50,7 +46,7 @@ def _type_three(design: Design) -> list[Floats]:
         return null_space(others.T, 1e-8).T if others.size else np.eye(len(spread))
 
     found = []
-    for k, containers in enumerate(_containers(design, any_superset=False)):
+    for k, containers in enumerate(_containers(design, design.recipe.fixed.levels)):
         rows, higher = involving([k + 1, *containers]), involving(containers)
         if len(rows) and len(higher):
             rows = null_space(higher @ spread @ (rows @ spread).T, 1e-8).T @ rows
@@ -70,10 +66,18 @@ def hypotheses(design: Design, kind: int, metric: Floats | None = None) -> dict[
     """
     blueprint = design.recipe.fixed
     labels, assign = blueprint.terms.labels, np.array(blueprint.assign, int)[design.recipe.kept]
-    if kind == 3 and labels:
+    if kind == 3 and len(labels) > 1:
         return dict(zip(labels, _type_three(design), strict=True))
-    later = _containers(design, any_superset=metric is not None)
-    if kind == 1:
-        later = [list(range(k + 2, len(labels) + 1)) for k in range(len(labels))]
+    sequential = kind == 1 or len(labels) == 1
+    later = [list(range(k + 2, len(labels) + 1)) for k in range(len(labels))]
+    if not sequential:
+        # lmerTest counts a basis such as poly(x, 2) among the factors; car counts every variable.
+        factors = [*blueprint.levels, *matrix_variables(design)]
+        later = _containers(design, factors if metric is None else blueprint.terms.variables)
     metric = triangle([fixed_columns(design)], None) if metric is None else metric
-    return {label: _after(metric, assign, k + 1, later[k]) for k, label in enumerate(labels)}
+    return {
+        label: _after(metric, assign, k + 1, later[k])
+        if sequential or later[k]
+        else np.eye(len(assign))[assign == k + 1]
+        for k, label in enumerate(labels)
+    }

@@ -53,9 +53,11 @@ def _check_comparable(fits: Sequence[Any]) -> None:
     for fit in fits[1:]:
         own = _observations(fit)
         if not own.row.equals(first.row):
+            remedy = "Drop incomplete rows from the data"
+            remedy += ", give both the same index" * (len(own) == len(first))
             raise DataError(
                 f"The fits are to different rows ({len(first)} and {len(own)} of them), so their "
-                "likelihoods cannot be compared. Drop incomplete rows from the data, and fit again."
+                f"likelihoods cannot be compared. {remedy}, and fit again."
             )
         for column, what in (("y", "responses"), ("w", "weights")):
             if not np.allclose(own[column], first[column], rtol=1e-12, atol=0):

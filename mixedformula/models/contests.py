@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping
 from copy import copy
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import choice, flag, probability
+from mixedformula._arguments import choice, flag, numbers, probability
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.hypotheses import hypotheses
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.tests import critical, joint_tests, t_tests
 from mixedformula.inference.wald import Method
-from mixedformula.models.setup import numbers
 from mixedformula.report import Table
 from mixedformula.report.anova import AnovaTable, FrameTable
 
@@ -23,10 +23,11 @@ _TYPES = ("I", "II", "III")
 
 def term_tests(estimates: Estimates, method: Method, kind: Any) -> Table:
     """The work of a fit's `anova`."""
-    name = _TYPES[kind - 1] if type(kind) is int and 1 <= kind <= 3 else kind
+    name = _TYPES[int(kind) - 1] if isinstance(kind, Integral) and kind in (1, 2, 3) else kind
     if not (isinstance(name, str) and name in _TYPES):
+        given = repr(kind) if np.isscalar(kind) else f"a {type(kind).__name__}"
         raise MixedFormulaError(
-            f"type must be 1, 2 or 3, not {kind!r}. To compare fits, use mixedformula.anova()."
+            f"type must be 1, 2 or 3, not {given}. To compare fits, use mixedformula.anova()."
         )
     design, metric = estimates.design, None
     heading = [f"Type {name} Analysis of Variance Table with {method.name}'s method"]

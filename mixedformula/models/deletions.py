@@ -67,7 +67,9 @@ def _random_deletions(fit: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
             fits[name] = reduced = fit._on_own_rows(with_bars(formula, bars)) if bars else None
             count = reduced._estimates.n_parameters if reduced else len(estimates.beta) + 1
             value = reduced.deviance() if reduced else estimates.devfun(0 * estimates.theta)
-            statistic, df = max(value - estimates.value, 0.0), size - count
+            statistic, df = value - estimates.value, size - count
+            # With no parameter less the models are not nested, and either can be the better.
+            statistic = max(statistic, 0.0) if df > 0 else statistic
             rows[name] = [
                 count,
                 -value / 2,
@@ -125,7 +127,8 @@ def eliminate(fit: Any, ddf: str, alpha_random: float, alpha_fixed: float, keep:
     gone, notes = [], []
     table, fits = _random_deletions(fit)
     first = table.iloc[:1].copy()
-    while (p := table["Pr(>Chisq)"].iloc[1:].fillna(1.0)).max() > alpha_random:
+    # A change that saves no parameter has no p-value, and is never made.
+    while (p := table["Pr(>Chisq)"].iloc[1:]).max() > alpha_random:
         if fits[p.idxmax()] is None:
             notes.append(
                 f"{p.idxmax()} is kept as the last random term, though it is not significant."

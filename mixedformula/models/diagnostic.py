@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mixedformula._arguments import flag, probability
+from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.diagnostics import cooks_distances, studentized_residuals
 from mixedformula.inference.uncertainty import leverages
 from mixedformula.models.fit import Kind
@@ -30,6 +31,13 @@ class Diagnostic(Predictive[Kind]):
     def rstudent(self) -> pd.Series:
         """Return the studentized residuals, which allow for each row's leverage."""
         return self._estimates.design.pad(studentized_residuals(self._estimates))
+
+    def check_overdispersion(self) -> Any:
+        """Raise, since this is for binomial and count fits; the error says what applies."""
+        raise MixedFormulaError(
+            "This fit estimates its residual variance, so it cannot be overdispersed. "
+            "See sigma(), and plot('scale-location')."
+        )
 
     def influence(self, groups: str | Sequence[str] | None = None, *, n_jobs: int = 1) -> Influence:
         """Fit the model again without each group in turn.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mixedformula._arguments import count, flag
+from mixedformula._arguments import count, flag, numbers
 from mixedformula._machine import blas_threads
 from mixedformula._types import Floats
 from mixedformula.engine.conditioning import triangle, triangular_inverse
@@ -29,7 +29,6 @@ from mixedformula.models.setup import (
     Known,
     checked_theta,
     control_of,
-    numbers,
     optimum,
     random_effects,
     start_parts,

@@ -251,12 +251,13 @@ class Inferential(Diagnostic[Kind]):
         ----------
         specs : str or list of str
             The columns whose levels get a mean each; an empty list gives the overall mean.
+            A formula such as ``"~ a * b | c"`` also names `by`.
         by : str or list of str, optional
             Further columns, within whose levels contrasts are made.
         at : dict, optional
             The values to use for some columns.
         type : {"link", "response"}, default "link"
-            The second undoes the link, or a linear model's log() or sqrt() of the response.
+            The second undoes the link, or a linear model's log, root or scaling of the response.
         ddf : {"Satterthwaite", "Kenward-Roger"}, optional
             For a linear fit.
         level : float, default 0.95

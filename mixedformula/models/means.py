@@ -2,43 +2,45 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from mixedformula._arguments import choice, probability
-from mixedformula._types import Floats
-from mixedformula.engine.links import LINKS, mean_slope
-from mixedformula.errors import MixedFormulaError
-from mixedformula.formula.tree import Call, Name
-from mixedformula.formula.values import label_name, label_names, match_labels
-from mixedformula.inference.generalized import GeneralizedEstimates
+from mixedformula.errors import FormulaError, MixedFormulaError
+from mixedformula.formula import Design
+from mixedformula.formula.bars import ONE
+from mixedformula.formula.deparse import plain_name
+from mixedformula.formula.parser import parse_sides
+from mixedformula.formula.terms import expand
+from mixedformula.formula.tree import Chain, Name
+from mixedformula.formula.values import label_name
+from mixedformula.inference.comparisons import coefficients, default_adjustment
 from mixedformula.inference.grid import Functions, marginal_means
 from mixedformula.inference.multiplicity import ADJUSTMENTS, adjusted_critical, adjusted_p
 from mixedformula.inference.record import Estimates
+from mixedformula.inference.scales import UNDONE, Scale, scale_of
 from mixedformula.inference.wald import Method
-from mixedformula.models.setup import numbers
 from mixedformula.report import Table
 from mixedformula.report.means import means_lines
-
-_RESPONSE_NAMES = {"binomial": "prob", "poisson": "rate"}
-# For a link whose differences are ratios: the ratio's name, and its scale's.
-_RATIOS = {"log": ("ratio", "log"), "logit": ("odds.ratio", "log odds ratio")}
 
 
 @dataclass(frozen=True)
 class _Setting:
-    """What means and their contrasts share. `back` is the estimate's name once back-transformed."""
+    """What means and their contrasts share.
+
+    With `back`, estimates are taken back from their `scale`; `stuck` ones cannot be.
+    """
 
     method: Method
     by: list[str]
     averaged: list[str]
-    link: str
-    scale: str
-    back: str | None
+    scale: Scale | None
+    back: bool
     level: float
+    stuck: bool = False
 
 
 class _Estimates(Table):
@@ -64,6 +66,7 @@ class _Estimates(Table):
         """Return the table with emmeans' column names; what cannot be estimated is NaN."""
         functions, setting = self._functions, self._setting
         method, known = setting.method, functions.estimable
+        back = setting.scale if setting.back else None
         estimate = np.where(known, functions.L @ method.beta + functions.offset, np.nan)
         error = np.where(known, method.errors(functions.L), np.nan)
         df, adjusted = np.full((2, len(error)), np.nan)
@@ -78,14 +81,13 @@ class _Estimates(Table):
             estimate + np.array([[-1], [1]]) * adjusted * error,
             method.name == "asymptotic",
         )
-        if setting.back:
-            link = LINKS[setting.link]
-            with np.errstate(all="ignore"):
-                error = error * np.abs(mean_slope(link, estimate))
-                estimate, ends = link.mean(estimate), np.sort(link.mean(ends), axis=0)
-        columns: dict[str, Any] = {setting.back or self._name: estimate, "SE": error, "df": df}
+        if back:
+            error = error * np.abs(back.slope(estimate))
+            estimate, ends = back.undone(estimate), np.sort(back.undone(ends), axis=0)
+        name = back.back if back else self._name
+        columns: dict[str, Any] = {name: estimate, "SE": error, "df": df}
         if self._tests:
-            columns |= {"null": 1.0} if setting.back else {}
+            columns |= {"null": 1.0} if back else {}
             columns |= {"z.ratio" if normal else "t.ratio": ratio, "p.value": adjusted}
         else:
             columns |= dict(
@@ -101,24 +103,27 @@ class _Estimates(Table):
         setting, notes = self._setting, []
         if setting.averaged:
             notes.append(f"Results are averaged over the levels of: {', '.join(setting.averaged)}")
+        if setting.scale and setting.stuck:
+            notes.append(f"Note: contrasts are still on the {setting.scale.name} scale")
         if setting.method.name != "asymptotic":
             notes.append(f"Degrees-of-freedom method: {setting.method.name.lower()}")
-        if setting.link != "identity" and not setting.back:
-            notes.append(f"Results are given on the {setting.scale} (not the response) scale.")
+        if setting.scale and not (setting.back or setting.stuck):
+            notes.append(f"Results are given on the {setting.scale.name} (not the response) scale.")
         if not self._tests:
             notes.append(f"Confidence level used: {setting.level:g}")
-        count = max(int(self._functions.estimable[rows].sum()) for rows in self._families())
-        if self._adjust != "none" and count > 1:
+        counts = {int(self._functions.estimable[rows].sum()) for rows in self._families()} - {0}
+        if self._adjust != "none" and (count := max(counts, default=0)) > 1:
             stepwise = self._adjust in ("holm", "fdr") and not self._tests
             family = f"{count} {'tests' if self._tests else 'estimates'}"
             if self._adjust == "tukey":
                 family = f"comparing a family of {(1 + np.sqrt(1 + 8 * count)) / 2:.3g} estimates"
+            family = "varying family sizes" if len(counts) > 1 else family
             what = "P value" if self._tests else "Conf-level"
             name = "bonferroni" if stepwise else self._adjust
             notes.append(f"{what} adjustment: {name} method for {family}")
-        if setting.back:
+        if setting.scale and setting.back:
             how = "Tests are performed on" if self._tests else "Intervals are back-transformed from"
-            notes.append(f"{how} the {setting.scale} scale")
+            notes.append(f"{how} the {setting.scale.name} scale")
         return notes
 
     def _lines(self) -> list[str]:
@@ -157,7 +162,7 @@ class _Estimates(Table):
             for rows in self._families()
         }
         name = f"{ends.columns[0]}, {100 * setting.level:g}% interval"
-        null = float(bool(setting.back)) if self._name == "estimate" else None
+        null = float(setting.back) if self._name == "estimate" else None
         return intervals(ax, panels, (name, " ".join(own)), null, shared=True)
 
 
@@ -199,7 +204,8 @@ class MarginalMeans(_Estimates):
         Parameters
         ----------
         method : {"pairwise", "revpairwise", "trt.vs.ctrl", "consec"} or dict
-            A dict maps each contrast's name to a coefficient for each mean.
+            A dict maps each contrast's name to a coefficient for each mean, or to a dict or
+            Series of coefficients by the means' labels.
         adjust : {"none", "tukey", "dunnett", "sidak", "bonferroni", "holm", "fdr"}, optional
             By default Tukey's for pairs, Dunnett's against a control, Sidak's for neighbours,
             and none for a dict.
@@ -211,104 +217,79 @@ class MarginalMeans(_Estimates):
         Contrasts
             On the response scale, differences of logs or logits become ratios.
         """
-        functions, setting, families = self._functions, self._setting, self._families()
-        own = functions.labels.drop(columns=setting.by).iloc[families[0]]
-        coefficients, default = _coefficients(method, own, ref)
+        functions, setting, default = (
+            self._functions,
+            self._setting,
+            default_adjustment(method, ref),
+        )
         adjust = choice("adjust", default if adjust is None else adjust, ADJUSTMENTS)
         if adjust in ("tukey", "dunnett") and adjust != default:
             raise MixedFormulaError(
                 f"The {adjust} adjustment does not hold for these contrasts: Tukey's is for all "
                 "pairs, and Dunnett's for a control. Use 'holm', 'sidak' or 'bonferroni'."
             )
-        matrix = np.array(list(coefficients.values()))
-        ratios = setting.link in _RATIOS and np.allclose(matrix.sum(axis=1), 0)
-        name, scale = _RATIOS[setting.link] if ratios else (None, setting.scale)
-        back = name if setting.back else None
-        setting = replace(setting, link="log" if ratios else setting.link, scale=scale, back=back)
-        names = [
-            f"{n[0]} {'/' if back else '-'} {n[1]}" if isinstance(n, tuple) else n
-            for n in coefficients
-        ]
-        labels = functions.labels[setting.by].iloc[
-            np.repeat([rows[0] for rows in families], len(names))
-        ]
-        labels = pd.concat(
-            [pd.DataFrame({"contrast": names * len(families)}), labels.reset_index(drop=True)],
-            axis=1,
-        )
-        weights = np.kron(np.eye(len(families)), matrix)
-        return Contrasts(functions.combined(labels, weights), setting, "estimate", adjust, True)
-
-
-def _coefficients(method: Any, labels: pd.DataFrame, ref: Any) -> tuple[dict[Any, Floats], str]:
-    """Each contrast by its name or its two means' names, and the adjustment that suits them."""
-    count = len(labels)
-    if ref is not None and method != "trt.vs.ctrl":
-        raise MixedFormulaError("ref= names the control of method='trt.vs.ctrl' alone.")
-    if isinstance(method, Mapping) and method:
-        return {str(k): numbers(f"The contrast {k!r}", v, count) for k, v in method.items()}, "none"
-    choice("method", method, ("pairwise", "revpairwise", "trt.vs.ctrl", "consec"))
-    if count < 2:
-        raise MixedFormulaError("There is only one mean to compare. Give a number's values in at=.")
-    names = _mean_names(labels)
-    if method == "trt.vs.ctrl":
-        known = pd.Index(labels.iloc[:, 0].tolist() if labels.shape[1] == 1 else names)
-        control = 0 if ref is None else int(match_labels(pd.Index([ref]), known)[0])
-        if control < 0:
+        families = self._families()
+        own = functions.labels.drop(columns=setting.by)
+        found = [coefficients(method, own.iloc[rows], ref) for rows in families]
+        if not any(found):
             raise MixedFormulaError(
-                f"ref must be one of {', '.join(map(repr, label_names(known)))}, not {ref!r}."
+                "There is only one mean to compare. Give a number's values in at=."
             )
-        pairs, adjust = [(k, control) for k in range(count) if k != control], "dunnett"
-    elif method == "consec":
-        pairs, adjust = [(k + 1, k) for k in range(count - 1)], "sidak"
-    else:
-        pairs, adjust = list(combinations(range(count), 2)), "tukey"
-        pairs = sorted((j, i) for i, j in pairs) if method == "revpairwise" else pairs
-    unit = np.eye(count)
-    return {(names[i], names[j]): unit[i] - unit[j] for i, j in pairs}, adjust
-
-
-def _mean_names(labels: pd.DataFrame) -> list[str]:
-    """As in emmeans, a level that is a number gets its column's name, and arithmetic brackets."""
-    columns = []
-    for name, column in labels.items():
-        texts = [label_name(label) for label in column]
-        numeric = pd.to_numeric(pd.Series(texts), errors="coerce").notna().all()
-        columns.append([f"{name}{text}" for text in texts] if numeric else texts)
-    names = [" ".join(parts) for parts in zip(*columns, strict=True)]
-    return [f"({name})" if set(name) & set("+-*/") else name for name in names]
-
-
-def _scale(estimates: Estimates) -> tuple[str, str]:
-    """The link, or the response's own transformation, and the estimate's name on the other side."""
-    if isinstance(estimates, GeneralizedEstimates):
-        family = estimates.problem.family
-        return family.link, _RESPONSE_NAMES.get(family.name, "response")
-    match estimates.design.formula.left:
-        case Call((Name(),), "log" | "sqrt" | "np.log" | "np.sqrt" as function):
-            return function.removeprefix("np."), "response"
-    return "identity", ""
+        weights = block_diag(
+            *(
+                np.reshape(list(each.values()), (-1, len(rows)))
+                for each, rows in zip(found, families, strict=True)
+            )
+        )
+        ratios = setting.scale and setting.scale.of_differences()
+        if ratios and np.allclose(weights.sum(axis=1), 0):
+            setting = replace(setting, scale=ratios)
+        else:
+            setting = replace(setting, back=False, stuck=True)
+        sign = " / " if setting.back else " - "
+        names = [sign.join(k) if isinstance(k, tuple) else k for each in found for k in each]
+        firsts = np.repeat([rows[0] for rows in families], list(map(len, found)))
+        groups = functions.labels[setting.by].iloc[firsts].reset_index(drop=True)
+        labels = pd.concat([pd.DataFrame({"contrast": names}), groups], axis=1)
+        return Contrasts(functions.combined(labels, weights), setting, "estimate", adjust, True)
 
 
 def means_of(
     estimates: Estimates, method: Method, specs: Any, by: Any, at: Any, kind: str, level: float
 ) -> MarginalMeans:
     """The work of `emmeans`."""
-    names, groups = _columns("specs", specs), [] if by is None else _columns("by", by)
-    names = [name for name in names if name not in groups]
+    names, groups = _specified(specs, estimates.design)
+    groups = list(dict.fromkeys(groups + ([] if by is None else _columns("by", by))))
     if not isinstance(at, Mapping | None):
         raise MixedFormulaError("at must be a dict, such as {'Days': [0, 9]}.")
-    link, back = _scale(estimates)
-    as_response = choice("type", kind, ("link", "response")) == "response"
-    if as_response and not back and not isinstance(estimates.design.formula.left, Name):
+    scale, formula = scale_of(estimates), estimates.design.formula
+    back = choice("type", kind, ("link", "response")) == "response"
+    if back and not scale and not isinstance(formula.left, Name):
         raise MixedFormulaError(
-            f"type='response' can undo log() and sqrt(), but not "
-            f"{estimates.design.formula.response}. Use type='link' instead."
+            f"type='response' can undo {', '.join(UNDONE)} of a column, but not "
+            f"{formula.response}. Use type='link' instead."
         )
-    functions, averaged = marginal_means(estimates.design, names + groups, at or {})
-    shown = back if as_response and link != "identity" else None
-    setting = _Setting(method, groups, averaged, link, link, shown, probability("level", level))
+    functions, averaged = marginal_means(estimates.design, names, groups, at or {})
+    level = probability("level", level)
+    setting = _Setting(method, groups, averaged, scale, back and scale is not None, level)
     return MarginalMeans(functions, setting, "emmean", "none", False)
+
+
+def _specified(specs: Any, design: Design) -> tuple[list[str], list[str]]:
+    """The columns that get means and those that group them, from names or from "~ a * b | c"."""
+    if not isinstance(specs, str) or "~" not in specs or specs in design.table:
+        return _columns("specs", specs), []
+    *left, right = parse_sides(specs)
+    if left != [None] or right is None:
+        raise FormulaError(
+            f"specs has no left side, unlike {specs!r}. For contrasts, add .pairs() or .contrast()."
+        )
+    split = isinstance(right, Chain) and right.operators == ("|",)
+    names, groups = (
+        [plain_name(node) for node in expand(side, specs).variables.values()]
+        for side in (right.children if split else (right, ONE))
+    )
+    return names, groups
 
 
 def _columns(name: str, given: Any) -> list[str]:

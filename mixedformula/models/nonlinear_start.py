@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import suggestion
+from mixedformula._arguments import numbers, suggestion
 from mixedformula._types import Floats
 from mixedformula.errors import FitError, MixedFormulaError
 from mixedformula.formula.deparse import deparse
@@ -14,7 +14,7 @@ from mixedformula.formula.matrix import independent_columns
 from mixedformula.formula.nonlinear import NonlinearDesign
 from mixedformula.formula.rows import plural
 from mixedformula.formula.tree import Name
-from mixedformula.models.setup import numbers, start_parts
+from mixedformula.models.setup import start_parts
 
 
 def split_start(start: Any) -> tuple[dict[str, Any], Any]:

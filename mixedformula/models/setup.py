@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from mixedformula._arguments import numbers
 from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
 from mixedformula.engine.effects import Effects, Terms
@@ -69,19 +70,6 @@ def random_effects(design: Design, weights: Floats | None) -> tuple[Terms, Effec
     for k in terms.collinear:
         warn_of_collinear(design.terms[k])
     return terms, Effects(terms, own)
-
-
-def numbers(name: str, given: Any, count: int) -> Floats:
-    """A vector of `count` finite numbers."""
-    try:
-        values = np.array(given, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        raise MixedFormulaError(f"{name} must be {count} numbers, not {given!r}.") from None
-    if values.shape != (count,):
-        raise MixedFormulaError(f"{name} must be {count} numbers, but has shape {values.shape}.")
-    if not np.isfinite(values).all():
-        raise MixedFormulaError(f"{name} must be finite, but is {values.tolist()}.")
-    return values
 
 
 def checked_theta(name: str, given: Any, joint: JointStructure) -> Floats:

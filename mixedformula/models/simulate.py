@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import count, positive, refuse_unknown
+from mixedformula._arguments import count, numbers, positive, refuse_unknown
 from mixedformula.engine.effects import Terms
 from mixedformula.errors import MixedFormulaError
 from mixedformula.families import Family, Gaussian, NegativeBinomial
@@ -17,7 +17,7 @@ from mixedformula.inference.matrices import engine_terms
 from mixedformula.inference.simulation import Simulator
 from mixedformula.models.call import DESIGN_KEYWORDS
 from mixedformula.models.response import family_of
-from mixedformula.models.setup import checked_theta, numbers
+from mixedformula.models.setup import checked_theta
 
 
 def simulate(

@@ -39,7 +39,7 @@ class TermCovariance:
         size = len(self.columns)
         cells: list[list[str]] = [[] for _ in range(1 if self.hom else size)]
         if self.rho is not None:
-            cells[0] = [*_fixed([self.rho], decimals), f"({self.structure})"]
+            cells[0] = [f"{_fixed([self.rho], decimals)[0]} ({self.structure})"]
         elif self.structure == "us" and size > 1:
             texts = _fixed(self.correlation.ravel(), decimals)
             cells = [texts[k * size : k * size + k] + [""] * (size - k) for k in range(size)]

@@ -19,10 +19,18 @@ def _digits(estimate: np.ndarray, error: np.ndarray) -> int:
 
 def _numbers(name: str, values: np.ndarray, digits: int, missing: str) -> list[str]:
     if name == "p.value":
-        return ["NA" if np.isnan(p) else "<.0001" if p < 1e-4 else f"{p:.4f}" for p in values]
+        return ["NA" if np.isnan(p) else "<.0001" if p < 5e-5 else f"{p:.4f}" for p in values]
     if name in ("t.ratio", "z.ratio"):
         return format_numbers(rounded(values, 3), nsmall=3)
+    # A difference that is zero but for rounding error would turn its column scientific.
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+    values = np.where(np.abs(values) < 1e-13 * largest, 0.0, values)
     return format_numbers(rounded(values, 2) if name == "df" else values, digits, missing=missing)
+
+
+def _labels(column: pd.Series, digits: int) -> list[str]:
+    cells = format_numbers(column, digits) if column.dtype.kind == "f" else label_cells(column)
+    return [cell.rjust(max(map(len, cells))) for cell in cells] if column.dtype == bool else cells
 
 
 def means_lines(
@@ -33,7 +41,7 @@ def means_lines(
     digits = _digits(frame[numbers[0]].to_numpy(), frame["SE"].to_numpy())
     headers, columns = [], []
     for name in labels:
-        cells = [escaped(cell) for cell in (name, *label_cells(frame[name]))]
+        cells = [escaped(cell) for cell in (name, *_labels(frame[name], digits))]
         if frame[name].dtype.kind not in "iuf":
             cells = [padded(cell, max(map(width, cells)), right=False) for cell in cells]
         headers.append(cells[0])
@@ -44,7 +52,8 @@ def means_lines(
     titles = [
         ", ".join(parts)
         for parts in zip(
-            *([f"{name} = {cell}" for cell in label_cells(frame[name])] for name in by), strict=True
+            *([f"{name} = {cell}" for cell in _labels(frame[name], digits)] for name in by),
+            strict=True,
         )
     ] or [""] * len(frame)
     lines = []

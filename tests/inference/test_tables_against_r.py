@@ -4,6 +4,7 @@ import warnings
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -107,6 +108,10 @@ def assert_shares(fit, expected):
     assert ours.to_dict() == pytest.approx(expected, rel=1e-3)
 
 
+RESPONSES = {name: f"{name}(yield)" for name in ("log10", "log1p", "sqrt", "scale")}
+RESPONSES["shifted"] = "log(yield + 1)"
+
+
 @cache
 def others():
     uneven, cbpp = frames()["uneven"], mf.datasets.load("cbpp")
@@ -121,7 +126,21 @@ def others():
     odds, step = binomial.emmeans("period", type="response"), fit2.step()
     with warnings.catch_warnings(action="ignore"):
         gap = fitted("empty-cell").emmeans("Variety")
-    return {
+        nested = mf.lmer("yield ~ Variety/N + x + (1 | Block)", frames()["empty"])
+        within = mf.lmer("Reaction ~ f + Subject + (1 | Days)", frames()["gaps"])
+    slope = mf.lmer("Reaction ~ Days + (0 + Days | Subject)", frames()["sleep"])
+    undone = {}
+    for name, y in RESPONSES.items():
+        fit = mf.lmer(f"{y} ~ Variety + I(x > 4) + nitro + (1 | Block)", uneven)
+        own = fit.emmeans("~ Variety | nitro", at={"x": 2, "nitro": 0.25}, type="response")
+        undone |= {f"undone_{name}": own, f"undone_pairs_{name}": own.pairs()}
+    return undone | {
+        "nested": nested.emmeans("Variety"),
+        "nested_levels": nested.emmeans("N"),
+        "nested_overall": nested.emmeans("~ 1"),
+        "nested_pairs": nested.emmeans("~ N | Variety").pairs(),
+        "within": within.emmeans("f"),
+        "step_slope": slope.step().random,
         "binomial": binomial,
         "poisson": poisson,
         "compare": mf.anova(fit1, fit2),
@@ -160,11 +179,36 @@ def others():
 def test_other_table(expected):
     result = others()[expected["name"]]
     assert_same_numbers(result, expected, rows="SE" not in expected["columns"])
-    # R names these rows and groups otherwise, or its last digit decides the layout.
-    if expected["name"] not in ("compare", "ratios", "shifted", "step_fixed", "binomial_profile"):
+    # R names these rows and groups otherwise, its last digit decides the layout, or its note
+    # gives one size for families that have several.
+    otherwise = ("compare", "ratios", "shifted", "step_fixed", "binomial_profile", "nested_pairs")
+    if expected["name"] not in otherwise:
         assert_same_text(without_notes(result), expected["text"], rtol=1e-3)
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_shares_of_generalized_fits(family):
     assert_shares(others()[family], R["shares"][0][family])
+
+
+def test_a_contrast_with_labels_goes_by_them():
+    means = fitted("uneven").emmeans("Variety")
+    values = means.to_frame().set_index("Variety").emmean
+    given = {"Victory": 1, "Golden Rain": -1}
+    found = means.contrast({"dict": given, "series": pd.Series(given)}).to_frame()
+    assert_allclose(found.estimate, values["Victory"] - values["Golden Rain"])
+    with pytest.raises(mf.MixedFormulaError, match="must name one of 'Golden Rain'"):
+        means.contrast({"k": {"Victor": 1}})
+    with pytest.raises(mf.MixedFormulaError, match="or a dict of coefficients"):
+        means.contrast(np.array([1, -1, 0]), ref="Victory")
+    with pytest.raises(mf.FormulaError, match=r"add \.pairs"):
+        fitted("uneven").emmeans("pairwise ~ Variety")
+
+
+def test_only_what_can_be_estimated_counts_in_a_family():
+    pairs = fitted("empty-cell").emmeans("Variety", by="N").pairs("bonferroni")
+    plain = fitted("empty-cell").emmeans("Variety", by="N").pairs("none").to_frame()
+    sizes = plain.groupby("N", observed=True)["p.value"].transform("count")
+    assert set(sizes) == {1, 3}
+    assert_allclose(pairs.to_frame()["p.value"], (plain["p.value"] * sizes).clip(upper=1))
+    assert "bonferroni method for varying family sizes" in str(pairs)

@@ -36,8 +36,9 @@ case <- function(name, data, formula, ..., profile = FALSE, clusters = TRUE) {
   }
   if (profile) tables$profile <- intervals(plain)
   robust <- if (clusters && is.null(options$weights)) as.list(clubSandwich::coef_test(plain, "CR2")[c("SE", "df_Satt")])
-  # performance gives nothing for a singular fit, and overlooks the second term of a double bar.
-  shares <- if (!isSingular(fit) && !grepl("||", formula, fixed = TRUE)) c(performance::icc(plain)[c("ICC_adjusted", "ICC_unadjusted")], lapply(performance::r2(plain), unname))
+  # performance gives nothing for a singular fit, and overlooks the second term of a double bar and
+  # a slope with no fixed effect.
+  shares <- if (!isSingular(fit) && name != "one-term" && !grepl("||", formula, fixed = TRUE)) c(performance::icc(plain)[c("ICC_adjusted", "ICC_unadjusted")], lapply(performance::r2(plain), unname))
   list(name = name, data = data, formula = formula, options = if (length(options)) options, tables = tables, robust = robust, shares = shares, hat = unname(hatvalues(plain)[1:5]))
 }
 fits <- list(
@@ -53,6 +54,10 @@ fits <- list(
   case("empty-cell", "empty", "yield ~ N * Variety + (1 | Block/Variety)"),
   case("ordered", "cake", "angle ~ recipe * temperature + (1 | recipe:replicate)"),
   case("singular", "oats", "yield ~ nitro + Variety + (1 | Variety:Block) + (nitro | Block)"),
+  case("one-term", "uneven", "yield ~ N + (0 + dummy(N, '0.6') | Block) + (1 | Block:Variety)", clusters = FALSE),
+  case("additive", "cake", "angle ~ recipe + temperature + (recipe | replicate)"),
+  case("basis", "uneven", "yield ~ scale(x) * Variety + poly(nitro, 2) * I(x^2) + (1 | Block/Variety)"),
+  case("slope-alone", "gaps", "Reaction ~ Days + (0 + Days | Subject) + (1 | f)", clusters = FALSE),
   case("crossed", "penicillin", "diameter ~ as.numeric(plate) + (1 | plate) + (1 | sample)", profile = TRUE, clusters = FALSE)
 )
 
@@ -68,6 +73,14 @@ means <- emmeans(fit2, "Variety")
 by <- emmeans(fit2, "N", by = "Variety")
 odds <- emmeans(binomial_fit, "period", type = "response")
 at <- emmeans(logged, "Variety", by = "nitro", at = list(nitro = c(0, 0.6)), type = "response")
+nested <- suppressMessages(lmer(yield ~ Variety/N + x + (1 | Block), frames$empty, control = tight))
+within <- suppressMessages(lmer(Reaction ~ f + Subject + (1 | Days), frames$gaps, control = tight))
+slope <- lmer(Reaction ~ Days + (0 + Days | Subject), frames$sleep, control = tight)
+responses <- c(log10 = "log10(yield)", shifted = "log(yield + 1)", log1p = "log1p(yield)", sqrt = "sqrt(yield)", scale = "scale(yield)")
+undone <- lapply(responses, function(y) {
+  fit <- eval(str2lang(paste("lmer(", y, "~ Variety + I(x > 4) + nitro + (1 | Block), d, control = tight)")))
+  emmeans(fit, ~ Variety | nitro, at = list(x = 2, nitro = 0.25), type = "response")
+})
 L <- diag(13)[5:6, ]
 others <- lapply(suppressMessages(list(
   compare = anova(fit1, fit2), drop_f = drop1(fit2), joint = contest(fit2, L), each = contest(fit2, L, joint = FALSE),
@@ -79,8 +92,11 @@ others <- lapply(suppressMessages(list(
   kenward_roger = emmeans(fit2, "Variety", lmer.df = "kenward-roger"), at = at, ratios = pairs(at),
   gap = emmeans(gap, "Variety"), gap_pairs = pairs(emmeans(gap, "Variety"), adjust = "none"),
   logits = emmeans(binomial_fit, "period"), probabilities = odds, odds = pairs(odds),
+  nested = emmeans(nested, "Variety"), nested_levels = emmeans(nested, "N"), nested_overall = emmeans(nested, ~ 1),
+  nested_pairs = pairs(emmeans(nested, ~ N | Variety)), within = emmeans(within, "f"), step_slope = step(slope)$random,
   rates = emmeans(poisson_fit, "period", type = "response"), binomial_drop = drop1(binomial_fit, test = "Chisq")
 )), table_of)
+for (name in names(undone)) others[paste0(c("undone_", "undone_pairs_"), name)] <- list(table_of(undone[[name]]), table_of(pairs(undone[[name]])))
 others$binomial_profile <- intervals(binomial_fit)
 others$wald <- table_of(confint(fit1, method = "Wald", oldNames = FALSE))
 shares <- lapply(list(binomial = binomial_fit, poisson = poisson_fit), function(fit) {
