@@ -12,6 +12,8 @@ from scipy import sparse
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError
 
+_BAD_SEED = "seed must be a whole number from 0 up or a Generator, not {!r}."
+
 
 class KeywordError(MixedFormulaError, TypeError):
     """An unknown keyword: a TypeError as anywhere in Python, and one of our errors too."""
@@ -134,3 +136,20 @@ def numbers(name: str, given: Any, count: int) -> Floats:
     if not np.isfinite(values).all():
         raise MixedFormulaError(f"{name} must be finite, but is {values.tolist()}.")
     return values
+
+
+def streams(seed: Any, count: int) -> list[np.random.SeedSequence]:
+    """A seed for each replicate, so that none depends on how the others are shared out."""
+    if isinstance(seed, np.random.Generator):
+        seed = int(seed.integers(2**63))
+    if not (seed is None or (isinstance(seed, Integral) and int(seed) >= 0)):
+        raise MixedFormulaError(_BAD_SEED.format(seed))
+    return np.random.SeedSequence(None if seed is None else int(seed)).spawn(count)
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """That of a seed; a Generator is itself."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise MixedFormulaError(_BAD_SEED.format(seed)) from None

@@ -136,6 +136,8 @@ def group_map(I_list: Iterable[Any], q: int) -> tuple[Ints, Ints]:
         The groups' sizes.
     """
     q = count("q", q)
+    if not isinstance(I_list, Iterable):
+        raise DataError("I_list must be a list of each group's effects, such as [[0, 1], [2]].")
     ids, times = np.zeros(q, np.intp), np.zeros(q, np.intp)
     for k, given in enumerate(I_list):
         own = vector(f"I_list[{k}]", sorted(given) if isinstance(given, set) else given)

@@ -1,16 +1,19 @@
 """Maximum likelihood for the variances: by EM, and directly by Newton's method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from mixedformula._arguments import count, flag, positive
 from mixedformula._machine import blas_threads
 from mixedformula._types import Floats
 from mixedformula.components.inputs import DENSE, Groups, Model, vector
-from mixedformula.components.linalg import Factor, plus_diagonal
+from mixedformula.components.linalg import Factor, plus_diagonal, warn_of_ridge
 from mixedformula.errors import ConvergenceWarning, warn
 
 
@@ -26,11 +29,14 @@ class Iterations:
         The log-likelihood at each.
     converged : bool
         Whether it met its tolerance.
+    ridge : float
+        The most that had to be added to the diagonal of a singular matrix.
     """
 
     trace: Floats
     loglik: Floats
     converged: bool
+    ridge: float
 
 
 class _Point:
@@ -45,9 +51,12 @@ class _Point:
             scaled.flat[:: len(roots) + 1] += 1
         else:
             scaled = plus_diagonal(sparse.diags(roots) @ model.H @ sparse.diags(roots), 1.0)
-        self.factor = Factor(scaled).reported("I + SHS")
+        self.factor = Factor(scaled, "I + SHS")
         self.effects = roots * self.factor.solve(roots * model.b)
         self.value = float(self.factor.log_det + model.squares - model.b @ self.effects)
+        self.ridge = self.factor.ridge
+        # A probed gradient is not quite the value's own, so the value gets some slack.
+        self.slack = 1e-13 * model.squares if self.factor.exact else 0.1
 
     def marginal(self, columns: Floats) -> Floats:
         """Z'V^-1 Z times columns."""
@@ -55,11 +64,41 @@ class _Point:
         pushed = H @ columns
         return pushed - H @ (roots * self.factor.solve(roots * pushed))
 
+    def scores_and_diagonal(self) -> tuple[Floats, Floats]:
+        """Z'V^-1 y, and the diagonal of Z'V^-1 Z."""
+        return self.model.b - self.model.H @ self.effects, self.factor.diagonal_of(self.marginal)
 
-def _course(model: Model, path: list[tuple[Floats, float]], converged: bool) -> Iterations:
+
+class _RootPoint:
+    """The same from the triangle of the weighted [Z y], which does not square Z's condition."""
+
+    ridge = 0.0
+
+    def __init__(self, upper: Floats, groups: Groups, variances: Floats) -> None:
+        self.variances = variances
+        stacked = np.vstack(
+            [(upper[:, :-1] * np.sqrt(variances)[groups.ids]).T, np.eye(len(upper))]
+        )
+        root = np.asarray(np.linalg.qr(stacked, mode="r"))
+        whitened = solve_triangular(root, upper, trans="T", check_finite=False)
+        self.Z, self.y = whitened[:, :-1], whitened[:, -1]
+        self.value = float(2 * np.log(np.abs(root.diagonal())).sum() + self.y @ self.y)
+        self.slack = 1e-13 * float(abs(self.value) + np.linalg.norm(upper[:, -1]))
+
+    def marginal(self, columns: Floats) -> Floats:
+        """Z'V^-1 Z times columns."""
+        return self.Z.T @ (self.Z @ columns)
+
+    def scores_and_diagonal(self) -> tuple[Floats, Floats]:
+        """Z'V^-1 y, and the diagonal of Z'V^-1 Z."""
+        return self.y @ self.Z, np.einsum("ij,ij->j", self.Z, self.Z)
+
+
+def _course(model: Model, path: list[tuple[Floats, float, float]], converged: bool) -> Iterations:
     constant = len(model.y) * np.log(2 * np.pi) - np.log(model.weights).sum()
-    trace, values = map(np.array, zip(*path, strict=True))
-    return Iterations(trace, -(values + constant) / 2, bool(converged))
+    trace, values, ridges = map(np.array, zip(*path, strict=True))
+    warn_of_ridge("I + SHS", ridges.max())
+    return Iterations(trace, -(values + constant) / 2, bool(converged), float(ridges.max()))
 
 
 def expectation_maximization(
@@ -68,21 +107,20 @@ def expectation_maximization(
     """Each step sets a variance to the conditional mean square of its effects."""
     tol, maxit, floor = positive("tol", tol), count("maxit", maxit), positive("floor", floor)
     point, change = _Point(model, groups, np.maximum(start, floor)), np.inf
-    path = [(point.variances, point.value)]
+    path = [(point.variances, point.value, point.ridge)]
     while change >= tol and len(path) <= maxit:
         squares = point.effects**2 + point.roots**2 * point.factor.inverse_diagonal()
         variances = np.maximum(groups.mean(squares), floor)
         change = np.abs(variances / point.variances - 1).max()
         point = _Point(model, groups, variances)
-        path.append((variances, point.value))
+        path.append((variances, point.value, point.ridge))
     return _course(model, path, change < tol)
 
 
-def _newton_step(point: _Point, groups: Groups) -> tuple[Floats, float]:
+def _newton_step(point: _Point | _RootPoint, groups: Groups) -> tuple[Floats, float]:
     """The average-information step in the variances that no bound holds, and its predicted gain."""
-    model, total = point.model, len(groups.sizes)
-    scores = model.b - model.H @ point.effects
-    traces = np.bincount(groups.ids, point.factor.diagonal_of(point.marginal))
+    total, (scores, diagonal) = len(groups.sizes), point.scores_and_diagonal()
+    traces = np.bincount(groups.ids, diagonal)
     gradient = traces - np.bincount(groups.ids, scores**2)
     moves = scores[:, None] * (groups.ids[:, None] == np.arange(total))
     information = moves.T @ point.marginal(moves)
@@ -103,27 +141,28 @@ def maximum(model: Model, groups: Groups, start: Floats | None, tol: Any, maxit:
     if start is None:
         diagonal = model.H.diagonal()
         start = groups.mean(model.b**2) / np.maximum(groups.mean(diagonal**2), 1e-300)
-    point = _Point(model, groups, start)
-    path = [(point.variances, point.value)]
+    at: Callable[[Floats], _Point | _RootPoint] = partial(_Point, model, groups)
+    # Where cross-products would leave rounding error in the criterion, go back to the rows.
+    if isinstance(model.Z, np.ndarray) and model.squares > 1e6:
+        rows = np.column_stack([model.Z, model.y]) * np.sqrt(model.weights)[:, None]
+        at = partial(_RootPoint, np.asarray(np.linalg.qr(rows, mode="r")), groups)
+    point = at(start)
+    path = [(point.variances, point.value, point.ridge)]
     while True:
         step, gain = _newton_step(point, groups)
         if gain < tol or len(path) > maxit:
             return _course(model, path, gain < tol)
         room = np.divide(point.variances, -step, out=np.full(len(step), np.inf), where=step < 0)
         share = min(1.0, room.min())
-        # A probed gradient is not quite the value's own, so the value gets some slack.
-        slack = 1e-13 * model.squares if point.factor.exact else 0.1
         for _ in range(40):
-            trial = _Point(
-                model, groups, np.where(room <= share, 0, point.variances + share * step)
-            )
-            if trial.value <= point.value - 0.2 * share * gain + slack:
+            trial = at(np.where(room <= share, 0, point.variances + share * step))
+            if trial.value <= point.value - 0.2 * share * gain + point.slack:
                 break
             share /= 2
         else:
             return _course(model, path, False)
         point = trial
-        path.append((point.variances, point.value))
+        path.append((point.variances, point.value, point.ridge))
 
 
 def _returned(course: Iterations, full_output: Any, remedy: str) -> Any:
@@ -169,7 +208,7 @@ def est_em_ml(
     -------
     C_EM : ndarray of shape (L,)
     course : Iterations
-        With `full_output`: it has ``trace``, ``loglik`` and ``converged``.
+        With `full_output`: it has ``trace``, ``loglik``, ``converged`` and ``ridge``.
     """
     model = Model.of(Z, W_hat, y)
     groups = Groups.of(group_id, len(model.b), m=m)

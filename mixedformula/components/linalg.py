@@ -39,6 +39,16 @@ def probed_diagonal(
     return total / probes
 
 
+def warn_of_ridge(name: str, ridge: float) -> None:
+    """If there was one."""
+    if ridge:
+        warn(
+            f"{name} is singular to rounding error, so a ridge of {ridge:.3g} was added "
+            "to its diagonal. Remove dependent columns of Z, or use ridge or likelihood.",
+            RankDeficiencyWarning,
+        )
+
+
 class Factor:
     """A factored matrix; `ridge` is what had to be added to its diagonal."""
 
@@ -73,12 +83,7 @@ class Factor:
 
     def reported(self, name: str) -> "Factor":
         """Warn of a ridge."""
-        if self.ridge:
-            warn(
-                f"{name} is singular to rounding error, so a ridge of {self.ridge:.3g} was added "
-                "to its diagonal. Remove dependent columns of Z, or use ridge or likelihood.",
-                RankDeficiencyWarning,
-            )
+        warn_of_ridge(name, self.ridge)
         return self
 
     def solve(self, right: Floats) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import choice, count, finite_array, flag, positive
+from mixedformula._arguments import choice, count, finite_array, flag, generator, positive, streams
 from mixedformula._parallel import replicate
 from mixedformula._types import Floats
 from mixedformula.components.inputs import Groups, Model, make_weights, signed, vector
@@ -48,7 +48,7 @@ def make_design(
     geometric = choice("spacing", spacing, ("geometric", "linear")) == "geometric"
     values = (np.geomspace if geometric else np.linspace)(1, 1 / kappa, q)
     values = values * (kappa if choice("anchor", anchor, ("min", "max")) == "max" else 1)
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     left, right = (np.linalg.qr(rng.standard_normal((rows, q)))[0] for rows in (n, q))
     return left * values @ right.T
 
@@ -91,7 +91,9 @@ def make_surrogate(P: Any, K: float, *, seed: Any = None) -> Floats:
     ndarray of shape (F, T)
     """
     values, df = signed("P", finite_array("P", P, None), "positive"), 2 * positive("K", K)
-    return values * np.random.default_rng(seed).chisquare(df, values.shape) / df
+    if df == np.inf:
+        return values
+    return values * generator(seed).chisquare(df, values.shape) / df
 
 
 def mse_by_group(C_est: Any, C_true: Any) -> Floats:
@@ -106,7 +108,7 @@ def mse_by_group(C_est: Any, C_true: Any) -> Floats:
     -------
     ndarray of shape (L,)
     """
-    estimates = np.atleast_2d(finite_array("C_est", C_est, 1 + (np.ndim(C_est) > 1)))
+    estimates = finite_array("C_est", np.atleast_2d(finite_array("C_est", C_est, None)), 2)
     return ((estimates - vector("C_true", C_true, estimates.shape[1])) ** 2).mean(axis=0)
 
 
@@ -122,7 +124,7 @@ def mse_average(mse: Any) -> float:
 
 def study(
     replicates: int = 1000,
-    seed: int | None = 0,
+    seed: Any = 0,
     *,
     methods: str | Sequence[str] = METHODS,
     kappa: float = 10.0,
@@ -168,7 +170,7 @@ def study(
     truth = np.arange(1, len(sizes) + 1) / 10 if C is None else C
     truth = vector("C", truth, len(sizes), "non-negative")
     groups = Groups.of(np.repeat(np.arange(len(sizes)), sizes), sum(sizes))
-    first, *seeds = np.random.SeedSequence(seed).spawn(1 + count("replicates", replicates, 2))
+    first, *seeds = streams(seed, 1 + count("replicates", replicates, 2))
     factors, names = make_factors(F, T), chosen_methods(methods)
     dfs = None if K is None else vector("K", [K, K] if np.ndim(K) == 0 else K, 2, "positive")
     Z = make_design(factors[0].size, sum(sizes), kappa, spacing=spacing, anchor=anchor, seed=first)
@@ -201,9 +203,7 @@ class _Replicates:
         if self.dfs is not None:
             noisy = zip(self.factors, self.dfs, strict=True)
             weights = make_weights(*(make_surrogate(P, df, seed=rng) for P, df in noisy))
-        each = Estimators(
-            Model.of(self.Z, weights, y), self.groups, self.tau, self.lambdas, 1e-8, 500
-        )
+        each = Estimators(Model.of(self.Z, weights, y), self.groups, self.tau, self.lambdas)
         return {name: each.row(name) for name in self.methods}
 
 

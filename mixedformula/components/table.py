@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import choice, fraction
+from mixedformula._arguments import choice, fraction, positive
 from mixedformula._machine import blas_threads
 from mixedformula._types import Floats
 from mixedformula.components.inputs import DENSE, Groups, Model, vector
@@ -31,9 +31,17 @@ class Estimators:
     """They share what they can. Each method's row has its estimates and any diagnostics."""
 
     def __init__(
-        self, model: Model, groups: Groups, tau: float, lambdas: Any, tol: float, maxit: int
+        self,
+        model: Model,
+        groups: Groups,
+        tau: float,
+        lambdas: Any,
+        tol: float = 1e-8,
+        maxit: int = 500,
+        floor: float = 1e-10,
     ) -> None:
-        self.model, self.groups, self.tol, self.maxit = model, groups, tol, maxit
+        self.model, self.groups, self.maxit = model, groups, maxit
+        self.tol, self.floor = positive("tol", tol), floor
         self.tau, self.lambdas = fraction("tau", tau), lambdas
         if isinstance(lambdas, str) and lambdas not in ("gcv", "cv"):
             raise MixedFormulaError("lambda_group must be 'gcv', 'cv' or a number for each group.")
@@ -63,7 +71,11 @@ class Estimators:
         if method in ("em", "ml"):
             course = self._likelihood(method)
             steps = {"iterations": len(course.trace) - 1, "converged": course.converged}
-            return {"estimate": course.trace[-1], "loglik": course.loglik[-1]} | steps
+            return {
+                "estimate": course.trace[-1],
+                "loglik": course.loglik[-1],
+                "ridge": course.ridge,
+            } | steps
         if method.startswith("ridge"):
             factor, squares, lambdas = self._penalized
             if method == "ridge_adjusted":
@@ -85,7 +97,7 @@ class Estimators:
             start = self.row("unbiased")["estimate"]
         else:
             start = self.row("ridge")["estimate"]
-        return expectation_maximization(model, groups, start, self.tol, self.maxit, 1e-10)
+        return expectation_maximization(model, groups, start, self.tol, self.maxit, self.floor)
 
 
 def estimate(
@@ -99,6 +111,7 @@ def estimate(
     lambda_group: Any = "gcv",
     tol: float = 1e-8,
     maxit: int = 500,
+    floor: float = 1e-10,
 ) -> pd.DataFrame:
     """Estimate the variance components by one or more methods.
 
@@ -118,6 +131,8 @@ def estimate(
         The ridge's penalties, or how to tune them.
     tol, maxit : float and int, default 1e-8 and 500
         For EM; direct maximization takes 1e-4 of `tol` for its own.
+    floor : float, default 1e-10
+        The least variance in EM. Lower it if the variances are not far above it.
 
     Returns
     -------
@@ -128,7 +143,7 @@ def estimate(
     """
     model = Model.of(Z, W_hat, y)
     groups = Groups.of(group_id, len(model.b))
-    each, condition = Estimators(model, groups, tau, lambda_group, tol, maxit), np.nan
+    each, condition = Estimators(model, groups, tau, lambda_group, tol, maxit, floor), np.nan
     with blas_threads(len(model.b) > DENSE / 2):
         rows = {method: each.row(method) for method in chosen_methods(methods)}
         if isinstance(model.H, np.ndarray):

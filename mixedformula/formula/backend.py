@@ -4,6 +4,8 @@ For R's formulas it sees arrays, and never the user's text; `patsy.py` checks th
 It is imported on first use, to keep start-up quick.
 """
 
+import re
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -88,6 +90,28 @@ def _as_it_is(values: Any) -> Any:
     return values.astype(object) if np.asarray(values).dtype.kind == "b" else values
 
 
+def _with_labels(side: str, booleans: list[str]) -> Any:
+    """A boolean column is a number in arithmetic, and a factor where it stands alone."""
+    from formulaic import Formula
+    from formulaic.parser.types import Factor, Term
+
+    labelled = {name: Factor(f"I(Q({name!r}))", eval_method="python") for name in booleans}
+    terms = ([labelled.get(own.expr, own) for own in term.factors] for term in Formula(side))
+    return Formula([Term(factors) for factors in terms])
+
+
+def _as_statsmodels_names(spec: Any) -> list[str]:
+    """It names a difference after its earlier level, and spells out a polynomial's degrees."""
+    changes = {"[.L]": ".Linear", "[.Q]": ".Quadratic", "[.C]": ".Cubic"}
+    for name, (_, state) in spec.encoder_state.items():
+        levels = state["categories"] if re.search(r"\b(Diff|Poly)\b", name) and state else ()
+        for k, (earlier, level) in enumerate(pairwise(levels)):
+            changes |= {f"{name}[D.{level}]": f"{name}[D.{earlier}]", f"[^{k + 1}]": f"^{k + 1}"}
+    pattern = re.compile("|".join(map(re.escape, changes)))
+    names = (re.sub(r"I\(Q\(.(.*?).\)\)", r"\1", name) for name in spec.column_names)
+    return [pattern.sub(lambda found: changes[found[0]], name) for name in names]
+
+
 def python_matrix(side: Any, frame: Any) -> tuple[Floats, list[str], list[frozenset[str]], Any]:
     """The columns of a checked side, or of an earlier result's last item, which is their recipe.
 
@@ -97,7 +121,10 @@ def python_matrix(side: Any, frame: Any) -> tuple[Floats, list[str], list[frozen
     from formulaic.errors import FormulaicError
 
     options = {"output": "numpy", "na_action": "ignore", "cluster_by": "numerical_factors"}
-    if not isinstance(side, str):
+    context = {"abs": abs, "I": _as_it_is}
+    if isinstance(side, str):
+        side = _with_labels(side, [name for name in frame if frame[name].dtype == bool])
+    else:
         for name, (kind, state) in side.encoder_state.items():
             column = name.removeprefix("C(").rstrip(")").partition(",")[0]
             if kind.value == "categorical" and column in frame:
@@ -105,7 +132,7 @@ def python_matrix(side: Any, frame: Any) -> tuple[Floats, list[str], list[frozen
                     raise DataError(f"{column} has the new level {level!r}, which has no estimate.")
     try:
         with np.errstate(all="ignore"):
-            matrix = model_matrix(side, frame, context={"abs": abs, "I": _as_it_is}, **options)
+            matrix = model_matrix(side, frame, context=context, **options)
     except (FormulaicError, TypeError, ValueError) as error:
         raise DataError(f"The formula cannot be computed on these data: {error}") from None
     spec = matrix.model_spec
@@ -115,4 +142,4 @@ def python_matrix(side: Any, frame: Any) -> tuple[Floats, list[str], list[frozen
         for term, places in spec.term_indices.items()
         for _ in places
     ]
-    return np.array(matrix, dtype=float), list(spec.column_names), numeric, spec
+    return np.array(matrix, dtype=float), _as_statsmodels_names(spec), numeric, spec

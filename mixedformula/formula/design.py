@@ -155,7 +155,7 @@ class Design:
 
     def _padded(self, values: Floats) -> tuple[Floats, pd.Index]:
         if self.excluded is None:
-            return values, self.index
+            return values, self.index.view()
         candidates, kept = self.excluded
         padded = np.full((len(candidates), *values.shape[1:]), np.nan)
         padded[kept] = values

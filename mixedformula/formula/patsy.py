@@ -34,12 +34,16 @@ def _columns_of(expression: str, table: Table) -> list[str]:
             case ast.Call(ast.Name("Q") as function, [ast.Constant(str(name))]):
                 names.append(name)
                 known.add(id(function))
+            case ast.Call(ast.Name("C") as function, [_, *others], keywords):
+                codings = [*others, *(keyword.value for keyword in keywords)]
+                known |= {id(own) for own in codings if getattr(own, "id", "") in _CODINGS}
+                known.add(id(function))
             case ast.Call(ast.Name(name) as function) if name in (_FUNCTIONS | _CODINGS) - {"Q"}:
                 known.add(id(function))
             case ast.Attribute(ast.Name("np") as module, name) if name in _NUMPY:
                 known.add(id(module))
             case ast.Name(name):
-                names += [] if id(node) in known or name in _CODINGS else [name]
+                names += [] if id(node) in known else [name]
             case ast.Call(ast.Attribute(), _, keywords) if all(k.arg != "out" for k in keywords):
                 pass
             case _ if not isinstance(node, _PLAIN + _ARITHMETIC):

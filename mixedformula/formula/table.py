@@ -30,6 +30,7 @@ class Table:
     def __init__(self, frame: Any, keys: list[Any], index: pd.Index, name: object = None) -> None:
         self._frame, self.index = frame, index
         self.name = name if isinstance(name, str) else None
+        self._read: dict[str, pd.Series] = {}
         self.names = [str(key) for key in keys]
         self._keys = dict(zip(self.names, keys, strict=True))
         if len(self._keys) < len(keys):
@@ -43,7 +44,11 @@ class Table:
         return name in self._keys
 
     def __getitem__(self, name: str) -> pd.Series:
-        return as_series(self._frame[self._keys[name]])
+        if name not in self._read:
+            column = as_series(self._frame[self._keys[name]])
+            # A frame can be a view of the user's NumPy arrays, which they may fill again.
+            self._read[name] = column.copy() if column.dtype.kind in "biuf" else column
+        return self._read[name]
 
     def absence(self, name: str, what: str = "The data") -> str:
         """A message that there is no such column, with the nearest name."""

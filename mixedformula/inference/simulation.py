@@ -2,32 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mixedformula._arguments import streams
 from mixedformula._types import Floats
 from mixedformula.engine.links import LINKS
-from mixedformula.errors import FitError, MixedFormulaError
+from mixedformula.errors import FitError
 from mixedformula.families import Family, Gaussian
 from mixedformula.formula import Design
 from mixedformula.inference.generalized import GeneralizedEstimates
 from mixedformula.inference.nonlinear import NonlinearEstimates
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.sampling import distribution
-
-
-def streams(seed: Any, count: int) -> list[np.random.SeedSequence]:
-    """A seed for each replicate, so that none depends on how the others are shared out."""
-    if isinstance(seed, np.random.Generator):
-        seed = int(seed.integers(2**63))
-    if not (seed is None or (isinstance(seed, Integral) and int(seed) >= 0)):
-        raise MixedFormulaError(
-            f"seed must be a whole number from 0 up or a Generator, not {seed!r}."
-        )
-    return np.random.SeedSequence(None if seed is None else int(seed)).spawn(count)
 
 
 @dataclass(frozen=True, eq=False)

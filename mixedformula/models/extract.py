@@ -19,7 +19,7 @@ from mixedformula.models.setup import checked_theta
 
 def fixed_matrix(design: Design) -> pd.DataFrame:
     """X, with its names."""
-    return pd.DataFrame(design.X, index=design.index, columns=list(design.names), copy=True)
+    return pd.DataFrame(design.X, index=design.index.view(), columns=list(design.names), copy=True)
 
 
 def column_names(design: Design) -> list[tuple[str, list[str]]]:

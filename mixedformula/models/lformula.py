@@ -34,11 +34,11 @@ class ModelDesign:
         """The response; ``cbind`` gives two columns, and a factor a Categorical."""
         design = self._design
         if design.y.ndim == 2:
-            return pd.DataFrame(design.y, index=design.index, copy=True)
+            return pd.DataFrame(design.y, index=design.index.view(), copy=True)
         values: Any = design.y.copy()
         if design.response_levels is not None:
             values = pd.Categorical.from_codes(values.astype(int), design.response_levels)
-        return pd.Series(values, index=design.index, name=design.formula.response)
+        return pd.Series(values, index=design.index.view(), name=design.formula.response)
 
     @property
     def cnms(self) -> list[tuple[str, list[str]]]:

@@ -3,10 +3,9 @@
 from collections import Counter
 from typing import Any
 
-from mixedformula._arguments import count
+from mixedformula._arguments import count, streams
 from mixedformula._parallel import replicate
 from mixedformula.errors import ConvergenceWarning, FitError, warn
-from mixedformula.inference.simulation import streams
 
 
 def simulated(fit: Any, task: Any, nsim: Any, seed: Any, n_jobs: Any) -> list[Any]:

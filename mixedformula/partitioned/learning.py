@@ -213,15 +213,17 @@ def check_by_row(reading: Reading, rows: pd.DataFrame) -> None:
     """A user's function must give each row's value from that row alone."""
     nodes = (node for own in reading.formula.variables.values() for node in walk(own))
     for call in {node for node in nodes if isinstance(node, Call) and not reading.builtin(node)}:
-        count = min(len(rows), 1000)
-        whole, half = (
-            reading.evaluator(rows.iloc[:k]).variable(call) for k in (count, (count + 1) // 2)
-        )
-        whole = whole.take(np.arange(len(half)))
-        if isinstance(whole, Numbers) and isinstance(half, Numbers):
-            same = np.allclose(whole.values, half.values, rtol=1e-12, atol=0, equal_nan=True)
-        else:
-            first, second = (np.append(f.names, "")[f.codes] for f in map(as_factor, (whole, half)))
-            same = np.array_equal(first, second)
-        if not same:
-            raise _cannot(call, "a row's value depends on the other rows. Make it work row by row")
+        some = rows.iloc[:: len(rows) // 1000 + 1]
+        whole = reading.evaluator(some).variable(call)
+        for part in filter(len, np.array_split(np.arange(len(some)), 2)):
+            if not _alike(whole.take(part), reading.evaluator(some.iloc[part]).variable(call)):
+                raise _cannot(
+                    call, "a row's value depends on the other rows. Make it work row by row"
+                )
+
+
+def _alike(first: Value, second: Value) -> bool:
+    if isinstance(first, Numbers) and isinstance(second, Numbers):
+        return np.allclose(first.values, second.values, rtol=1e-12, atol=0, equal_nan=True)
+    left, right = (np.append(f.names, "")[f.codes] for f in map(as_factor, (first, second)))
+    return np.array_equal(left, right)

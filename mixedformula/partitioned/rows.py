@@ -34,6 +34,9 @@ def frame_of(reading: Reading, rows: pd.DataFrame) -> Frame | NoRowsError:
         )
     except NoRowsError as error:
         return error
+    except DataError as error:
+        error.add_note("Any count of rows is that of one partition.")
+        raise
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,8 @@ def merge_surveys(reading: Reading, parts: Sequence[Survey]) -> Survey:
     """That of them all, with the first partition's warnings that has any."""
     with quietly():
         rows = stacked([part.sample for part in parts])
+        if len(rows):  # a column can be constant in each partition, and vary only here
+            check_by_row(reading, rows)
         frame = frame_of(reading, rows)
     rows = rows if isinstance(frame, NoRowsError) else rows.iloc[_telling_rows(reading, frame)]
     warnings = next((part.warnings for part in parts if part.warnings), {})

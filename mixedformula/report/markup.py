@@ -29,6 +29,16 @@ _LATEX = {ord(c): f"\\{c}" for c in "&%$#_{}"} | {
     ord("["): "{[}",
     ord("*"): "{*}",
 }
+# pdflatex has these only in mathematics.
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma"
+)
+_GREEK += " sigma tau upsilon phi chi psi omega"
+_CAPITALS = {"gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "phi", "psi", "omega"}
+_SYMBOLS = {0x3B1 + k: name for k, name in enumerate(_GREEK.split()) if name != "o"}
+_SYMBOLS |= {code - 32: name.title() for code, name in _SYMBOLS.items() if name in _CAPITALS}
+_SYMBOLS |= {0x2264: "leq", 0x2265: "geq", 0x2260: "neq", 0x2248: "approx", 0x221E: "infty"}
+_LATEX |= {code: f"\\ensuremath{{\\{name}}}" for code, name in _SYMBOLS.items()} | {0x2212: "-"}
 # A notebook shows no more rows of a table than this.
 _MOST_SHOWN = 60
 

@@ -49,6 +49,14 @@ class MixedLMSummary(Table):
         """Return the printed text."""
         return str(self)
 
+    def as_html(self) -> str:
+        """Return the tables as HTML."""
+        return self.to_html()
+
+    def as_latex(self) -> str:
+        """Return the tables as LaTeX."""
+        return self.to_latex()
+
     def _lines(self) -> list[str]:
         facts, table = self.tables[0].to_numpy().tolist(), self.tables[1]
         rows = [["", *table.columns], *table.reset_index().to_numpy().tolist()]

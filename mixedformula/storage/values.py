@@ -16,6 +16,13 @@ import pandas as pd
 
 from mixedformula.storage.archive import Reader, Writer
 
+
+def _duration_text(value: datetime.timedelta) -> str:
+    if abs(value.days) > 100_000:  # pandas cannot read it back
+        raise TypeError("a duration of centuries")
+    return str(pd.Timedelta(value).isoformat())
+
+
 # For each name: the type, and from it to text and back. A subclass precedes its base.
 _AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "float": (float, repr, float),
@@ -25,7 +32,7 @@ _AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "datetime": (datetime.datetime, datetime.datetime.isoformat, datetime.datetime.fromisoformat),
     "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
     "time": (datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
-    "duration": (datetime.timedelta, lambda own: pd.Timedelta(own).isoformat(), pd.Timedelta),
+    "duration": (datetime.timedelta, _duration_text, pd.Timedelta),
 }
 _MASKED = {"b": pd.arrays.BooleanArray, "f": pd.arrays.FloatingArray}
 # pandas would open any file that follows "dateutil/".
@@ -119,7 +126,8 @@ def encode_column(column: pd.Series | pd.Index, writer: Writer) -> dict[str, Any
 
         return encode_column(pyarrow.array(values).to_pandas(), writer)
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
-        return {"type": "plain", "values": writer.array(column.to_numpy())}
+        wide = dtype.kind == "f" and dtype.itemsize > 8  # a formula reads these as doubles
+        return {"type": "plain", "values": writer.array(column.to_numpy(float if wide else None))}
     if dtype.kind in "biuf":
         plain = getattr(dtype, "numpy_dtype", None) or dtype.subtype
         filled = writer.array(column.to_numpy(plain, na_value=plain.type(0)))

@@ -219,3 +219,35 @@ Z, W, Y = problem()
 def test_bad_input_names_the_argument(function, arguments, message):
     with pytest.raises(mf.MixedFormulaError, match=message):
         function(*arguments)
+
+
+@pytest.mark.parametrize("kappa", [1e4, 1e7])
+def test_direct_maximum_of_a_badly_conditioned_design(kappa):
+    rng, ids = np.random.default_rng(1), np.repeat([0, 1], 10)
+    Z = vc.make_design(200, 20, kappa, anchor="max", seed=1)
+    y = Z @ rng.normal(0, np.array([0.5, 2.0])[ids]) + rng.normal(size=200)
+    found, course = vc.est_ml(Z, np.ones(200), y, ids, full_output=True)
+
+    def deviance(variances):
+        left, values, _ = np.linalg.svd(Z * np.sqrt(variances)[ids])
+        spreads = 1 + np.pad(values, (0, 180)) ** 2
+        return np.log(spreads).sum() + ((y @ left) ** 2 / spreads).sum()
+
+    assert course.converged
+    for change in ([1.01, 1], [0.99, 1], [1, 1.01], [1, 0.99]):
+        assert deviance(found * change) > deviance(found)
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        (lambda: vc.study(2, seed=-1), "seed"),
+        (lambda: vc.make_design(5, 2, 2, seed="a"), "seed"),
+        (lambda: vc.group_map(3, 3), "I_list"),
+        (lambda: vc.mse_by_group([[1, 2], [1]], [1, 2]), "C_est"),
+        (lambda: vc.estimate(np.eye(2), [1, 1], [1, 2], [0, 0], "ml", tol="a"), "tol"),
+    ],
+)
+def test_an_argument_of_the_wrong_type_is_named(call, name):
+    with pytest.raises(mf.MixedFormulaError, match=name):
+        call()

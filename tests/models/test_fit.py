@@ -1,8 +1,11 @@
 import io
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
@@ -205,3 +208,13 @@ def test_warnings_point_at_the_callers_line():
     with pytest.warns(mf.SingularFitWarning) as caught:
         mf.lmer("Yield ~ 1 + (1 | Batch)", mf.datasets.load("Dyestuff2"))
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("table", [pl.DataFrame, pa.table, partial(pd.DataFrame, copy=False)])
+def test_arrays_that_are_filled_again_change_no_fit(sleep, table):
+    y = sleep.Reaction.to_numpy(copy=True)
+    fit = mf.lmer("y ~ 1 + (1 | g)", table({"y": y, "g": np.arange(180) // 10}))
+    y[:90] = 0
+    assert fit.update().logLik() == pytest.approx(fit.logLik())
+    fit.fitted().index.name = "row"
+    assert fit.residuals().index.name is None

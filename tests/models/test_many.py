@@ -153,3 +153,12 @@ def test_the_bootstrap_takes_the_same_path_and_equals_refits(slopes, monkeypatch
 def test_bad_input(formula, given, options, message):
     with pytest.raises(mf.MixedFormulaError, match=message):
         mf.lmer_many(formula, SLEEP, given, **options)
+
+
+def test_arguments_are_copied_and_series_must_line_up(sleep):
+    weights, formula = np.ones(180), "~ Days + (1 | Subject)"
+    many = mf.lmer_many(formula, sleep, ["Reaction"], weights=weights)
+    weights[:90] = 5
+    assert many["Reaction"].logLik() == pytest.approx(many.glance().logLik.iloc[0])
+    with pytest.raises(mf.DataError, match="index of responses"):
+        mf.lmer_many(formula, sleep, {"a": sleep.Reaction[::-1]})

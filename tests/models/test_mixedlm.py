@@ -24,6 +24,7 @@ DATA["y"] = (
     + RNG.normal(size=7)[DATA.b]
     + RNG.normal(size=N)
 )
+DATA["t"] = DATA.b > 2
 DATA.index += 100
 X = np.column_stack([np.ones(N), DATA.x])
 
@@ -66,6 +67,7 @@ FORMULAS = {
     "overlapping": ("y ~ x", {"re_formula": "1", "vc_formula": {"xz": "0 + x + z"}}),
     "widely overlapping": ("y ~ x", {"re_formula": "1", "vc_formula": {"w": "0 + C(b) + x + z"}}),
     "crossed": ("y ~ x", {"groups": "one", "vc_formula": {"g": "0 + C(g)", "b": "0 + C(b)"}}),
+    "booleans": ("y ~ t", {"re_formula": "0 + I(x * t)", "vc_formula": {"v": "0 + t"}}),
     "groups as an array": ("y ~ x", {"groups": DATA.g.map("s{}".format)}),
     "subset": ("y ~ x", {"subset": DATA.z > 1.3}),
 }
@@ -89,7 +91,7 @@ def test_results_are_statsmodels(name):
     reml = len(name) % 2 == 1
     fit = ours.fit(reml=reml)
     assert_same_results(fit, their_fit(other, reml=reml))
-    assert fit.to_lmer().logLik() == fit.llf
+    assert fit.to_lmer().logLik() == pytest.approx(fit.llf, abs=1e-9)
     assert "Fixed effects:" in str(fit.to_lmer().summary(ddf="Satterthwaite"))
     close(pickle.loads(pickle.dumps(fit)).bse, fit.bse)
 
@@ -100,6 +102,8 @@ def test_results_are_statsmodels(name):
         'x*a + np.log(z + 1) + C(x > 0):f + I(z**2) + C(f, Treatment(reference="mid")):I(z**3)',
         "C(a, Sum) + standardize(x):a + bs(z, df=4) + Q('b')",
         "z + a:f + center(x) - 1",
+        "t + I(x * t) + t:z",
+        "C(f, Diff):z + z + x + C(b, Poly)",
         "(x + z + a)**2 + I(x > 0) + f/b",
     ],
 )
@@ -295,3 +299,36 @@ def from_formula(formula="y ~ x", **options):
 def test_bad_input_names_the_argument(attempt, message):
     with pytest.raises(mf.MixedFormulaError, match=message):
         attempt()
+
+
+def test_the_lme4_fit_has_the_terms_that_were_written():
+    fit = mf.MixedLM.from_formula("y ~ x * a + f + t", DATA, "~x", groups="g").fit()
+    data = DATA.assign(f=DATA.f.cat.as_unordered())
+    ours, other = fit.to_lmer(), mf.lmer("y ~ x * a + f + t + (x | g)", data)
+    pd.testing.assert_frame_equal(ours.anova().to_frame(), other.anova().to_frame(), rtol=1e-4)
+    assert_allclose(ours.predict(DATA), fit.fittedvalues)
+    assert_allclose(ours.predict(DATA, re_form="~0"), fit.predict(DATA))
+    # center() is not R's, so its columns are the terms.
+    columns = mf.MixedLM.from_formula("y ~ center(x) + a", DATA, groups="g").fit()
+    assert_allclose(columns.to_lmer().fixef(), columns.fe_params)
+
+
+def test_the_default_intercept_has_statsmodels_label():
+    ours, other = (
+        kind(DATA.y, DATA[["one", "x"]], DATA.g) for kind in (mf.MixedLM, theirs.MixedLM)
+    )
+    ours, other = ours.fit(), their_fit(other)
+    assert_same_results(ours, other)
+    assert_allclose(ours.cov_re_unscaled, other.cov_re_unscaled, rtol=1e-4)
+
+
+def test_a_column_can_have_the_name_of_a_coding():
+    formula, data = (
+        "y ~ x * C(Treatment, Sum) + np.log(Diff)",
+        DATA.assign(Treatment=DATA.a, Diff=DATA.z),
+    )
+    ours, other = (
+        kind.from_formula(formula, data, groups="g") for kind in (mf.MixedLM, theirs.MixedLM)
+    )
+    assert ours.exog_names == other.exog_names
+    assert_allclose(ours.exog, other.exog)

@@ -315,3 +315,10 @@ def test_many_groups_bring_no_warning_of_a_large_graph(client):
         warnings.simplefilter("always")
         assert mf.lmer("y ~ x + (1 | g)", dd.from_pandas(DATA, 2)).nobs() == N
     assert not [w for w in caught if "large graph" in str(w.message)]
+
+
+@pytest.mark.parametrize("function", [np.cumsum, lambda x: x - x.min(), lambda x: np.roll(x, 1)])
+def test_a_function_of_earlier_rows_is_refused(function):
+    frame = dd.from_pandas(DATA.assign(t=np.arange(N) // 300), 3)  # constant in each partition
+    with pytest.raises(mf.DataError, match="depends on the other rows"):
+        mf.lmer("y ~ own(t) + (1 | g)", frame, functions={"own": function})

@@ -122,3 +122,9 @@ def test_side_by_side(slopes, herds):
         mf.side_by_side(slopes, herds, names=["a", "a"])
     with pytest.raises(mf.MixedFormulaError, match="one or more fits"):
         mf.side_by_side([slopes])
+
+
+def test_greek_and_signs_are_mathematics_in_latex(sleep):
+    age = np.where(sleep.Days > 4, "\u226565 \u03b2\u0394", "1")
+    fit = mf.lmer("Reaction ~ age + (1 | Subject)", sleep.assign(age=pd.Categorical(age)))
+    assert r"\ensuremath{\geq}65 \ensuremath{\beta}\ensuremath{\Delta}" in fit.summary().to_latex()

@@ -249,3 +249,11 @@ def test_version_1_opens(kind, criterion):
     fit = mf.load(HERE / "version1" / f"{kind}.mf")
     assert -2 * fit.logLik() == pytest.approx(criterion, abs=1e-5)
     assert "Fixed effects:" in str(fit.summary())
+
+
+def test_long_doubles_and_long_durations_load(sleep, tmp_path):
+    ages = pd.Series([datetime.timedelta(days=10**8)] * 180, dtype=object)
+    data = sleep.assign(Days=sleep.Days.astype(np.longdouble), ages=ages)
+    fit = mf.lmer("Reaction ~ Days + (1 | Subject)", data)
+    fit.save(tmp_path / "fit.mf")
+    assert mf.load(tmp_path / "fit.mf").logLik() == pytest.approx(fit.logLik())

@@ -17,6 +17,7 @@ from mixedformula.formula.columns import read_column
 from mixedformula.formula.parser import parse_sides
 from mixedformula.formula.tree import Name, walk
 from mixedformula.formula.values import Numbers
+from mixedformula.models.call import Call
 from mixedformula.models.control import LmerControl
 from mixedformula.models.lmer import lmer
 from mixedformula.models.many.fitting import Fitter, Model, Part, fit_part
@@ -72,6 +73,7 @@ def lmer_many(
     frame.attrs["name"] = table.name
     control = control_of(options.get("control"), LmerControl)
     keywords |= options | {"control": replace(control, progress=False)}
+    keywords = Call.of(formula, None, **keywords).keywords
     model = Model(formula.strip().removeprefix("~").strip(), frame, keywords)
     whole = Fitter(model, np.ones(len(frame), bool))
     tasks = _tasks(model, whole, values, np.setdiff1d(np.arange(len(labels)), list(errors)))
@@ -101,10 +103,12 @@ def _responses(given: Any, table: Table) -> tuple[pd.Index, Floats, dict[int, st
     elif isinstance(given, Mapping) or hasattr(given, "columns"):
         source = snapshot(given)
         labels = given.columns if isinstance(given, pd.DataFrame) else pd.Index(source.names)
+        parts = given.values() if isinstance(given, Mapping) else [given]
+        indexed = any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
         if (
-            isinstance(given, pd.DataFrame)
-            and len(given) == len(table.index)
-            and not given.index.equals(table.index)
+            indexed
+            and len(source.index) == len(table.index)
+            and not source.index.equals(table.index)
         ):
             raise DataError(
                 "The index of responses is not the data's. Reindex it, or pass an array."

@@ -1,6 +1,6 @@
 """The tables of many responses' fits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -50,8 +50,8 @@ class LmerMany(Table):
         return iter(self._labels)
 
     def __getitem__(self, name: Any) -> LmerMod:
-        if name not in self._labels:
-            raise KeyError(f"{name!r} is not among the responses")
+        if not isinstance(name, Hashable) or name not in self._labels:
+            raise KeyError(f"{name!r} is not among the responses; take one name at a time")
         if (k := self._labels.get_loc(name)) in self._errors:
             raise FitError(f"The response {name!r} could not be fitted. {self._errors[k]}")
         return LmerMod._fit(self._model.call(str(name), self._responses[k]))

@@ -45,7 +45,10 @@ class Component:
 
 @dataclass(frozen=True)
 class Arrays:
-    """The rows in use. `index` is theirs if the data came in pandas, and `codes` their groups."""
+    """The rows in use. `index` is theirs if the data came in pandas, and `codes` their groups.
+
+    `random_labels` are the `random_names` in results, and `written` is a formula's fixed part.
+    """
 
     y: Floats
     X: Floats
@@ -58,6 +61,8 @@ class Arrays:
     group: str
     fixed_names: list[str]
     random_names: list[str]
+    random_labels: list[str]
+    written: tuple[str, pd.DataFrame] | None = None
 
     def __post_init__(self) -> None:
         kept = independent_columns(self.X)
@@ -230,6 +235,7 @@ def from_arguments(
         group="Group",
         fixed_names=_names(exog, _default_names(X)),
         random_names=_names(exog_re, default),
+        random_labels=["Group Var"] * width if exog_re is None else _names(exog_re, default),
     )
 
 

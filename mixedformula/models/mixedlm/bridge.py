@@ -1,5 +1,6 @@
 """Fitting a translated model, and mapping its parameters and effects to and from the engine's."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,8 +12,10 @@ from scipy import sparse
 from mixedformula._types import Floats
 from mixedformula.engine.crossproducts import Gram
 from mixedformula.engine.effects import Effects
+from mixedformula.errors import MixedFormulaError, quietly
 from mixedformula.formula import Design, build_design
 from mixedformula.formula.bars import read_bar
+from mixedformula.formula.matrix import independent_columns
 from mixedformula.formula.parser import parse_sides
 from mixedformula.formula.tree import bare
 from mixedformula.inference.matrices import engine_terms
@@ -117,6 +120,20 @@ class Bridge:
             design = self.design if self._like is None else self._like.design
             self._like = kind._estimate(call, design, self._like, known)
         return kind(call, self._like)
+
+    def with_terms(self, fit: LmerMod) -> LmerMod | None:
+        """The same fit with the fixed part as it was written, if that means the same in R."""
+        own, estimates = self.translation, fit._estimates
+        if self.summed or own.arrays.written is None:
+            return None
+        with quietly(), suppress(MixedFormulaError):
+            other = Bridge(Translation(own.arrays, own.blocks, terms=True))
+            X = own.arrays.X
+            both = np.hstack([X, other.design.X]) if other.design.X.shape == X.shape else None
+            if both is not None and len(independent_columns(both)) == X.shape[1]:
+                known = Known(other.theta(self.template(estimates), "params"), estimates.search)
+                return other.fit(fit.isREML(), known, control=fit._options)
+        return None
 
     def at(self, template: Floats, reml: bool) -> LinearEstimates:
         """The solution at a template."""

@@ -1,11 +1,12 @@
 """From statsmodels' formulas to a `MixedLM`'s arrays."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 from scipy import sparse
 
 from mixedformula._types import Ints
@@ -25,18 +26,23 @@ from mixedformula.models.mixedlm.arrays import (
 
 
 def frame_of(table: Table, columns: list[str]) -> pd.DataFrame:
-    """Some columns, numbered from 0, with booleans and text as the labels that they are."""
+    """Some columns, numbered from 0, in NumPy's types; text is objects."""
     found = {}
     for name in columns:
         column = table[name].reset_index(drop=True)
-        if column.dtype.kind == "b":
-            column = column.astype(object)
-        elif column.dtype.kind in "iuf" and not isinstance(column.dtype, np.dtype):
+        if column.dtype.kind in "iuf" and not isinstance(column.dtype, np.dtype):
             column = column.astype(float if column.hasnans else column.dtype.numpy_dtype)
-        elif column.dtype != "category" and column.dtype.kind in "OU":
+        elif column.dtype != "category" and column.dtype.kind in "bOU":
             column = column.astype(object)
         found[name] = column
     return pd.DataFrame(found, index=range(len(table.index)))
+
+
+def retyped(rows: pd.DataFrame, kinds: Collection[str] = ("boolean",)) -> pd.DataFrame:
+    """Complete rows, with the columns of objects that are of some kinds in their own types."""
+    return rows.assign(
+        **{k: own.infer_objects() for k, own in rows.items() if infer_dtype(own) in kinds}
+    )
 
 
 _FACTOR = re.compile(r"C\((\w+|Q\([^()]*\)|`[^`]*`)\)|[\w ]+")
@@ -48,7 +54,9 @@ def _by_level(name: str, side: Side, frame: pd.DataFrame, codes: Ints) -> Compon
     term = side.terms[0] if len(side.terms) == 1 else []
     found = {own: _FACTOR.fullmatch(own) for own in term}
     factors = {
-        own: m[1] or own for own, m in found.items() if m and (m[1] or frame[own].dtype.kind == "O")
+        own: m[1] or own
+        for own, m in found.items()
+        if m and (m[1] or frame[own].dtype.kind in "bO")
     }
     if len(factors) != 1:
         return None
@@ -72,7 +80,7 @@ def _component(name: str, side: Side, frame: pd.DataFrame, codes: Ints) -> Compo
     if component := _by_level(name, side, frame, codes):
         return component
     rows = rows_by_group(codes)
-    if _LEARNS.search(side.text) or any(frame[own].dtype.kind == "O" for own in side.columns):
+    if _LEARNS.search(side.text) or any(frame[own].dtype.kind in "bO" for own in side.columns):
         each = [side.matrix(frame.iloc[own]) for own in rows]
         blocks, labels = [own.values for own in each], [own.names for own in each]
     else:
@@ -104,6 +112,15 @@ def _subset(table: Table, subset: Any) -> Ints:
         raise DataError(f"subset must be a mask, or labels of the data's index: {error}") from None
 
 
+def _as_r_reads(side: Side, frame: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    """The fixed part's text and columns, with levels in Python's order and none of them ordered."""
+    columns = {
+        name: pd.Categorical(own, ordered=False) if own.dtype.kind == "O" else own.to_numpy()
+        for name, own in frame[side.columns].items()
+    }
+    return side.text, pd.DataFrame(columns, index=range(len(frame)))
+
+
 def from_formulas(
     formula: Any,
     data: Any,
@@ -123,7 +140,7 @@ def from_formulas(
     frame, rows = frame_of(table, columns), _subset(table, subset)
     gaps = {f"The column {name}": frame[name].isna().to_numpy()[rows] for name in columns}
     rows = rows[complete_rows(gaps | {"groups": labels.isna().to_numpy()[rows]}, missing)]
-    frame, (codes, levels) = frame.iloc[rows], coded(labels.iloc[rows])
+    frame, (codes, levels) = retyped(frame.iloc[rows]), coded(labels.iloc[rows])
     for name in columns:
         if frame[name].dtype == "category":
             frame = frame.assign(**{name: frame[name].cat.remove_unused_categories()})
@@ -151,5 +168,7 @@ def from_formulas(
         group,
         fixed.names,
         names,
+        names,
+        _as_r_reads(fixed.side, frame),
     )
     return arrays, fixed

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype
 from scipy import sparse
 from scipy.special import ndtr, ndtri
 
-from mixedformula._arguments import float_array, probability
+from mixedformula._arguments import float_array, probability, refuse_unknown
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula import snapshot
@@ -19,12 +18,12 @@ from mixedformula.inference.scale_free import ScaleFree
 from mixedformula.models.linear_fit import LmerMod
 from mixedformula.models.mixedlm.arrays import rows_by_group
 from mixedformula.models.mixedlm.bridge import Bridge
-from mixedformula.models.mixedlm.formulas import frame_of
+from mixedformula.models.mixedlm.formulas import frame_of, retyped
 from mixedformula.models.mixedlm.params import MixedLMParams
 from mixedformula.report.mixedlm import MixedLMSummary
 
 # Numbers with None among them come as objects, which would be read as labels.
-_NUMBERS = ("integer", "floating", "mixed-integer-float")
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "boolean")
 
 
 class MixedLMResults:
@@ -33,7 +32,7 @@ class MixedLMResults:
     Attributes
     ----------
     fe_params, cov_re, vcomp, scale
-        The estimates, in the user parameterization.
+        The estimates, in the user parameterization; `cov_re_unscaled` is over the scale.
     params, params_object
         The fixed effects and then the variances over the scale, packed and as `MixedLMParams`.
     llf, aic, bic : float
@@ -66,7 +65,8 @@ class MixedLMResults:
         )
         self.params = self._labelled(self._packed.copy(), self._names)
         self.fe_params = self._labelled(estimates.beta.copy(), arrays.fixed_names)
-        self.cov_re = self._labelled(own.cov_re * self.scale, *[arrays.random_names] * 2)
+        self.cov_re = self._labelled(own.cov_re * self.scale, *[arrays.random_labels] * 2)
+        self.cov_re_unscaled = self.cov_re / self.scale
         self.vcomp, self.method = own.vcomp * self.scale, "REML" if model.reml else "ML"
         self.nobs, self.df_resid = model.nobs, model.nobs - model.k_fe
         size = np.nan if model.reml else self._free.sum() + 1
@@ -80,13 +80,21 @@ class MixedLMResults:
         return pd.Series(values, rows) if columns is None else pd.DataFrame(values, rows, columns)
 
     def to_lmer(self) -> LmerMod:
-        """Return the same fit as `lmer` gives it, with lme4's tables and tests."""
+        """Return the same fit as `lmer` gives it, with lme4's tables and tests.
+
+        It has the terms of the model's formula, if `lmer` reads that as the same model. Otherwise
+        each column of `exog` is a term.
+        """
         if self._fit is None:
             raise MixedFormulaError(
                 "No formula of lme4's holds the parameters that free= held. Fit without it, or "
                 "with a block-diagonal cov_re in the mask."
             )
-        return self._fit
+        return self._with_terms or self._fit
+
+    @cached_property
+    def _with_terms(self) -> LmerMod | None:
+        return self._fit and self._bridge.with_terms(self._fit)
 
     @cached_property
     def _surface(self) -> ScaleFree:
@@ -176,7 +184,7 @@ class MixedLMResults:
         """Each group's effects among the model's, and every effect's name."""
         arrays = self._arrays
         owners = [np.repeat(np.arange(len(arrays.groups)), len(arrays.random_names))]
-        names = arrays.random_names * len(arrays.groups)
+        names = arrays.random_labels * len(arrays.groups)
         for component in arrays.components:
             owners.append(component.owners)
             names += [f"{component.name}[{label}]" for label in component.labels]
@@ -229,7 +237,7 @@ class MixedLMResults:
         """The response less those."""
         return self._labelled(self._arrays.y - self._fitted, self._arrays.index)
 
-    def predict(self, exog: Any = None) -> Any:
+    def predict(self, exog: Any = None, **unknown: Any) -> Any:
         """Predict from the fixed effects alone, as statsmodels does.
 
         Parameters
@@ -237,6 +245,7 @@ class MixedLMResults:
         exog : array or table, optional
             New rows: data, if the model came from a formula. By default, the fitted rows.
         """
+        refuse_unknown("predict", unknown, ["exog"])
         beta, recipe = self._estimates.beta, self.model._recipe
         if exog is None:
             return self._labelled(self._arrays.X @ beta, self._arrays.index)
@@ -248,9 +257,7 @@ class MixedLMResults:
             frame = frame_of(table, recipe.side.columns)
             complete, values = frame.notna().all(axis=1).to_numpy(), np.full(len(frame), np.nan)
             if complete.any():
-                rows = frame[complete]
-                numbers = [k for k, own in rows.items() if infer_dtype(own) in _NUMBERS]
-                values[complete] = recipe.on(rows.assign(**rows[numbers].infer_objects())) @ beta
+                values[complete] = recipe.on(retyped(frame[complete], _NUMBERS)) @ beta
             return pd.Series(values, table.index)
         labelled, names = isinstance(exog, pd.DataFrame), self._arrays.fixed_names
         if labelled and sorted(map(str, exog.columns)) == sorted(set(names)):
@@ -261,7 +268,7 @@ class MixedLMResults:
             raise DataError(f"exog has shape {X.shape}, but the model has {len(beta)} columns.")
         return pd.Series(X @ beta, exog.index) if labelled else X @ beta
 
-    def summary(self, alpha: float = 0.05) -> MixedLMSummary:
+    def summary(self, *, alpha: float = 0.05, **unknown: Any) -> MixedLMSummary:
         """Return statsmodels' summary; ``.tables`` has its two tables.
 
         Parameters
@@ -269,6 +276,7 @@ class MixedLMResults:
         alpha : float, default 0.05
             One less the intervals' coverage.
         """
+        refuse_unknown("summary", unknown, ["alpha"])
         first, sizes = self.model.k_fe, np.bincount(self._arrays.codes)
         columns = [self._packed, self._errors, self.tvalues, self.pvalues, self.conf_int(alpha)]
         values = np.column_stack(columns)

@@ -44,13 +44,17 @@ class Translation:
     """The formula, its data and its terms; `blocks` are the random columns that may correlate.
 
     The model's effects are those of `exog_re` group by group, and then each component's.
+    With `terms`, the fixed part is as the user wrote it, and else a sum of its columns.
     """
 
-    def __init__(self, arrays: Arrays, blocks: Sequence[Ints]) -> None:
-        self.arrays = arrays
+    def __init__(self, arrays: Arrays, blocks: Sequence[Ints], terms: bool = False) -> None:
+        self.arrays, self.blocks = arrays, blocks
         self.data: dict[str, Any] = {}
+        fixed = None
+        if terms and arrays.written:
+            fixed, self.data = arrays.written[0], {k: v.array for k, v in arrays.written[1].items()}
         response = self._add(arrays.response, arrays.y)
-        fixed = self._sum(arrays.fixed_names, arrays.X)
+        fixed = fixed or self._sum(arrays.fixed_names, arrays.X)
         self.group = self._add(arrays.group, pd.Categorical.from_codes(arrays.codes, arrays.groups))
         self.parts = [self._correlated(block) for block in blocks]
         first = len(arrays.groups) * len(arrays.random_names)

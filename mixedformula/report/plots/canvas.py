@@ -77,6 +77,11 @@ def short(text: str, longest: int = _LONGEST) -> str:
     return text if len(text) <= longest else f"{text[: half - 1]}\u2026{text[-half:]}"
 
 
+def room_for(labels: Sequence[str]) -> float:
+    """The inches that long labels need, beyond what short ones do."""
+    return 0.08 * max(min(max(map(len, labels), default=0), _LONGEST) - 10, 0)
+
+
 def label(ax: Any, x: str = "", y: str = "", title: str = "") -> None:
     """Name the axes, and the panel."""
     ax.set_xlabel(short(x, 60), **LITERAL)

@@ -23,7 +23,8 @@ def intervals(
     """A panel for each table of estimate, lower and upper end, whose first row is at the top."""
     rows = max(len(table) for table in tables.values())
     height = 1.3 + 0.2 * rows if rows <= MOST_LABELS else 4.5
-    width = 5.6 if len(tables) == 1 else 4.0
+    labels = [name for table in tables.values() for name in table.index]
+    width = (5.6 if len(tables) == 1 else 4.0) + canvas.room_for(labels)
     axes = canvas.axes_for(ax, len(tables), (width, max(height, 2.2)), sharex=shared)
     for own, (title, table) in zip(axes, tables.items(), strict=True):
         (middle, low, high), places = table.to_numpy(float).T, np.arange(len(table))
@@ -46,8 +47,9 @@ def intervals(
 
 def distances(ax: Any, names: Sequence[str], values: Floats, unit: str) -> Any:
     """A spike for each deletion. Where they are too many to name, the largest are named."""
-    axes = canvas.axes_for(ax, size=(6.4, 3.8))
-    own, places, few = axes[0], np.arange(len(values)), len(values) <= MOST_LABELS
+    few = len(values) <= MOST_LABELS
+    axes = canvas.axes_for(ax, size=(6.4, 3.8 + few * canvas.room_for(names)))
+    own, places = axes[0], np.arange(len(values))
     own.vlines(places, 0, values, color=COLOURS[0], linewidth=1.2 if few else 0.5)
     own.plot(places, values, "o", color=COLOURS[0], markersize=4 if few else 1.5)
     own.set_ylim(bottom=0)

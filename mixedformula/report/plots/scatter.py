@@ -81,7 +81,7 @@ def panels(
             handles[trace.series if len(series) > 1 else "group"] = line
             (population,) = own.plot(trace.at, trace.population, **GUIDE | style)
         x, y = ("", "") if ax is None else names[:2]
-        canvas.label(own, x, y, canvas.short(title, 18))
+        canvas.label(own, x, y, canvas.short(title, int(9 * size[0])))
         if ticks is not None:
             canvas.name_ticks(own.xaxis, ticks, rotation=90 * (len("".join(ticks)) > 16))
     figure = canvas.figure_of(axes)
