@@ -80,9 +80,9 @@ def test_the_public_names_are_these(slopes, herds):
     methods = """summary fixef vcov VarCorr ranef coef sigma logLik AIC BIC deviance nobs ngrps
         df_residual isSingular isREML fitted residuals hatvalues cooks_distance rstudent predict
         getME update refit allFit rePCA convergence anova ranova drop1 step contest confint profile
-        simulate bootMer influence emmeans icc r2 apa plot tidy glance save"""
-    assert public(slopes) == {*methods.split(), "REMLcrit", "refitML", "check_overdispersion"}
-    assert public(herds) == {*methods.split(), "check_overdispersion"}
+        simulate bootMer influence emmeans icc r2 apa plot tidy glance save REMLcrit refitML
+        check_overdispersion"""
+    assert public(slopes) == public(herds) == set(methods.split())
 
 
 def test_public_names_have_docstrings_whose_examples_hold(slopes, herds):

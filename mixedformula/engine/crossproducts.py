@@ -55,6 +55,11 @@ class Gram:
         entries = sum_by(places, np.concatenate([part.entries for part in parts]), len(keys))
         return cls(order, keys // order, keys % order, entries)
 
+    def diagonal(self) -> Floats:
+        """Each effect's own information."""
+        own = np.flatnonzero(self.rows == self.columns)
+        return sum_by(self.rows[own], self.entries[own], self.order)
+
     def matrix(self) -> Floats | sparse.csr_array:
         """The symmetric matrix, in the form that multiplies fastest."""
         shape = (self.order, self.order)

@@ -72,7 +72,12 @@ class Terms:
         self.whitenings = [t.structure.whitening(m) for t, m in zip(terms, moments, strict=True)]
         self.collinear = [k for k, t in enumerate(terms) if not t.structure.identified(moments[k])]
         resolutions = [(term.levels / rows) ** 0.5 for term in terms]
-        entangled = any(self._entangled(terms, own, weights) for own in self.members)
+        self.squares = [
+            rows * (m @ w).T @ (m @ w) for m, w in zip(moments, self.whitenings, strict=True)
+        ]
+        # Columns that share an SD, but not a scale, each call for a different one.
+        entangled = any(own.diagonal().max() > 4 * own.diagonal().min() for own in self.squares)
+        entangled |= any(self._entangled(terms, own, weights) for own in self.members)
         self.structure = JointStructure(
             [term.structure for term in terms], places, resolutions, entangled
         )

@@ -12,6 +12,7 @@ from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
 from mixedformula.engine.layout import spread_along, sum_of_products
 from mixedformula.engine.pirls import GeneralizedSystem, Pirls, Weighted
+from mixedformula.engine.rivals import rival_covariances
 
 
 class LaplaceCriterion:
@@ -137,6 +138,13 @@ class LaplaceSolution:
             return result
         kept = np.r_[:count, count + p : len(total)]
         return (2 * total - result)[kept[:, None], kept]  # with beta profiled out
+
+    def rivals(self, root: Floats) -> list[Floats]:
+        """Templates near which there may be another minimum."""
+        effects, rows = self.system.effects, self.point.rows
+        information = effects.by_level(effects.values**2 * rows.expected)
+        nu = len(rows.score) if self.system.likelihood.dispersed else 1e12
+        return rival_covariances(effects.blocks, information, self.point.v, root, nu)
 
 
 def average_information(products: Floats, fixed: slice) -> Floats:

@@ -17,6 +17,7 @@ from mixedformula.engine.factor import BlockedFactor, BlockedMatrix
 from mixedformula.engine.kernels import cholesky
 from mixedformula.engine.layout import spread_along, sum_of_squares
 from mixedformula.engine.plan import Plan
+from mixedformula.engine.rivals import rival_covariances
 
 _NONE: Floats = np.empty(0)
 _WORTH_FREEING = 50_000
@@ -157,6 +158,12 @@ class LinearSolution:
         explained = scores.T @ moves
         total = (moves - self.factor.solve(pushed)).T @ pushed - explained.T @ explained
         return self.criterion.nu * (total + total.T) / 2
+
+    def rivals(self, root: Floats) -> list[Floats]:
+        """Templates near which there may be another minimum."""
+        system, nu = self.criterion.system, self.criterion.nu
+        scores = np.sqrt(nu) * self._response_scores
+        return rival_covariances(system.terms.blocks, system.gram.diagonal(), scores, root, nu)
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """The fixed effects on the data's scale, and the random effects on the whitened one."""

@@ -24,8 +24,7 @@ class MomentStart:
         size = len(self.levels)
         column = np.repeat(np.arange(size), self.levels)
         on_diagonal = gram.rows == gram.columns
-        diagonal = np.zeros(gram.order)
-        diagonal[gram.rows[on_diagonal]] = gram.entries[on_diagonal]
+        diagonal = gram.diagonal()
         self.weight = np.divide(
             1, np.sqrt(diagonal), out=np.zeros(gram.order), where=diagonal > 1e-12
         )

@@ -17,9 +17,11 @@ from mixedformula.formula.tree import (
     bare,
     error_at,
     joined,
+    walk,
 )
 
 STRUCTURES = ("us", "diag", "cs", "ar1")
+_ELSEWHERE = {"homcs", "homdiag", "hetar1", "toep", "homtoep", "ou", "exp", "gau", "mat", "rr"}
 ZERO, ONE = Number(0.0, "0"), Number(1.0, "1")
 
 
@@ -48,6 +50,17 @@ def is_bar(node: Node) -> bool:
     if isinstance(node, Call) and node.function in STRUCTURES and node.operands:
         node = bare(node.operands[0])
     return isinstance(node, Chain) and node.operators[0] in ("|", "||")
+
+
+def check_structures(node: Node, source: str) -> None:
+    """Refuse a structure that only glmmTMB has, which would be taken for an unknown function."""
+    for call in (own for own in walk(node) if isinstance(own, Call) and own.operands):
+        inner = call.operands[0]
+        if call.function in _ELSEWHERE and is_bar(inner):
+            message = f"{call.function}() is not among the covariance structures, which are "
+            raise error_at(
+                source, call.at, f"{message}{', '.join(STRUCTURES)}. For one SD, add hom = TRUE."
+            )
 
 
 def bars_within(node: Node) -> list[Node]:

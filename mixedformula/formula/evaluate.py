@@ -185,7 +185,7 @@ class Evaluator:
         bound.arguments["state"] = self.state.setdefault(deparse(node), {})
         return FUNCTIONS[name](*bound.args, **bound.kwargs)
 
-    def _contrast(self, node: Node) -> str | contrasts.Treatment | Numbers:
+    def _contrast(self, node: Node) -> str | contrasts.Treatment | contrasts.Leading | Numbers:
         """C()'s second argument is a name or numbers, and never a column."""
         if any(isinstance(own, Call) and own.function in ("c", "cbind") for own in walk(node)):
             value = self.evaluate(node)
@@ -206,6 +206,8 @@ class Evaluator:
             return contrasts.Treatment(operators.whole("base", self.evaluate(base), 1) - 1)
         if word == "contr.SAS" and len(node.children) == 1:  # given a count, R numbers the columns
             return contrasts.Treatment(operators.whole("n", self.evaluate(node.children[0]), 2) - 1)
+        if isinstance(node, Name) and word in ("contr.treatment", "contr.SAS"):
+            return contrasts.Leading(word, None)  # R calls the function with a count
         if name is None or (given and (word != name or len(node.children) > 1)):
             raise error_at(
                 self.source,

@@ -210,7 +210,7 @@ def _interval_names(edges: np.ndarray, digits: int, closed_right: bool, ends: bo
 def coded(
     state: State,
     object: Value,
-    contr: str | Treatment | Numbers | None = None,
+    contr: str | Treatment | Leading | Numbers | None = None,
     how_many: Value | None = None,
     *,
     base: Value | None = None,
@@ -218,7 +218,10 @@ def coded(
     """C(): a factor, with its own contrasts."""
     chosen: Any = contr
     if base is not None:
-        if contr not in (None, "contr.treatment"):
+        if (contr.contrasts if isinstance(contr, Leading) else contr) not in (
+            None,
+            "contr.treatment",
+        ):
             raise ValueError("base belongs to treatment contrasts")
         chosen = Treatment(whole("base", base, 1) - 1)
     if isinstance(contr, Numbers):
@@ -233,7 +236,14 @@ def dummy(state: State, f: Value, levelsToKeep: Value | None = None) -> Value:
     own = _declared(state, as_factor(f))
     _refuse_new_levels(state, own)
     kept = np.arange(1, len(own.labels))
-    if levelsToKeep is not None:
+    if isinstance(levelsToKeep, Numbers):
+        if not np.isin(vector(levelsToKeep), [1, *kept + 1]).all():
+            raise ValueError(
+                f"as in R, a number is a position among the {len(own.labels)} levels; "
+                "put a level's name in quotes"
+            )
+        kept = vector(levelsToKeep).astype(np.intp) - 1
+    elif levelsToKeep is not None:
         kept = match_labels(listed(levelsToKeep), own.labels)
     if not len(kept) or (kept < 0).any():
         raise ValueError(f"it must keep some of the levels {', '.join(own.names[:12])}")

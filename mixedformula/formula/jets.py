@@ -52,12 +52,16 @@ def chain(
                     _add(
                         second, (min(j, k), max(j, k)), 2 * amount if a != b and j == k else amount
                     )
+    if first and np.isinf(value).any():
+        # What is infinite, such as the log of a dose of zero, stays so as the parameters move.
+        first = {k: np.where(np.isinf(value), 0.0, own) for k, own in first.items()}
+        second = second and {k: np.where(np.isinf(value), 0.0, own) for k, own in second.items()}
     return Jet(value, first, second)
 
 
 def _power(base: Jet, exponent: Jet) -> Jet:
     x, p = base.value, exponent.value
-    value, log = x**p, np.log(np.where(x == 0, 1.0, x)) if exponent.first else 0.0
+    value, log = x**p, np.log(np.where((x == 0) | np.isinf(x), 1.0, x)) if exponent.first else 0.0
     # At a dose or a time of zero these can be infinite, where the base does not really move.
     less, least = (np.where((x == 0) & (p < k), 0.0, x ** (p - k)) for k in (1, 2))
     bends = {(0, 0): p * (p - 1) * least, (0, 1): less * (1 + p * log), (1, 1): value * log**2}

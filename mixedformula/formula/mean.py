@@ -183,10 +183,13 @@ class Mean:
         curve, rows = CURVES[name], np.random.default_rng(0).permutation(len(y))[:_MOST_SEARCHED]
         known = {node: Jet(values) for node, values in self.covariates.items()}
         names, searched = list(given), curve.searched.split()
-        data = [
-            (self._jet(given[k], known).value + np.zeros(len(y)))[rows]
-            for k in names[: curve.inputs]
-        ]
+        with np.errstate(all="ignore"):
+            inputs = [self._jet(given[k], known).value for k in names[: curve.inputs]]
+        data = [(own + np.zeros(len(y)))[rows] for own in inputs]
+        finite = np.isfinite(data).all(axis=0)
+        rows, data = rows[finite], [own[finite] for own in data]
+        if not len(rows):
+            raise FitError(f"The input of {deparse(call)} is finite in no row. Check the column.")
         linear = [k for k in names[curve.inputs :] if k not in searched]
         with np.errstate(all="ignore"):
             grid = np.array(list(curve.grid(data[-1])))  # type: ignore[call-overload]

@@ -8,7 +8,15 @@ import numpy as np
 
 from mixedformula._types import Ints
 from mixedformula.errors import FormulaError
-from mixedformula.formula.bars import ONE, Bar, is_bar, read_bar, separate, single_bars
+from mixedformula.formula.bars import (
+    ONE,
+    Bar,
+    check_structures,
+    is_bar,
+    read_bar,
+    separate,
+    single_bars,
+)
 from mixedformula.formula.deparse import deparse, deparse_lines
 from mixedformula.formula.matrix import Blueprint
 from mixedformula.formula.parser import parse_sides
@@ -144,6 +152,7 @@ def _parsed(source: str, dot: tuple[str, ...]) -> Formula:
         raise FormulaError(
             f"The formula {source!r} has no response. Write it before a tilde: y ~ x + (1 | g)."
         )
+    check_structures(right, source)
     typed: list[Node] = []
     fixed = expand(with_dot(separate(right, source, typed) or ONE, dot), source)
     if not typed:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, FormulaError
-from mixedformula.formula.bars import separate
+from mixedformula.formula.bars import Bar, separate
 from mixedformula.formula.design import Design, RandomTerm, same_term, total_offset
 from mixedformula.formula.evaluate import Evaluator
 from mixedformula.formula.matrix import Blueprint
@@ -131,25 +131,53 @@ def new_design(
 
 def select_terms(design: Design, re_form: Any) -> list[int]:
     """The positions of the terms that a formula such as "~ (1 | g)" names; None means all."""
+    chosen = select_columns(design, re_form)
+    for k in (k for k, own in chosen.items() if not own.all()):
+        raise FormulaError(
+            f"re_form names only a part of {design.terms[k].bar.text}, whose effects vary "
+            "together. Here it must name all of a term, or none of it."
+        )
+    return list(chosen)
+
+
+def select_columns(design: Design, re_form: Any) -> dict[int, Bools]:
+    """The same, with the columns that it names of each."""
+    whole = {k: np.ones(len(term.columns), bool) for k, term in enumerate(design.terms)}
     if re_form is None:
-        return list(range(len(design.terms)))
+        return whole
     if re_form is pd.NA or (isinstance(re_form, float) and np.isnan(re_form)):
-        return []
+        return {}
     usage = f"re_form must be '~0' or random terms such as '~ (1 | g)', not {re_form!r}."
     if not isinstance(re_form, str):
         raise FormulaError(usage)
     if re_form.strip() == "NA":
-        return []
+        return {}
     *before, side = parse_sides(re_form)
     typed: list[Node] = []
     rest = None if side is None else separate(side, re_form, typed)
     if before not in ([], [None]) or not (rest is None or rest == Number(0, "0")):
         raise FormulaError(usage)
-    chosen = set()
+    chosen: dict[int, Bools] = {}
     for bar in (bar for node in typed for bar in design.formula.read_bar(node, re_form)):
-        found = {k for k, term in enumerate(design.terms) if same_term(bar, term.bar)}
-        if not found:
-            known = ", ".join(term.bar.text for term in design.terms)
-            raise FormulaError(f"The model has no term {bar.text}. re_form can name {known}.")
-        chosen |= found
-    return sorted(chosen)
+        same = {k: whole[k] for k, term in enumerate(design.terms) if same_term(bar, term.bar)}
+        for k, own in (same or _parts(design, bar)).items():
+            chosen[k] = chosen.get(k, False) | own
+    return dict(sorted(chosen.items()))
+
+
+def _parts(design: Design, bar: Bar) -> dict[int, Bools]:
+    """The columns, among all the terms for a bar's groups, that are the bar's."""
+    wanted = set(map(frozenset, [*[()] * bar.effects.intercept, *bar.effects.terms]))
+    found, seen = {}, set[frozenset[str]]()
+    for k, term in enumerate(design.terms):
+        blueprint = term.blueprint
+        sets = [frozenset(((), *blueprint.terms.terms)[j]) for j in blueprint.assign]
+        shared = wanted.intersection(sets) if set(term.bar.factors) == set(bar.factors) else set()
+        # With an intercept a factor has other columns than without one.
+        coded = any(own & blueprint.levels.keys() for own in shared)
+        if shared and not (coded and bar.effects.intercept != blueprint.terms.intercept):
+            found[k], seen = np.array([own in shared for own in sets]), seen | shared
+    if seen != wanted:
+        known = ", ".join(term.bar.text for term in design.terms)
+        raise FormulaError(f"The model has no term {bar.text}. re_form can name {known}.")
+    return found

@@ -93,10 +93,13 @@ def as_series(column: Any) -> pd.Series:
     if _library(column) == "polars":
         if type(column.dtype).__name__ == "Enum":
             return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list()))
-        exact = column.dtype.is_integer() and column.null_count()
+        wide = str(column.dtype).endswith("128")  # NumPy has no such type
+        exact = column.dtype.is_integer() and (column.null_count() or wide)
         return pd.Series(column.to_list(), dtype=object) if exact else pd.Series(column.to_numpy())
     if isinstance(column, list | tuple) and any(item is None for item in column):
         return pd.Series(column, dtype=object)
+    if isinstance(column, np.ndarray) and not column.dtype.isnative:
+        column = column.astype(column.dtype.newbyteorder("="))
     return pd.Series(column)
 
 

@@ -184,6 +184,10 @@ class GeneralizedEstimates(Estimates):
         criterion = criterion_of(problem, self.terms.structure)
         chart = self.terms.structure.chart(self.white_theta)
         position = Position(chart, criterion.free(problem.coefficients, problem.phi))
+        # The basis suits the start of the search, which may have been far from here.
+        levels = max(min(block.levels for block in self.terms.blocks), 8)
+        sizes = (4 * levels / self._information.diagonal().clip(min=4 * levels)) ** 0.5
+        criterion.free_units[: len(sizes)] = sizes
         units = np.concatenate([chart.units(), criterion.free_units])
         fixed = len(self.white_theta) + np.arange(len(self.beta))
         others = np.setdiff1d(np.arange(len(units)), fixed)
@@ -195,7 +199,7 @@ class GeneralizedEstimates(Estimates):
             coupling = full[np.ix_(fixed, others)]
             information = full[np.ix_(fixed, fixed)] - coupling @ inverse @ coupling.T
             if np.linalg.eigvalsh(information).min(initial=0) > -1e-6:
-                return information
+                return information / sizes / sizes[:, None]
         except np.linalg.LinAlgError:
             pass
         warn(

@@ -66,6 +66,20 @@ class NonlinearEstimates(LinearEstimates):
         random = {k: (values[k], drawn.get(k, self.effects[k])[t.group.codes]) for k, t in terms}
         return self.design.mean(self.parameters_with(X, random), 0)[0]
 
+    def cautions(self) -> list[tuple[str, str]]:
+        """Parameters that run off together, along a ridge where the criterion is all but flat."""
+        variances = self.vcov.diagonal()
+        inflation = variances * (self.RX**2).sum(axis=0) / self.sigma**2
+        lost = (inflation > 1e5) & (self.beta**2 < 0.01 * variances)
+        if not lost.any():
+            return super().cautions()
+        names = ", ".join(name for name, own in zip(self.design.names, lost, strict=True) if own)
+        advice = (
+            "The fit has not converged in them, since the criterion hardly changes as they move "
+            "together. Use a curve with fewer parameters, or put the random effects on others."
+        )
+        return [(f"the data do not determine {names}", advice)]
+
     def devfun_size(self) -> int:
         """Theta, and then beta."""
         return len(self.white_theta) + len(self.beta)

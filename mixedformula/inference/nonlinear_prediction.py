@@ -22,7 +22,9 @@ class NonlinearPrediction(Prediction):
         mean, missing = design.mean, rows.missing
         if self.table is None:
             rows = replace(
-                rows, X=design.plain[0], values=[design.plain[1][k] for k in self.chosen]
+                rows,
+                X=design.plain[0],
+                values=self._named([design.plain[1][k] for k in self.chosen]),
             )
         else:
             formula, recipe = design.formula, design.recipe

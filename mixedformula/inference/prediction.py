@@ -1,5 +1,6 @@
 """Predictions for the fitted rows or for new ones, with their errors and intervals."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import ndtri
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula import NewDesign, new_design, select_terms, snapshot
+from mixedformula.formula.newdata import select_columns
 from mixedformula.formula.rows import row_numbers
 from mixedformula.inference.generalized import GeneralizedEstimates
 from mixedformula.inference.record import Estimates
@@ -26,7 +28,9 @@ class Prediction:
         self, estimates: Estimates, newdata: Any, re_form: Any, allow_new_levels: bool, offset: Any
     ) -> None:
         design = estimates.design
-        self.estimates, self.chosen = estimates, select_terms(design, re_form)
+        self.estimates, self.re_form = estimates, re_form
+        self.columns = select_columns(design, re_form)
+        self.chosen = list(self.columns)
         self.table, self.given_offset = None if newdata is None else snapshot(newdata), offset
         if self.table is not None:
             options = {"allow_new_levels": allow_new_levels, "offset": offset}
@@ -39,8 +43,15 @@ class Prediction:
             self.rows = NewDesign(
                 design.X, design.offset, values, codes, np.zeros(len(design.y), bool), design.index
             )
-        self.is_fitted = self.table is None and len(self.chosen) == len(design.terms)
+        named = sum(map(np.count_nonzero, self.columns.values()))
+        self.is_fitted = self.table is None and named == estimates.terms.structure.size
+        self.rows = replace(self.rows, values=self._named(self.rows.values))
         self.link = estimates.linear_predictor.copy() if self.is_fitted else self._link()
+
+    def _named(self, values: list[Floats]) -> list[Floats]:
+        """The chosen terms' columns, with zeros for those that `re_form` leaves out."""
+        pairs = zip(values, self.columns.values(), strict=True)
+        return [own if kept.all() else own * kept for own, kept in pairs]
 
     def _link(self) -> Floats:
         rows = self.rows
@@ -66,7 +77,8 @@ class Prediction:
 
     def _omitted_variance(self) -> Floats | float:
         """A new observation has the effects that `re_form` leaves out, though nobody knows them."""
-        omitted = [k for k in range(len(self.estimates.design.terms)) if k not in self.chosen]
+        design = self.estimates.design
+        omitted = sorted(set(range(len(design.terms))) - set(select_terms(design, self.re_form)))
         parts = zip(omitted, self._omitted_values(omitted) if omitted else [], strict=True)
         return sum(prior_variances(self.estimates, k, own) for k, own in parts)
 

@@ -11,6 +11,7 @@ from mixedformula._types import Floats
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.effects import Terms
 from mixedformula.engine.factor import BlockedFactor
+from mixedformula.engine.layout import sum_of_squares
 from mixedformula.engine.pls import LinearCriterion
 from mixedformula.formula import Design
 from mixedformula.optimize.search import Record
@@ -212,6 +213,26 @@ class LinearEstimates(Estimates):
     def other_boundaries(self) -> list[str]:
         """With an effect for every row, the residual variance can be what vanishes."""
         return ["the residual variance is 0"] if self.wrss < 1e-5 * self.pwrss else []
+
+    def cautions(self) -> list[tuple[str, str]]:
+        """Random effects that the fixed ones span."""
+        terms, fixed, found = self.terms, self.criterion.products.random[:, :-1], []
+        spanned = [k for k, block in enumerate(terms.block_of) if block.levels <= len(self.beta)]
+        for k in (k for k in spanned if k not in terms.collinear):
+            place, term = terms.structure.places[k], self.design.terms[k]
+            left = terms.squares[k] - sum_of_squares(terms.blocks, fixed)[place, place]
+            least = (
+                np.linalg.eigvalsh(left)[0] if term.bar.structure == "us" else left.diagonal().min()
+            )
+            if not term.bar.hom and least < 1e-10 * self.nobs:
+                advice = (
+                    "The data cannot tell its variance, nor the errors of the fixed effects that "
+                    f"it touches. Make {term.group.name} fixed or random, and not both."
+                )
+                found.append(
+                    (f"the fixed effects already span an effect of {term.bar.text}", advice)
+                )
+        return found
 
     def value_by(self, reml: bool) -> float:
         """The REML or ML criterion at these covariance parameters."""

@@ -257,6 +257,13 @@ class MerMod(ABC, Generic[Kind]):
             call = replace(call, response=(design.rows, design.y))
         return self._fit(call, design, self._estimates)
 
+    def refitML(self) -> Self:
+        """Return the fit of the same model by maximum likelihood, which may be this one."""
+        if not self.isREML():
+            return self
+        call = replace(self._call, keywords=self._call.keywords | {"REML": False})
+        return self._fit(call, self._estimates.design, self._estimates)
+
     def allFit(self, optimizers: list[str] | None = None) -> AllFit:
         """Fit the model with several optimizers, and compare them.
 

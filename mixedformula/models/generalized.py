@@ -138,21 +138,27 @@ def _start(
 ) -> tuple[Problem, Floats]:
     """A first theta, and beta from the joint mode there, in a basis that RX preconditions."""
     joint, system = terms.structure, problem.system
+    near_data = system.likelihood.link.of(system.likelihood.first_means())
     if "theta" in given:
-        thetas = [terms.from_user(checked_theta("start", given["theta"], joint))]
+        theta = terms.from_user(checked_theta("start", given["theta"], joint))
+        starts = [(theta, problem.eta), (theta, near_data)]
     else:
         rows = system.likelihood.at(problem.eta, problem.phi)
         covariance = score_start(system.effects, rows.score, rows.expected)
+        # Where the fixed effects alone are far from the data, their scores say nothing.
+        misfit = float(np.mean(weights * (near_data - problem.eta) ** 2)) + 1e-3
         # A bounded link may have no room for effects of that size.
-        thetas = [joint.nearest(covariance * share) for share in (1, 1e-2, 1e-4)]
+        shares = (1, 1e-2, 1e-4) if covariance.max() < 1e3 * misfit else ()
+        starts = [(joint.nearest(covariance * share), problem.eta) for share in shares]
+        starts.append((joint.nearest(misfit * np.eye(joint.size)), near_data))
     if "fixef" in given:
         beta = problem.basis @ numbers("start['fixef']", given["fixef"], len(problem.basis))
         problem = replace(problem, coefficients=beta)
-    for theta in thetas:
+    for theta, eta in starts:
         root = joint.factor(theta)
         search = Pirls(system, root, problem.phi, joint="fixef" not in given or not problem.nAGQ)
         with suppress(np.linalg.LinAlgError):
-            point = search.mode(problem.coefficients, problem.eta, rough=True).point
+            point = search.mode(problem.coefficients, eta, rough=True).point
             break
     else:
         raise NoModeError

@@ -117,6 +117,10 @@ class Inferential(Diagnostic[Kind]):
             raise MixedFormulaError("ddf= applies to test='F' alone.")
         return drop_fixed(self, test == "Chisq")
 
+    def REMLcrit(self) -> float:
+        """Raise, since this is for linear fits; the error says what applies."""
+        raise MixedFormulaError("Only a linear fit has a REML criterion. Use -2 * logLik().")
+
     def ranova(self) -> Any:
         """Raise, since this is for linear fits; the error says what applies."""
         raise MixedFormulaError(

@@ -91,7 +91,12 @@ def estimate_linear(
 
 
 def check_inexact(design: Design, conditioning: Conditioning) -> None:
-    """The fixed effects alone must leave a residual."""
+    """The fixed effects alone must leave a residual, whose square a double can hold."""
+    if conditioning.total and not 1e-120 < conditioning.total < 1e120:
+        raise DataError(
+            f"The response {design.formula.response} has a size of {conditioning.total:.0e}, "
+            "whose variances are beyond double precision. Give it other units."
+        )
     if conditioning.scale <= _EXACT * conditioning.total:
         raise DataError(exact_fit_message(design))
 

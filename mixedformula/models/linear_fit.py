@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -173,10 +173,3 @@ class LmerMod(Inferential[LinearEstimates]):
             Whether to divide by sigma.
         """
         return self._residuals(type, scaled)
-
-    def refitML(self) -> Self:
-        """Return the fit of the same model by maximum likelihood."""
-        if not self.isREML():
-            return self
-        call = replace(self._call, keywords=self._call.keywords | {"REML": False})
-        return self._fit(call, self._estimates.design, self._estimates)

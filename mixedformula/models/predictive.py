@@ -7,7 +7,7 @@ import pandas as pd
 
 from mixedformula._arguments import choice, flag, probability
 from mixedformula.errors import MixedFormulaError
-from mixedformula.formula import select_terms
+from mixedformula.formula.newdata import select_columns
 from mixedformula.formula.table import is_dask
 from mixedformula.inference.prediction import Prediction
 from mixedformula.models.fit import Kind, MerMod
@@ -40,7 +40,7 @@ class Predictive(MerMod[Kind]):
             For a Dask frame the result is lazy.
         re_form : str, optional
             The random effects to include: all by default, none for ``"~0"``, or some, as in
-            ``"~ (1 | Subject)"``.
+            ``"~ (1 | Subject)"``. Except for a prediction interval, that can be part of a term.
         allow_new_levels : bool, default False
             Whether a group that was not fitted gets random effects of zero, or is an error.
         type : {"link", "response"}, default "link"
@@ -100,5 +100,5 @@ class Predictive(MerMod[Kind]):
     ) -> Any:
         from mixedformula.models.lazy import predict_lazily
 
-        select_terms(self._estimates.design, options["re_form"])  # so that a mistake shows now
+        select_columns(self._estimates.design, options["re_form"])  # so that a mistake shows now
         return predict_lazily(self, frame, options, choose)

@@ -43,6 +43,11 @@ def import_nlopt(name: str) -> Any:
     return nlopt
 
 
+def _sure(evaluation: Evaluation) -> float:
+    """The value at its worst, so that no optimizer is drawn to where rounding error lowers it."""
+    return evaluation.value + 10 * evaluation.noise
+
+
 class _Objective:
     """The criterion on a vector with no bounds; it remembers the best point that it saw.
 
@@ -77,7 +82,7 @@ class _Objective:
         rho = self.middle + self.reach * np.sin(theta[self.angles])
         theta[self.angles] = rho.clip(self.joint.lower[self.angles], self.joint.upper[self.angles])
         evaluation = self.problem.evaluate(self.joint.factor(theta), free)
-        if evaluation is not None and evaluation.value < self.best[1].value:
+        if evaluation is not None and _sure(evaluation) < _sure(self.best[1]):
             self.best = Position(self.joint.chart(theta), free), evaluation
             self.improvements += 1
             self.problem.report(self.improvements, evaluation.value, self.best[0])
@@ -86,7 +91,7 @@ class _Objective:
     def value(self, point: Floats, *_: object) -> float:
         """The change from the start, so that relative tolerances mean the same for any n."""
         evaluation = self._evaluate(point)[1]
-        return 1e10 if evaluation is None else evaluation.value - self.first
+        return 1e10 if evaluation is None else _sure(evaluation) - self.first
 
     def value_and_gradient(self, point: Floats) -> tuple[float, Floats]:
         """The same with its exact gradient."""
@@ -96,7 +101,7 @@ class _Objective:
         gradient = np.tensordot(self.joint.jacobian(theta), evaluation.slope)
         gradient[self.squared] *= 2 * point[self.squared]
         gradient[self.angles] *= self.reach * np.cos(point[self.angles])
-        return evaluation.value - self.first, np.append(
+        return _sure(evaluation) - self.first, np.append(
             gradient, evaluation.free_slope * self.units
         )
 

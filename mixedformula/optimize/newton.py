@@ -20,6 +20,7 @@ _NEGLIGIBLE = 3e-7
 _MEMORY, _NEAR = 6, 0.2
 # How fast the true curvature changes, relatively, with distance.
 _DRIFT = 5.0
+# Unless the user sets a budget of evaluations.
 _MOST_ITERATIONS = 500
 
 
@@ -111,7 +112,7 @@ def newton(problem: Counted, position: Position, tol: float) -> Outcome | None:
             check = model.check(beyond if blocked else max(predicted, 0.0))
             reason = "no further step can be computed" if blocked else "no step can gain more"
             return Outcome(position, evaluation, iterations, reason, True, check, blocked)
-        if problem.exhausted or iterations >= _MOST_ITERATIONS:
+        if problem.exhausted or (iterations >= _MOST_ITERATIONS and problem.budget == np.inf):
             reason = "maxfun evaluations" if problem.exhausted else f"{iterations} iterations"
             return Outcome(position, evaluation, iterations, f"stopped after {reason}", False)
         target = position.moved(step * model.units)

@@ -14,7 +14,10 @@ MATTERS = 1e-4
 
 
 class Evaluation(Protocol):
-    """A criterion at one point. `noise` is about the rounding error of `value`."""
+    """A criterion at one point. `noise` is about the rounding error of `value`.
+
+    It may also have `rivals(root)`, a list of templates near which there may be other minima.
+    """
 
     value: float
     noise: float

@@ -86,11 +86,12 @@ def minimize(
     best = run(start, settings.tol)
     if best is None:
         raise FitError(
-            "The criterion cannot be computed at the starting values. "
-            "Leave `start` out, or give one nearer to the data's own scale."
+            "The criterion cannot be computed at the starting values. If you gave `start`, leave "
+            "it out or bring it nearer to the data's scale; otherwise check for extreme values."
         )
-    starts, spread = 1, _spread_starts(criterion, best.position)
-    wanted = settings.n_starts or (_starts_needed(criterion, best) if own else 1)
+    rivals = _rival_starts(criterion, best) if settings.n_starts != 1 else []
+    starts, spread = 1, chain(rivals, _spread_starts(criterion, best.position))
+    wanted = settings.n_starts or (len(rivals) + _starts_needed(criterion, best) if own else 1)
     while starts < wanted and not problem.exhausted:
         # Most starts come back to the same optimum, and need not be polished to show it.
         other, starts = (
@@ -99,6 +100,11 @@ def minimize(
         )
         if other is not None and _better(other, best):
             best = _polished(problem, other, settings.tol) if own else other
+    if own and not (best.finished or problem.exhausted):
+        # Newton's method crawls where its approximate curvature is far too high; BFGS learns it.
+        other = external(problem, best.position, settings.tol, "BFGS")
+        if other is not None and _better(other, best):
+            best = _polished(problem, other, settings.tol)
     best = _snapped(problem, best)
     if not (own and best.finished and settings.tol <= _TIGHT):
         best = _checked(criterion, best)
@@ -114,7 +120,9 @@ def minimize(
 
 
 def _better(new: Outcome, old: Outcome) -> bool:
-    return new.evaluation.value < old.evaluation.value - max(1e-8, old.evaluation.noise)
+    return new.evaluation.value < old.evaluation.value - max(
+        1e-8, old.evaluation.noise + new.evaluation.noise
+    )
 
 
 def _polished(problem: Counted, rough: Outcome, tol: float) -> Outcome:
@@ -163,6 +171,16 @@ def random_starts(joint: JointStructure) -> Iterator[Floats]:
             spreads = resolution * np.where(large, 10 ** rng.uniform(0, 2, own.size), 0.1)
             roots.append(own.random_axes(rng) * spreads)
         yield _theta(joint, roots)
+
+
+def _rival_starts(criterion: Criterion, first: Outcome) -> list[Position]:
+    """Those that the criterion itself suggests, if it can."""
+    joint, position = criterion.structure, first.position
+    suggest = getattr(first.evaluation, "rivals", None)
+    return [
+        Position(joint.chart(joint.nearest(own)), position.free)
+        for own in (suggest(position.chart.root) if suggest else ())
+    ]
 
 
 def _spread_starts(criterion: Criterion, first: Position) -> Iterator[Position]:

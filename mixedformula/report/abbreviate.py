@@ -25,10 +25,7 @@ def _shortened(name: str, length: int) -> str:
             last = k + 1 == len(kept) or kept[k + 1].isspace()
             if not kept[k - 1].isspace() and rule(kept[k], last):
                 del kept[k]
-    for k in range(len(kept) - 1, 0, -1):
-        if len(kept) > length and kept[k].isspace():
-            del kept[k]
-    return "".join(kept)
+    return "".join("".join(kept).split() if len(kept) > length else kept)
 
 
 def abbreviate(names: Sequence[str], length: int) -> list[str]:

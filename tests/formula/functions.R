@@ -23,7 +23,8 @@ matrices <- lapply(c(
   "as.numeric(factor(a):factor(id))", "interaction(fna, k)", "C(o, poly, 2)", "C(o, how.many = 2)",
   "C(factor(f), contr.sum, 1)", "C(factor(f), treatment, 1)", "C(factor(f), contr.SAS(3))",
   "C(factor(f), c(-1, 0, 1))", "C(factor(f), c(-1, 0, 1), 1)", "C(factor(b), c(-0.5, 0.5))",
-  "C(factor(f), cbind(l = c(-1, 0, 1), q = c(1, -2, 1)))", "C(o, cbind(l = -2:2))", "x:y"
+  "C(factor(f), cbind(l = c(-1, 0, 1), q = c(1, -2, 1)))", "C(o, cbind(l = -2:2))", "x:y",
+  "C(o, contr.treatment)", "C(o, contr.SAS)", "C(factor(f), contr.treatment, base = 2)", "dummy(k, 2)"
 ), columns)
 matrices <- c(matrices, list(
   columns("f", list(f = c(1, 0, 0))), columns("o", list(o = c(-1, -1, 0, 1, 1)))

@@ -206,3 +206,12 @@ def test_errors(frame, right, options, message):
 def test_unusable_tables(data, message):
     with pytest.raises(mf.DataError, match=message):
         columns("1", data)
+
+
+def test_numbers_that_numpy_or_pandas_cannot_take_as_they_are():
+    y, g = [1.0, 2, 4], [1, 1, 2]
+    swapped = {"y": y, "x": np.array([1, 3, 7], ">f8"), "g": np.array(g, ">i4")}
+    wide = pl.DataFrame({"y": y, "x": pl.Series([1, 3, 7], dtype=pl.Int128), "g": g})
+    for data in (swapped, wide):
+        design = mf.lFormula("y ~ x + (1 | g)", data)
+        assert (design.X.x.tolist(), design.Z.shape) == ([1, 3, 7], (3, 2))

@@ -53,6 +53,7 @@ def test_update_removes_only_bars_that_are_there():
         ("I(x - mean(x, trim = 2))", "from 0 to 0.5"),
         ("scale(cbind(x, z), c(1, 2, 3))", "a number for each column"),
         ("C(f, sum, 3)", "at most 2"),
+        ("dummy(k, 10)", "name in quotes"),
         ("C(f, c(1, 1, 1))", "constant"),
         ("C(f, c(1, 2))", "each of its 3 levels"),
         ("as.numeric(interaction(x, z))", "drop = TRUE"),

@@ -56,5 +56,20 @@ def test_select_terms(frame, re_form, positions):
 
 
 def test_a_term_that_is_not_in_the_model(frame):
-    with pytest.raises(mf.FormulaError, match=r"no term \(1 \| h\).*\(x \| h\)"):
-        select_terms(build_design("y ~ (x | h)", frame), "~ (1 | h)")
+    design = build_design("y ~ (x | h)", frame)
+    with pytest.raises(mf.FormulaError, match=r"no term \(z \| h\).*\(x \| h\)"):
+        select_terms(design, "~ (z | h)")
+    with pytest.raises(mf.FormulaError, match=r"only a part of \(x \| h\)"):
+        select_terms(design, "~ (1 | h)")
+
+
+def test_prediction_can_take_part_of_a_term(slopes):
+    row = {"Days": [1], "Subject": ["308"]}
+    for part, in_r in [("1", 264.13096), ("0 + Days", 271.07136)]:
+        re_form = f"~ ({part} | Subject)"
+        assert slopes.predict(row, re_form=re_form)[0] == pytest.approx(in_r, abs=1e-4)
+        assert slopes.predict(re_form=re_form)[1] == pytest.approx(in_r, abs=1e-4)
+    with pytest.raises(mf.FormulaError, match="only a part"):
+        slopes.predict(row, re_form="~ (1 | Subject)", interval="prediction")
+    with pytest.raises(mf.FormulaError, match="only a part"):
+        slopes.simulate(re_form="~ (1 | Subject)")

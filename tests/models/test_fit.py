@@ -218,3 +218,23 @@ def test_arrays_that_are_filled_again_change_no_fit(sleep, table):
     assert fit.update().logLik() == pytest.approx(fit.logLik())
     fit.fitted().index.name = "row"
     assert fit.residuals().index.name is None
+
+
+@pytest.mark.filterwarnings("ignore::mixedformula.SingularFitWarning")
+def test_a_factor_that_is_both_fixed_and_random_is_named(sleep):
+    with pytest.warns(mf.DataWarning, match=r"already span an effect of \(1 \| Subject\)"):
+        fit = mf.lmer("Reaction ~ Days + Subject + (Days || Subject)", sleep)
+    slopes_alone = mf.lmer("Reaction ~ Days + Subject + (0 + Days | Subject)", sleep)
+    for own in (fit, slopes_alone):
+        assert own.REMLcrit() == pytest.approx(1578.384, abs=1e-3)  # lme4's
+
+
+def test_a_structure_of_glmmtmb_is_named_as_one(sleep):
+    with pytest.raises(mf.FormulaError, match=r"homcs\(\) is not among .* hom = TRUE"):
+        mf.lmer("Reaction ~ Days + homcs(Days | Subject)", sleep)
+
+
+@pytest.mark.parametrize("unit", [1e160, 1e-160])
+def test_a_response_whose_variance_no_double_holds(sleep, unit):
+    with pytest.raises(mf.DataError, match="other units"):
+        mf.lmer(F0, sleep.assign(Reaction=sleep.Reaction * unit))

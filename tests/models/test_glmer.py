@@ -240,3 +240,19 @@ def test_refit_devfun_optimizers_and_pickles(fit, cbpp):
 def test_refit_to_labels(animals):
     fit = mf.glmer("ifelse(sick, 'yes', 'no') ~ period + (1|herd)", animals, "binomial")
     assert_allclose(fit.refit(np.where(animals.sick, "no", "yes")).fixef(), -fit.fixef(), rtol=1e-5)
+
+
+def test_an_offset_that_the_random_effects_must_undo(cbpp):
+    data = cbpp.assign(o=2 * (cbpp.herd.cat.codes - 7))
+    fit = mf.glmer("incidence ~ period + offset(o) + (1 | herd)", data, "poisson")
+    assert -2 * fit.logLik() == near(270.7435174, 5)  # glmmTMB's
+
+
+def test_standard_errors_do_not_depend_on_the_start(cbpp):
+    assert errors(mf.glmer(G, cbpp, "binomial", start=[1e4]))[0] == near(0.23247, 5)
+
+
+def test_the_methods_for_reml_fits(herds):
+    assert herds.refitML() is herds
+    with pytest.raises(mf.MixedFormulaError, match="Use -2"):
+        herds.REMLcrit()

@@ -329,3 +329,24 @@ def test_a_constant_response_is_named():
 def test_what_does_not_apply_says_so(name):
     with pytest.raises(mf.MixedFormulaError, match="nonlinear fit"):
         getattr(fit_of("orange"), name)()
+
+
+@pytest.mark.parametrize(
+    ("mean", "start"),
+    [
+        ("A + (B - A) / (1 + (xmid / dose)^scal)", {"A": 5, "B": 100, "xmid": 2, "scal": 1}),
+        ("SSfpl(log(dose), A, B, xmid, scal)", None),
+    ],
+)
+def test_a_dose_of_zero(mean, start):
+    g, dose = np.repeat(np.arange(8), 8), np.tile([0, 0.1, 0.3, 1, 3, 10, 30, 100], 8)
+    y = 5 + (100 + 3 * (g * 5 % 8)) * dose / (dose + 3) + 3 * np.sin(7 * np.arange(64))
+    fit = mf.nlmer(f"y ~ {mean} ~ B | g", {"y": y, "dose": dose, "g": g}, start=start, **LINEARIZED)
+    A, B, xmid, scal = fit.fixef()
+    ours = [A, B, xmid, scal] if start else [A, B, np.exp(xmid), 1 / scal]
+    assert_allclose(ours, [4.0269834, 115.3604645, 2.8341313, 1.0152513], rtol=1e-4)  # nlme's
+
+
+def test_parameters_that_run_off_together_are_named():
+    with pytest.warns(mf.DataWarning, match="do not determine Asym, lrc"):
+        mf.nlmer("uptake ~ SSasympOff(conc, Asym, lrc, c0) ~ c0 | Plant", CO2)

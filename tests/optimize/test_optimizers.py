@@ -88,6 +88,28 @@ def test_designs_whose_first_optimum_is_only_a_local_one(seed):
     assert dense < one.deviance() - 0.1
 
 
+@pytest.mark.parametrize("seed", [40, 48])
+def test_large_and_small_groups_that_call_for_different_variances(seed):
+    rng = np.random.default_rng(seed)
+    sizes = np.repeat([60, 1], [8, 25])
+    g = np.repeat(np.arange(33), sizes)
+    effects = rng.normal(size=33) * np.where(sizes > 1, 0.15, rng.uniform(1.5, 3))
+    y = effects[g] + rng.normal(size=len(g))
+    ones, Z = np.ones((len(g), 1)), np.eye(33)[g]
+    grid = np.geomspace(0.1, 2, 15) ** 2
+    best = min(marginal_criterion(ones, Z, y, v * np.eye(33), ones[:, 0], True) for v in grid)
+    formula, data = "y ~ 1 + (1 | g)", {"y": y, "g": g}
+    assert mf.lmer(formula, data, control=mf.LmerControl(n_starts=1)).REMLcrit() > best + 0.5
+    assert mf.lmer(formula, data).REMLcrit() < best
+    assert -2 * mf.lmer_many("~ 1 + (1 | g)", {"g": g}, y[:, None]).glance().logLik.item() < best
+
+
+def test_a_search_that_crawls_is_finished_by_another_method(sleep, monkeypatch):
+    monkeypatch.setattr("mixedformula.optimize.newton._MOST_ITERATIONS", 1)
+    fit = mf.lmer(F1, sleep, start=[5, 0, 5], control=mf.LmerControl(n_starts=1))
+    assert fit.REMLcrit() == pytest.approx(SLEEP, abs=1e-6)
+
+
 def test_all_fit(sleep):
     fits = mf.lmer(F1, sleep).allFit()
     table = fits.to_frame()

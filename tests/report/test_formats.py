@@ -40,3 +40,7 @@ def test_named_vectors():
 def test_wide_characters_take_two_columns_and_line_breaks_none():
     lines = matrix_lines(["東京", "a\nb"], ["x"], [["1", "2"]], right=True)
     assert lines == ["     x", "東京 1", "a\\nb 2"]
+
+
+def test_a_name_that_is_still_too_long_loses_all_its_spaces():
+    assert abbreviate(["I(Days - 10)"], 11) == ["I(Days-10)"]  # as in R
