@@ -79,7 +79,7 @@ def lFormula(
         With ``X``, ``Z``, ``y`` and ``cnms``.
     """
     refuse_unknown("lFormula", unknown, DESIGN_KEYWORDS)
-    values = (weights, offset, subset, contrasts, na_action, functions)
+    values: tuple[Any, ...] = (weights, offset, subset, contrasts, na_action, functions)
     return ModelDesign(
         build_design(formula, data, **dict(zip(DESIGN_KEYWORDS, values, strict=True)))
     )
