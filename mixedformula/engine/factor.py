@@ -62,7 +62,23 @@ class BlockedFactor:
             return elimination.own_solve(columns)
         own, later = columns[: -loaded.stage.later], columns[-loaded.stage.later :]
         later = self.solve(later - loaded.matrix_t @ elimination.own_solve(own), first + 1)
-        return np.concatenate([elimination.own_solve(own - loaded.matrix @ later), later])
+        left = loaded.matrix @ later
+        return np.concatenate([elimination.own_solve(np.subtract(own, left, out=left)), later])
+
+    def quadratic(self, columns: Floats) -> Floats:
+        """C'KC for (q, k) columns C, which takes only the forward half of a solve."""
+        total = np.zeros((columns.shape[1],) * 2)
+        for elimination in self.eliminations:
+            loaded = elimination.loaded
+            own = len(columns) - loaded.stage.later
+            whitened = elimination.whiten(columns[:own])
+            total += whitened.T @ whitened
+            if loaded.stage.later:
+                passed = loaded.matrix_t @ elimination.whiten(whitened, transpose=True)
+                columns = columns[own:] - passed
+        if self.remainder is not None:
+            total += columns.T @ self.remainder.solve(columns)
+        return total
 
     def trace(self) -> Floats:
         """The derivative of `log_det` in the template's covariance: Z'V^-1 Z, summed by level."""

@@ -112,6 +112,6 @@ class NonlinearSolution:
         columns = np.column_stack([moves, point.X @ self.criterion.to_beta, point.working])
         weighted = columns * system.weights[:, None]
         random = linear.transpose @ weighted
-        total = self.precision * (columns.T @ weighted - random.T @ self.gauss.factor.solve(random))
+        total = self.precision * (columns.T @ weighted - self.gauss.factor.quadratic(random))
         whole = average_information(total, slice(len(directions), len(total) - 1))
         return whole[:-1, :-1] - np.outer(whole[-1, :-1], whole[-1, :-1]) / whole[-1, -1]

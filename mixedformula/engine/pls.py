@@ -156,7 +156,7 @@ class LinearSolution:
         moves = spread_along(system.terms.blocks, directions, self._response_scores)
         pushed = system.matrix @ moves
         explained = scores.T @ moves
-        total = (moves - self.factor.solve(pushed)).T @ pushed - explained.T @ explained
+        total = moves.T @ pushed - self.factor.quadratic(pushed) - explained.T @ explained
         return self.criterion.nu * (total + total.T) / 2
 
     def rivals(self, root: Floats) -> list[Floats]:

@@ -190,15 +190,19 @@ class Elimination:
     def _sparse_half(self) -> tuple[sparse.csr_array, sparse.csc_array]:
         return self.loaded.stage.block_pattern.holding(self.half.transpose(0, 2, 1).ravel())
 
+    def whiten(self, columns: Floats, transpose: bool = False) -> Floats:
+        """B, or B', times (d * m, k) columns."""
+        width, _, levels = self.half.shape
+        if width > 1 and levels > _MANY:
+            return self._sparse_half[transpose] @ columns
+        half = transposed(self.half) if transpose else self.half
+        return kernels.apply(half, columns.reshape(width, levels, -1)).reshape(columns.shape)
+
     def own_solve(self, columns: Floats) -> Floats:
         """B'B times (d * m, k) columns. Applying B twice loses less than forming B'B."""
-        width, _, levels = self.half.shape
-        if width == 1:
+        if len(self.half) == 1:
             return self.half[0].T ** 2 * columns
-        if levels > _MANY:
-            return self._sparse_half[1] @ (self._sparse_half[0] @ columns)
-        whitened = kernels.apply(self.half, columns.reshape(width, levels, -1))
-        return kernels.apply(transposed(self.half), whitened).reshape(columns.shape)
+        return self.whiten(self.whiten(columns), transpose=True)
 
     def invert(self, rest: Floats, out: Floats | None) -> Floats:
         """Sum the levels' blocks of Z'V^-1 Z, given K at the stored entries after this stage.

@@ -79,9 +79,8 @@ class UnprofiledSolution:
         pushed = inner.criterion.system.matrix @ moves
         plain = np.column_stack([self.X, self.residual])
         mixed = moves.T @ inner.scores @ plain
-        total = np.block(
-            [[(moves - inner.factor.solve(pushed)).T @ pushed, mixed], [mixed.T, plain.T @ plain]]
-        )
+        own = moves.T @ pushed - inner.factor.quadratic(pushed)
+        total = np.block([[own, mixed], [mixed.T, plain.T @ plain]])
         merge = np.delete(np.eye(len(total)), count, axis=1)
         merge[count, -1] = 1
         return average_information(merge.T @ total @ merge, slice(count, len(total) - 2))

@@ -41,7 +41,7 @@ class ScaleFree:
         """In the same order."""
         own, unit, falls = self.estimates, self.unit, self.falls
         pushed, half = own.criterion.system.matrix @ self.moves, own.RX / self.norm
-        data = 2 * (self.moves - own.factor().solve(pushed)).T @ pushed - np.outer(falls, falls)
+        data = 2 * (self.moves.T @ pushed - own.factor().quadratic(pushed)) - np.outer(falls, falls)
         variances = (curvature(own, self.directions).expected - self.nu * data) / 2
         fixed = -self.nu * half.T @ (np.eye(len(unit)) - 2 * np.outer(unit, unit)) @ half
         mixed = -self.nu * half.T @ (own.scores[:, :-1].T @ self.moves - np.outer(unit, falls))

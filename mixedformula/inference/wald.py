@@ -137,7 +137,7 @@ class KenwardRoger(_Linear):
             for direction in np.tensordot(spread[1:].T, directions, 1):
                 moves = apply_template(estimates.terms.blocks, direction, fixed)
                 pushed, explained = system.matrix @ moves, fixed.T @ moves
-                inflation += (moves - factor.solve(pushed)).T @ pushed - explained.T @ explained
+                inflation += moves.T @ pushed - factor.quadratic(pushed) - explained.T @ explained
         system.shrink()
         self.vcov = self.half @ (identity + inflation + inflation.T) @ self.half.T
 

@@ -142,6 +142,17 @@ def test_selected_inverse_gives_each_rows_conditional_variance(seed):
     assert_allclose(problem.effects.quadratic(entries), expected.diagonal(), atol=1e-10)
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_forward_sweep_gives_the_conditional_covariance_of_weighted_sums(seed):
+    problem = problem_of(seed)
+    root = problem.joint.factor(problem.singular)
+    prior = problem.Z @ problem.covariance(root @ root.T) @ problem.Z.T
+    conditional = prior - prior @ np.linalg.solve(np.diag(1 / problem.weights) + prior, prior)
+    sums = np.random.default_rng(seed).normal(size=(len(prior), 3))
+    found = problem.criterion.evaluate(root).factor.quadratic(problem.effects.transpose @ sums)
+    assert_allclose(found, sums.T @ conditional @ sums, atol=1e-8)
+
+
 def test_a_level_that_meets_every_other_is_left_to_the_sparse_order():
     rng = np.random.default_rng(0)
     first = np.concatenate([np.zeros(300, int), np.arange(1, 400)])
