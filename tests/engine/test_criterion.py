@@ -75,6 +75,11 @@ class Problem:
             *(np.kron(np.eye(t.levels), w @ white_covariance[p, p] @ w.T) for t, w, p in parts)
         )
 
+    def conditional(self, root):
+        """The covariance of Zb, given the response."""
+        prior = self.Z @ self.covariance(root @ root.T) @ self.Z.T
+        return prior - prior @ np.linalg.solve(np.diag(1 / self.weights) + prior, prior)
+
     def brute(self, white_covariance):
         covariance = self.covariance(white_covariance)
         return marginal_criterion(self.X, self.Z, self.y, covariance, self.weights, self.reml)
@@ -136,21 +141,18 @@ def test_slope_is_exact_at_a_singular_covariance(seed):
 def test_selected_inverse_gives_each_rows_conditional_variance(seed):
     problem = problem_of(seed)
     root = problem.joint.factor(problem.singular)
-    prior = problem.Z @ problem.covariance(root @ root.T) @ problem.Z.T
-    expected = prior - prior @ np.linalg.solve(np.diag(1 / problem.weights) + prior, prior)
     entries = problem.criterion.evaluate(root).factor.trace_and_entries()[1]
-    assert_allclose(problem.effects.quadratic(entries), expected.diagonal(), atol=1e-10)
+    expected = problem.conditional(root).diagonal()
+    assert_allclose(problem.effects.quadratic(entries), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_forward_sweep_gives_the_conditional_covariance_of_weighted_sums(seed):
     problem = problem_of(seed)
     root = problem.joint.factor(problem.singular)
-    prior = problem.Z @ problem.covariance(root @ root.T) @ problem.Z.T
-    conditional = prior - prior @ np.linalg.solve(np.diag(1 / problem.weights) + prior, prior)
-    sums = np.random.default_rng(seed).normal(size=(len(prior), 3))
+    sums = np.random.default_rng(seed).normal(size=(len(problem.y), 3))
     found = problem.criterion.evaluate(root).factor.quadratic(problem.effects.transpose @ sums)
-    assert_allclose(found, sums.T @ conditional @ sums, atol=1e-8)
+    assert_allclose(found, sums.T @ problem.conditional(root) @ sums, atol=1e-8)
 
 
 def test_a_level_that_meets_every_other_is_left_to_the_sparse_order():
