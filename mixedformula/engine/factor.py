@@ -62,7 +62,7 @@ class BlockedFactor:
             return elimination.own_solve(columns)
         own, later = columns[: -loaded.stage.later], columns[-loaded.stage.later :]
         later = self.solve(later - loaded.matrix_t @ elimination.own_solve(own), first + 1)
-        left = loaded.matrix @ later
+        left = loaded.matrix @ later  # reused, since a fresh array this large costs page faults
         return np.concatenate([elimination.own_solve(np.subtract(own, left, out=left)), later])
 
     def quadratic(self, columns: Floats) -> Floats:
