@@ -73,19 +73,46 @@ class _Tracer:
         population = fit.predict(re_form="~0", type="response").to_numpy()
         self.population = population if design.excluded is None else population[design.excluded[1]]
 
-    def traces(self, rows: Ints) -> list[Trace]:
-        differing = {k: own for k, own in self.others.items() if np.ptp(own.codes[rows])}
-        keys = np.array([own.codes[rows] for own in differing.values()]).reshape(-1, len(rows))
-        parts = np.unique(keys, axis=1, return_inverse=True)[1].ravel() if differing else 0 * rows
-        if parts.max() >= _MOST_CURVES or (parts.max() + 1 == len(rows) > 1):
-            return [self._trace("", rows, joined=False)]
-        found = []
-        for own in (rows[parts == k] for k in range(parts.max() + 1)):
-            name = ", ".join(factor.names[factor.codes[own[0]]] for factor in differing.values())
-            found.append(self._trace(name, own, joined=bool(np.ptp(self.places[own]))))
-        return found
+    def _combinations(self, names: list[str], rows: Ints) -> Ints:
+        """Number the combinations of some predictors in some rows, in the order of their levels."""
+        if not names:
+            return np.zeros(len(rows), dtype=np.int64)
+        keys = np.array([self.others[name].codes[rows] for name in names])
+        return np.unique(keys, axis=1, return_inverse=True)[1].ravel()
 
-    def _trace(self, name: str, rows: Ints, joined: bool) -> Trace:
+    def series(self, shown: list[Ints]) -> tuple[Ints, tuple[str, list[str]]]:
+        """The series of each row, with the legend's title and names, given each panel's rows.
+
+        The series are chosen for all panels together, so that a level has one colour throughout,
+        even in a group that lacks the other levels. Too many to tell apart share one colour.
+        """
+        varying = [
+            name
+            for name, factor in self.others.items()
+            if any(np.ptp(factor.codes[rows]) for rows in shown)
+        ]
+        rows, series = np.concatenate(shown), np.zeros(len(self.places), dtype=np.int64)
+        combinations = self._combinations(varying, rows)
+        if not varying or combinations.max() >= _MOST_CURVES:
+            return series, ("", ["group"])
+        series[rows] = combinations
+        names = [
+            ", ".join(self.others[name].names[self.others[name].codes[row]] for name in varying)
+            for row in rows[np.unique(combinations, return_index=True)[1]]
+        ]
+        return series, (", ".join(varying), names)
+
+    def traces(self, rows: Ints, series: Ints) -> list[Trace]:
+        """A panel's curves, or where they would be too many, a mark at each row's fitted value."""
+        parts = self._combinations(list(self.others), rows)
+        joinable = parts.max() < _MOST_CURVES
+        parts = parts if joinable else series[rows]
+        return [
+            self._trace(series[part[0]], part, joinable and bool(np.ptp(self.places[part])))
+            for part in (rows[parts == k] for k in np.unique(parts))
+        ]
+
+    def _trace(self, series: int, rows: Ints, joined: bool) -> Trace:
         rows = rows[np.argsort(self.places[rows], kind="stable")]
         x, means = self.places[rows], [self.estimates.mean[rows], self.population[rows]]
         at = x
@@ -93,7 +120,7 @@ class _Tracer:
             grid = np.linspace(x[0], x[-1], _POINTS)
             if curves := self._curves(rows, grid):
                 at, means = grid, curves
-        return Trace(name, x, self.estimates.response[rows], at, means[0], means[1], joined)
+        return Trace(series, x, self.estimates.response[rows], at, means[0], means[1], joined)
 
     def _curves(self, rows: Ints, grid: Floats) -> list[Floats]:
         """The means between the rows; none where x is used as labels, or an offset is not known."""
@@ -124,11 +151,14 @@ def panel_plot(fit: Any, ax: Any, x: Any = None, group: Any = None, levels: Any 
         raise MixedFormulaError(f"x must be a column's name, not {x!r}.")
     tracer = _Tracer(fit, x or _default_x(columns, grouping), columns)
     shown = _levels(grouping, fit._estimates.mean, levels)
+    rows = [np.flatnonzero(grouping.codes == k) for k in shown]
+    series, legend = tracer.series(rows)
     groups = [
-        (grouping.level_names[k], tracer.traces(np.flatnonzero(grouping.codes == k))) for k in shown
+        (grouping.level_names[k], tracer.traces(part, series))
+        for k, part in zip(shown, rows, strict=True)
     ]
     title = grouping.name
     if len(shown) < grouping.n_levels:
         title += f": {len(shown)} of {grouping.n_levels:,} levels"
     response = design.formula.response if design.y.ndim == 1 else "Proportion"
-    return panels(ax, groups, (tracer.x, response, title), tracer.ticks)
+    return panels(ax, groups, (tracer.x, response, title), tracer.ticks, legend)

@@ -50,7 +50,10 @@ def _qq(fit: Any, ax: Any) -> Any:
 
 
 def _chosen(frames: dict[str, pd.DataFrame], group: Any, term: Any) -> dict[str, pd.Series]:
-    """The columns of effects that were asked for, by their panels' titles."""
+    """The columns of effects that were asked for, by their panels' titles.
+
+    Each has the name of its grouping factor.
+    """
     if group is not None:
         frames = {group: frames[choice("group", group, frames)]}
     if term is not None:
@@ -60,7 +63,9 @@ def _chosen(frames: dict[str, pd.DataFrame], group: Any, term: Any) -> dict[str,
         for column, values in frame.items():
             title = f"{column} | {name}"
             if term in (None, column):
-                found[f"{title} ({len(found) + 1})" if title in found else title] = values
+                found[f"{title} ({len(found) + 1})" if title in found else title] = values.rename(
+                    name
+                )
     return found
 
 
@@ -75,9 +80,12 @@ def _caterpillar(fit: Any, ax: Any, group: Any = None, term: Any = None, level: 
     estimates, z = fit._estimates, ndtri((1 + probability("level", level)) / 2)
     modes = _chosen(by_group(estimates.design, estimates.effects), group, term)
     sds, tables = _chosen(conditional_sds(estimates), group, term), {}
-    for title, own in modes.items():
-        ends = own.to_numpy()[:, None] + np.outer(sds[title], [0, -z, z])
-        tables[title] = pd.DataFrame(ends, label_names(own.index)).sort_values(0, ascending=False)
+    orders: dict[Any, Any] = {}
+    for title, effects in modes.items():
+        # A grouping factor's first panel orders its levels, so that a row is one group throughout.
+        order = orders.setdefault(effects.name, np.argsort(-effects.to_numpy(), kind="stable"))
+        ends = effects.to_numpy()[:, None] + np.outer(sds[title], [0, -z, z])
+        tables[title] = pd.DataFrame(ends, label_names(effects.index)).iloc[order]
     return intervals(ax, tables, (f"Conditional mode, {100 * level:g}% interval", ""), 0.0)
 
 

@@ -167,3 +167,64 @@ def test_without_matplotlib_the_error_says_how_to_install_it(slopes, monkeypatch
         patch.setitem(sys.modules, "matplotlib", None)
         with pytest.raises(ImportError, match="pip install matplotlib"):
             slopes.plot()
+
+
+def named_points(ax, labels):
+    x, rows = ax.lines[0].get_data()
+    return pd.Series(x, [labels[row] for row in rows])
+
+
+def test_caterpillar_panels_of_one_factor_share_an_order(slopes, figures):
+    modes = slopes.ranef()["Subject"].sort_values("(Intercept)", ascending=False)
+    for axes in (None, figures.subplots(1, 2, sharey=True)[1]):
+        drawn = slopes.plot("caterpillar", ax=axes).axes
+        assert ticks(drawn[0]) == list(modes.index)
+        for ax, term in zip(drawn, modes, strict=True):
+            assert_allclose(ax.lines[0].get_data(), [modes[term], range(18)])
+
+
+def test_a_shared_axis_names_the_right_rows_of_different_tables(slopes, figures):
+    fit = mf.lmer("diameter ~ (1 | plate) + (1 | sample)", mf.datasets.load("Penicillin"))
+    axes = fit.plot("caterpillar", ax=figures.subplots(1, 2, sharey=True)[1]).axes
+    for ax, modes in zip(axes, fit.ranef().values(), strict=True):
+        assert_allclose(named_points(ax, ticks(axes[0]))[list(modes.index)], modes.iloc[:, 0])
+    axes, modes = figures.subplots(1, 2, sharey=True)[1], slopes.ranef()["Subject"]
+    for ax, term in zip(axes, modes, strict=True):
+        slopes.plot("caterpillar", term=term, ax=ax)
+    for ax, term in zip(axes, modes, strict=True):
+        assert_allclose(named_points(ax, ticks(axes[0]))[list(modes.index)], modes[term])
+
+
+def test_a_level_has_one_colour_in_groups_that_lack_the_others(sleep, figures):
+    sleep["task"] = np.where(sleep.Days % 2, "easy", "hard")
+    gaps = sleep.query("not (Subject == '309' and task == 'easy' or Subject == '310' and Days > 1)")
+    fit = mf.lmer("Reaction ~ Days + task + (1 | Subject)", gaps)
+    for axes in (None, figures.subplots(1, 3)[1]):
+        figure = fit.plot("panels", levels=[309, 310, 308], ax=axes)
+        legend = figure.legends[0] if axes is None else axes[-1].get_legend()
+        assert [text.get_text() for text in legend.get_texts()] == ["easy", "hard", "population"]
+        assert legend.get_title().get_text() == "task"
+        easy, hard, _ = (line.get_color() for line in legend.get_lines())
+        colours = [[line.get_color() for line in ax.lines[::2]] for ax in figure.axes]
+        assert colours == [[hard], [easy, hard], [easy, hard]]
+
+
+def test_dollars_stay_text_on_axes_that_share_the_labels(sleep, figures):
+    sleep["Subject"] = "$" + sleep.Subject.astype(str) + "^$"  # as mathematics, this is an error
+    fit = mf.lmer("Reaction ~ Days + (1 | Subject)", sleep)
+    rows = figures.subplots(1, 2, sharey=True)[1]
+    columns = figures.subplots(2, 1, sharex=True)[1]
+    fit.plot("caterpillar", ax=rows[1]).canvas.draw()
+    fit.influence("Subject").plot(ax=columns[0]).canvas.draw()
+    for labels in (rows[0].get_yticklabels(), columns[1].get_xticklabels()):
+        assert {label.get_text() for label in labels} == set(sleep.Subject)
+
+
+def test_a_notebook_that_displays_a_figure_does_not_show_it_again(slopes, figures, monkeypatch):
+    """At the end of a cell, a notebook shows each figure that pyplot still holds."""
+    assert not hasattr(slopes.plot(), "_repr_mimebundle_")
+    monkeypatch.setattr(figures, "get_backend", lambda: "inline")
+    figure = slopes.plot()
+    assert figure.number in figures.get_fignums()
+    assert figure._repr_mimebundle_(include=None, exclude=None) is None
+    assert figure.number not in figures.get_fignums()

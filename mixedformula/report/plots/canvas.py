@@ -1,6 +1,7 @@
 """What all figures share: their axes, their colours, and text that stays text."""
 
 from collections.abc import Sequence
+from functools import partial
 from math import ceil
 from typing import Any
 
@@ -68,7 +69,20 @@ def axes_for(
 
 def figure_of(axes: Sequence[Any]) -> Any:
     """The whole figure, even if the axes are in a part of one."""
-    return axes[0].figure.figure
+    figure = axes[0].figure.figure
+    if "inline" in _pyplot().get_backend():
+        figure._repr_mimebundle_ = partial(_show_once, figure)
+    return figure
+
+
+def _show_once(figure: Any, **_: Any) -> None:
+    """IPython calls this as it displays a figure, such as the value of a cell.
+
+    A notebook also shows every figure that pyplot still holds when a cell ends, so pyplot lets go
+    of this one. A figure that is not displayed stays with pyplot, for `show` or the cell's end.
+    """
+    del figure._repr_mimebundle_
+    _pyplot().close(figure)
 
 
 def short(text: str, longest: int = _LONGEST) -> str:
@@ -93,14 +107,30 @@ def name_ticks(axis: Any, names: Sequence[str], **style: Any) -> None:
     """Put names at 0, 1, 2 and so on; of very many, evenly spaced ones."""
     places = range(0, len(names), ceil(len(names) / MOST_LABELS))
     size = "small" if len(names) > 20 else "medium"
-    axis.set_ticks(list(places), [short(names[k]) for k in places], size=size, **LITERAL, **style)
+    label_ticks(axis, places, [names[k] for k in places], size=size, **style)
 
 
-def legend(owner: Any, handles: Sequence[Any], names: Sequence[str], **place: Any) -> None:
+def label_ticks(axis: Any, places: Sequence[int], names: Sequence[str], **style: Any) -> None:
+    """Put names at some places. Axes that share the axis show them too, and also as plain text."""
+    axes = axis.axes
+    if axis is axes.xaxis:
+        sharing = [other.xaxis for other in axes.get_shared_x_axes().get_siblings(axes)]
+    else:
+        sharing = [other.yaxis for other in axes.get_shared_y_axes().get_siblings(axes)]
+    for shared in sharing:
+        shared.set_ticks(list(places), [short(name) for name in names], **LITERAL, **style)
+
+
+def legend(
+    owner: Any, handles: Sequence[Any], names: Sequence[str], title: str = "", **place: Any
+) -> None:
     """The names are set afterwards, since matplotlib hides one that starts with an underscore."""
     box = owner.legend(handles, ["x"] * len(names), frameon=False, fontsize="small", **place)
     for text, name in zip(box.get_texts(), names, strict=True):
         text.set(text=short(name), **LITERAL)
+    if title:
+        box.set_title(short(title), {"size": "small"})
+        box.get_title().set(**LITERAL)
 
 
 def dots(ax: Any, x: Floats, y: Floats, colour: Any = COLOURS[0], many: int = 0) -> None:

@@ -1,7 +1,9 @@
 """Plots of estimates with their intervals, and of influence."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,8 @@ from mixedformula.report.plots import canvas
 from mixedformula.report.plots.canvas import COLOURS, GUIDE, LITERAL, MOST_LABELS
 
 _NAMED = 3
+# For each panel of intervals that still exists, the row of each label.
+_ROWS: WeakKeyDictionary[Any, dict[tuple[str, int], int]] = WeakKeyDictionary()
 
 
 def intervals(
@@ -26,23 +30,41 @@ def intervals(
     labels = [name for table in tables.values() for name in table.index]
     width = (5.6 if len(tables) == 1 else 4.0) + canvas.room_for(labels)
     axes = canvas.axes_for(ax, len(tables), (width, max(height, 2.2)), sharex=shared)
-    for own, (title, table) in zip(axes, tables.items(), strict=True):
-        (middle, low, high), places = table.to_numpy(float).T, np.arange(len(table))
-        crowded = len(table) > MOST_LABELS
-        thin = {"color": COLOURS[5], "linewidth": np.clip(150 / len(table), 0.15, 1)}
-        own.hlines(places, low, high, **thin if crowded else {"color": COLOURS[0]})
-        own.plot(middle, places, "o", color=COLOURS[0], markersize=1.5 if crowded else 4.5)
+    for panel, (title, table) in zip(axes, tables.items(), strict=True):
+        labels, places = _rows_for(panel, list(table.index))
+        middle, low, high = table.to_numpy(float).T
+        count, crowded = len(labels), len(labels) > MOST_LABELS
+        thin = {"color": COLOURS[5], "linewidth": np.clip(150 / count, 0.15, 1)}
+        panel.hlines(places, low, high, **thin if crowded else {"color": COLOURS[0]})
+        panel.plot(middle, places, "o", color=COLOURS[0], markersize=1.5 if crowded else 4.5)
         if null is not None:
-            own.axvline(null, **GUIDE | {"zorder": 2.5 if crowded else 0})
-        margin = max(0.6, 0.02 * len(table))
-        own.set_ylim(len(table) - 1 + margin, -margin)
-        labels = list(table.index)
-        shown = np.linspace(0, len(table) - 1, 15).round().astype(int) if crowded else places
+            panel.axvline(null, **GUIDE | {"zorder": 2.5 if crowded else 0})
+        margin = max(0.6, 0.02 * count)
+        panel.set_ylim(count - 1 + margin, -margin)
+        shown = np.linspace(0, count - 1, 15 if crowded else count).round().astype(int).tolist()
         size = "small" if len(shown) > 12 else "medium"
-        own.set_yticks(shown, [canvas.short(labels[k]) for k in shown], size=size, **LITERAL)
-        thinned = f"{names[1]} {len(shown)} of {len(table):,} named".strip()
-        canvas.label(own, names[0], thinned if crowded else names[1], title)
+        canvas.label_ticks(panel.yaxis, shown, [labels[k] for k in shown], size=size)
+        thinned = f"{names[1]} {len(shown)} of {count:,} named".strip()
+        canvas.label(panel, names[0], thinned if crowded else names[1], title)
     return canvas.figure_of(axes)
+
+
+def _rows_for(panel: Any, labels: list[str]) -> tuple[list[str], list[int]]:
+    """The names of all the rows of a panel's vertical axis, and the row of each of `labels`.
+
+    Panels that share that axis have one set of names. So a label keeps the row that it has in a
+    panel drawn earlier, and a new label gets a new row.
+    """
+    sharing = panel.get_shared_y_axes().get_siblings(panel)
+    earlier = [_ROWS[other] for other in sharing if other in _ROWS and other.has_data()]
+    rows = dict(max(earlier, key=len, default={}))
+    seen: Counter[str] = Counter()
+    places = []
+    for label in labels:
+        seen[label] += 1  # two levels can print alike
+        places.append(rows.setdefault((label, seen[label]), len(rows)))
+    _ROWS[panel] = rows
+    return [label for label, _ in rows], places
 
 
 def distances(ax: Any, names: Sequence[str], values: Floats, unit: str) -> Any:

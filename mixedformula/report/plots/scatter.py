@@ -47,9 +47,12 @@ def quantiles(ax: Any, samples: Mapping[str, Floats], name: str) -> Any:
 
 @dataclass(frozen=True)
 class Trace:
-    """Some rows of a panel, with their fitted means; `joined` makes those a line."""
+    """Some rows of a panel, with their fitted means; `joined` makes those a line.
 
-    series: str
+    `series` is the position of its colour, and of its name in the legend.
+    """
+
+    series: int
     x: Floats
     y: Floats
     at: Floats
@@ -63,32 +66,40 @@ def panels(
     groups: Sequence[tuple[str, Sequence[Trace]]],
     names: tuple[str, str, str],
     ticks: Sequence[str] | None,
+    legend: tuple[str, Sequence[str]],
 ) -> Any:
-    """The data of each group, its own fit and the population's; `names` are x, y and a title."""
+    """The data of each group, its own fit and the population's.
+
+    `names` are x, y and a title. `legend` is a title, and the name of each series.
+    """
     across = 3 if len(groups) <= 6 else ceil(sqrt(1.5 * len(groups)))
     size = (1.7, 1.75) if len(groups) > 6 else (2.8, 2.8)
     axes = canvas.axes_for(ax, len(groups), size, across, sharex=True, sharey=True)
-    series = list(dict.fromkeys(trace.series for _, traces in groups for trace in traces))
-    series = series if len(series) <= len(COLOURS) else []
-    handles = {}
+    handles: dict[int, Any] = {}
     for own, (title, traces) in zip(axes, groups, strict=True):
         rows = sum(len(trace.x) for trace in traces)
         for trace in traces:
-            colour = COLOURS[series.index(trace.series) if series else 0]
+            colour = COLOURS[trace.series]
             canvas.dots(own, trace.x, trace.y, colour, many=8 * rows)
             style = {} if trace.joined else {"linestyle": "none", "marker": "_"}
             (line,) = own.plot(trace.at, trace.fitted, color=colour, linewidth=1.3, **style)
-            handles[trace.series if len(series) > 1 else "group"] = line
             (population,) = own.plot(trace.at, trace.population, **GUIDE | style)
+            # The legend shows a line if any panel has one, and otherwise the mark.
+            for key, handle in ((trace.series, line), (-1, population)):
+                if trace.joined or key not in handles:
+                    handles[key] = handle
         x, y = ("", "") if ax is None else names[:2]
         canvas.label(own, x, y, canvas.short(title, int(9 * size[0])))
         if ticks is not None:
             canvas.name_ticks(own.xaxis, ticks, rotation=90 * (len("".join(ticks)) > 16))
     figure = canvas.figure_of(axes)
+    heading, series = legend
+    keys = [handles[k] for k in (*range(len(series)), -1)]
     if ax is None:
         figure.supxlabel(canvas.short(names[0]), size="medium", **LITERAL)
         figure.supylabel(canvas.short(names[1]), size="medium", **LITERAL)
         figure.suptitle(canvas.short(names[2], 70), size="medium", **LITERAL)
-        every = [*handles.values(), population]
-        canvas.legend(figure, every, [*handles, "population"], loc="outside right center")
+        canvas.legend(figure, keys, [*series, "population"], heading, loc="outside right center")
+    elif len(series) > 1:
+        canvas.legend(axes[-1], keys, [*series, "population"], heading, loc="best")
     return figure
