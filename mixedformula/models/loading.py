@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula import families
-from mixedformula._arguments import choice
 from mixedformula.errors import MixedFormulaError, quietly
 from mixedformula.formula import Table, snapshot
-from mixedformula.models.control import Control
 from mixedformula.models.fit import MerMod
 from mixedformula.models.generalized_fit import GlmerMod
 from mixedformula.models.linear_fit import LmerMod
 from mixedformula.models.loading_sums import from_sums
 from mixedformula.models.nonlinear_fit import NlmerMod
+from mixedformula.models.saved_arguments import restored_arguments
 from mixedformula.models.setup import Known
 from mixedformula.models.summed_fit import SummedLmerMod
 from mixedformula.optimize.problem import Check
-from mixedformula.optimize.search import OPTIMIZERS, Record
+from mixedformula.optimize.search import Record
 from mixedformula.storage.archive import Reader, UnreadableError, path_of, reading
 from mixedformula.storage.values import decode, decode_column
 
 _KINDS: dict[str, type[MerMod[Any]]] = {
-    own._kind: own for own in (LmerMod, GlmerMod, NlmerMod, SummedLmerMod)
+    "lmer": LmerMod,
+    "glmer": GlmerMod,
+    "nlmer": NlmerMod,
+    "lmer-summed": SummedLmerMod,
 }
-_FAMILIES = {getattr(families, name).name: getattr(families, name) for name in families.__all__}
 
 
 def load(
@@ -57,14 +57,9 @@ def load(
         raise MixedFormulaError("functions must map names to callables, as in {'logit': logit}.")
     with reading(path_of(path)) as reader, quietly(), np.errstate(all="ignore"):
         document = reader.document
-        kind, keywords = _KINDS[document["kind"]], decode(document["arguments"], reader)
-        needed = keywords["functions"]
-        if lacking := [name for name in needed if not callable((functions or {}).get(name))]:
-            raise UnreadableError(
-                f"The saved formula calls {', '.join(f'{name}()' for name in lacking)}, and a file "
-                f"holds no code. Use load(path, functions={{{lacking[0]!r}: ...}})."
-            )
-        keywords |= {"functions": functions and dict(functions)} | _objects(kind, keywords)
+        kind = _KINDS[document["kind"]]
+        arguments = decode(document["arguments"], reader)
+        keywords = restored_arguments(arguments, kind._control, functions)
         response, results = (decode(document[name], reader) for name in ("response", "results"))
         call = kind._call_type(
             document["formula"], _table(document["data"], reader), keywords, response
@@ -87,29 +82,27 @@ def _table(node: dict[str, Any], reader: Reader) -> Table:
     return snapshot(frame)
 
 
-def _objects(kind: type[MerMod[Any]], keywords: dict[str, Any]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    if "family" in keywords:
-        options = dict(keywords["family"])
-        found["family"] = _FAMILIES[options.pop("name")](**options)
-    if options := keywords["control"]:
-        # The optimizer need not be installed until the model is fitted again.
-        control: Control = kind._control(**options | {"optimizer": "newton"})
-        vars(control)["optimizer"] = choice("optimizer", options["optimizer"], OPTIMIZERS)
-        found["control"] = control
-    return found
-
-
 def _known(results: dict[str, Any]) -> Known:
     search = results["search"]
-    check = Check(*(float(search[name]) for name in ("remaining", "gradient", "curvature")))
-    iterations, evaluations, starts = (
-        int(search[k]) for k in ("iterations", "evaluations", "starts")
-    )
     record = Record(
-        str(search["optimizer"]), str(search["message"]), iterations, evaluations, starts, check
+        optimizer=str(search["optimizer"]),
+        message=str(search["message"]),
+        iterations=int(search["iterations"]),
+        evaluations=int(search["evaluations"]),
+        starts=int(search["starts"]),
+        check=Check(
+            remaining=float(search["remaining"]),
+            gradient=float(search["gradient"]),
+            curvature=float(search["curvature"]),
+        ),
     )
-    return Known(results["theta"], record, results["beta"], results["phi"], results["effects"])
+    return Known(
+        theta=results["theta"],
+        record=record,
+        beta=results["beta"],
+        phi=results["phi"],
+        effects=results["effects"],
+    )
 
 
 def _check(found: float, saved: float, own_functions: bool) -> None:

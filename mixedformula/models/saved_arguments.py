@@ -1,0 +1,137 @@
+"""A fit's arguments as a saved file has them, and back.
+
+Every key is written out here, so that renaming an attribute cannot change the format.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula import families
+from mixedformula._arguments import choice
+from mixedformula.formula.parser import parse_sides
+from mixedformula.formula.table import as_series
+from mixedformula.formula.tree import Call as FunctionCall
+from mixedformula.formula.tree import walk
+from mixedformula.models.call import Call
+from mixedformula.models.control import Control
+from mixedformula.models.response import family_of
+from mixedformula.optimize.search import OPTIMIZERS
+from mixedformula.storage.archive import UnreadableError
+
+# A file has those of these that its fitting function takes.
+_ARGUMENTS = (
+    "REML",
+    "family",
+    "link",
+    "nAGQ",
+    "method",
+    "weights",
+    "offset",
+    "subset",
+    "contrasts",
+    "na_action",
+    "functions",
+    "start",
+    "control",
+    "verbose",
+)
+_FAMILIES: dict[str, Callable[..., families.Family]] = {
+    "binomial": families.Binomial,
+    "poisson": families.Poisson,
+    "Gamma": families.Gamma,
+    "inverse.gaussian": families.InverseGaussian,
+    "gaussian": families.Gaussian,
+}
+_NEGATIVE_BINOMIAL = "negative binomial"
+
+
+def arguments_to_save(call: Call) -> dict[str, Any]:
+    """The arguments besides the formula and the data, in the types that the format has."""
+    saved = {name: call.keywords[name] for name in _ARGUMENTS if name in call.keywords}
+    saved["functions"] = _functions_called(call)
+    if saved["control"] is not None:
+        saved["control"] = _control_to_save(saved["control"])
+    if "family" in saved:
+        saved["family"] = _family_to_save(family_of(saved["family"]))
+    for name in ("weights", "offset", "subset"):
+        if not isinstance(saved.get(name), str | None):
+            saved[name] = _values_by_row(saved[name])
+    return saved
+
+
+def restored_arguments(
+    saved: dict[str, Any],
+    control_type: type[Control],
+    functions: Mapping[str, Callable[..., Any]] | None,
+) -> dict[str, Any]:
+    """The inverse of `arguments_to_save`, given the user's functions again."""
+    given = functions or {}
+    if lacking := [name for name in saved["functions"] if not callable(given.get(name))]:
+        raise UnreadableError(
+            f"The saved formula calls {', '.join(f'{name}()' for name in lacking)}, and a file "
+            f"holds no code. Use load(path, functions={{{lacking[0]!r}: ...}})."
+        )
+    keywords = {name: saved[name] for name in _ARGUMENTS if name in saved}
+    keywords["functions"] = None if functions is None else dict(functions)
+    if saved["control"] is not None:
+        keywords["control"] = _restored_control(saved["control"], control_type)
+    if "family" in saved:
+        keywords["family"] = _restored_family(saved["family"])
+    return keywords
+
+
+def _functions_called(call: Call) -> list[str]:
+    nodes = (node for side in parse_sides(call.formula) if side for node in walk(side))
+    called = {node.function for node in nodes if isinstance(node, FunctionCall)}
+    return sorted(called & set(call.keywords["functions"] or ()))
+
+
+def _values_by_row(given: Any) -> Any:
+    # The fit has checked any index against the data's.
+    column: pd.Series = as_series(np.asarray(given)[:, 0] if np.ndim(given) == 2 else given)
+    if isinstance(column.dtype, np.dtype):
+        return column.to_numpy()
+    return column.astype(object).where(column.notna(), None).tolist()
+
+
+def _family_to_save(family: families.Family) -> dict[str, Any]:
+    if isinstance(family, families.NegativeBinomial):
+        return {"name": _NEGATIVE_BINOMIAL, "theta": family.theta, "link": family.link}
+    return {"name": family.name, "link": family.link}
+
+
+def _restored_family(saved: dict[str, Any]) -> families.Family:
+    if saved["name"] == _NEGATIVE_BINOMIAL:
+        return families.NegativeBinomial(theta=saved["theta"], link=saved["link"])
+    return _FAMILIES[saved["name"]](link=saved["link"])
+
+
+def _control_to_save(control: Control) -> dict[str, Any]:
+    return {
+        "optimizer": control.optimizer,
+        "maxfun": control.maxfun,
+        "tol": control.tol,
+        "n_starts": control.n_starts,
+        "check_nobs_vs_nlev": control.check_nobs_vs_nlev,
+        "check_nobs_vs_nRE": control.check_nobs_vs_nRE,
+        "memory_limit": control.memory_limit,
+        "progress": control.progress,
+    }
+
+
+def _restored_control(saved: dict[str, Any], control_type: type[Control]) -> Control:
+    control = control_type(
+        maxfun=saved["maxfun"],
+        tol=saved["tol"],
+        n_starts=saved["n_starts"],
+        check_nobs_vs_nlev=saved["check_nobs_vs_nlev"],
+        check_nobs_vs_nRE=saved["check_nobs_vs_nRE"],
+        memory_limit=saved["memory_limit"],
+        progress=saved["progress"],
+    )
+    # Set afterwards, since the optimizer need not be installed until the model is fitted again.
+    object.__setattr__(control, "optimizer", choice("optimizer", saved["optimizer"], OPTIMIZERS))
+    return control

@@ -1,0 +1,173 @@
+"""The keys of format version 1. Files that users hold have these, so none may be renamed."""
+
+import dataclasses
+import inspect
+import json
+import zipfile
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pytest
+
+import mixedformula as mf
+
+pytestmark = pytest.mark.filterwarnings("ignore::mixedformula.SingularFitWarning")
+
+HERDS = "cbind(incidence, size - incidence) ~ period + (1 | herd)"
+COUNTS = "incidence ~ period + (1 | herd)"
+TREES = "circumference ~ SSlogis(age, Asym, xmid, scal) ~ Asym | Tree"
+
+TOP = "format version written_by kind formula arguments response results data"
+SHARED = "weights subset contrasts na_action functions start control verbose"
+CONTROL = "optimizer maxfun tol n_starts check_nobs_vs_nlev check_nobs_vs_nRE memory_limit progress"
+RESULTS = "criterion theta beta phi effects search"
+SEARCH = "optimizer message iterations evaluations starts remaining gradient curvature"
+SUMS = {
+    "digest": "rows missing zero_weight fixed random means offset_means",
+    "moments": "fixed random log_weights",
+    "gram": "order rows columns entries",
+    "products": "random fixed",
+}
+# What each column and each function that learns from the data has in a design's state.
+STATE = {
+    "column x": "",
+    "column f": "levels ordered origin",
+    "mean(x)": "mean trim",
+    "scale(z)": "center scale",
+    "poly(u, 2)": "positional bases",
+    "bs(v, knots = 0.5)": "knots boundary",
+    "ns(w, knots = 0.5)": "knots boundary",
+    "cut(x, 3)": "breaks",
+    "factor(k)": "levels",
+    "ordered(m)": "levels",
+    "as.numeric(f)": "levels count",
+    'dummy(a, "p")': "levels count",
+    "interaction(b, c)": "levels origin",
+    "C(d, sum)": "levels",
+}
+
+
+def unwrapped(node):
+    """A document with its dicts and lists as JSON's own."""
+    if isinstance(node, list):
+        return [unwrapped(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if node.keys() in ({"dict"}, {"list"}, {"tuple"}):
+        (node,) = node.values()
+        if isinstance(node, list):
+            return unwrapped(node)
+    return {key: unwrapped(item) for key, item in node.items()}
+
+
+def document_in(path):
+    with zipfile.ZipFile(path) as archive:
+        return unwrapped(json.loads(archive.read("model.json")))
+
+
+def saved(fit, folder):
+    fit.save(folder / "fit.mf")
+    return document_in(folder / "fit.mf")
+
+
+def assert_keys(node, names):
+    assert sorted(node) == sorted(names.split())
+
+
+def fit_of(kind):
+    sleep, herds = mf.datasets.load("sleepstudy"), mf.datasets.load("cbpp")
+    linear, generalized = {"control": mf.LmerControl()}, {"control": mf.GlmerControl()}
+    match kind:
+        case "lmer" | "lmer-summed":
+            data = sleep if kind == "lmer" else dd.from_pandas(sleep, npartitions=2)
+            return mf.lmer("Reaction ~ Days + (1 | Subject)", data, **linear)
+        case "glmer":
+            return mf.glmer(HERDS, herds, "binomial", **generalized)
+        case "glmer_nb":
+            return mf.glmer_nb(COUNTS, herds, **generalized)
+    return mf.nlmer(TREES, mf.datasets.load("Orange"), **linear)
+
+
+ARGUMENTS = {
+    "lmer": f"{SHARED} offset REML",
+    "lmer-summed": f"{SHARED} offset REML",
+    "glmer": f"{SHARED} offset nAGQ family",
+    "glmer_nb": f"{SHARED} offset nAGQ link",
+    "nlmer": f"{SHARED} method",
+}
+
+
+def assert_version_1(document, kind):
+    assert (document["format"], document["version"]) == ("mixedformula fit", 1)
+    assert document["kind"] == kind.removesuffix("_nb")
+    assert_keys(document, TOP)
+    assert_keys(document["arguments"], ARGUMENTS[kind])
+    assert_keys(document["results"], RESULTS)
+    assert_keys(document["results"]["search"], SEARCH)
+    assert_keys(document["results"]["theta"]["array"], "member dtype shape")
+    if kind == "lmer-summed":
+        sums = document["data"].pop("sums")
+        assert_keys(sums, "state squares quartiles " + " ".join(SUMS))
+        for name, keys in SUMS.items():
+            assert_keys(sums[name], keys)
+    assert_keys(document["data"], "name index columns")
+
+
+@pytest.mark.parametrize("kind", ARGUMENTS)
+def test_a_new_file_has_the_keys(kind, tmp_path):
+    document = saved(fit_of(kind), tmp_path)
+    assert_version_1(document, kind)
+    assert_keys(document["arguments"]["control"], CONTROL)
+
+
+@pytest.mark.parametrize("kind", ["lmer", "glmer", "nlmer", "lmer-summed"])
+def test_the_first_release_wrote_the_same_keys(kind):
+    assert_version_1(document_in(Path(__file__).parent / "version1" / f"{kind}.mf"), kind)
+
+
+@pytest.mark.parametrize("name", ["lmer", "glmer", "nlmer"])
+def test_every_argument_has_a_key(name):
+    taken = set(inspect.signature(getattr(mf, name)).parameters) - {"formula", "data", "unknown"}
+    assert_keys(taken, ARGUMENTS[name])
+
+
+@pytest.mark.parametrize("control", [mf.LmerControl, mf.GlmerControl])
+def test_every_option_of_a_control_has_a_key(control):
+    assert_keys([field.name for field in dataclasses.fields(control)], CONTROL)
+
+
+@pytest.mark.parametrize(
+    ("family", "expected"),
+    [
+        (mf.families.Poisson("sqrt"), {"name": "poisson", "link": "sqrt"}),
+        (mf.families.NegativeBinomial(3), {"name": "negative binomial", "theta": 3, "link": "log"}),
+        (mf.families.Gamma("log"), {"name": "Gamma", "link": "log"}),
+        (mf.families.InverseGaussian("log"), {"name": "inverse.gaussian", "link": "log"}),
+        (mf.families.Gaussian("log"), {"name": "gaussian", "link": "log"}),
+    ],
+)
+def test_a_family_has_rs_names(family, expected, sleep, tmp_path):
+    fit = mf.glmer("round(Reaction) ~ Days + (1 | Subject)", sleep, family)
+    assert saved(fit, tmp_path)["arguments"]["family"] == expected
+    assert mf.load(tmp_path / "fit.mf").logLik() == pytest.approx(fit.logLik())
+
+
+def test_the_state_of_a_design_has_the_keys(sleep, tmp_path):
+    rng = np.random.default_rng(0)
+    data = sleep.assign(
+        **{name: rng.random(180) for name in "xzuvw"},
+        **{name: rng.integers(3, size=180) for name in "km"},
+        **{name: rng.choice(["p", "q"], 180) for name in "fabcd"},
+    )
+    data["f"] = data.f.astype("category")
+    terms = ["I(x - mean(x))", *list(STATE)[3:]]
+    formula = f"Reaction ~ {' + '.join(terms)} + (1 | Subject)"
+    fit = mf.lmer(formula, dd.from_pandas(data, npartitions=2))
+    state = saved(fit, tmp_path)["data"]["sums"]["state"]
+    for name, keys in STATE.items():
+        assert_keys(state[name], keys)
+    assert_keys(state["poly(u, 2)"]["bases"][0], "alpha norms2")
+    assert state["column f"]["origin"] == "factor"
+    every_key = {key for learned in state.values() for key in learned}
+    assert every_key == set(" ".join(STATE.values()).split())
