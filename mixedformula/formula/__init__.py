@@ -1,10 +1,10 @@
 """From a formula's text and a data frame to a design."""
 
+from mixedformula.formula.data import Table, snapshot
 from mixedformula.formula.design import Design, RandomTerm, build_design
 from mixedformula.formula.grouping import Grouping
 from mixedformula.formula.model import Formula, parse_formula
 from mixedformula.formula.newdata import NewDesign, new_design, select_terms
-from mixedformula.formula.table import Table, snapshot
 from mixedformula.formula.update import update_formula
 
 __all__ = [

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mixedformula._arguments import choice, float_array
+from mixedformula._arguments import choice
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError
+from mixedformula.formula.data import as_column, float_array
 from mixedformula.formula.matrix import independent_columns
 
 
@@ -90,11 +91,10 @@ class Arrays:
 
 def group_labels(groups: Any, rows: int) -> pd.Series:
     """Each row's group."""
-    if np.ndim(groups) == 2 and np.shape(groups)[1] == 1:
-        groups = np.asarray(groups)[:, 0]
-    if np.ndim(groups) != 1 or len(groups) != rows:
+    labels = as_column(groups)
+    if labels is None or len(labels) != rows:
         raise DataError(f"groups must have a label for each of the {rows} rows.")
-    labels = pd.Series(groups).reset_index(drop=True)
+    labels = labels.reset_index(drop=True)
     return labels.astype(object) if labels.dtype == "category" else labels
 
 

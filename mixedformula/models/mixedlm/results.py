@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import ndtr, ndtri
 
-from mixedformula._arguments import float_array, probability, refuse_unknown
+from mixedformula._arguments import probability, refuse_unknown
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, MixedFormulaError
-from mixedformula.formula import snapshot
+from mixedformula.formula.data import column_names, float_array, is_table, snapshot
 from mixedformula.inference.record import LinearEstimates
 from mixedformula.inference.scale_free import ScaleFree
 from mixedformula.models.linear_fit import LmerMod
@@ -260,9 +260,9 @@ class MixedLMResults:
                 values[complete] = recipe.on(retyped(frame[complete], _NUMBERS)) @ beta
             return pd.Series(values, table.index)
         labelled, names = isinstance(exog, pd.DataFrame), self._arrays.fixed_names
-        if labelled and sorted(map(str, exog.columns)) == sorted(set(names)):
-            exog = exog.rename(columns=str)[names]
         X = float_array("exog", exog, None)
+        if is_table(exog) and sorted(given := column_names(exog)) == sorted(set(names)):
+            X = X[:, [given.index(name) for name in names]]
         X = X.reshape(-1, 1) if X.ndim < 2 and len(beta) == 1 else np.atleast_2d(X)
         if X.shape[1:] != beta.shape:
             raise DataError(f"exog has shape {X.shape}, but the model has {len(beta)} columns.")

@@ -1,0 +1,104 @@
+"""From a column of any type to numbers or a factor."""
+
+import html
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from mixedformula.errors import DataError, DataWarning, warn
+from mixedformula.formula.values import Factor, Numbers, Value, from_names, label_name, text_factor
+
+_LOOKS_NUMERIC = re.compile(r"\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*%?\s*")
+_DRESSED = re.compile(r"[^!-~]|[<&*`.]")
+# Colour codes, HTML tags, and characters with no width.
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-zA-Z][^<>]*>|[\u00ad\u200b-\u200f\u2060\ufeff]")
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_DATES = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
+
+
+def read_column(name: str, column: pd.Series) -> Value:
+    """The values of a Series from `as_series` or a `Table`. They may share its memory."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return Factor(column.array.codes.astype(np.intp), dtype.categories, bool(dtype.ordered))
+    if dtype.kind in "biuf":
+        plain = isinstance(dtype, np.dtype)
+        values = column.to_numpy() if plain else column.to_numpy(float, na_value=np.nan)
+        exact = (values if plain else column.array) if dtype.kind in "iu" else None
+        return Numbers(values.astype(float, copy=False), dtype.kind == "b", exact=exact)
+    unusable = DataError(
+        f"The column {name!r} holds values, such as lists or complex numbers, that are neither "
+        "numbers nor labels. Convert it to one of those."
+    )
+    try:
+        codes, uniques = column.factorize()
+    except (TypeError, NotImplementedError):
+        raise unusable from None
+    if isinstance(dtype, pd.StringDtype):
+        return text_factor(codes, uniques)
+    labels = uniques.tolist()
+    kind = infer_dtype(np.array([*labels, None], dtype=object))
+    if kind == "complex":
+        raise unusable
+    if kind == "string":
+        return text_factor(codes, uniques)
+    if kind in _NUMBERS or kind == "boolean":
+        values = np.array([*labels, np.nan], dtype=float)[codes]
+        exact = np.array([*labels, None], dtype=object)[codes] if kind == "integer" else None
+        return Numbers(values, kind == "boolean", exact=exact)
+    if kind in _DATES:
+        order = uniques.argsort()
+        return Factor(codes, uniques, origin="dates").recoded(np.argsort(order), uniques[order])
+    # A mixture, as a spreadsheet leaves it: 1 and "1" are one label.
+    merged = from_names([label_name(label) for label in labels])
+    return Factor(np.append(merged.codes, -1)[codes], merged.labels, origin="text")
+
+
+def misread_number(factor: Factor) -> str | None:
+    """If text is mostly numbers, a cell to quote: the first that is not one, if there is one."""
+    counts = np.bincount(factor.codes[factor.codes >= 0], minlength=len(factor.labels))
+    numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(name)) for name in factor.names], bool)
+    if 2 * counts[numeric].sum() <= counts.sum() and 2 * numeric.sum() <= len(numeric):
+        return None
+    for name in factor.names:
+        if not re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", name, re.ASCII):
+            return name
+    return factor.names[0]
+
+
+def _as_it_looks(label: str) -> str:
+    """A label without what typing, encodings, terminals and web pages add to it."""
+    if _DRESSED.search(label):
+        plain = unicodedata.normalize("NFKC", html.unescape(_MARKUP.sub("", label))).strip()
+        plain = " ".join(re.split(r"[\0\t\n\r]", plain)[0].split()).rstrip(".")
+        label = re.sub(r"^([*`]+)(.+)\1$", r"\2", plain) or label.strip()
+    return label.casefold()
+
+
+def warn_of_twins(name: str, factor: Factor) -> None:
+    """Warn if two labels differ only in case, spaces, the form of their letters, or markup."""
+    if factor.labels.dtype.kind in "biufmM":
+        return
+    text = "".join(factor.names)
+    if not (dressed := _DRESSED.search(text)) and text == text.lower():
+        return
+    folded = list(map(_as_it_looks if dressed else str.lower, factor.names))
+    if len(set(folded)) == len(folded):
+        return
+    first: dict[str, str] = {}
+    for key, label in zip(folded, factor.names, strict=True):
+        if (other := first.setdefault(key, label)) != label:
+            if other.strip().lower() == label.strip().lower():
+                pair, how = f"{other!r} and {label!r}", "case or outer spaces"
+                remedy = ", as with .str.strip().str.lower()"
+            else:
+                pair, remedy = f"{other!a} and {label!a}", ""
+                how = "their encoding, spacing, markup or ending"
+            return warn(
+                f"{name} has the labels {pair}, which differ only in {how}, and count as two "
+                f"levels. If they are one, clean the column{remedy}.",
+                DataWarning,
+            )

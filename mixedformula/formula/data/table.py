@@ -1,0 +1,261 @@
+"""A private snapshot of the user's data, whatever kind of table it came in."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula.errors import DataError
+from mixedformula.formula.data.libraries import comes_from, narwhals, wrapped
+from mixedformula.formula.data.series import as_series
+
+# From pandas 3 on, a shallow copy is safe from later changes that are made through pandas.
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+# A pandas frame with more cells than this is copied a column at a time, as each is first used.
+_MOST_CELLS_COPIED_AT_ONCE = 1_000_000
+# So many rows of such a frame are kept, to tell whether its memory has been filled again.
+_WATCHED_ROWS = 64
+
+
+class Table:
+    """Columns by name, each as a pandas Series of the types that `as_series` lists.
+
+    Attributes
+    ----------
+    names : list of str
+        The columns.
+    index : pandas.Index
+        The rows' labels.
+    name : str or None
+        What to print as the data's name.
+    """
+
+    def __init__(self, frame: Any, keys: list[Any], index: pd.Index, name: object = None) -> None:
+        self._frame, self.index = frame, index
+        self.name = name if isinstance(name, str) else None
+        self._columns: dict[str, pd.Series] = {}
+        self.names = _distinct_names(keys)
+        self._keys = dict(zip(self.names, keys, strict=True))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._keys
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name not in self._columns:
+            self._columns[name] = self._read(self._keys[name])
+        return self._columns[name]
+
+    def _read(self, key: Any) -> pd.Series:
+        return as_series(self._frame[key])
+
+    def absence(self, name: str, what: str = "The data") -> str:
+        """A message that there is no such column, with the nearest name."""
+        folded = {" ".join(own.lower().split()): own for own in self.names}
+        near = get_close_matches(name.lower().strip(), folded, n=1)
+        if name in self.index.names:
+            remedy = "It is the index; make it a column with reset_index()."
+        elif joined := [m for own in self.names if (m := _joined(name, own))]:
+            remedy = f"It is part of one column's name, so read the file with sep={joined[0]!r}."
+        elif near:
+            remedy = f"Did you mean {folded[near[0]]!r}?"
+        else:
+            remedy = f"The columns are {', '.join(map(repr, self.names[:12]))}"
+            remedy += ", ..." if len(self.names) > 12 else "."
+            titled = len(self.names) == 1 or any(k.startswith("Unnamed: ") for k in self.names[1:])
+            if titled and what == "The data":
+                remedy += " If the file has lines above its header, read it with skiprows=."
+        return f"{what} have no column {name!r}. {remedy}"
+
+
+class _BorrowedTable(Table):
+    """A large pandas frame, whose columns are copied only if they are used.
+
+    pandas protects them from changes made through pandas. But a frame can be a view of NumPy's or
+    Arrow's arrays, which the user may fill again; that is noticed, and is an error.
+    """
+
+    def __init__(self, frame: pd.DataFrame, name: object) -> None:
+        super().__init__(frame, frame.columns.tolist(), frame.index, name)
+        self._watched_rows = np.linspace(0, len(frame) - 1, _WATCHED_ROWS).astype(np.int64)
+        self._watched = frame.take(self._watched_rows)
+
+    def _read(self, key: Any) -> pd.Series:
+        column = self._frame[key]
+        if isinstance(column.dtype, pd.StringDtype):
+            return column
+        if column.dtype != object:
+            now, then = column.take(self._watched_rows), self._watched[key]
+            if column.dtype.kind in "biufmM" and not as_series(now).equals(as_series(then)):
+                raise DataError(
+                    f"The column {key!r} has changed since the model was fitted, because the data "
+                    "share memory with an array that was changed. Pass the data again as data=, "
+                    "or fit the model to data.copy()."
+                )
+        column = as_series(column)
+        return column.copy() if column.dtype.kind in "biufmM" else column
+
+
+def _distinct_names(keys: Iterable[Any]) -> list[str]:
+    names = [str(key) for key in keys]
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise DataError(
+            f"The data have duplicate column names: {', '.join(map(repr, twice))}. "
+            "Rename or drop the copies."
+        )
+    return names
+
+
+def _joined(name: str, header: str) -> str | None:
+    """The separator at which a header splits into names, with this one among them."""
+    splits = {sep: [part.strip('" ') for part in header.split(sep)] for sep in ";\t|,"}
+    return next((sep for sep, parts in splits.items() if len(parts) > 1 and name in parts), None)
+
+
+def is_dask(data: object) -> bool:
+    """Whether data are a Dask DataFrame, without importing Dask."""
+    is_frame = any(kind.__name__ == "DataFrame" for kind in type(data).__mro__)
+    return is_frame and comes_from(data, "dask", "dask_expr")
+
+
+def is_table(data: object) -> bool:
+    """Whether data are a data frame that is in memory, of any library."""
+    if isinstance(data, pd.DataFrame):
+        return True
+    if comes_from(data, "pyarrow"):  # narwhals would refuse repeated names, in its own words
+        return hasattr(data, "num_columns")
+    frame = wrapped(data)
+    return frame is not None and isinstance(frame, narwhals().DataFrame)
+
+
+def column_names(data: Any) -> list[str]:
+    """The names of a data frame's columns."""
+    keys = data.schema.names if comes_from(data, "pyarrow") else data.columns
+    return [str(key) for key in keys]
+
+
+def columns_of(data: Any) -> Iterator[pd.Series]:
+    """The columns of a data frame in order, whatever their names. They are not copies."""
+    if isinstance(data, pd.DataFrame):
+        return (as_series(column) for _, column in pd.DataFrame(data).items())
+    columns = data.columns if comes_from(data, "pyarrow") else wrapped(data).iter_columns()
+    return map(as_series, columns)
+
+
+def as_column(given: Any) -> pd.Series | None:
+    """A vector, or a table or matrix with one column, as a Series. Anything else gives None."""
+    if is_table(given):
+        return next(columns_of(given)) if given.shape[1] == 1 else None
+    if isinstance(given, np.ndarray):
+        if given.shape[1:] == (1,):
+            # As a plain or masked array, since a column of np.matrix is still a matrix.
+            given = np.ma.array(np.asarray(given), mask=np.ma.getmask(given))[:, 0]
+        return as_series(given) if given.ndim == 1 else None
+    if isinstance(given, str | bytes | Mapping | set) or not hasattr(given, "__len__"):
+        return None
+    if isinstance(given, list | tuple) and any(isinstance(k, list | np.ndarray) for k in given):
+        rows = [k if k is np.ma.masked or np.ndim(k) else [k] for k in given]
+        if not all(np.size(row) == 1 for row in rows):
+            return None
+        return as_series([row if row is np.ma.masked else row[0] for row in rows])
+    return as_series(given) if getattr(given, "ndim", 1) == 1 else None
+
+
+def snapshot(data: Any) -> Table:
+    """Take data so that no later change to them is seen, and nothing changes them."""
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, pd.DataFrame):
+        return _from_pandas(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
+    if isinstance(data, Mapping):
+        return _from_mapping(data)
+    if is_dask(data):
+        raise DataError(
+            "Only lmer() fits a Dask frame, since only a linear model's sums add up over "
+            "partitions. Call .compute() on the data, or on a sample of their groups, first."
+        )
+    if is_table(data):
+        return _from_other_library(data)
+    remedy = " Call .collect() on it first." if hasattr(data, "collect") else ""
+    raise DataError(
+        "The data must be a pandas or polars DataFrame, a pyarrow Table or a dict of columns, "
+        f"not a {type(data).__name__}.{remedy}"
+    )
+
+
+def _from_pandas(data: pd.DataFrame) -> Table:
+    if data.columns.nlevels > 1:
+        raise DataError("The data's columns have several levels. Flatten them to single names.")
+    name, is_large = data.attrs.get("name"), data.size > _MOST_CELLS_COPIED_AT_ONCE
+    frame = pd.DataFrame(data)  # a subclass can change what any method does
+    if is_large and (_COPY_ON_WRITE or any(map(_is_arrow_array, frame.dtypes))):
+        return _BorrowedTable(frame.copy(deep=not _COPY_ON_WRITE), name)
+    frame = frame.copy()
+    frame.index = frame.index.copy(deep=True)
+    for position, dtype in enumerate(frame.dtypes):
+        if _is_arrow_array(dtype):  # pandas takes these for immutable, and never copies them
+            frame.isetitem(position, as_series(frame.iloc[:, position]).array.copy())
+    return Table(frame, frame.columns.tolist(), frame.index, name)
+
+
+def _is_arrow_array(dtype: Any) -> bool:
+    """Whether a pandas column is of an Arrow type that can be a view of a NumPy array."""
+    if not isinstance(dtype, pd.ArrowDtype):
+        return False
+    return dtype.kind in "iufmM" or hasattr(dtype.pyarrow_dtype, "index_type")
+
+
+def _from_other_library(data: Any) -> Table:
+    _distinct_names(column_names(data))
+    frame = wrapped(data)
+    if frame.implementation.is_pandas_like():
+        return _from_pandas(frame.to_pandas())
+    columns = {}
+    for series in frame.iter_columns():
+        dtype, native = series.dtype, series.to_native()
+        # polars and Arrow wrap NumPy's arrays without copying them, and the user may fill those
+        # again. Text cannot be shared so, and is converted only if it is used.
+        if dtype.is_integer() or dtype.is_float() or dtype.is_temporal():
+            columns[series.name] = as_series(native).copy()
+        elif comes_from(native, "pyarrow"):
+            shareable = dtype in (narwhals().Categorical, narwhals().Unknown)
+            columns[series.name] = as_series(native).copy() if shareable else native
+        else:
+            columns[series.name] = native
+    return Table(columns, list(columns), pd.RangeIndex(len(frame)))
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> Table:
+    columns, index = {}, None
+    for key, value in data.items():
+        if isinstance(value, set | Mapping) or getattr(value, "ndim", 1) > 1 or is_table(value):
+            raise DataError(f"The column {key!r} must be a one-dimensional sequence of values.")
+        if isinstance(value, pd.Series):
+            if index is not None and not index.equals(value.index):
+                raise DataError(
+                    f"The column {key!r} has another index than the Series before it. "
+                    "Join them in a DataFrame first."
+                )
+            index = value.index
+        columns[key] = as_series([_item(value)] if _is_constant(value) else value)
+    rows = max(map(len, columns.values()), default=0)
+    index = pd.RangeIndex(rows) if index is None or len(index) != rows else index.copy(deep=True)
+    for key, column in columns.items():
+        if _is_constant(data[key]):  # one value stands for a constant column, as in pandas
+            column = column.take(np.zeros(rows, dtype=np.int64))
+        elif len(column) != rows:
+            raise DataError(f"The column {key!r} has {len(column)} values, but others have {rows}.")
+        columns[key] = pd.Series(column.array, index, dtype=column.dtype, copy=True)
+    return Table(columns, list(columns), index)
+
+
+def _is_constant(value: Any) -> bool:
+    return pd.api.types.is_scalar(value) or getattr(value, "ndim", None) == 0
+
+
+def _item(constant: Any) -> Any:
+    return constant[()] if isinstance(constant, np.ndarray) else constant
