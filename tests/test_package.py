@@ -44,7 +44,9 @@ def test_imports_point_down():
         own = {name[1] for name in imports(parts) if name[0] == "mixedformula"}
         assert all(LAYERS.index(name) <= LAYERS.index(parts[0]) for name in own), parts
         if parts[0] == "components":
-            assert own <= {*BASE, "components"}, parts
+            assert own <= {*BASE, "formula", "components"}, parts
+            of_formula = [n for n in imports(parts) if n[:2] == ["mixedformula", "formula"]]
+            assert all(name[2] == "data" for name in of_formula), parts
         if parts[0] in ("engine", "optimize"):
             assert not own & {"formula", "_arguments"}, parts
             assert "pandas" not in {name[0] for name in imports(parts)}, parts
@@ -54,6 +56,8 @@ def test_imports_point_down():
     ("library", "home"),
     [
         ("formulaic", ("formula", "backend")),
+        ("narwhals", ("formula", "data", "libraries")),
+        ("polars", None),
         ("dask", ("partitioned", "passes")),
         ("matplotlib", ("report", "plots", "canvas")),
         ("tabulate", ("report", "markup")),

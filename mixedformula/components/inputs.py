@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mixedformula._arguments import count, finite_array
+from mixedformula._arguments import count
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError
+from mixedformula.formula.data import finite_array
 
 # Up to this order, a dense matrix is factored faster than a sparse one, and exactly.
 DENSE = 2000

@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from mixedformula._arguments import count, finite_array, fraction
+from mixedformula._arguments import count, fraction
 from mixedformula._types import Floats
 from mixedformula.components.inputs import symmetric, vector
 from mixedformula.errors import DataError, RankDeficiencyWarning, warn
+from mixedformula.formula.data import finite_array
 
 # Random vectors for the diagonal of a large sparse matrix; its error falls as their root.
 PROBES = 200

@@ -18,15 +18,15 @@ from mixedformula.errors import (
 )
 from mixedformula.formula.bars import Bar
 from mixedformula.formula.bases import State
+from mixedformula.formula.data import Table, snapshot
+from mixedformula.formula.data.rows import check_finite
 from mixedformula.formula.deparse import deparse, plain_name
 from mixedformula.formula.frame import Frame
 from mixedformula.formula.grouping import Grouping
 from mixedformula.formula.matrix import Blueprint, draw_up, independent_columns
 from mixedformula.formula.model import Formula, formula_for
 from mixedformula.formula.operators import DATES_NEED_A_UNIT
-from mixedformula.formula.rows import check_finite
 from mixedformula.formula.slips import warn_of_slips, without_response
-from mixedformula.formula.table import Table, snapshot
 from mixedformula.formula.terms import Terms
 from mixedformula.formula.values import Factor, Numbers, Value
 

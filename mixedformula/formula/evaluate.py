@@ -14,10 +14,9 @@ import pandas as pd
 from mixedformula.errors import DataError, FormulaError, MixedFormulaError
 from mixedformula.formula import contrasts, operators
 from mixedformula.formula.bases import State
-from mixedformula.formula.columns import read_column
+from mixedformula.formula.data import Table, as_series, read_column
 from mixedformula.formula.deparse import deparse, plain_name
 from mixedformula.formula.functions import FUNCTIONS, bind_columns
-from mixedformula.formula.table import Table, as_series
 from mixedformula.formula.tree import (
     Call,
     Chain,

@@ -15,6 +15,7 @@ from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError, FormulaError
 from mixedformula.formula.bars import ONE, Bar, read_bar, separate
 from mixedformula.formula.curves import CURVES
+from mixedformula.formula.data import Table, snapshot
 from mixedformula.formula.deparse import deparse
 from mixedformula.formula.design import Design, assemble_design, checked_functions
 from mixedformula.formula.evaluate import CONSTANTS, builtin_name
@@ -23,7 +24,6 @@ from mixedformula.formula.matrix import Blueprint
 from mixedformula.formula.mean import Mean, covariates_in, curve_arguments
 from mixedformula.formula.model import DOT, Formula
 from mixedformula.formula.parser import parse_sides
-from mixedformula.formula.table import Table, snapshot
 from mixedformula.formula.terms import Terms, expand
 from mixedformula.formula.tree import (
     Call,

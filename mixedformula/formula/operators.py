@@ -12,7 +12,7 @@ import pandas as pd
 
 from mixedformula._types import Floats, Ints
 from mixedformula.formula.collation import collation_order
-from mixedformula.formula.columns import misread_number
+from mixedformula.formula.data.columns import misread_number
 from mixedformula.formula.values import (
     Factor,
     Numbers,

@@ -15,7 +15,7 @@ import pandas as pd
 
 from mixedformula.errors import DataError, FormulaError
 from mixedformula.formula import backend
-from mixedformula.formula.table import Table
+from mixedformula.formula.data import Table
 
 _FUNCTIONS = {"C", "I", "Q", "bs", "center", "standardize", "scale", "abs"}
 _CODINGS = {"Treatment", "Sum", "Poly", "Helmert", "Diff"}

@@ -10,8 +10,8 @@ from scipy.special import ndtri
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula import NewDesign, new_design, select_terms, snapshot
+from mixedformula.formula.data.rows import row_numbers
 from mixedformula.formula.newdata import select_columns
-from mixedformula.formula.rows import row_numbers
 from mixedformula.inference.generalized import GeneralizedEstimates
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.sampling import distribution, mixture_quantile

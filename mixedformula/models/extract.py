@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import choice, numbers
+from mixedformula._arguments import choice
 from mixedformula._types import Floats
 from mixedformula.errors import FitError
 from mixedformula.formula import Design
+from mixedformula.formula.data import numbers
 from mixedformula.inference import matrices
 from mixedformula.inference.effects import group_counts, term_names, theta_names
 from mixedformula.inference.record import Estimates

@@ -11,7 +11,7 @@ from mixedformula._parallel import attempt, replicate
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError, FitError, MixedFormulaError
 from mixedformula.formula import Design, Grouping
-from mixedformula.formula.columns import read_column
+from mixedformula.formula.data import read_column
 from mixedformula.formula.values import as_factor, label_name
 from mixedformula.inference.diagnostics import deletion_distances
 from mixedformula.inference.parameters import parameters, values_of

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mixedformula._arguments import count, finite_array, positive
+from mixedformula._arguments import count, positive
 from mixedformula._types import Floats
 from mixedformula.engine.crossproducts import Gram
 from mixedformula.formula import Design
+from mixedformula.formula.data import finite_array
 from mixedformula.formula.model import formula_for
 from mixedformula.formula.rowless import Digest
 from mixedformula.formula.variables import every_level

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import numbers, suggestion
+from mixedformula._arguments import suggestion
 from mixedformula._types import Floats
 from mixedformula.errors import FitError, MixedFormulaError
+from mixedformula.formula.data import numbers
+from mixedformula.formula.data.rows import plural
 from mixedformula.formula.deparse import deparse
 from mixedformula.formula.matrix import independent_columns
 from mixedformula.formula.nonlinear import NonlinearDesign
-from mixedformula.formula.rows import plural
 from mixedformula.formula.tree import Name
 from mixedformula.models.setup import start_parts
 

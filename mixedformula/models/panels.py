@@ -8,8 +8,8 @@ import pandas as pd
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula import Design, Grouping
-from mixedformula.formula.columns import read_column
-from mixedformula.formula.rows import row_numbers
+from mixedformula.formula.data import read_column
+from mixedformula.formula.data.rows import row_numbers
 from mixedformula.formula.tree import Name, walk
 from mixedformula.formula.values import Factor, Value, as_factor, match_labels
 from mixedformula.models.influence import grouping_of

@@ -11,8 +11,8 @@ import pandas as pd
 
 from mixedformula import families
 from mixedformula._arguments import choice
+from mixedformula.formula.data import as_series
 from mixedformula.formula.parser import parse_sides
-from mixedformula.formula.table import as_series
 from mixedformula.formula.tree import Call as FunctionCall
 from mixedformula.formula.tree import walk
 from mixedformula.models.call import Call

@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import numbers
 from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
 from mixedformula.engine.effects import Effects, Terms
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula import Design
+from mixedformula.formula.data import numbers
 from mixedformula.inference.matrices import engine_terms
 from mixedformula.models.checks import warn_of_collinear
 from mixedformula.models.control import Control, settings

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import count, numbers, positive, refuse_unknown
+from mixedformula._arguments import count, positive, refuse_unknown
 from mixedformula.engine.effects import Terms
 from mixedformula.errors import MixedFormulaError
 from mixedformula.families import Family, Gaussian, NegativeBinomial
 from mixedformula.formula import build_design
+from mixedformula.formula.data import numbers
 from mixedformula.formula.deparse import deparse
 from mixedformula.formula.parser import parse_sides
 from mixedformula.inference.matrices import engine_terms

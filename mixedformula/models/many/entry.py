@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import float_array, refuse_unknown
+from mixedformula._arguments import refuse_unknown
 from mixedformula._parallel import spread
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import ConvergenceWarning, DataError, FitError, FormulaError, warn
 from mixedformula.formula import Table, snapshot
-from mixedformula.formula.columns import read_column
+from mixedformula.formula.data import float_array, read_column
 from mixedformula.formula.parser import parse_sides
 from mixedformula.formula.tree import Name, walk
 from mixedformula.formula.values import Numbers

@@ -8,9 +8,10 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
-from mixedformula._arguments import choice, count, finite_array, flag, refuse_unknown
+from mixedformula._arguments import choice, count, flag, refuse_unknown
 from mixedformula._types import Bools, Floats
 from mixedformula.errors import ConvergenceWarning, DataError, MixedFormulaError, warn
+from mixedformula.formula.data import finite_array
 from mixedformula.formula.patsy import Matrix
 from mixedformula.inference.scale_free import ScaleFree
 from mixedformula.models.mixedlm.arrays import Arrays, from_arguments

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mixedformula._arguments import finite_array, flag, float_array, positive
+from mixedformula._arguments import flag, positive
 from mixedformula._types import Floats
 from mixedformula.covariance.base import triangular_root
 from mixedformula.errors import DataError
+from mixedformula.formula.data import finite_array, float_array
 
 
 def covariance_root(name: str, covariance: Floats) -> Floats:
