@@ -41,13 +41,25 @@ def refuse_unknown(function: str, given: Mapping[str, Any], known: Collection[st
 
 
 def choice(name: str, value: object, known: Collection[str]) -> str:
-    """`value`, which must be one of `known`."""
+    """`value`, which must be exactly one of some names, such as those of terms or parameters."""
     if isinstance(value, str) and value in known:
         return value
     options = ", ".join(map(repr, known))
     raise MixedFormulaError(
         f"{name} must be one of {options}, not {value!r}.{suggestion(value, known)}"
     )
+
+
+def spelled(value: Any, known: Iterable[str]) -> Any:
+    """The known word that `value` is in some letter case; any other value comes back unchanged."""
+    if not isinstance(value, str):
+        return value
+    return next((word for word in known if word.casefold() == value.casefold()), value)
+
+
+def option(name: str, value: object, known: Collection[str]) -> str:
+    """The option that `value` names in any letter case. Use the result: it has our spelling."""
+    return choice(name, spelled(value, known), known)
 
 
 def flag(name: str, value: object) -> bool:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import ClassVar
 
+from mixedformula._arguments import spelled
 from mixedformula.errors import MixedFormulaError
 
 __all__ = ["Binomial", "Gamma", "Gaussian", "InverseGaussian", "NegativeBinomial", "Poisson"]
@@ -25,6 +26,7 @@ class Family:
     link: str
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "link", spelled(self.link, self._links))
         if self.link not in self._links:
             raise MixedFormulaError(
                 f"The {self.name} family has no link {self.link!r}. "

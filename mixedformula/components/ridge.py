@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mixedformula._arguments import choice, count, finite_array, flag
+from mixedformula._arguments import count, finite_array, flag, option
 from mixedformula._machine import blas_threads
 from mixedformula._types import Floats
 from mixedformula.components.inputs import DENSE, Groups, Model, gram, symmetric, vector
@@ -154,7 +154,7 @@ def tuned(
     model: Model, groups: Groups, method: str, grid: Any = None, folds: Any = 5, seed: Any = 0
 ) -> Floats:
     """The best place common to all groups' grids, and then steps of one group at a time."""
-    if choice("method", method, ("gcv", "cv")) == "gcv":
+    if option("method", method, ("gcv", "cv")) == "gcv":
         error = _generalized(model, groups)
     else:
         error = _held_out(model, groups, count("folds", folds, 2, len(model.y)), seed)

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import choice, count, finite_array, flag, generator, positive, streams
+from mixedformula._arguments import (
+    count,
+    finite_array,
+    flag,
+    generator,
+    option,
+    positive,
+    streams,
+)
 from mixedformula._parallel import replicate
 from mixedformula._types import Floats
 from mixedformula.components.inputs import Groups, Model, make_weights, signed, vector
@@ -45,9 +53,9 @@ def make_design(
     q = count("q", q, most=(n := count("n", n)))
     if not 1 <= positive("kappa", kappa) < np.inf or (q == 1 and kappa != 1):
         raise DataError("kappa must be a finite number from 1 up, and 1 for a single column.")
-    geometric = choice("spacing", spacing, ("geometric", "linear")) == "geometric"
+    geometric = option("spacing", spacing, ("geometric", "linear")) == "geometric"
     values = (np.geomspace if geometric else np.linspace)(1, 1 / kappa, q)
-    values = values * (kappa if choice("anchor", anchor, ("min", "max")) == "max" else 1)
+    values = values * (kappa if option("anchor", anchor, ("min", "max")) == "max" else 1)
     rng = generator(seed)
     left, right = (np.linalg.qr(rng.standard_normal((rows, q)))[0] for rows in (n, q))
     return left * values @ right.T

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import choice, fraction, positive
+from mixedformula._arguments import fraction, option, positive, spelled
 from mixedformula._machine import blas_threads
 from mixedformula._types import Floats
 from mixedformula.components.inputs import DENSE, Groups, Model, vector
@@ -24,7 +24,7 @@ _DEFAULTS = {"converged": True, "iterations": 0, "loglik": np.nan, "lambda": np.
 def chosen_methods(methods: Any) -> list[str]:
     """One name or several."""
     listed = methods if isinstance(methods, list | tuple) and methods else [methods]
-    return list(dict.fromkeys(choice("methods", name, METHODS) for name in listed))
+    return list(dict.fromkeys(option("methods", name, METHODS) for name in listed))
 
 
 class Estimators:
@@ -42,8 +42,8 @@ class Estimators:
     ) -> None:
         self.model, self.groups, self.maxit = model, groups, maxit
         self.tol, self.floor = positive("tol", tol), floor
-        self.tau, self.lambdas = fraction("tau", tau), lambdas
-        if isinstance(lambdas, str) and lambdas not in ("gcv", "cv"):
+        self.tau, self.lambdas = fraction("tau", tau), spelled(lambdas, ("gcv", "cv"))
+        if isinstance(lambdas, str) and self.lambdas not in ("gcv", "cv"):
             raise MixedFormulaError("lambda_group must be 'gcv', 'cv' or a number for each group.")
 
     @cached_property

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedformula._arguments import spelled
 from mixedformula._types import Floats
 from mixedformula.errors import DataError
 from mixedformula.formula.backend import coding_matrix
@@ -61,6 +62,7 @@ def contrast_coding(name: str, factor: Factor, chosen: Any) -> Coding:
         chosen = "contr.poly" if factor.ordered else "contr.treatment"
     if callable(chosen):
         chosen = chosen(levels)
+    chosen = spelled(chosen, NAMES)
     if isinstance(chosen, Treatment):
         if not 0 <= chosen.base < levels:
             raise DataError(f"The base of {name} must be a level's number, from 1 to {levels}.")

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from mixedformula._arguments import option
 from mixedformula._types import Bools, Floats, Ints
-from mixedformula.errors import DataError, DataWarning, MixedFormulaError, warn
+from mixedformula.errors import DataError, DataWarning, warn
 from mixedformula.formula.bases import State
 from mixedformula.formula.columns import misread_number, warn_of_twins
 from mixedformula.formula.evaluate import Evaluator
@@ -52,10 +53,7 @@ class Frame:
         functions: Mapping[str, Callable[..., Any]],
         state: dict[str, State] | None = None,
     ) -> None:
-        if not isinstance(na_action, str) or na_action not in NA_ACTIONS:
-            raise MixedFormulaError(
-                f"na_action must be 'omit', 'exclude' or 'fail', not {na_action!r}."
-            )
+        na_action = option("na_action", na_action, NA_ACTIONS)
         if not len(table.index):
             raise NoRowsError("The data have no rows.")
         self.evaluator = Evaluator(table, formula.source, functions, state, learning=True)

@@ -150,7 +150,7 @@ def select_columns(design: Design, re_form: Any) -> dict[int, Bools]:
     usage = f"re_form must be '~0' or random terms such as '~ (1 | g)', not {re_form!r}."
     if not isinstance(re_form, str):
         raise FormulaError(usage)
-    if re_form.strip() == "NA":
+    if re_form.strip().upper() == "NA":
         return {}
     *before, side = parse_sides(re_form)
     typed: list[Node] = []

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import choice, numbers
+from mixedformula._arguments import numbers, option
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula.values import label_name, label_names, match_labels
@@ -26,7 +26,7 @@ def default_adjustment(method: Any, ref: Any) -> str:
         )
     if ref is not None and method != "trt.vs.ctrl":
         raise MixedFormulaError("ref= names the control of method='trt.vs.ctrl' alone.")
-    return "none" if own else KINDS[choice("method", method, KINDS)]
+    return "none" if own else KINDS[option("method", method, KINDS)]
 
 
 def coefficients(method: Any, labels: pd.DataFrame, ref: Any) -> dict[Any, Floats]:

@@ -7,7 +7,9 @@ from scipy import special
 from mixedformula._types import Floats
 from mixedformula.inference.tests import critical, two_sided
 
-ADJUSTMENTS = ("none", "tukey", "dunnett", "sidak", "bonferroni", "holm", "fdr")
+# "fdr" and "BH" both name the method of Benjamini and Hochberg.
+STEPWISE = ("holm", "fdr", "BH")
+ADJUSTMENTS = ("none", "tukey", "dunnett", "sidak", "bonferroni", *STEPWISE)
 
 
 def _dunnett(statistic: float, df: float, count: int) -> float:
@@ -40,7 +42,7 @@ def adjusted_p(method: str, statistic: Floats, df: Floats) -> Floats:
     plain, count = two_sided(statistic, df), len(statistic)
     if method == "none" or count <= 1:
         return plain
-    if method not in ("holm", "fdr"):
+    if method not in STEPWISE:
         return _single_step(method, statistic, df, count)
     order, rank = np.argsort(plain), np.arange(1, count + 1)
     if method == "holm":

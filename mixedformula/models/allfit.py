@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import choice
+from mixedformula._arguments import option
 from mixedformula.errors import FitError, MixedFormulaError
 from mixedformula.optimize.external import NLOPT
 from mixedformula.optimize.search import OPTIMIZERS
@@ -70,7 +70,7 @@ def fit_with_each(fit: Callable[[str], Any], optimizers: Sequence[str] | None) -
     if not names:
         raise MixedFormulaError("optimizers is empty; name at least one, or leave it out.")
     fits, seconds, errors = {}, {}, {}
-    for name in [choice("optimizer", name, OPTIMIZERS) for name in names]:
+    for name in [option("optimizer", name, OPTIMIZERS) for name in names]:
         started = time.perf_counter()
         try:
             fits[name] = fit(name)

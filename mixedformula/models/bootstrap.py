@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mixedformula._arguments import choice, flag, probability
+from mixedformula._arguments import flag, option, probability
 from mixedformula._parallel import attempt
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
@@ -66,7 +66,8 @@ class Bootstrap(Table):
         """
         tails = (1 + np.array([-1, 1]) * probability("level", level)) / 2
         t0, bias, error = self.to_frame().to_numpy().T[:, :, None]
-        if choice("type", type, ("perc", "basic", "norm")) == "norm":
+        type = option("type", type, ("perc", "basic", "norm"))
+        if type == "norm":
             return interval_table(t0 - bias + error * ndtri(tails), self.t0.index, level)
         known = [column[~np.isnan(column)] for column in self.t.to_numpy().T]
         ends = np.array(
@@ -108,7 +109,8 @@ def bootstrap(
 ) -> Bootstrap:
     """The work of `bootMer`."""
     estimates = fit._estimates
-    resample = choice("type", kind, ("parametric", "semiparametric")) == "semiparametric"
+    kind = option("type", kind, ("parametric", "semiparametric"))
+    resample = kind == "semiparametric"
     if resample and not is_linear(estimates):
         raise MixedFormulaError(
             "A generalized fit has no residuals to resample. Use type='parametric'."

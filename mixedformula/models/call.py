@@ -7,15 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import refuse_unknown
+from mixedformula._arguments import refuse_unknown, spelled
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError
+from mixedformula.families import NegativeBinomial
 from mixedformula.formula import Design, build_design, snapshot, update_formula
+from mixedformula.formula.contrasts import NAMES as CONTRAST_NAMES
 from mixedformula.formula.deparse import plain_name
+from mixedformula.formula.frame import NA_ACTIONS
 from mixedformula.formula.model import formula_for
 from mixedformula.formula.table import is_dask
 
 DESIGN_KEYWORDS = ("weights", "offset", "subset", "contrasts", "na_action", "functions")
+NONLINEAR_METHODS = ("laplace", "lindstrom-bates")
+# The keywords that are kept as text, with their spellings. Each is checked where it is used.
+_OPTIONS = {
+    "na_action": NA_ACTIONS,
+    "method": NONLINEAR_METHODS,
+    "link": NegativeBinomial._links,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +42,17 @@ class Call:
 
     @classmethod
     def of(cls, formula: str, data: Any, **keywords: Any) -> "Call":
-        """Keep arguments safe from later changes by the caller."""
+        """Keep arguments safe from later changes by the caller, and spell options our way."""
         for name in ("weights", "offset", "subset", "contrasts", "start"):
             if name in keywords:
                 keywords[name] = deepcopy(keywords[name])
+        for name, known in _OPTIONS.items():
+            if name in keywords:
+                keywords[name] = spelled(keywords[name], known)
+        if isinstance(contrasts := keywords.get("contrasts"), dict):
+            keywords["contrasts"] = {
+                name: spelled(coding, CONTRAST_NAMES) for name, coding in contrasts.items()
+            }
         if isinstance(keywords.get("functions"), dict):
             keywords["functions"] = dict(keywords["functions"])
         return cls(

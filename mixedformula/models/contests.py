@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import choice, flag, numbers, probability
+from mixedformula._arguments import choice, flag, numbers, probability, spelled
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.hypotheses import hypotheses
@@ -24,6 +24,7 @@ _TYPES = ("I", "II", "III")
 def term_tests(estimates: Estimates, method: Method, kind: Any) -> Table:
     """The work of a fit's `anova`."""
     name = _TYPES[int(kind) - 1] if isinstance(kind, Integral) and kind in (1, 2, 3) else kind
+    name = spelled(name, _TYPES)
     if not (isinstance(name, str) and name in _TYPES):
         given = repr(kind) if np.isscalar(kind) else f"a {type(kind).__name__}"
         raise MixedFormulaError(

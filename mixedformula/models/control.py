@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-from mixedformula._arguments import choice, count, flag, positive, refuse_unknown
+from mixedformula._arguments import count, flag, option, positive, refuse_unknown
 from mixedformula._machine import memory_limit
 from mixedformula.optimize.external import NLOPT, import_nlopt
 from mixedformula.optimize.search import OPTIMIZERS, Settings
@@ -30,14 +30,15 @@ class Control:
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
-        if choice("optimizer", self.optimizer, OPTIMIZERS) in NLOPT:
+        object.__setattr__(self, "optimizer", option("optimizer", self.optimizer, OPTIMIZERS))
+        if self.optimizer in NLOPT:
             import_nlopt(self.optimizer)
         for name in ("maxfun", "n_starts"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, count(name, getattr(self, name)))
         positive("tol", self.tol)
-        choice("check_nobs_vs_nlev", self.check_nobs_vs_nlev, _ACTIONS)
-        choice("check_nobs_vs_nRE", self.check_nobs_vs_nRE, _ACTIONS)
+        for name in ("check_nobs_vs_nlev", "check_nobs_vs_nRE"):
+            object.__setattr__(self, name, option(name, getattr(self, name), _ACTIONS))
         if self.memory_limit is not None:
             positive("memory_limit", self.memory_limit)
         flag("progress", self.progress)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mixedformula import report
-from mixedformula._arguments import choice, count, flag, positive
+from mixedformula._arguments import count, flag, option, positive
 from mixedformula._parallel import attempt
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import FitError, quietly
@@ -199,7 +199,7 @@ class MerMod(ABC, Generic[Kind]):
         return self._estimates.design.pad(self._estimates.mean.copy())
 
     def _residuals(self, type: str, scaled: bool) -> pd.Series:
-        kind = choice("type", type, ("response", "pearson", "deviance", "working"))
+        kind = option("type", type, ("response", "pearson", "deviance", "working"))
         divisor = self.sigma() if flag("scaled", scaled) else 1.0
         return self._estimates.design.pad(self._estimates.residuals(kind) / divisor)
 

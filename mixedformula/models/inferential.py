@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import choice, count
+from mixedformula._arguments import count, option, spelled
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula import select_terms
@@ -38,7 +38,7 @@ class Inferential(Diagnostic[Kind]):
         """The covariance and degrees of freedom that go by a name."""
         if ddf is not None:
             raise MixedFormulaError(
-                f"{ddf}'s method is for linear fits. This fit has Wald tests if ddf is left out, "
+                f"ddf={ddf!r} is for linear fits. This fit has Wald tests if ddf is left out, "
                 "and likelihood-ratio tests by mixedformula.anova() or PBmodcomp()."
             )
         return Asymptotic(self._estimates.beta, self._estimates.vcov)
@@ -111,7 +111,8 @@ class Inferential(Diagnostic[Kind]):
         ddf : {"Satterthwaite", "Kenward-Roger"}, optional
             For the F tests.
         """
-        if choice("test", test, ("Chisq", "F", "none")) == "F":
+        test = option("test", test, ("Chisq", "F", "none"))
+        if test == "F":
             return drop_by_f(self, self._method(ddf or "Satterthwaite").name)
         if ddf is not None:
             raise MixedFormulaError("ddf= applies to test='F' alone.")
@@ -165,6 +166,8 @@ class Inferential(Diagnostic[Kind]):
         Table
             With columns such as ``2.5 %`` and ``97.5 %``.
         """
+        method = option("method", method, ("profile", "Wald", "boot"))
+        boot_type = spelled(boot_type, ("perc", "basic", "norm"))
         boot = {"nsim": nsim, "seed": seed, "n_jobs": n_jobs, "boot_type": boot_type}
         return intervals(
             self, parm, level, method, {k: v for k, v in boot.items() if v is not None}

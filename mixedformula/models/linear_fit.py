@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import choice, flag, probability
+from mixedformula._arguments import choice, flag, option, probability, spelled
 from mixedformula._parallel import attempt
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
@@ -71,7 +71,7 @@ class LmerMod(Inferential[LinearEstimates]):
         return description(self._call, self._estimates, title, "lmerMod", None)
 
     def _method(self, ddf: str | None) -> Method:
-        name = "Satterthwaite" if ddf is None else choice("ddf", ddf, _METHODS)
+        name = "Satterthwaite" if ddf is None else option("ddf", ddf, _METHODS)
         if name == "Kenward-Roger" and not self.isREML():
             raise MixedFormulaError(
                 "Kenward-Roger's method needs a REML fit with fixed effects. "
@@ -98,8 +98,8 @@ class LmerMod(Inferential[LinearEstimates]):
             method, matrix = self._method(ddf), estimates.vcov  # as lmerTest, not adjusted
             title = f"{described.title}. t-tests use {method.name}'s method"
         else:
-            choice("vcov", vcov, ("CR2",))
-            if ddf not in (None, "Satterthwaite"):
+            option("vcov", vcov, ("CR2",))
+            if spelled(ddf, _METHODS) not in (None, "Satterthwaite"):
                 raise MixedFormulaError(
                     "vcov='CR2' has Satterthwaite df of its own. Leave ddf out."
                 )

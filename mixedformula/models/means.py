@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from mixedformula._arguments import choice, probability
+from mixedformula._arguments import option, probability, spelled
 from mixedformula.errors import FormulaError, MixedFormulaError
 from mixedformula.formula import Design
 from mixedformula.formula.bars import ONE
@@ -17,9 +17,9 @@ from mixedformula.formula.parser import parse_sides
 from mixedformula.formula.terms import expand
 from mixedformula.formula.tree import Chain, Name
 from mixedformula.formula.values import label_name
-from mixedformula.inference.comparisons import coefficients, default_adjustment
+from mixedformula.inference.comparisons import KINDS, coefficients, default_adjustment
 from mixedformula.inference.grid import Functions, marginal_means
-from mixedformula.inference.multiplicity import ADJUSTMENTS, adjusted_critical, adjusted_p
+from mixedformula.inference.multiplicity import ADJUSTMENTS, STEPWISE, adjusted_critical, adjusted_p
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.scales import UNDONE, Scale, scale_of
 from mixedformula.inference.wald import Method
@@ -113,7 +113,7 @@ class _Estimates(Table):
             notes.append(f"Confidence level used: {setting.level:g}")
         counts = {int(self._functions.estimable[rows].sum()) for rows in self._families()} - {0}
         if self._adjust != "none" and (count := max(counts, default=0)) > 1:
-            stepwise = self._adjust in ("holm", "fdr") and not self._tests
+            stepwise = self._adjust in STEPWISE and not self._tests
             family = f"{count} {'tests' if self._tests else 'estimates'}"
             if self._adjust == "tukey":
                 family = f"comparing a family of {(1 + np.sqrt(1 + 8 * count)) / 2:.3g} estimates"
@@ -206,9 +206,9 @@ class MarginalMeans(_Estimates):
         method : {"pairwise", "revpairwise", "trt.vs.ctrl", "consec"} or dict
             A dict maps each contrast's name to a coefficient for each mean, or to a dict or
             Series of coefficients by the means' labels.
-        adjust : {"none", "tukey", "dunnett", "sidak", "bonferroni", "holm", "fdr"}, optional
+        adjust : {"none", "tukey", "dunnett", "sidak", "bonferroni", "holm", "fdr", "BH"}, optional
             By default Tukey's for pairs, Dunnett's against a control, Sidak's for neighbours,
-            and none for a dict.
+            and none for a dict. ``"fdr"`` and ``"BH"`` are both Benjamini and Hochberg's.
         ref : label, optional
             The control's level; by default the first.
 
@@ -217,12 +217,9 @@ class MarginalMeans(_Estimates):
         Contrasts
             On the response scale, differences of logs or logits become ratios.
         """
-        functions, setting, default = (
-            self._functions,
-            self._setting,
-            default_adjustment(method, ref),
-        )
-        adjust = choice("adjust", default if adjust is None else adjust, ADJUSTMENTS)
+        functions, setting, method = self._functions, self._setting, spelled(method, KINDS)
+        default = default_adjustment(method, ref)
+        adjust = option("adjust", default if adjust is None else adjust, ADJUSTMENTS)
         if adjust in ("tukey", "dunnett") and adjust != default:
             raise MixedFormulaError(
                 f"The {adjust} adjustment does not hold for these contrasts: Tukey's is for all "
@@ -263,7 +260,7 @@ def means_of(
     if not isinstance(at, Mapping | None):
         raise MixedFormulaError("at must be a dict, such as {'Days': [0, 9]}.")
     scale, formula = scale_of(estimates), estimates.design.formula
-    back = choice("type", kind, ("link", "response")) == "response"
+    back = option("type", kind, ("link", "response")) == "response"
     if back and not scale and not isinstance(formula.left, Name):
         raise MixedFormulaError(
             f"type='response' can undo {', '.join(UNDONE)} of a column, but not "

@@ -20,7 +20,7 @@ from mixedformula.errors import DataError, FitError
 from mixedformula.formula.deparse import deparse
 from mixedformula.formula.nonlinear import NonlinearDesign
 from mixedformula.inference.nonlinear import NonlinearEstimates, linearized, point_at, system_of
-from mixedformula.models.call import Call
+from mixedformula.models.call import NONLINEAR_METHODS, Call
 from mixedformula.models.checks import (
     check_groups,
     check_numeric_response,
@@ -41,7 +41,6 @@ from mixedformula.optimize.newton import newton
 from mixedformula.optimize.problem import Counted, Observer, Position
 from mixedformula.optimize.search import Record, minimize
 
-METHODS = ("laplace", "lindstrom-bates")
 _MOST_ROUNDS, _WARM_ROUNDS = 100, 5
 _NONE = np.empty(0)
 
@@ -51,7 +50,7 @@ def estimate_nonlinear(
 ) -> NonlinearEstimates:
     """Fit a design; a fit `like` it lends its beta as the start."""
     keywords, control = call.keywords, control_of(call.keywords["control"], LmerControl)
-    laplace = choice("method", keywords["method"], METHODS) == "laplace"
+    laplace = choice("method", keywords["method"], NONLINEAR_METHODS) == "laplace"
     verbose, (named, theta) = flag("verbose", keywords["verbose"]), split_start(keywords["start"])
     check_numeric_response(design)
     check_room(design)

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from mixedformula._arguments import spelled
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula import Design
@@ -72,7 +73,7 @@ class NlmerMod(Inferential[NonlinearEstimates]):
         type, ddf
             Only the defaults apply.
         """
-        if type not in (3, "III"):
+        if spelled(type, ["III"]) not in (3, "III"):
             raise MixedFormulaError("A nonlinear fit has marginal tests alone. Leave type out.")
         recipe = self._estimates.design.recipe
         assign, every = np.array(recipe.fixed.assign)[recipe.kept], np.eye(len(recipe.kept))
@@ -97,7 +98,7 @@ class NlmerMod(Inferential[NonlinearEstimates]):
         method : {"Wald", "boot"}, default "Wald"
             Wald intervals are NaN for all but the fixed effects.
         """
-        if method == "profile":
+        if spelled(method, ["profile"]) == "profile":
             self.profile()
         return super().confint(parm, level, method, **boot)
 

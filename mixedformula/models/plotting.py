@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mixedformula._arguments import choice, flag, probability, refuse_unknown
+from mixedformula._arguments import choice, flag, option, probability, refuse_unknown, spelled
 from mixedformula._machine import blas_threads
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
@@ -148,8 +148,9 @@ _KINDS: dict[str, Callable[..., Any]] = {
 
 def plot(fit: Any, kind: Any, ax: Any, options: dict[str, Any]) -> Any:
     """The work of `plot`."""
+    kind = spelled(kind, _ELSEWHERE)
     if isinstance(kind, str) and kind in _ELSEWHERE:
         raise MixedFormulaError(f"That result draws itself. Use fit.{_ELSEWHERE[kind]}.plot().")
-    draw = _KINDS[choice("kind", kind, _KINDS)]
+    draw = _KINDS[option("kind", kind, _KINDS)]
     refuse_unknown("plot", options, list(inspect.signature(draw).parameters)[1:])
     return draw(fit, ax, **options)

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from mixedformula._arguments import choice, flag, probability
+from mixedformula._arguments import flag, option, probability
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula.newdata import select_columns
 from mixedformula.formula.table import is_dask
@@ -63,17 +63,17 @@ class Predictive(MerMod[Kind]):
         Series or DataFrame
             With the index of the data; with `se_fit` or `interval`, ``fit se_fit lwr upr``.
         """
+        if interval is not None:
+            interval = option("interval", interval, ("confidence", "prediction"))
         if weights is not None and interval != "prediction":
             raise MixedFormulaError("weights= applies to interval='prediction' alone.")
         options = {
             "re_form": re_form,
             "allow_new_levels": flag("allow_new_levels", allow_new_levels),
-            "type": choice("type", type, ("link", "response")),
+            "type": option("type", type, ("link", "response")),
             "offset": offset,
             "se_fit": flag("se_fit", se_fit),
-            "interval": None
-            if interval is None
-            else choice("interval", interval, ("confidence", "prediction")),
+            "interval": interval,
             "level": probability("level", level),
             "weights": weights,
         }

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mixedformula import families
-from mixedformula._arguments import suggestion
+from mixedformula._arguments import spelled, suggestion
 from mixedformula._numbers import number_text
 from mixedformula._types import Bools, Floats
 from mixedformula.engine import distributions
@@ -36,6 +36,7 @@ def family_of(given: Any) -> families.Family:
     """A family from its R name, its class, or itself."""
     if isinstance(given, families.Family):
         return given
+    given = spelled(given, _BY_NAME)
     for name, kind in _BY_NAME.items():
         if given is kind or (isinstance(given, str) and given == name):
             return kind()

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from mixedformula._arguments import choice, flag
+from mixedformula._arguments import flag, option
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError, quietly
 from mixedformula.formula import Design
@@ -75,7 +75,7 @@ class SummedLmerMod(LmerMod):
         return lazy_series(*self._task("fitted"))
 
     def _residuals(self, type: str, scaled: bool) -> Any:
-        kind = choice("type", type, ("response", "pearson", "deviance", "working"))
+        kind = option("type", type, ("response", "pearson", "deviance", "working"))
         return lazy_series(*self._task(kind, self.sigma() if flag("scaled", scaled) else 1.0))
 
     def _predict_own(self, **options: Any) -> Any:

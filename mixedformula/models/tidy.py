@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mixedformula._arguments import choice, count, fit_names
+from mixedformula._arguments import count, fit_names, option
 from mixedformula._numbers import format_numbers
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.tests import critical
@@ -65,7 +65,7 @@ def tidy(fit: MerMod[Any], effects: Any, ddf: str | None, level: float | None) -
         "ran_vals": lambda: _modes(fit, level),
     }
     listed = effects if isinstance(effects, list | tuple) and effects else [effects]
-    wanted = {choice("effects", name, makers) for name in listed}
+    wanted = {option("effects", name, makers) for name in listed}
     if ddf is not None and "fixed" not in wanted:
         raise MixedFormulaError("ddf= applies to the fixed effects. Add 'fixed' to effects.")
     parts = [make() for name, make in makers.items() if name in wanted]
