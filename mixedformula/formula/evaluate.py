@@ -36,6 +36,9 @@ from mixedformula.formula.values import Factor, Numbers, Value, as_factor, from_
 _QUALIFIER = re.compile(r"^(?:(?:base|stats|splines|lme4)::|(?:np|numpy|math)\.)")
 CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "Inf": np.inf, "np.inf": np.inf, "NaN": np.nan}
 _TRUTHS = {"TRUE": 1.0, "T": 1.0, "FALSE": 0.0, "F": 0.0, "NA": np.nan}
+# The functions that make labels of numbers, or whose result jumps when a number passes some value.
+_STEP_FUNCTIONS = {"factor", "as.factor", "ordered", "interaction", "C", "dummy", "cut"}
+_STEP_FUNCTIONS |= {"round", "floor"}
 _signature = cache(inspect.signature)
 
 
@@ -79,6 +82,7 @@ class Evaluator:
         self.columns: dict[str, Value] = {}
         self.known: dict[Node, Value] = {}  # values that stand in for expressions
         self._variables: dict[str, Value] = {}
+        self._reads_decimals = False
 
     def variable(self, node: Node) -> Value:
         """A term's variable, which has a value for every row."""
@@ -99,10 +103,15 @@ class Evaluator:
         """Any expression."""
         if self.known and node in self.known:
             return self.known[node]
+        if not self._reads_decimals and self._is_step(node):
+            return self._evaluate_in_decimals(node)
         try:
             match node:
                 case Name():
-                    return self._name(node)
+                    named = self._name(node)
+                    if self._reads_decimals and isinstance(named, Numbers):
+                        return named.as_decimals
+                    return named
                 case Number(value):
                     exact = np.array([value], dtype=object) if isinstance(value, int) else None
                     return Numbers(np.array([float(value)]), exact=exact)
@@ -127,6 +136,23 @@ class Evaluator:
         except (ArithmeticError, IndexError, TypeError, ValueError) as error:
             message = f"{deparse(node)} cannot be computed: {error}."
             raise DataError(message + pointing(self.source, node.at)) from error
+
+    def _is_step(self, node: Node) -> bool:
+        """Whether the last digit of a float32 could change the result by more than that digit."""
+        if isinstance(node, Chain):
+            return not operators.STEP_OPERATORS.isdisjoint(node.operators)
+        if not isinstance(node, Call):
+            return False
+        # A user's function may well compare its argument with something.
+        return node.function in self.functions or builtin_name(node.function) in _STEP_FUNCTIONS
+
+    def _evaluate_in_decimals(self, node: Node) -> Value:
+        """Evaluate with each narrow float in the columns as the decimal that it stands for."""
+        self._reads_decimals = True
+        try:
+            return self.evaluate(node)
+        finally:
+            self._reads_decimals = False
 
     def _name(self, node: Name) -> Value:
         name, key = node.name, f"column {node.name}"

@@ -13,6 +13,7 @@ import pandas as pd
 from mixedformula._types import Floats, Ints
 from mixedformula.formula.collation import collation_order
 from mixedformula.formula.data.columns import misread_number
+from mixedformula.formula.times import as_times
 from mixedformula.formula.values import (
     Factor,
     Numbers,
@@ -47,6 +48,8 @@ DATES_NEED_A_UNIT = (
 _LONGEST_SEQUENCE = 100_000
 _MOST_COMBINATIONS = 10_000
 UNNUMBERED = "combinations"
+# The operators whose result jumps when an operand passes some value.
+STEP_OPERATORS = frozenset({*_COMPARISONS, "%in%", "%%", "%/%"})
 
 
 def numeric(value: Value) -> Floats:
@@ -147,6 +150,10 @@ def _compare(operator: str, left: Value, right: Value) -> Numbers:
             a, b = aligned(
                 np.where(left.missing, 0, left.exact), np.where(right.missing, 0, right.exact)
             )
+        elif left.narrow is not None or right.narrow is not None:
+            # A narrow float equals its own copy in double precision, as well as its decimal.
+            stored = (side.values if side.narrow is None else side.narrow for side in (left, right))
+            b = np.where(np.equal(*aligned(*(side.astype(float) for side in stored))), a, b)
         return truth(_COMPARISONS[operator](a, b), missing)
     first, second = as_factor(left), as_factor(right)
     swapped = second.ordered and not first.ordered
@@ -159,9 +166,17 @@ def _compare(operator: str, left: Value, right: Value) -> Numbers:
         if not ruler.ordered:
             if {"factor", UNNUMBERED} & {first.origin, second.origin}:
                 raise TypeError(f"{operator} needs numbers or an ordered factor")
-            rank = np.argsort(collation_order(other.names))
+            rank = _ranks(other)
     a, b = aligned(*(np.append(rank, -1)[side.codes] for side in (ruler, other)))
     return truth(_COMPARISONS[operator](*((b, a) if swapped else (a, b))), (a < 0) | (b < 0))
+
+
+def _ranks(factor: Factor) -> Ints:
+    """Each level's place in order: that of time for instants and durations, or else R's of text."""
+    times = as_times(factor.labels.tolist())
+    if times is None or any(time is None for time in times):
+        return np.argsort(collation_order(factor.names))
+    return np.unique(np.array(times, dtype=object), return_inverse=True)[1]
 
 
 def single(name: str, value: Value) -> float:

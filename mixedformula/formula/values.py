@@ -11,6 +11,8 @@ import pandas as pd
 from mixedformula._numbers import number_text
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.formula.collation import collation_order
+from mixedformula.formula.decimals import before_widening, is_narrow, shortest_decimals
+from mixedformula.formula.times import as_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,8 @@ class Numbers:
         The integers that `values` came from, which may be too large for a double.
     counts : array, optional
         How often each value occurs, where a few stand for data that are not in memory.
+    narrow : array, optional
+        The float32 or float16 numbers that `values` came from.
     """
 
     values: Floats
@@ -34,6 +38,7 @@ class Numbers:
     columns: tuple[str, ...] | None = None
     exact: Any = None
     counts: Any = None
+    narrow: Any = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -47,7 +52,13 @@ class Numbers:
     def take(self, rows: Ints) -> "Numbers":
         """Some rows."""
         exact = None if self.exact is None else self.exact[rows]
-        return replace(self, values=self.values[rows], exact=exact)
+        narrow = None if self.narrow is None else self.narrow[rows]
+        return replace(self, values=self.values[rows], exact=exact, narrow=narrow)
+
+    @cached_property
+    def as_decimals(self) -> "Numbers":
+        """With a narrow float as the decimal that it stands for: 0.2, and not 0.20000000298."""
+        return self if self.narrow is None else replace(self, values=shortest_decimals(self.narrow))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +105,11 @@ class Factor:
         seen = np.zeros(len(self.labels) + 1, dtype=bool)
         seen[self.codes] = True
         seen = seen[:-1]
-        return self if seen.all() else self.recoded(np.cumsum(seen) - 1, self.labels[seen])
+        return (
+            self
+            if seen.all()
+            else self.recoded(np.cumsum(seen, dtype=np.int64) - 1, self.labels[seen])
+        )
 
     def extending(self, known: pd.Index) -> "Factor":
         """With `known` as its first levels, and any others after them."""
@@ -115,20 +130,21 @@ def label_name(label: Any) -> str:
     if isinstance(label, bool | np.bool_):
         return "TRUE" if label else "FALSE"
     if isinstance(label, float | np.floating):
-        number = float(label)
+        narrow = isinstance(label, np.float32 | np.float16)
+        number = float(shortest_decimals(np.array([label]))[0] if narrow else label)
         return f"{number:.0f}" if 1e15 <= abs(number) < 1e22 else number_text(number)
     return str(label).removesuffix(" 00:00:00") if isinstance(label, pd.Timestamp) else str(label)
 
 
 def label_names(labels: pd.Index) -> list[str]:
     """R's text for each label."""
-    values = labels.to_numpy() if labels.dtype == np.float32 else labels.tolist()
-    if labels.dtype == np.float32:  # 0.1, not the double that is nearest to the float
-        values = [float(str(value)) for value in values]
+    values = (shortest_decimals(labels.to_numpy()) if is_narrow(labels.dtype) else labels).tolist()
     return [label if type(label) is str else label_name(label) for label in values]
 
 
 def _as_number(label: Any) -> Decimal | None:
+    if isinstance(label, float):
+        label = before_widening(label)
     try:
         number = Decimal(int(label) if isinstance(label, bool) else label_name(label))
     except InvalidOperation:
@@ -137,13 +153,20 @@ def _as_number(label: Any) -> Decimal | None:
 
 
 def match_labels(labels: pd.Index, known: pd.Index) -> Ints:
-    """Each label's place among the known ones, or -1. 308, "308" and 308.0 are one label."""
+    """Each label's place among the known ones, or -1. 308, "308" and 308.0 are one label.
+
+    So are one instant in two time zones, and a float32 and the double that was made from it.
+    """
     if labels.dtype == known.dtype and known.is_unique:
         places = known.get_indexer(labels)
         if (places >= 0).all():
             return places
     by_name = {name: k for k, name in enumerate(label_names(known))}
     places = np.array([by_name.get(name, -1) for name in label_names(labels)], dtype=np.intp)
+    if (places < 0).any() and (times := as_times([*known.tolist(), *labels.tolist()])):
+        by_time = {time: k for k, time in enumerate(times[: len(known)]) if time is not None}
+        matches = np.array([by_time.get(time, -1) for time in times[len(known) :]], dtype=np.intp)
+        places = np.where(places < 0, matches, places)
     if (places < 0).any():
         by_value: dict[Decimal | None, list[tuple[int, Any]]] = {}
         for k, label in enumerate(known.tolist()):
@@ -163,7 +186,7 @@ def text_factor(codes: Ints, labels: pd.Index) -> Factor:
     """A factor from codes into distinct text, with its levels in R's order."""
     names = np.asarray(labels, dtype=object)
     order = collation_order(names.tolist())
-    places = np.full(len(labels) + 1, -1)
+    places = np.full(len(labels) + 1, -1, dtype=np.int64)
     places[order] = np.arange(len(labels))
     factor = Factor(places[codes], labels.take(order), origin="text")
     vars(factor)["names"] = names[order].tolist()  # known already, and slow to make again
@@ -185,6 +208,8 @@ def as_factor(value: Value) -> Factor:
     if value.logical:
         return Factor(np.where(np.isnan(values), -1, values).astype(np.intp), _TRUTH)
     codes, uniques = pd.factorize(values if value.exact is None else value.exact, sort=True)
+    if value.narrow is not None:
+        uniques = shortest_decimals(uniques.astype(value.narrow.dtype))
     factor = Factor(codes, pd.Index(np.asarray(uniques).tolist() if len(uniques) else []))
     if value.exact is None and (np.diff(uniques) <= 1e-14 * np.abs(uniques[1:])).any():
         # As in R, numbers that print alike are one level: 0.1 + 0.2 is 0.3.
@@ -199,7 +224,7 @@ def crossed(factors: list[Factor]) -> tuple[Ints, list[Ints]]:
     for factor in factors[1:]:
         present = (codes >= 0) & (factor.codes >= 0)
         keys = (codes * len(factor.labels) + factor.codes)[present]
-        codes = np.full(len(codes), -1)
+        codes = np.full(len(codes), -1, dtype=np.int64)
         codes[present] = pd.factorize(keys, sort=True)[0]
     example = np.zeros(codes.max(initial=-1) + 2, dtype=np.intp)
     example[codes] = np.arange(len(codes))

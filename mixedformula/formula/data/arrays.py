@@ -12,6 +12,7 @@ from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula.data.libraries import wrapped
 from mixedformula.formula.data.series import as_series
 from mixedformula.formula.data.table import columns_of, is_table
+from mixedformula.formula.decimals import is_narrow, shortest_decimals
 
 
 def doubles(given: Any) -> Floats:
@@ -105,6 +106,5 @@ def label_index(name: str, given: Any) -> pd.Index:
     if isinstance(given, set | dict) or getattr(given, "ndim", 1) != 1 or is_table(given):
         raise DataError(f"{name} must be one value or a list of values.")
     column = as_series(given)
-    if column.dtype.kind == "f" and column.dtype.itemsize < 8:
-        column = column.astype(str).astype(float)  # 0.1, and not the double nearest to the float
-    return pd.Index(column.tolist(), tupleize_cols=False)
+    values = shortest_decimals(column.to_numpy()) if is_narrow(column.dtype) else column
+    return pd.Index(values.tolist(), tupleize_cols=False)

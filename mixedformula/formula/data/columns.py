@@ -9,6 +9,8 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from mixedformula.errors import DataError, DataWarning, warn
+from mixedformula.formula.data.series import as_series
+from mixedformula.formula.decimals import is_narrow, shortest_decimals
 from mixedformula.formula.values import Factor, Numbers, Value, from_names, label_name, text_factor
 
 _LOOKS_NUMERIC = re.compile(r"\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*%?\s*")
@@ -23,12 +25,17 @@ def read_column(name: str, column: pd.Series) -> Value:
     """The values of a Series from `as_series` or a `Table`. They may share its memory."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return Factor(column.array.codes.astype(np.intp), dtype.categories, bool(dtype.ordered))
+        levels = dtype.categories
+        if is_narrow(levels.dtype):
+            levels = pd.Index(shortest_decimals(levels.to_numpy()))
+        return Factor(column.array.codes.astype(np.int64), levels, bool(dtype.ordered))
     if dtype.kind in "biuf":
         plain = isinstance(dtype, np.dtype)
         values = column.to_numpy() if plain else column.to_numpy(float, na_value=np.nan)
         exact = (values if plain else column.array) if dtype.kind in "iu" else None
-        return Numbers(values.astype(float, copy=False), dtype.kind == "b", exact=exact)
+        narrow = values if is_narrow(dtype) else None
+        doubles = values.astype(float, copy=False)
+        return Numbers(doubles, dtype.kind == "b", exact=exact, narrow=narrow)
     unusable = DataError(
         f"The column {name!r} holds values, such as lists or complex numbers, that are neither "
         "numbers nor labels. Convert it to one of those."
@@ -45,12 +52,20 @@ def read_column(name: str, column: pd.Series) -> Value:
         raise unusable
     if kind == "string":
         return text_factor(codes, uniques)
+    if kind in ("decimal", "floating") and (typed := as_series([*labels, None])).dtype != object:
+        return read_column(name, typed).take(codes)
     if kind in _NUMBERS or kind == "boolean":
         values = np.array([*labels, np.nan], dtype=float)[codes]
         exact = np.array([*labels, None], dtype=object)[codes] if kind == "integer" else None
         return Numbers(values, kind == "boolean", exact=exact)
     if kind in _DATES:
-        order = uniques.argsort()
+        try:
+            order = uniques.argsort()
+        except TypeError:
+            raise DataError(
+                f"The column {name!r} mixes kinds of times, such as some with a time zone and some "
+                "without. Convert it to one kind, as with pandas.to_datetime."
+            ) from None
         return Factor(codes, uniques, origin="dates").recoded(np.argsort(order), uniques[order])
     # A mixture, as a spreadsheet leaves it: 1 and "1" are one label.
     merged = from_names([label_name(label) for label in labels])

@@ -8,6 +8,7 @@ from pandas.api.types import infer_dtype
 
 from mixedformula._types import Bools
 from mixedformula.formula.data.libraries import comes_from, narwhals, wrapped
+from mixedformula.formula.decimals import shortest_decimals
 
 
 def as_series(column: Any) -> pd.Series:
@@ -81,7 +82,7 @@ def _with_plain_categories(column: pd.Series) -> pd.Series:
 def _categorical(codes: np.ndarray, labels: pd.Series, ordered: bool) -> pd.Series:
     """Codes into labels. Unlike pandas, Arrow allows labels that are missing or repeated."""
     if labels.dtype == np.float16:  # pandas has no index of this type
-        labels = labels.astype(str).astype(float)
+        labels = pd.Series(shortest_decimals(labels.to_numpy()))
     places, levels = labels.factorize()
     codes = np.append(places, -1)[codes]
     return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=ordered))
@@ -158,7 +159,7 @@ def _from_arrow(column: Any) -> pd.Series:
         return _from_narwhals(wrapped(column))
     if types.is_decimal(kind) or types.is_null(kind) or types.is_nested(kind):
         return _from_items(column.to_pylist())
-    if isinstance(kind, pyarrow.BaseExtensionType):
+    if isinstance(kind, pyarrow.BaseExtensionType) and "pandas." not in kind.extension_name:
         return _from_items(column.to_pylist())
     return _from_pandas(column.to_pandas(date_as_object=False))
 
