@@ -31,7 +31,7 @@ def fingerprint(matrix):
 
 def without_notes(result):
     """The text, less the lines that name the arguments and those that we word our own way."""
-    skipped = re.compile(r" *(Data|Weights|Offset): |boundary")
+    skipped = re.compile(r" *(Data|Weights|Offset): |boundary|NOTE: ")
     return "\n".join(line for line in str(result).split("\n") if not skipped.match(line))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from math import prod
 from typing import Any
 
@@ -97,6 +98,31 @@ def marginal_means(
     averaged = [name for name in others if len(values[name]) > 1]
     averaged.sort(key=lambda name: (name in outer) - (name in nesting.parents))
     return Functions(labels, X[:, design.recipe.kept], offsets, _aliased(design, X)), averaged
+
+
+def hidden_interactions(
+    design: Design, names: list[str], by: list[str], at: Mapping[str, Any]
+) -> list[tuple[str, str]]:
+    """Each column that gets means, paired with each that it interacts with but that is not shown.
+
+    Differences among such means hold only on average, or at one value of a covariate. A column
+    that `at` holds at one value was chosen on purpose, and a nested factor is no interaction.
+    """
+    products = [term for term in design.recipe.fixed.terms.terms if len(term) > 1]
+    if not products:
+        return []
+    parents = Nesting(design, reference_values(design)).parents
+    shown = {*names, *by, *(name for name, values in at.items() if np.size(values) == 1)}
+    shown |= {parent for name in (*names, *by) for parent in parents.get(name, ())}
+    pairs = []
+    for term in products:
+        columns = [column.name for column in columns_in(design, term)]
+        pairs += [
+            (name, other)
+            for name, other in product(names, columns)
+            if name in columns and other not in shown and name not in parents.get(other, ())
+        ]
+    return list(dict.fromkeys(pairs))
 
 
 def _aliased(design: Design, X: Floats) -> Floats:

@@ -18,7 +18,7 @@ from mixedformula.formula.terms import expand
 from mixedformula.formula.tree import Chain, Name
 from mixedformula.formula.values import label_name
 from mixedformula.inference.comparisons import KINDS, coefficients, default_adjustment
-from mixedformula.inference.grid import Functions, marginal_means
+from mixedformula.inference.grid import Functions, hidden_interactions, marginal_means
 from mixedformula.inference.multiplicity import ADJUSTMENTS, STEPWISE, adjusted_critical, adjusted_p
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.scales import UNDONE, Scale, scale_of
@@ -41,6 +41,7 @@ class _Setting:
     back: bool
     level: float
     stuck: bool = False
+    caution: str | None = None
 
 
 class _Estimates(Table):
@@ -124,7 +125,7 @@ class _Estimates(Table):
         if setting.scale and setting.back:
             how = "Tests are performed on" if self._tests else "Intervals are back-transformed from"
             notes.append(f"{how} the {setting.scale.name} scale")
-        return notes
+        return [*notes, setting.caution] if setting.caution else notes
 
     def _lines(self) -> list[str]:
         by = self._setting.by
@@ -269,7 +270,26 @@ def means_of(
     functions, averaged = marginal_means(estimates.design, names, groups, at or {})
     level = probability("level", level)
     setting = _Setting(method, groups, averaged, scale, back and scale is not None, level)
-    return MarginalMeans(functions, setting, "emmean", "none", False)
+    caution = _interaction_note(estimates.design, names, groups, at or {}, averaged)
+    return MarginalMeans(functions, replace(setting, caution=caution), "emmean", "none", False)
+
+
+def _interaction_note(
+    design: Design, names: list[str], by: list[str], at: Mapping[str, Any], averaged: list[str]
+) -> str | None:
+    """The note under means that hide an interaction, with the arguments that show it."""
+    pairs = hidden_interactions(design, names, by, at)
+    if not pairs:
+        return None
+    firsts, others = (list(dict.fromkeys(column)) for column in zip(*pairs, strict=True))
+    grouping = [*by, *others]
+    remedy = f"by={grouping[0] if len(grouping) == 1 else grouping!r}"
+    if covariates := [name for name in others if name not in averaged]:
+        remedy += f", with some values of {', '.join(covariates)} in at="
+    return (
+        f"NOTE: These results may mislead, since they hide the interaction of {', '.join(firsts)} "
+        f"with {', '.join(others)}. To see it, pass {remedy}."
+    )
 
 
 def _specified(specs: Any, design: Design) -> tuple[list[str], list[str]]:

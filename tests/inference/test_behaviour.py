@@ -346,3 +346,19 @@ def test_methods_that_do_not_apply_say_what_does(fit, binomial):
     ]:
         with pytest.raises(mf.MixedFormulaError, match=message):
             call()
+
+
+def test_means_that_hide_an_interaction_say_so(oats):
+    crossed = mf.lmer("yield ~ factor(nitro) * Variety + (1 | Block)", oats)
+    for table in (crossed.emmeans("Variety"), crossed.emmeans("Variety").pairs()):
+        assert "interaction of Variety with nitro. To see it, pass by='nitro'." in str(table)
+    sloped = crossed.update(". ~ nitro * Variety + (1 | Block)")
+    assert "values of nitro in at=" in sloped.emmeans("Variety").to_markdown()
+    for table in (
+        crossed.emmeans("Variety", by="nitro"),
+        crossed.emmeans(["Variety", "nitro"]),
+        sloped.emmeans("Variety", at={"nitro": 0.2}),
+        crossed.update(". ~ factor(nitro) + Variety + (1 | Block)").emmeans("Variety"),
+        crossed.update(". ~ Variety / factor(nitro) + (1 | Block)").emmeans("Variety"),
+    ):
+        assert "interaction" not in str(table)
