@@ -91,11 +91,31 @@ def __dir__() -> list[str]:
     return __all__
 
 
+# These are functions in R, and methods of a fit here.
+_METHODS = """summary fixef ranef coef vcov VarCorr confint predict fitted residuals logLik AIC BIC
+    update refit getME isSingular rePCA allFit bootMer drop1 ranova step contest emmeans icc r2"""
+
+
+def _instead_of(name: str) -> str:
+    """The remedy for a name that the package does not have."""
+    from difflib import get_close_matches
+
+    if name in _METHODS.split():
+        return f". It is a method of a fit: write fit.{name}()."
+    if name == "mixedlm":
+        return ". Use MixedLM.from_formula(), or lmer() with lme4's formula."
+    folded = {known.lower(): known for known in __all__}
+    near = get_close_matches(name.lower(), folded, n=1, cutoff=0.8)
+    return f". Did you mean {folded[near[0]]!r}?" if near else ""
+
+
 if not _TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         if name not in _HOMES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+            raise AttributeError(
+                f"module {__name__!r} has no attribute {name!r}{_instead_of(name)}"
+            )
         module = _import_module(f"{__name__}.{_HOMES[name] or name}")
         globals()[name] = value = getattr(module, name) if _HOMES[name] else module
         return value

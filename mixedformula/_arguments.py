@@ -13,6 +13,27 @@ from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError
 
 _BAD_SEED = "seed must be a whole number from 0 up or a Generator, not {!r}."
+_IN_THE_FORMULA = (
+    " Random effects are written in the formula, as in 'y ~ x + (1 + x | group)'. "
+    "For statsmodels' own interface, use MixedLM.from_formula()."
+)
+_FITTING_FUNCTIONS = ("lmer", "glmer", "glmer_nb", "nlmer", "lmer_many", "update")
+_RANDOM_EFFECT_KEYWORDS = ("groups", "re_formula", "vc_formula", "exog_re", "exog_vc", "random")
+# Keywords of statsmodels and R, each with ours and the remedy for a function that has ours.
+_HABITS = {
+    "missing": ("na_action", " Use na_action='omit' or 'fail'."),
+    "method": ("control", " An optimizer is chosen in control=; lmer() also has REML=False."),
+    "optimizer": ("control", " An optimizer is chosen in control=."),
+    "maxiter": ("control", " The most evaluations are set by maxfun in control=."),
+    "start_params": ("start", " Use start=."),
+    "exposure": ("offset", " Give the logarithm of the exposure as offset=."),
+    "var_weights": ("weights", " Use weights=."),
+    "exog": ("newdata", " Use newdata=."),
+    "data": ("newdata", " Use newdata=."),
+    "alpha": ("level", " Use level=, which is 1 - alpha."),
+    "cov_type": ("vcov", " For cluster-robust errors, use vcov='CR2'."),
+    "random_state": ("seed", " Use seed=."),
+}
 
 
 class KeywordError(MixedFormulaError, TypeError):
@@ -26,6 +47,20 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     return f" Did you mean {folded[near[0]]!r}?" if near else ""
 
 
+def described(value: object) -> str:
+    """What kind of thing a value is, with its article. Our own results go by the manual's words."""
+    if value is None:
+        return "None"
+    noun = getattr(type(value), "_noun", type(value).__name__)
+    return f"{'an' if noun[0] in 'aeioAEIO' else 'a'} {noun}"
+
+
+def shown(value: object) -> str:
+    """A wrong argument, to quote in a message; a whole fit or table is only described."""
+    text = "\n" if hasattr(type(value), "_noun") else repr(value)
+    return described(value) if "\n" in text or " at 0x" in text else text
+
+
 def refuse_unknown(function: str, given: Mapping[str, Any], known: Collection[str]) -> None:
     """Raise for the first keyword in `given` that `function` does not have."""
     for name in given:
@@ -35,6 +70,12 @@ def refuse_unknown(function: str, given: Mapping[str, Any], known: Collection[st
             remedy = " It fits linear models; for a generalized one, use glmer()."
         elif name == "REML" and function in ("glmer", "glmer_nb", "nlmer", "update"):
             remedy = " A generalized or nonlinear model is always fitted by maximum likelihood."
+        elif function in _FITTING_FUNCTIONS and name in _RANDOM_EFFECT_KEYWORDS:
+            remedy = _IN_THE_FORMULA
+        elif name in _HABITS and _HABITS[name][0] in known:
+            remedy = _HABITS[name][1]
+        elif not known:
+            remedy = " It takes none."
         else:
             remedy = suggestion(name, known) or f" Its keywords are {', '.join(known)}."
         raise KeywordError(f"{function}() has no argument {name!r}.{remedy}")
@@ -46,7 +87,7 @@ def choice(name: str, value: object, known: Collection[str]) -> str:
         return value
     options = ", ".join(map(repr, known))
     raise MixedFormulaError(
-        f"{name} must be one of {options}, not {value!r}.{suggestion(value, known)}"
+        f"{name} must be one of {options}, not {shown(value)}.{suggestion(value, known)}"
     )
 
 
@@ -66,7 +107,7 @@ def flag(name: str, value: object) -> bool:
     """`value`, which must be True or False: the text "FALSE" would be true."""
     if isinstance(value, bool | np.bool_) or (isinstance(value, Integral) and value in (0, 1)):
         return bool(value)
-    raise MixedFormulaError(f"{name} must be True or False, not {value!r}.")
+    raise MixedFormulaError(f"{name} must be True or False, not {shown(value)}.")
 
 
 def count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
@@ -75,21 +116,21 @@ def count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
     if number and least <= value <= most and float(value).is_integer():
         return int(value)
     allowed = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
-    raise MixedFormulaError(f"{name} must be a whole number {allowed}, not {value!r}.")
+    raise MixedFormulaError(f"{name} must be a whole number {allowed}, not {shown(value)}.")
 
 
 def probability(name: str, value: Any) -> float:
     """`value`, which must lie between 0 and 1."""
     if isinstance(value, Real) and 0 < float(value) < 1:
         return float(value)
-    raise MixedFormulaError(f"{name} must be a number between 0 and 1, not {value!r}.")
+    raise MixedFormulaError(f"{name} must be a number between 0 and 1, not {shown(value)}.")
 
 
 def positive(name: str, value: Any) -> float:
     """`value`, which must be a number above zero."""
     if isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0:
         return float(value)
-    raise MixedFormulaError(f"{name} must be a positive number, not {value!r}.")
+    raise MixedFormulaError(f"{name} must be a positive number, not {shown(value)}.")
 
 
 def fit_names(given: Iterable[Any] | None, fits: int) -> list[str]:
@@ -104,7 +145,7 @@ def fraction(name: str, value: Any) -> float:
     """`value`, which may be from 0 to 1."""
     if isinstance(value, Real) and 0 <= float(value) <= 1:
         return float(value)
-    raise MixedFormulaError(f"{name} must be a number from 0 to 1, not {value!r}.")
+    raise MixedFormulaError(f"{name} must be a number from 0 to 1, not {shown(value)}.")
 
 
 def float_array(name: str, given: Any, ndim: int | None, keep_sparse: bool = False) -> Any:
@@ -142,7 +183,7 @@ def numbers(name: str, given: Any, count: int) -> Floats:
     try:
         values = np.array(given, dtype=float, ndmin=1)
     except (TypeError, ValueError):
-        raise MixedFormulaError(f"{name} must be {count} numbers, not {given!r}.") from None
+        raise MixedFormulaError(f"{name} must be {count} numbers, not {shown(given)}.") from None
     if values.shape != (count,):
         raise MixedFormulaError(f"{name} must be {count} numbers, but has shape {values.shape}.")
     if not np.isfinite(values).all():

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple, NoReturn
 
+from mixedformula._arguments import described
 from mixedformula._numbers import number_text
 from mixedformula.errors import FormulaError
 from mixedformula.formula.tree import (
@@ -187,7 +188,7 @@ def parse_sides(source: str) -> list[Node | None]:
     """The expressions between a formula's tildes; a missing left side is None."""
     if not isinstance(source, str):
         raise FormulaError(
-            f"The formula must be text, such as 'y ~ x + (1 | g)', not a {type(source).__name__}."
+            f"The formula must be text, such as 'y ~ x + (1 | g)', not {described(source)}."
         )
     if len(source) > MOST_CHARACTERS:
         raise FormulaError(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mixedformula._arguments import flag, option, probability
+from mixedformula._arguments import described, flag, option, probability
 from mixedformula._parallel import attempt
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
@@ -17,14 +17,14 @@ from mixedformula.models.fit import MerMod
 from mixedformula.models.linear import is_linear
 from mixedformula.models.replicates import failures, simulated
 from mixedformula.report import Table
-from mixedformula.report.anova import FrameTable
+from mixedformula.report.anova import IntervalTable
 from mixedformula.report.layout import frame_lines
 
 
-def interval_table(ends: Any, names: Any, level: float) -> FrameTable:
+def interval_table(ends: Any, names: Any, level: float) -> IntervalTable:
     """Intervals under R's headings."""
     columns = [f"{50 * (1 + side * level):.4g} %" for side in (-1, 1)]
-    return FrameTable(pd.DataFrame(np.reshape(ends, (-1, 2)), index=names, columns=columns))
+    return IntervalTable(pd.DataFrame(np.reshape(ends, (-1, 2)), index=names, columns=columns))
 
 
 class Bootstrap(Table):
@@ -121,7 +121,10 @@ def bootstrap(
     try:
         original = _statistic(lambda _: value, fit)
     except (TypeError, ValueError):
-        raise MixedFormulaError(f"FUN must return numbers, not a {type(value).__name__}.") from None
+        remedy = " Take them from its to_frame()." if isinstance(value, Table) else ""
+        raise MixedFormulaError(
+            f"FUN must return numbers, not {described(value)}.{remedy}"
+        ) from None
     names = list(value.keys()) if isinstance(value, Mapping | pd.Series) else []
     names = names if len(names) == len(original) else [f"t{k + 1}*" for k in range(len(original))]
     kept = list(range(len(estimates.design.terms))) if flag("use_u", use_u) else []

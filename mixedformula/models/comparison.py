@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import fit_names, flag
+from mixedformula._arguments import described, fit_names, flag
 from mixedformula._parallel import attempt
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula.variables import fixed_columns
@@ -46,7 +46,10 @@ def _check_same_sums(fits: Sequence[Any]) -> None:
 def _check_comparable(fits: Sequence[Any]) -> None:
     for fit in fits:
         if not isinstance(fit, MerMod):
-            raise MixedFormulaError(f"Only fits can be compared, not a {type(fit).__name__}.")
+            raise MixedFormulaError(
+                f"Only fits can be compared, not {described(fit)}. Pass each fit from lmer(), "
+                "glmer() or nlmer() as an argument of its own, as in anova(fit1, fit2)."
+            )
     if any(isinstance(fit._estimates, SummedEstimates) for fit in fits):
         return _check_same_sums(fits)
     first = _observations(fits[0])

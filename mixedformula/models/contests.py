@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import choice, flag, numbers, probability, spelled
+from mixedformula._arguments import choice, described, flag, numbers, probability, spelled
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.hypotheses import hypotheses
@@ -26,7 +26,7 @@ def term_tests(estimates: Estimates, method: Method, kind: Any) -> Table:
     name = _TYPES[int(kind) - 1] if isinstance(kind, Integral) and kind in (1, 2, 3) else kind
     name = spelled(name, _TYPES)
     if not (isinstance(name, str) and name in _TYPES):
-        given = repr(kind) if np.isscalar(kind) else f"a {type(kind).__name__}"
+        given = repr(kind) if np.isscalar(kind) else described(kind)
         raise MixedFormulaError(
             f"type must be 1, 2 or 3, not {given}. To compare fits, use mixedformula.anova()."
         )

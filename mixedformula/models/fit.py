@@ -23,18 +23,23 @@ from mixedformula.models.call import Call
 from mixedformula.models.control import Control
 from mixedformula.models.describe import information_criteria, variance_components
 from mixedformula.models.extract import extract
+from mixedformula.models.habits import FIT_HABITS
 from mixedformula.models.notices import announce, warn_if_stopped
 from mixedformula.models.setup import Known, new_response
 from mixedformula.report.convergence import Convergence
+from mixedformula.report.guidance import Guided
 from mixedformula.report.markup import notebook
 from mixedformula.report.pca import PrincipalComponents
 
 Kind = TypeVar("Kind", bound=Estimates)
 
 
-class MerMod(ABC, Generic[Kind]):
+class MerMod(Guided, ABC, Generic[Kind]):
     """A fitted mixed model. It is immutable, and holds its own copy of the data."""
 
+    _noun = "fit"
+    _way_to_numbers = "Take numbers from it with a method, such as fixef(), fitted() or tidy()."
+    _habits = FIT_HABITS
     _kind: ClassVar[str]  # its name in a saved file
     _call_type: ClassVar[type[Call]] = Call
     _control: ClassVar[type[Control]]

@@ -11,10 +11,14 @@ from mixedformula.formula import Design, build_design
 from mixedformula.inference.matrices import random_matrix
 from mixedformula.models.call import DESIGN_KEYWORDS
 from mixedformula.models.extract import column_names, fixed_matrix
+from mixedformula.report.guidance import Guided
 
 
-class ModelDesign:
+class ModelDesign(Guided):
     """The matrices that a formula makes of some data; `lFormula` returns it."""
+
+    _noun = "design"
+    _way_to_numbers = "Use its matrices, which are the attributes X, Z and y."
 
     def __init__(self, design: Design) -> None:
         self._design = design

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mixedformula import families
-from mixedformula._arguments import spelled, suggestion
+from mixedformula._arguments import shown, spelled, suggestion
 from mixedformula._numbers import number_text
 from mixedformula._types import Bools, Floats
 from mixedformula.engine import distributions
@@ -40,9 +40,16 @@ def family_of(given: Any) -> families.Family:
     for name, kind in _BY_NAME.items():
         if given is kind or (isinstance(given, str) and given == name):
             return kind()
+    kind = given if isinstance(given, type) else type(given)
+    if kind.__module__.startswith("statsmodels."):
+        name = kind.__name__ if kind.__name__ in families.__all__ else "Binomial"
+        raise MixedFormulaError(
+            f"family is one of statsmodels'. Use one of mixedformula's, such as "
+            f"mixedformula.families.{name}, which takes its link as text."
+        )
     raise MixedFormulaError(
         f"family must be one of {', '.join(map(repr, _BY_NAME))}, or an object such as "
-        f"families.Binomial(link='probit') or families.NegativeBinomial(theta), not {given!r}."
+        f"families.Binomial(link='probit') or families.NegativeBinomial(theta), not {shown(given)}."
         f"{suggestion(given, _BY_NAME)} For overdispersed counts there is glmer_nb()."
     )
 

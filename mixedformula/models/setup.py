@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from mixedformula._arguments import described
 from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
 from mixedformula.engine.effects import Effects, Terms
@@ -58,7 +59,7 @@ def control_of(given: object, kind: type[AnyControl]) -> AnyControl:
     if not isinstance(given, kind):
         raise MixedFormulaError(
             f"control must be a {kind.__name__}, such as {kind.__name__}(optimizer='BFGS'), "
-            f"not a {type(given).__name__}."
+            f"not {described(given)}."
         )
     return given
 

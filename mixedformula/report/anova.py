@@ -1,6 +1,7 @@
 """Tables of tests, as R prints an analysis of variance; and plain tables of numbers."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,24 @@ class FrameTable(Table):
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         return [*self._heading, self._frame, *self._notes]
+
+
+class IntervalTable(FrameTable):
+    """The ends of some intervals. Arithmetic and NumPy's functions apply, and give a DataFrame.
+
+    Other tables mix estimates with errors, p-values or labels, which no one transformation suits.
+    """
+
+    # Above a DataFrame's, so that pandas leaves `frame - table` to this class.
+    __pandas_priority__ = 5000
+
+    def _operand(self) -> pd.DataFrame:
+        return self.to_frame()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("A table gives its numbers only as a copy. Leave copy=False out.")
+        return self._frame.to_numpy(dtype, copy=True)
 
 
 class AnovaTable(FrameTable):

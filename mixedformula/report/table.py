@@ -1,19 +1,40 @@
 """The base of every result that prints as a table."""
 
-from collections.abc import Iterator, Mapping
-from typing import Generic, TypeVar
+from collections.abc import Hashable, Iterator, Mapping
+from typing import ClassVar, Generic, TypeVar
 
 import pandas as pd
 
 from mixedformula.errors import MixedFormulaError
+from mixedformula.report.guidance import Guided
 from mixedformula.report.layout import frame_lines
 from mixedformula.report.markup import Block, notebook, render
 
 Part = TypeVar("Part")
 
 
-class Table:
+class Table(Guided):
     """A result that prints R's text, and converts to a DataFrame, Markdown, LaTeX and HTML."""
+
+    _noun = "table"
+    _way_to_numbers = "Call its to_frame() first, which gives a pandas DataFrame."
+    _habits: ClassVar[Mapping[str, str]] = {
+        "as_text": "str(table)",
+        "as_latex": "to_latex()",
+        "as_html": "to_html()",
+        "as_csv": "to_frame().to_csv()",
+        "tables": "to_frame()",
+        "summary_frame": "to_frame()",
+        "to_pandas": "to_frame()",
+        "summary": "print(table), or to_frame()",
+    }
+
+    def _instead_of(self, name: str) -> str:
+        if name in self._habits:
+            return super()._instead_of(name)
+        if hasattr(pd.DataFrame, name):
+            return f" It is not a DataFrame, but gives one: use to_frame().{name}."
+        return f"{super()._instead_of(name)} Its columns are in the DataFrame from to_frame()."
 
     def _lines(self) -> list[str]:
         return frame_lines(self.to_frame())
@@ -74,9 +95,15 @@ class NamedTable(Table, Mapping[str, Part], Generic[Part]):
     def __init__(self, parts: Mapping[str, Part]) -> None:
         self._parts = dict(parts)
 
+    def _instead_of(self, name: str) -> str:
+        return f" Use [{name!r}]." if name in self._parts else super()._instead_of(name)
+
     def __getitem__(self, name: str) -> Part:
-        if name not in self._parts:
-            raise KeyError(f"{name!r} is not among {', '.join(map(repr, self._parts))}")
+        if not isinstance(name, Hashable) or name not in self._parts:
+            raise KeyError(
+                f"{name!r} is not among {', '.join(map(repr, self._parts))}. "
+                "For rows and columns, call to_frame() first."
+            )
         part = self._parts[name]
         return part.copy() if isinstance(part, pd.DataFrame) else part
 

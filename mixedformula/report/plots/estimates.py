@@ -57,7 +57,7 @@ def _rows_for(panel: Any, labels: list[str]) -> tuple[list[str], list[int]]:
     """
     sharing = panel.get_shared_y_axes().get_siblings(panel)
     earlier = [_ROWS[other] for other in sharing if other in _ROWS and other.has_data()]
-    rows = dict(max(earlier, key=len, default={}))
+    rows = {key: row for known in earlier for key, row in known.items()}
     seen: Counter[str] = Counter()
     places = []
     for label in labels:

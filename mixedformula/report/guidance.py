@@ -1,0 +1,160 @@
+"""Errors for habits from pandas, NumPy, statsmodels and R that do not apply to a result.
+
+Python's own errors would name one of our classes, which a user has never heard of, and would
+offer no remedy. These call the result what the manual calls it, and say what to write instead.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+
+import numpy as np
+
+from mixedformula._arguments import KeywordError, refuse_unknown, suggestion
+
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul")
+_OPERATORS = (
+    *_ARITHMETIC,
+    *(f"r{name}" for name in _ARITHMETIC),
+    *("lt", "le", "gt", "ge", "neg", "pos", "abs", "round", "float", "int"),
+)
+
+
+class Guided:
+    """The base of fits and tables, which answers a misuse with a remedy."""
+
+    # What a message calls this result, and how to get numbers out of it.
+    _noun: ClassVar[str]
+    _way_to_numbers: ClassVar[str]
+    # What to write in place of an attribute that other libraries' results have.
+    _habits: ClassVar[Mapping[str, str]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, method in list(vars(cls).items()):
+            if inspect.isfunction(method) and not name.startswith("_"):
+                setattr(cls, name, _explaining_arguments(method))
+
+    def _operand(self) -> Any:
+        """The DataFrame that stands for this result in arithmetic, or None if there is none."""
+        return None
+
+    def _refuse(self, action: str) -> NoReturn:
+        message = f"This {self._noun} cannot be {action}. {self._way_to_numbers}"
+        raise TypeError(message) from None
+
+    def _instead_of(self, name: str) -> str:
+        """The remedy for an attribute that this result does not have."""
+        if name in self._habits:
+            return f" Use {self._habits[name]}."
+        public = [known for known in dir(self) if not known.startswith("_")]
+        return suggestion(name, public) or f" It has {', '.join(public)}."
+
+    # Type checkers must go on reporting these uses.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            if name.startswith("_") or hasattr(type(self), name):
+                # A probe by another library, or a property that failed and has its own error.
+                return object.__getattribute__(self, name)
+            message = f"This {self._noun} has no attribute {name!r}.{self._instead_of(name)}"
+            raise AttributeError(message, name=name, obj=None)
+
+        def __getitem__(self, key: object) -> NoReturn:
+            self._refuse("indexed or iterated over")
+
+        def __len__(self) -> NoReturn:
+            self._refuse("passed to len()")
+
+        def __bool__(self) -> bool:
+            return True  # Python would otherwise ask for the length
+
+        def __setitem__(self, key: object, value: object) -> NoReturn:
+            self._refuse("changed")
+
+        def __delitem__(self, key: object) -> NoReturn:
+            self._refuse("changed")
+
+    def __format__(self, specification: str) -> str:
+        if specification:
+            self._refuse("formatted as a number")
+        return str(self)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return self._through_numpy(getattr(ufunc, method), ufunc.__name__, inputs, options)
+
+    def __array_function__(self, function: Any, _: Any, inputs: Any, options: Any) -> Any:
+        return self._through_numpy(function, function.__name__, inputs, options)
+
+    def _through_numpy(self, function: Any, name: str, inputs: Any, options: Any) -> Any:
+        """NumPy can still hold a result as an object, which pandas relies on."""
+        options = {key: _for_numpy(value) for key, value in options.items()}
+        try:
+            return function(*_for_numpy(inputs), **options)
+        except (TypeError, AttributeError):
+            if self._operand() is not None:
+                raise
+            self._refuse(f"passed to numpy.{name}()")
+
+
+def _for_numpy(value: Any) -> Any:
+    """An argument with each result replaced by its numbers, or else by an array that holds it."""
+    if type(value) in (list, tuple):
+        return type(value)(map(_for_numpy, value))
+    if not isinstance(value, Guided):
+        return value
+    if (numbers := value._operand()) is not None:
+        return numbers
+    holder = np.empty((), dtype=object)
+    holder[()] = value
+    return holder
+
+
+def _operator(name: str) -> Callable[..., Any]:
+    def apply(self: Guided, *others: Any) -> Any:
+        numbers = self._operand()
+        if numbers is None or not hasattr(numbers, name):
+            self._refuse("used as a number")
+        return getattr(numbers, name)(*_for_numpy(others))
+
+    return apply
+
+
+for _name in _OPERATORS:
+    setattr(Guided, f"__{_name}__", _operator(f"__{_name}__"))
+
+
+def _explaining_arguments(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A method whose error for wrong arguments names the right ones, and no class."""
+
+    @wraps(method)
+    def call(*positional: Any, **keywords: Any) -> Any:
+        try:
+            return method(*positional, **keywords)
+        except TypeError:
+            if (error := _argument_error(method, positional, keywords)) is None:
+                raise
+        raise error
+
+    return call
+
+
+def _argument_error(
+    method: Callable[..., Any], positional: tuple[Any, ...], keywords: dict[str, Any]
+) -> KeywordError | None:
+    """The error for arguments that do not fit a method's signature; None if they do."""
+    signature, name = inspect.signature(method), method.__name__
+    try:
+        signature.bind(*positional, **keywords)
+    except TypeError as mismatch:
+        parameters = list(signature.parameters.values())[1:]
+        try:
+            if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters):
+                refuse_unknown(name, keywords, [parameter.name for parameter in parameters])
+        except KeywordError as unknown:
+            return KeywordError(*unknown.args)
+        plain = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
+        usage = f"{name}{inspect.Signature(plain)}"
+        return KeywordError(f"{name}() cannot take these arguments: {mismatch}. Call {usage}.")
+    return None
