@@ -41,7 +41,8 @@ class Block:
 
     def positions(self, levels: Ints) -> Ints:
         """The positions of the effects of some levels, shape (d, len(levels))."""
-        return self.span.start + self.levels * np.arange(self.width)[:, None] + levels
+        columns = np.arange(self.width, dtype=np.int64)[:, None]
+        return self.span.start + self.levels * columns + levels
 
 
 def lay_out(sizes: Sequence[tuple[str, int, int]]) -> list[Block]:

@@ -38,7 +38,7 @@ class SparseRemainder(Remainder):
         super().__init__(blocks)
         self.size, self.flops = pattern.nnz, flops
         starts, columns = pattern.indptr, pattern.indices
-        rows = np.repeat(np.arange(self.order), np.diff(starts))
+        rows = np.repeat(np.arange(self.order, dtype=np.int64), np.diff(starts))
         self._keys = rows * self.order + columns
         self.slabs = [slice(starts[b.span.start], starts[b.span.stop]) for b in self.blocks]
         self.diagonal = np.flatnonzero(rows == columns)
@@ -57,7 +57,7 @@ class SparseRemainder(Remainder):
         ends = np.cumsum([0] + [len(front.pivots) for front in fronts])
         cuts = np.searchsorted(rows, ends)
         index = {id(front): k for k, front in enumerate(fronts)}
-        place = np.empty(self.order, dtype=np.intp)
+        place = np.empty(self.order, dtype=np.int64)
         result: list[Assembly] = []
         for k, front in enumerate(fronts):
             pivots, own = slice(ends[k], ends[k + 1]), slice(cuts[k], cuts[k + 1])

@@ -54,9 +54,9 @@ class Stage:
         self.own_size = block.width**2 * block.levels
         self.size = self.own_size + block.width * len(self.columns)
         # A light link pairs with itself and with its level's earlier links.
-        partners = np.arange(1, len(self.levels) + 1) - self.starts[self.levels]
+        partners = np.arange(1, len(self.levels) + 1, dtype=np.int64) - self.starts[self.levels]
         partners[heavy[self.levels]] = 0
-        self.pair_starts = np.concatenate([[0], np.cumsum(partners)])
+        self.pair_starts = np.concatenate([[0], np.cumsum(partners, dtype=np.int64)])
         self.targets: Ints = np.empty(0, dtype=np.int32)
         self.target_size = 0
         cells = block.levels * self.later
@@ -65,6 +65,7 @@ class Stage:
     def locate(self, rows: Ints, columns: Ints) -> Ints:
         """Where entries are stored, for rows in this block and columns not before them."""
         block = self.block
+        rows, columns = rows.astype(np.int64, copy=False), columns.astype(np.int64, copy=False)
         a, level = np.divmod(rows - block.span.start, block.levels)
         own = (
             a * block.width + (columns - block.span.start) // block.levels
@@ -84,14 +85,15 @@ class Stage:
         return list(self._runs())
 
     def _runs(self) -> Iterator[tuple[slice, Ints, Ints]]:
-        marks = np.arange(0, self.pair_starts[-1], _RUN)
+        marks = np.arange(0, self.pair_starts[-1], _RUN, dtype=np.int64)
         cuts = [*np.unique(np.searchsorted(self.pair_starts, marks)), len(self.columns)]
         for begin, end in pairwise(cuts):
             starts = self.pair_starts[begin : end + 1]
             counts = np.diff(starts)
-            later = np.repeat(np.arange(begin, end), counts)
+            later = np.repeat(np.arange(begin, end, dtype=np.int64), counts)
             shift = np.repeat(self.starts[self.levels[begin:end]] - starts[:-1], counts)
-            yield slice(starts[0], starts[-1]), later, shift + np.arange(starts[0], starts[-1])
+            earlier = shift + np.arange(starts[0], starts[-1], dtype=np.int64)
+            yield slice(starts[0], starts[-1]), later, earlier
 
     @cached_property
     def block_pattern(self) -> Pattern:
@@ -104,7 +106,8 @@ class Stage:
     def coupling_pattern(self) -> Pattern:
         """That of the matrix from this block's effects to the later ones."""
         width, links = self.block.width, len(self.columns)
-        starts = np.append(self.starts[:-1] + links * np.arange(width)[:, None], width * links)
+        shifts = links * np.arange(width, dtype=np.int64)[:, None]
+        starts = np.append(self.starts[:-1] + shifts, width * links)
         return Pattern(np.tile(self.columns, width), starts, self.later)
 
     @cached_property

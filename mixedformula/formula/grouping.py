@@ -34,7 +34,7 @@ class Grouping:
         """Cross factors that have no missing values and no unused levels."""
         labels = [factor.labels for factor in factors]
         if len(factors) == 1:
-            return cls(name, factors[0].codes, labels, [np.arange(len(labels[0]))])
+            return cls(name, factors[0].codes, labels, [np.arange(len(labels[0]), dtype=np.int64)])
         codes, parts = crossed(factors)
         return cls(name, codes, labels, parts)
 
@@ -63,6 +63,6 @@ class Grouping:
             for own, known, part in zip(factors, self.factor_labels, self.parts, strict=True)
         ]
         codes = crossed(both)[0]
-        level = np.full(codes.max() + 2, -1)
+        level = np.full(codes.max() + 2, -1, dtype=np.int64)
         level[codes[: self.n_levels]] = np.arange(self.n_levels)
         return level[codes[self.n_levels :]]

@@ -67,7 +67,7 @@ def every_level(design: Design) -> tuple[Blueprint, Ints, Bools]:
     assign, kept, codings = [0] * blueprint.terms.intercept, [True] * blueprint.terms.intercept, []
     for k, (term, own) in enumerate(zip(blueprint.terms.terms, blueprint.codings, strict=True)):
         full = [
-            indicators(Factor(np.empty(0, int), levels[name])) if name in levels else coding
+            indicators(Factor(np.empty(0, np.int64), levels[name])) if name in levels else coding
             for name, coding in zip(term, own, strict=True)
         ]
         flags = [

@@ -65,7 +65,8 @@ def hypotheses(design: Design, kind: int, metric: Floats | None = None) -> dict[
     Types I and II adjust by least squares, or in the `metric` R'R of a generalized fit.
     """
     blueprint = design.recipe.fixed
-    labels, assign = blueprint.terms.labels, np.array(blueprint.assign, int)[design.recipe.kept]
+    labels = blueprint.terms.labels
+    assign = np.array(blueprint.assign, np.int64)[design.recipe.kept]
     if kind == 3 and len(labels) > 1:
         return dict(zip(labels, _type_three(design), strict=True))
     sequential = kind == 1 or len(labels) == 1

@@ -33,7 +33,8 @@ def term_matrix(term: RandomTerm) -> sparse.csr_array:
     """One term's columns of Z."""
     rows, width = term.values.shape
     columns = term.group.codes[:, None].astype(np.int64) * width + np.arange(width)
-    parts = (term.values.flatten(), columns.ravel(), np.arange(0, rows * width + 1, width))
+    starts = np.arange(0, rows * width + 1, width, dtype=np.int64)
+    parts = (term.values.flatten(), columns.ravel(), starts)
     return sparse.csr_array(parts, shape=(rows, term.group.n_levels * width))
 
 

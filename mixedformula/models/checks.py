@@ -54,7 +54,8 @@ def _repeats_the_residual(design: Design, term: RandomTerm) -> bool:
     rows, columns = np.nonzero(term.values)
     if len(rows) != len(term.values) or (term.values[rows, columns] != 1).any():
         return False
-    return len(np.unique(term.group.codes[rows] * len(term.columns) + columns)) == len(rows)
+    effects = term.group.codes[rows].astype(np.int64) * len(term.columns) + columns
+    return len(np.unique(effects)) == len(rows)
 
 
 def _act(control: Control, option: str, message: str) -> None:

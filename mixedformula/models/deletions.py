@@ -39,7 +39,7 @@ def drop_fixed(fit: MerMod[Any], test: bool) -> Table:
 def marginal_tests(fit: Any, ddf: str) -> pd.DataFrame:
     """The F test of each fixed term that is part of no other."""
     recipe = fit._estimates.design.recipe
-    terms, assign = recipe.fixed.terms, np.array(recipe.fixed.assign, int)[recipe.kept]
+    terms, assign = recipe.fixed.terms, np.array(recipe.fixed.assign, np.int64)[recipe.kept]
     if fit._estimates.design.dropped:
         # Without a term, an aliased column may return, so its own columns are not the hypothesis.
         return fit.anova(type=2, ddf=ddf).to_frame().iloc[droppable(terms)]

@@ -41,7 +41,7 @@ class ModelDesign(Guided):
             return pd.DataFrame(design.y, index=design.index.view(), copy=True)
         values: Any = design.y.copy()
         if design.response_levels is not None:
-            values = pd.Categorical.from_codes(values.astype(int), design.response_levels)
+            values = pd.Categorical.from_codes(values.astype("int64"), design.response_levels)
         return pd.Series(values, index=design.index.view(), name=design.formula.response)
 
     @property

@@ -28,7 +28,7 @@ def _trend(x: Floats, y: Floats) -> tuple[Floats, Floats]:
     order = np.argsort(x, kind="stable")
     order = order[np.isfinite(y[order])]
     window = max(len(order) // 4, min(len(order), 15))
-    starts = np.unique(np.linspace(0, len(order) - window, 13).astype(int))
+    starts = np.unique(np.linspace(0, len(order) - window, 13).astype(np.int64))
     means = [[own[order[k : k + window]].mean() for k in starts] for own in (x, y)]
     return np.array(means[0]), np.array(means[1])
 

@@ -64,7 +64,11 @@ class LmerMany(Table):
         """Return ``nobs sigma logLik singular converged error``, with a row for each response."""
         nobs, sigma, value, singular, converged = self._facts.T
         errors = pd.array([self._errors.get(k) for k in range(len(self))], dtype="string")
-        columns = {"nobs": np.nan_to_num(nobs).astype(int), "sigma": sigma, "logLik": -value / 2}
+        columns = {
+            "nobs": np.nan_to_num(nobs).astype(np.int64),
+            "sigma": sigma,
+            "logLik": -value / 2,
+        }
         flags = {"singular": singular == 1, "converged": converged == 1, "error": errors}
         return pd.DataFrame(columns | flags, self._labels, copy=True)
 

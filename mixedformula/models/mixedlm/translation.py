@@ -87,7 +87,8 @@ class Translation:
         arrays = self.arrays
         names = [arrays.random_names[j] for j in block]
         left = self._sum(names, arrays.random[:, block], reuse=len(set(names)) == len(names))
-        levels, columns = np.divmod(np.arange(len(arrays.groups) * len(block)), len(block))
+        places = np.arange(len(arrays.groups) * len(block), dtype=np.int64)
+        levels, columns = np.divmod(places, len(block))
         effects = levels * len(arrays.random_names) + block[columns]
         return Part(f"({left} | {self.group})", effects, levels, columns, block)
 
@@ -101,7 +102,7 @@ class Translation:
         values = (matrix @ sparse.csr_array(np.eye(sizes.max())[columns])).toarray()
         names = [self._add(f"{component.name}{j + 1}", own) for j, own in enumerate(values.T)]
         text = f"diag(0 + {' + '.join(names)} | {self.group}, hom = TRUE)"
-        effects = first + np.arange(len(owners))
+        effects = first + np.arange(len(owners), dtype=np.int64)
         return Part(text, effects, owners, columns, np.full(len(names), variance))
 
     def _by_level(self, component: Component, matrix: Any, first: int, variance: int) -> Part:
@@ -124,7 +125,7 @@ class Translation:
         levels = np.arange(len(used))
         return Part(
             f"({left} | {factor})",
-            first + used,
+            first + used.astype(np.int64),
             levels,
             0 * levels,
             np.array([variance]),
