@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mixedformula._arguments import count, finite_array, flag, option
+from mixedformula._arguments import count, flag, option
 from mixedformula._machine import blas_threads
 from mixedformula._types import Floats
 from mixedformula.components.inputs import DENSE, Groups, Model, gram, symmetric, vector
 from mixedformula.components.linalg import Factor, plus_diagonal
 from mixedformula.errors import DataError
+from mixedformula.formula.data import finite_array
 
 # Each effect's penalty, as a share of the mean of H's diagonal in its group.
 _SHARES = np.logspace(-8, 4, 25)

@@ -7,20 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import (
-    count,
-    finite_array,
-    flag,
-    generator,
-    option,
-    positive,
-    streams,
-)
+from mixedformula._arguments import count, flag, generator, option, positive, streams
 from mixedformula._parallel import replicate
 from mixedformula._types import Floats
 from mixedformula.components.inputs import Groups, Model, make_weights, signed, vector
 from mixedformula.components.table import METHODS, Estimators, chosen_methods
 from mixedformula.errors import DataError
+from mixedformula.formula.data import finite_array
 
 
 def make_design(

@@ -10,6 +10,7 @@ from mixedformula._arguments import spelled
 from mixedformula._types import Floats
 from mixedformula.errors import DataError
 from mixedformula.formula.backend import coding_matrix
+from mixedformula.formula.data import doubles
 from mixedformula.formula.values import Factor, label_names, match_labels
 
 NAMES = ("contr.treatment", "contr.sum", "contr.helmert", "contr.poly", "contr.SAS")
@@ -119,7 +120,7 @@ def _resized(name: str, coding: Coding, levels: int, count: int) -> Coding:
 def _from_matrix(name: str, factor: Factor, given: Any) -> Coding:
     levels = len(factor.labels)
     try:
-        matrix = np.array(given, dtype=float, ndmin=1)
+        matrix = np.atleast_1d(doubles(given))
     except (TypeError, ValueError):
         matrix = np.full(1, np.nan)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix

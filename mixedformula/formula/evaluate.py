@@ -14,7 +14,7 @@ import pandas as pd
 from mixedformula.errors import DataError, FormulaError, MixedFormulaError
 from mixedformula.formula import contrasts, operators
 from mixedformula.formula.bases import State
-from mixedformula.formula.data import Table, as_series, read_column
+from mixedformula.formula.data import Table, as_series, doubles, read_column
 from mixedformula.formula.deparse import deparse, plain_name
 from mixedformula.formula.functions import FUNCTIONS, bind_columns
 from mixedformula.formula.tree import (
@@ -265,7 +265,7 @@ class Evaluator:
             raise ValueError(f"the function raised {error!r}") from error
         if np.ndim(result) == 2:
             names = tuple(map(str, result.columns)) if isinstance(result, pd.DataFrame) else None
-            return Numbers(np.array(result, dtype=float), columns=names)
+            return Numbers(doubles(result), columns=names)
         return read_column(deparse(node), as_series([result] if np.ndim(result) == 0 else result))
 
     def _plain(self, node: Node) -> Any:

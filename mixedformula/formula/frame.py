@@ -10,12 +10,12 @@ from mixedformula._arguments import option
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, DataWarning, warn
 from mixedformula.formula.bases import State
-from mixedformula.formula.columns import misread_number, warn_of_twins
+from mixedformula.formula.data import Table
+from mixedformula.formula.data.columns import misread_number, warn_of_twins
+from mixedformula.formula.data.rows import check_finite, plural, row_numbers, subset_rows
 from mixedformula.formula.evaluate import Evaluator
 from mixedformula.formula.model import Formula
 from mixedformula.formula.operators import DATES_NEED_A_UNIT
-from mixedformula.formula.rows import check_finite, plural, row_numbers, subset_rows
-from mixedformula.formula.table import Table
 from mixedformula.formula.tree import Name, walk
 from mixedformula.formula.values import Factor, Numbers, Value, as_factor
 

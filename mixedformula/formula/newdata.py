@@ -10,12 +10,12 @@ import pandas as pd
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, FormulaError
 from mixedformula.formula.bars import Bar, separate
+from mixedformula.formula.data import snapshot
+from mixedformula.formula.data.rows import check_finite, row_numbers
 from mixedformula.formula.design import Design, RandomTerm, same_term, total_offset
 from mixedformula.formula.evaluate import Evaluator
 from mixedformula.formula.matrix import Blueprint
 from mixedformula.formula.parser import parse_sides
-from mixedformula.formula.rows import check_finite, row_numbers
-from mixedformula.formula.table import snapshot
 from mixedformula.formula.tree import Node, Number
 from mixedformula.formula.values import Factor, Value, as_factor, label_names
 

@@ -146,10 +146,8 @@ def _compare(operator: str, left: Value, right: Value) -> Numbers:
     if isinstance(left, Numbers) and isinstance(right, Numbers):
         a, b = aligned(left.values, right.values)
         missing = np.isnan(a) | np.isnan(b)
-        if isinstance(left.exact, np.ndarray) and isinstance(right.exact, np.ndarray):
-            a, b = aligned(
-                np.where(left.missing, 0, left.exact), np.where(right.missing, 0, right.exact)
-            )
+        if left.exact is not None and right.exact is not None:
+            a, b = aligned(_exact_integers(left), _exact_integers(right))
         elif left.narrow is not None or right.narrow is not None:
             # A narrow float equals its own copy in double precision, as well as its decimal.
             stored = (side.values if side.narrow is None else side.narrow for side in (left, right))
@@ -169,6 +167,13 @@ def _compare(operator: str, left: Value, right: Value) -> Numbers:
             rank = _ranks(other)
     a, b = aligned(*(np.append(rank, -1)[side.codes] for side in (ruler, other)))
     return truth(_COMPARISONS[operator](*((b, a) if swapped else (a, b))), (a < 0) | (b < 0))
+
+
+def _exact_integers(numbers: Numbers) -> np.ndarray:
+    """The integers that numbers came from, with 0 for those that are missing."""
+    if isinstance(numbers.exact, np.ndarray):
+        return np.where(numbers.missing, 0, numbers.exact)
+    return numbers.exact.to_numpy(numbers.exact.dtype.numpy_dtype, na_value=0)
 
 
 def _ranks(factor: Factor) -> Ints:

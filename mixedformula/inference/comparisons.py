@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import numbers, option
+from mixedformula._arguments import option
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import MixedFormulaError
+from mixedformula.formula.data import numbers
 from mixedformula.formula.values import label_name, label_names, match_labels
 
 # Each kind of contrast, with the adjustment that suits it.

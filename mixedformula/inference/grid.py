@@ -12,6 +12,7 @@ import pandas as pd
 from mixedformula._types import Bools, Floats
 from mixedformula.errors import DataError
 from mixedformula.formula import Design, new_design
+from mixedformula.formula.data import label_index
 from mixedformula.formula.variables import columns_in, reference_values, with_aliased_columns
 from mixedformula.inference.nesting import Nesting
 
@@ -58,7 +59,7 @@ def marginal_means(
     parents = [own for name in (*names, *by) for own in nesting.parents.get(name, ())]
     names = [*dict.fromkeys(name for name in (*names, *parents) if name not in by), *by]
     for name, given in at.items():
-        own = pd.Index(np.atleast_1d(given).tolist())
+        own = label_index(f"at[{name!r}]", given)
         if not len(own) or own.hasnans or not own.is_unique:
             raise DataError(f"at[{name!r}] must be one or more different values, none missing.")
         values[name] = pd.CategoricalIndex(own, own) if values[name].dtype == "category" else own
@@ -70,7 +71,7 @@ def marginal_means(
             f"The reference grid has {prod(sizes):,} cells. "
             "Use at= to hold some factors at one level."
         )
-    codes = np.indices(sizes).reshape(len(sizes), prod(sizes))
+    codes = np.indices(sizes, np.int64).reshape(len(sizes), prod(sizes))
     grid = pd.DataFrame(
         {name: values[name].take(code) for name, code in zip(order, codes, strict=True)},
         index=range(prod(sizes)),

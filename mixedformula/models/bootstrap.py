@@ -12,6 +12,7 @@ from mixedformula._arguments import described, flag, option, probability
 from mixedformula._parallel import attempt
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
+from mixedformula.formula.data import doubles
 from mixedformula.inference.simulation import Simulator, simulator_of
 from mixedformula.models.fit import MerMod
 from mixedformula.models.linear import is_linear
@@ -87,9 +88,7 @@ class Bootstrap(Table):
 
 def _statistic(FUN: Callable[[Any], Any], fit: Any) -> Floats:
     value = FUN(fit)
-    if isinstance(value, pd.Series | Mapping):
-        value = value.to_numpy() if isinstance(value, pd.Series) else list(value.values())
-    return np.array(value, float).ravel()
+    return doubles(list(value.values()) if isinstance(value, Mapping) else value).ravel()
 
 
 def _batch(FUN: Any, fit: Any, simulator: Simulator, size: int, seeds: Sequence[Any]) -> list[Any]:

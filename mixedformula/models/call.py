@@ -1,6 +1,5 @@
 """The arguments of a fit, kept so that it can be made again with some of them changed."""
 
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,10 +12,10 @@ from mixedformula.errors import DataError
 from mixedformula.families import NegativeBinomial
 from mixedformula.formula import Design, build_design, snapshot, update_formula
 from mixedformula.formula.contrasts import NAMES as CONTRAST_NAMES
+from mixedformula.formula.data import is_dask, private_copy
 from mixedformula.formula.deparse import plain_name
 from mixedformula.formula.frame import NA_ACTIONS
 from mixedformula.formula.model import formula_for
-from mixedformula.formula.table import is_dask
 
 DESIGN_KEYWORDS = ("weights", "offset", "subset", "contrasts", "na_action", "functions")
 NONLINEAR_METHODS = ("laplace", "lindstrom-bates")
@@ -45,7 +44,7 @@ class Call:
         """Keep arguments safe from later changes by the caller, and spell options our way."""
         for name in ("weights", "offset", "subset", "contrasts", "start"):
             if name in keywords:
-                keywords[name] = deepcopy(keywords[name])
+                keywords[name] = private_copy(keywords[name])
         for name, known in _OPTIONS.items():
             if name in keywords:
                 keywords[name] = spelled(keywords[name], known)

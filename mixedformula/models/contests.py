@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import choice, described, flag, numbers, probability, spelled
+from mixedformula._arguments import choice, described, flag, probability, spelled
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
+from mixedformula.formula.data import column_names, doubles, float_array, is_table, numbers
 from mixedformula.inference.hypotheses import hypotheses
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.tests import critical, joint_tests, t_tests
@@ -48,13 +49,19 @@ def _matrix(given: Any, names: tuple[str, ...]) -> tuple[Floats, list[Any]]:
     """L with a column for each coefficient, and its rows' labels."""
     if isinstance(given, Mapping | pd.Series):
         given = pd.DataFrame([dict(given)], index=[1])
+    elif is_table(given) and not isinstance(given, pd.DataFrame):
+        # Columns that are named after coefficients go by name, as in pandas; others by position.
+        columns = column_names(given)
+        if not set(columns).isdisjoint(names):
+            values = float_array("L", given, 2)
+            given = pd.DataFrame(values, pd.RangeIndex(1, len(values) + 1), columns)
     labels = list(given.index) if isinstance(given, pd.DataFrame) else None
     if isinstance(given, pd.DataFrame) and not given.columns.equals(pd.RangeIndex(len(names))):
         for column in given.columns:
             choice("A column of L", column, names)
         given = given.reindex(columns=list(names), fill_value=0.0)
     try:
-        L = np.array(given, dtype=float, ndmin=2)
+        L = np.atleast_2d(doubles(given))
     except (TypeError, ValueError):
         L = np.empty((0, 0))
     if L.shape[1:] != (len(names),) or not (

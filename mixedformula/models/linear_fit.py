@@ -12,7 +12,7 @@ from mixedformula._parallel import attempt
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula import Design
-from mixedformula.formula.table import is_dask
+from mixedformula.formula.data import is_dask
 from mixedformula.inference.record import LinearEstimates
 from mixedformula.inference.robust import ClusterRobust
 from mixedformula.inference.tests import t_tests

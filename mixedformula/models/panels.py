@@ -8,7 +8,7 @@ import pandas as pd
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula import Design, Grouping
-from mixedformula.formula.data import read_column
+from mixedformula.formula.data import label_index, read_column
 from mixedformula.formula.data.rows import row_numbers
 from mixedformula.formula.tree import Name, walk
 from mixedformula.formula.values import Factor, Value, as_factor, match_labels
@@ -47,14 +47,15 @@ def _default_x(columns: dict[str, Value], group: Grouping) -> str:
 def _levels(group: Grouping, fitted: Floats, given: Any) -> Ints:
     """Those asked for; or else in the order of their means, and of many an even spread."""
     if given is not None:
-        asked = pd.Index(np.atleast_1d(given).tolist())
+        asked = label_index("levels", given)
         places = match_labels(asked, group.labels)
         if not len(places) or (places < 0).any():
             known = ", ".join(map(repr, group.level_names[:8]))
             raise DataError(f"levels must be levels of {group.name}, such as {known}.")
         return places
     order = np.argsort(np.bincount(group.codes, fitted) / np.bincount(group.codes), kind="stable")
-    return order[np.linspace(0, len(order) - 1, min(len(order), _MOST_PANELS)).round().astype(int)]
+    spread = np.linspace(0, len(order) - 1, min(len(order), _MOST_PANELS))
+    return order[spread.round().astype(np.int64)]
 
 
 class _Tracer:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from mixedformula._arguments import flag, option, probability
 from mixedformula.errors import MixedFormulaError
+from mixedformula.formula.data import is_dask
 from mixedformula.formula.newdata import select_columns
-from mixedformula.formula.table import is_dask
 from mixedformula.inference.prediction import Prediction
 from mixedformula.models.fit import Kind, MerMod
 

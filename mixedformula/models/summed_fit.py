@@ -11,7 +11,7 @@ from mixedformula._arguments import flag, option
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError, quietly
 from mixedformula.formula import Design
-from mixedformula.formula.table import is_dask
+from mixedformula.formula.data import is_dask
 from mixedformula.inference.sums import SummedEstimates
 from mixedformula.models.call import Call
 from mixedformula.models.dask_frames import estimate_partitioned, reading_of

@@ -13,6 +13,7 @@ from mixedformula.formula.data.arrays import (
     float_array,
     label_index,
     numbers,
+    private_copy,
 )
 from mixedformula.formula.data.columns import read_column
 from mixedformula.formula.data.series import as_series
@@ -37,6 +38,7 @@ __all__ = [
     "is_table",
     "label_index",
     "numbers",
+    "private_copy",
     "read_column",
     "snapshot",
 ]

@@ -1,6 +1,7 @@
 """From an array of any library to a NumPy array of doubles."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from scipy import sparse
 
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError
-from mixedformula.formula.data.libraries import wrapped
+from mixedformula.formula.data.libraries import is_foreign_series
 from mixedformula.formula.data.series import as_series
-from mixedformula.formula.data.table import columns_of, is_table
+from mixedformula.formula.data.table import as_column, columns_of, is_table
 from mixedformula.formula.decimals import is_narrow, shortest_decimals
+
+_PANDAS_ARRAYS = pd.Index | pd.api.extensions.ExtensionArray
 
 
 def doubles(given: Any) -> Floats:
@@ -31,9 +34,7 @@ def doubles(given: Any) -> Floats:
     if is_table(given):
         columns = [doubles(column) for column in columns_of(given)]
         return np.column_stack(columns) if columns else np.empty((len(given), 0))
-    if isinstance(given, pd.Series | pd.Index | pd.api.extensions.ExtensionArray) or (
-        wrapped(given) is not None
-    ):
+    if isinstance(given, pd.Series | _PANDAS_ARRAYS) or is_foreign_series(given):
         column = as_series(given)
         if column.dtype.kind in "mM":
             raise TypeError("they are dates or durations, which need a unit")
@@ -95,6 +96,27 @@ def numbers(name: str, given: Any, count: int) -> Floats:
     if not np.isfinite(values).all():
         raise MixedFormulaError(f"{name} must be finite, but is {values.tolist()}.")
     return values
+
+
+def private_copy(given: Any) -> Any:
+    """An argument, such as the weights, in memory of its own and in NumPy's or pandas' types.
+
+    A deep copy would not do, since that of a polars or Arrow column shares the original's memory.
+    """
+    if isinstance(given, Mapping):
+        return {key: private_copy(value) for key, value in given.items()}
+    if isinstance(given, pd.Series):
+        return as_series(given).copy()
+    if isinstance(given, pd.DataFrame):
+        columns = {k: column.array for k, column in enumerate(columns_of(given))}
+        return pd.DataFrame(columns, given.index, copy=True).set_axis(given.columns, axis=1)
+    is_array = isinstance(given, np.ndarray | _PANDAS_ARRAYS)
+    if not (is_array or is_table(given) or is_foreign_series(given)) or type(given) is np.ndarray:
+        return deepcopy(given)
+    if (column := as_column(given)) is None:
+        return deepcopy(given) if is_array else float_array("A table of numbers", given, 2)
+    is_plain = isinstance(column.dtype, np.dtype)
+    return column.to_numpy(copy=True) if is_plain else column.array.copy()
 
 
 def label_index(name: str, given: Any) -> pd.Index:

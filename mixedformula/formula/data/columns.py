@@ -52,8 +52,8 @@ def read_column(name: str, column: pd.Series) -> Value:
         raise unusable
     if kind == "string":
         return text_factor(codes, uniques)
-    if kind in ("decimal", "floating") and (typed := as_series([*labels, None])).dtype != object:
-        return read_column(name, typed).take(codes)
+    if kind in ("decimal", "floating"):  # these can be long integers, or narrow floats
+        return read_column(name, as_series([*labels, None])).take(codes)
     if kind in _NUMBERS or kind == "boolean":
         values = np.array([*labels, np.nan], dtype=float)[codes]
         exact = np.array([*labels, None], dtype=object)[codes] if kind == "integer" else None

@@ -30,3 +30,9 @@ def wrapped(value: object) -> Any:
     nw = narwhals()
     result = nw.from_native(value, allow_series=True, pass_through=True)
     return result if isinstance(result, nw.DataFrame | nw.LazyFrame | nw.Series) else None
+
+
+def is_foreign_series(value: object) -> bool:
+    """Whether a value is one column of a library other than pandas and NumPy."""
+    series = wrapped(value)
+    return series is not None and isinstance(series, narwhals().Series)

@@ -120,7 +120,7 @@ def _from_items(items: list[Any] | tuple[Any, ...]) -> pd.Series:
     if missing.all():
         return pd.Series(np.full(len(items), np.nan))
     # A value of the column's own stands in each gap, so that the gaps do not change its type.
-    objects[missing] = objects[missing.argmin()]
+    objects[missing] = objects[[missing.argmin()]]
     kind = infer_dtype(objects)
     if kind == "floating" and isinstance(objects[0], np.floating):
         return _with_gaps(pd.Series(np.array(objects.tolist())), missing)
@@ -161,7 +161,7 @@ def _from_arrow(column: Any) -> pd.Series:
         return _from_items(column.to_pylist())
     if isinstance(kind, pyarrow.BaseExtensionType) and "pandas." not in kind.extension_name:
         return _from_items(column.to_pylist())
-    return _from_pandas(column.to_pandas(date_as_object=False))
+    return _from_pandas(column.to_pandas())
 
 
 def _from_narwhals(series: Any) -> pd.Series:

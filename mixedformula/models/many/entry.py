@@ -13,7 +13,7 @@ from mixedformula._parallel import spread
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import ConvergenceWarning, DataError, FitError, FormulaError, warn
 from mixedformula.formula import Table, snapshot
-from mixedformula.formula.data import float_array, read_column
+from mixedformula.formula.data import as_series, float_array, is_table, read_column
 from mixedformula.formula.parser import parse_sides
 from mixedformula.formula.tree import Name, walk
 from mixedformula.formula.values import Numbers
@@ -86,13 +86,11 @@ def lmer_many(
 
 def _responses(given: Any, table: Table) -> tuple[pd.Index, Floats, dict[int, str], set[str]]:
     """Their labels; a row of values for each; why some cannot be read; which are in the data."""
-    given = (
-        [given]
-        if isinstance(given, str)
-        else given.to_frame()
-        if isinstance(given, pd.Series)
-        else given
-    )
+    if isinstance(given, str):
+        given = [given]
+    elif isinstance(given, pd.Series):
+        given = as_series(given).to_frame()
+    matrix = None
     named = isinstance(given, list | tuple | pd.Index | range) and all(
         np.ndim(k) == 0 for k in given
     )
@@ -100,7 +98,7 @@ def _responses(given: Any, table: Table) -> tuple[pd.Index, Floats, dict[int, st
         labels, source = pd.Index(given), table
         for name in (str(k) for k in labels if str(k) not in table):
             raise DataError(f"responses takes names of columns, or a table. {table.absence(name)}")
-    elif isinstance(given, Mapping) or hasattr(given, "columns"):
+    elif isinstance(given, Mapping) or is_table(given) or hasattr(given, "columns"):
         source = snapshot(given)
         labels = given.columns if isinstance(given, pd.DataFrame) else pd.Index(source.names)
         parts = given.values() if isinstance(given, Mapping) else [given]
@@ -114,21 +112,19 @@ def _responses(given: Any, table: Table) -> tuple[pd.Index, Floats, dict[int, st
                 "The index of responses is not the data's. Reindex it, or pass an array."
             )
     else:
-        source = snapshot(pd.DataFrame(float_array("responses", given, 2)))
-        labels = pd.RangeIndex(len(source.names))
-    if len(source.index) != len(table.index):
+        matrix = float_array("responses", given, 2)
+        labels = pd.RangeIndex(matrix.shape[1])
+    if (rows := len(source.index if matrix is None else matrix)) != len(table.index):
         raise DataError(
-            f"responses has {len(source.index)} rows, but the data have {len(table.index)}. "
+            f"responses has {rows} rows, but the data have {len(table.index)}. "
             "It needs a column for each response; transpose it if it has a row for each."
         )
     if not len(labels) or not labels.is_unique:
         raise DataError("responses must have one or more responses, with different names.")
-    if (
-        isinstance(given, pd.DataFrame | np.ndarray)
-        and not named
-        and (frame := pd.DataFrame(given)).dtypes.eq(float).all()
-    ):
-        return labels, np.array(frame.to_numpy().T, order="C"), {}, set()
+    if isinstance(given, pd.DataFrame) and given.dtypes.eq(float).all():
+        matrix = float_array("responses", given, 2)
+    if matrix is not None:
+        return labels, np.ascontiguousarray(matrix.T), {}, set()
     values, errors = np.full((len(labels), len(table.index)), np.nan), {}
     for k, label in enumerate(labels):
         try:
