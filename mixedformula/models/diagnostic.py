@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -115,13 +114,15 @@ class Diagnostic(Predictive[Kind]):
         return glance(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with every column of its data, to a file that `load` opens.
+        """Write the fit, with its data, to a file that `load` opens.
+
+        A fit to a Dask frame is saved with its sums, and one row of the data for each level.
 
         Parameters
         ----------
         path : str or path
             A file that is there is replaced whole, or left as it was.
         """
-        from mixedformula.models.saving import encode_table, save
+        from mixedformula.models.saving import save
 
-        save(self._kind, self._call, self._estimates, partial(encode_table, self._call.data), path)
+        save(self, path)

@@ -2,25 +2,27 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, BinaryIO
 
 import numpy as np
-import pandas as pd
 
 from mixedformula.errors import MixedFormulaError, quietly
-from mixedformula.formula import Table, snapshot
+from mixedformula.models.call import Call
 from mixedformula.models.fit import MerMod
 from mixedformula.models.generalized_fit import GlmerMod
 from mixedformula.models.linear_fit import LmerMod
 from mixedformula.models.loading_sums import from_sums
 from mixedformula.models.nonlinear_fit import NlmerMod
 from mixedformula.models.saved_arguments import restored_arguments
+from mixedformula.models.saved_data import decode_table, widened
 from mixedformula.models.setup import Known
 from mixedformula.models.summed_fit import SummedLmerMod
 from mixedformula.optimize.problem import Check
 from mixedformula.optimize.search import Record
-from mixedformula.storage.archive import Reader, UnreadableError, path_of, reading
-from mixedformula.storage.values import decode, decode_column
+from mixedformula.storage.archive import UnreadableError, reading
+from mixedformula.storage.files import file_path
+from mixedformula.storage.values import decode
 
 _KINDS: dict[str, type[MerMod[Any]]] = {
     "lmer": LmerMod,
@@ -55,31 +57,42 @@ def load(
     """
     if not isinstance(functions, Mapping | None):
         raise MixedFormulaError("functions must map names to callables, as in {'logit': logit}.")
-    with reading(path_of(path)) as reader, quietly(), np.errstate(all="ignore"):
-        document = reader.document
+    source = file_path(path)
+    with open(source, "rb") as file:
+        return read_fit(file, str(source), functions)
+
+
+def read_fit(
+    file: BinaryIO, name: str, functions: Mapping[str, Callable[..., Any]] | None
+) -> MerMod[Any]:
+    """The fit in an open file, which errors call by `name`."""
+    with reading(file, name) as reader, quietly(), np.errstate(all="ignore"):
+        document, data = reader.document, reader.document["data"]
         kind = _KINDS[document["kind"]]
         arguments = decode(document["arguments"], reader)
         keywords = restored_arguments(arguments, kind._control, functions)
-        response, results = (decode(document[name], reader) for name in ("response", "results"))
-        call = kind._call_type(
-            document["formula"], _table(document["data"], reader), keywords, response
-        )
-        if kind is SummedLmerMod:
-            fit: Any = from_sums(call, decode(document["data"]["sums"], reader), _known(results))
-        else:
-            fit = kind(call, kind._estimate(call, call.design(), None, _known(results)))
-        _check(fit._estimates.value, results["criterion"], bool(functions))
-        if isinstance(fit, LmerMod):
-            _check_solved(fit, results["beta"])
+        response, results = (decode(document[key], reader) for key in ("response", "results"))
+        call = kind._call_type(document["formula"], decode_table(data, reader), keywords, response)
+        sums = decode(data["sums"], reader) if kind is SummedLmerMod else None
+        try:
+            return _solved(kind, call, sums, results)
+        except ValueError:
+            # Release 0.1.0 read a float32 as the nearest double, even in a test such as x <= 0.2.
+            if (as_released := widened(call.data)) is None:
+                raise
+            return _solved(kind, replace(call, data=as_released), sums, results)
+
+
+def _solved(kind: type[MerMod[Any]], call: Call, sums: Any, results: dict[str, Any]) -> MerMod[Any]:
+    """The fit at the saved parameters, if it has the saved criterion there."""
+    if kind is SummedLmerMod:
+        fit: MerMod[Any] = from_sums(call, sums, _known(results))
+    else:
+        fit = kind(call, kind._estimate(call, call.design(), None, _known(results)))
+    _check(fit._estimates.value, results["criterion"], bool(call.keywords["functions"]))
+    if isinstance(fit, LmerMod):
+        _check_solved(fit, results["beta"])
     return fit
-
-
-def _table(node: dict[str, Any], reader: Reader) -> Table:
-    index = decode(node["index"], reader)
-    columns = {k: decode_column(own, reader).set_axis(index) for k, own in node["columns"].items()}
-    frame = pd.DataFrame(columns, index=index)
-    frame.attrs["name"] = node["name"]
-    return snapshot(frame)
 
 
 def _known(results: dict[str, Any]) -> Known:

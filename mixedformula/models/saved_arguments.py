@@ -11,10 +11,13 @@ import pandas as pd
 
 from mixedformula import families
 from mixedformula._arguments import choice
-from mixedformula.formula.data import as_series
+from mixedformula.formula import Design
+from mixedformula.formula.data import as_column, doubles, read_column
+from mixedformula.formula.deparse import plain_name
 from mixedformula.formula.parser import parse_sides
 from mixedformula.formula.tree import Call as FunctionCall
 from mixedformula.formula.tree import walk
+from mixedformula.formula.values import Numbers
 from mixedformula.models.call import Call
 from mixedformula.models.control import Control
 from mixedformula.models.response import family_of
@@ -48,7 +51,7 @@ _FAMILIES: dict[str, Callable[..., families.Family]] = {
 _NEGATIVE_BINOMIAL = "negative binomial"
 
 
-def arguments_to_save(call: Call) -> dict[str, Any]:
+def arguments_to_save(call: Call, design: Design) -> dict[str, Any]:
     """The arguments besides the formula and the data, in the types that the format has."""
     saved = {name: call.keywords[name] for name in _ARGUMENTS if name in call.keywords}
     saved["functions"] = _functions_called(call)
@@ -58,7 +61,10 @@ def arguments_to_save(call: Call) -> dict[str, Any]:
         saved["family"] = _family_to_save(family_of(saved["family"]))
     for name in ("weights", "offset", "subset"):
         if not isinstance(saved.get(name), str | None):
-            saved[name] = _values_by_row(saved[name])
+            saved[name] = _values_by_row(name, saved[name])
+    if saved["contrasts"] is not None:
+        saved["contrasts"] = _contrasts_to_save(saved["contrasts"], design)
+    saved["start"] = _plain_numbers(saved["start"])
     return saved
 
 
@@ -89,17 +95,48 @@ def _functions_called(call: Call) -> list[str]:
     return sorted(called & set(call.keywords["functions"] or ()))
 
 
-def _values_by_row(given: Any) -> Any:
-    # The fit has checked any index against the data's.
-    column: pd.Series = as_series(np.asarray(given)[:, 0] if np.ndim(given) == 2 else given)
-    if isinstance(column.dtype, np.dtype):
-        return column.to_numpy()
-    return column.astype(object).where(column.notna(), None).tolist()
+def _values_by_row(name: str, given: Any) -> Any:
+    """Weights, an offset or a subset as the fit read them, whatever held them."""
+    column = as_column(given)
+    assert column is not None  # the fit has checked this, and any index against the data's
+    value = read_column(name, column)
+    assert isinstance(value, Numbers)
+    if not value.logical:
+        return value.values
+    truths = value.values != 0
+    return np.where(value.missing, None, truths) if value.missing.any() else truths
+
+
+def _contrasts_to_save(contrasts: Mapping[str, Any], design: Design) -> dict[str, Any]:
+    """A file holds no code, so a function of the number of levels is saved as its result."""
+    fixed, saved = design.recipe.fixed, {}
+    counts = {
+        key: len(levels)
+        for text, levels in fixed.levels.items()
+        for key in (text, plain_name(fixed.terms.variables[text]))
+    }
+    for key, coding in contrasts.items():
+        saved[key] = _plain_numbers(coding(counts[key]) if callable(coding) else coding)
+    return saved
+
+
+def _plain_numbers(given: Any) -> Any:
+    """Numbers of any type as doubles. Text, keys and pandas' labels stay as they are."""
+    if isinstance(given, str | None):
+        return given
+    if isinstance(given, Mapping):
+        return {key: _plain_numbers(part) for key, part in given.items()}
+    values = doubles(given)
+    if isinstance(given, pd.DataFrame):
+        return pd.DataFrame(values, given.index, given.columns)
+    if isinstance(given, pd.Series):
+        return pd.Series(values, given.index)
+    return values if values.ndim else float(values)
 
 
 def _family_to_save(family: families.Family) -> dict[str, Any]:
     if isinstance(family, families.NegativeBinomial):
-        return {"name": _NEGATIVE_BINOMIAL, "theta": family.theta, "link": family.link}
+        return {"name": _NEGATIVE_BINOMIAL, "theta": float(family.theta), "link": family.link}
     return {"name": family.name, "link": family.link}
 
 
@@ -113,11 +150,11 @@ def _control_to_save(control: Control) -> dict[str, Any]:
     return {
         "optimizer": control.optimizer,
         "maxfun": control.maxfun,
-        "tol": control.tol,
+        "tol": float(control.tol),
         "n_starts": control.n_starts,
         "check_nobs_vs_nlev": control.check_nobs_vs_nlev,
         "check_nobs_vs_nRE": control.check_nobs_vs_nRE,
-        "memory_limit": control.memory_limit,
+        "memory_limit": None if control.memory_limit is None else float(control.memory_limit),
         "progress": control.progress,
     }
 

@@ -3,34 +3,69 @@
 Every key is written out, so that renaming an attribute cannot change the format.
 """
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, BinaryIO
 
 from mixedformula._version import __version__
-from mixedformula.errors import DataWarning, MixedFormulaError, warn
-from mixedformula.formula import Table
+from mixedformula.errors import MixedFormulaError
 from mixedformula.formula.rowless import RowlessDesign
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.sums import SummedEstimates
-from mixedformula.models.call import Call
+from mixedformula.models.fit import MerMod
+from mixedformula.models.loading import read_fit
 from mixedformula.models.saved_arguments import arguments_to_save
-from mixedformula.storage.archive import Writer, path_of
-from mixedformula.storage.values import encode, encode_column
+from mixedformula.models.saved_data import encode_table, used_columns
+from mixedformula.storage.archive import UnreadableError, Writer
+from mixedformula.storage.files import file_path, replacing
+from mixedformula.storage.values import encode
 
 
-def encode_table(table: Table, writer: Writer) -> dict[str, Any]:
-    """Every column, since `update` can use any."""
-    columns = {}
-    for name in table.names:
-        try:
-            columns[name] = encode_column(table[name], writer)
-        except (TypeError, NotImplementedError):
-            warn(
-                f"The column {name!r} is not saved: it holds values, such as lists, that no "
-                "formula can use. Drop it from the data to silence this.",
-                DataWarning,
-            )
-    return {"name": table.name, "index": encode(table.index, writer), "columns": columns}
+def save(fit: MerMod[Any], path: Any) -> None:
+    """Write a fit, and put it in the file's place only once it has been opened again."""
+    target = file_path(path)
+    estimates, design = fit._estimates, fit._estimates.design
+    if isinstance(estimates, SummedEstimates):  # its design's table is a sample with every level
+        call = replace(fit._call, data=design.table)
+    else:
+        call = fit._call
+    writer = Writer()
+    document = {
+        "written_by": __version__,
+        "kind": fit._kind,
+        "formula": call.formula,
+        "arguments": encode(arguments_to_save(call, design), writer),
+        "response": encode(call.response, writer),
+        "results": encode(_results(estimates), writer),
+        "data": encode_table(call.data, used_columns(call, design.formula), writer),
+    }
+    if isinstance(estimates, SummedEstimates):
+        document["data"]["sums"] = encode(_sums(estimates), writer)
+    with replacing(target) as draft:
+        writer.write(draft, document)
+        _check_that_it_opens(draft, fit)
+
+
+def _check_that_it_opens(draft: BinaryIO, fit: MerMod[Any]) -> None:
+    """Whatever the data and arguments were, `save` thus never leaves a file that `load` refuses."""
+    functions = fit._call.keywords["functions"]
+    try:
+        names = read_fit(draft, "the draft", functions)._estimates.design.names
+    except UnreadableError as error:
+        # The advice in the error is for someone who is opening a file.
+        reason = str(error.__cause__ or error).partition(". ")[0].rstrip(".")
+    else:
+        if names == fit._estimates.design.names:
+            return
+        reason = "its coefficients would have other names"
+    remedy = "Fit it again to columns of plain numbers and text."
+    if functions:
+        remedy = (
+            "Each of functions= must give the same values whenever it is called; if one does "
+            "not, compute it as a column of the data, and fit again."
+        )
+    raise MixedFormulaError(
+        f"The fit is not saved, since the file would not open as this fit ({reason}). {remedy}"
+    )
 
 
 def _results(estimates: Estimates) -> dict[str, Any]:
@@ -54,36 +89,13 @@ def _results(estimates: Estimates) -> dict[str, Any]:
     }
 
 
-def save(
-    kind: str, call: Call, estimates: Estimates, data: Callable[[Writer], Any], path: Any
-) -> None:
-    """Write a fit; `data` encodes its rows, or what stands for them."""
-    writer = Writer()
-    try:
-        document = {
-            "written_by": __version__,
-            "kind": kind,
-            "formula": call.formula,
-            "arguments": encode(arguments_to_save(call), writer),
-            "response": encode(call.response, writer),
-            "results": encode(_results(estimates), writer),
-            "data": data(writer),
-        }
-    except TypeError as error:
-        raise MixedFormulaError(
-            f"The fit cannot be saved, since its arguments or its index hold {error}. "
-            "Fit it again with plain numbers and text there."
-        ) from None
-    writer.write(path_of(path), document)
-
-
-def encode_sums(estimates: SummedEstimates, writer: Writer) -> dict[str, Any]:
-    """A sample with every level, and all that was summed over the rows."""
+def _sums(estimates: SummedEstimates) -> dict[str, Any]:
+    """All that was summed over the rows."""
     design, criterion = estimates.design, estimates.criterion
     assert isinstance(design, RowlessDesign)
     digest, moments = design.digest, estimates.moments
     gram, products = criterion.system.gram, criterion.products
-    sums = {
+    return {
         "state": design.recipe.state,
         "digest": {
             "rows": digest.rows,
@@ -109,4 +121,3 @@ def encode_sums(estimates: SummedEstimates, writer: Writer) -> dict[str, Any]:
         "squares": [estimates.wrss, estimates.pwrss],
         "quartiles": estimates.quartiles,
     }
-    return encode_table(design.table, writer) | {"sums": encode(sums, writer)}

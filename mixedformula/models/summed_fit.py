@@ -1,6 +1,5 @@
 """A linear fit that holds sums over its rows, and not the rows."""
 
-import os
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -101,18 +100,6 @@ class SummedLmerMod(LmerMod):
             )
         warn_if_stopped(fit._estimates)
         return fit
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with its sums and a row for each level, to a file that `load` opens.
-
-        Parameters
-        ----------
-        path : str or path
-            A file that is there is replaced whole, or left as it was.
-        """
-        from mixedformula.models.saving import encode_sums, save
-
-        save(self._kind, self._call, self._estimates, partial(encode_sums, self._estimates), path)
 
 
 def _rows_in_use(task: Task, part: pd.DataFrame) -> tuple[Any, Any]:

@@ -2,17 +2,15 @@
 
 import json
 import os
-import shutil
+import sys
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
-from secrets import token_hex
-from typing import Any
+from contextlib import contextmanager
+from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 
-from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.errors import DataError
 
 FORMAT, VERSION = "mixedformula fit", 1
 _DOCUMENT = "model.json"
@@ -30,13 +28,6 @@ class UnreadableError(DataError):
     """A file is not a saved fit that this version can open."""
 
 
-def path_of(given: Any) -> Path:
-    """The path that a user gave."""
-    if not isinstance(given, str | os.PathLike):
-        raise MixedFormulaError(f"path must be a file's name, not a {type(given).__name__}.")
-    return Path(given).expanduser()
-
-
 class Writer:
     """The arrays of a document that is being made."""
 
@@ -48,30 +39,49 @@ class Writer:
         if values.dtype.name not in _DTYPES:
             raise TypeError(f"an array of {values.dtype}")
         name = f"arrays/{len(self.arrays)}"
-        self.arrays[name] = values.astype(values.dtype.newbyteorder("<"), copy=False)
+        self.arrays[name] = np.asarray(values, values.dtype.newbyteorder("<"))
         return {"member": name, "dtype": values.dtype.name, "shape": list(values.shape)}
 
-    def write(self, path: Path, document: dict[str, Any]) -> None:
-        """Write beside the file and then rename, so that a failure leaves the old one whole."""
-        text = json.dumps({"format": FORMAT, "version": VERSION} | document, allow_nan=False)
-        target = path.resolve()
-        if not target.parent.is_dir():
-            raise FileNotFoundError(f"There is no folder {str(path.parent)!r}. Make it first.")
-        draft = target.with_name(f".{token_hex(8)}.tmp")
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Forget the arrays that a block kept, if it fails."""
+        count = len(self.arrays)
         try:
-            with open(draft, "xb") as file:
-                with zipfile.ZipFile(file, "w") as archive:
-                    # A ZipInfo has a constant date, so one fit always gives the same bytes.
-                    archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)
-                    for name, values in self.arrays.items():
-                        archive.writestr(zipfile.ZipInfo(name), values.tobytes())
-                file.flush()
-                os.fsync(file.fileno())
-            with suppress(FileNotFoundError):
-                shutil.copymode(target, draft)
-            os.replace(draft, target)
-        finally:
-            draft.unlink(missing_ok=True)
+            yield
+        except Exception:
+            self.arrays = dict(list(self.arrays.items())[:count])
+            raise
+
+    def write(self, file: BinaryIO, document: dict[str, Any]) -> None:
+        """Write the document, and the arrays that were kept for it."""
+        text = json.dumps({"format": FORMAT, "version": VERSION} | document, allow_nan=False)
+        with zipfile.ZipFile(file, "w") as archive:
+            # A ZipInfo has a constant date, so one fit always gives the same bytes.
+            archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)
+            for name, values in self.arrays.items():
+                archive.writestr(zipfile.ZipInfo(name), values.tobytes())
+
+
+class ArraySource(Protocol):
+    """Where decoding finds a document's arrays. None of them is longer than `size`."""
+
+    size: int
+
+    def array(self, reference: dict[str, Any]) -> np.ndarray:
+        """The array to which a document refers."""
+
+
+class Preview:
+    """A writer's arrays as a reader will find them, to try a value before it is written."""
+
+    size = sys.maxsize
+
+    def __init__(self, writer: Writer) -> None:
+        self._writer = writer
+
+    def array(self, reference: dict[str, Any]) -> np.ndarray:
+        """The array to which a document refers."""
+        return self._writer.arrays[reference["member"]].astype(reference["dtype"], copy=False)
 
 
 class Reader:
@@ -102,30 +112,30 @@ class Reader:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[Reader]:
-    """Open a file. Whatever goes wrong while its contents are used is told as damage to it."""
-    with open(path, "rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                reader = Reader(archive, os.fstat(file.fileno()).st_size)
-                _check_version(path, reader.document)
-                yield reader
-        except UnreadableError:
-            raise
-        except Exception as error:
-            reason = f"it lacks {error}" if isinstance(error, KeyError) else error
-            raise UnreadableError(
-                f"{str(path)!r} is cut short, damaged or not a saved fit ({reason}). "
-                "Restore it from a copy, or fit and save the model again."
-            ) from error
+def reading(file: BinaryIO, name: str) -> Iterator[Reader]:
+    """Read a file. Whatever goes wrong while its contents are used is told as damage to it."""
+    try:
+        size = file.seek(0, os.SEEK_END)
+        with zipfile.ZipFile(file) as archive:
+            reader = Reader(archive, size)
+            _check_version(name, reader.document)
+            yield reader
+    except UnreadableError:
+        raise
+    except Exception as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise UnreadableError(
+            f"{name!r} is cut short, damaged or not a saved fit ({reason}). "
+            "Restore it from a copy, or fit and save the model again."
+        ) from error
 
 
-def _check_version(path: Path, document: dict[str, Any]) -> None:
+def _check_version(name: str, document: dict[str, Any]) -> None:
     version = document["version"]
     if document["format"] != FORMAT or type(version) is not int or version < 1:
         raise ValueError("its format is another")
     if version > VERSION:
         raise UnreadableError(
-            f"{str(path)!r} has format version {version}, and this release reads up to {VERSION}. "
+            f"{name!r} has format version {version}, and this release reads up to {VERSION}. "
             "Upgrade mixedformula to open it."
         )

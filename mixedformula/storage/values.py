@@ -5,8 +5,8 @@ one key, which names its type. Only the types listed here are ever made.
 """
 
 import datetime
+import json
 import math
-import re
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula.storage.archive import Reader, Writer
+from mixedformula.storage.archive import ArraySource, Preview, Writer
+from mixedformula.storage.times import checked_zone, period_frequency, zone_name
 
 
 def _duration_text(value: datetime.timedelta) -> str:
@@ -35,16 +36,16 @@ _AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "duration": (datetime.timedelta, _duration_text, pd.Timedelta),
 }
 _MASKED = {"b": pd.arrays.BooleanArray, "f": pd.arrays.FloatingArray}
-# pandas would open any file that follows "dateutil/".
-_ZONE = r"(?!dateutil)[\w+:/-]+"
 # Before pandas 3, text is held as objects.
 _DEFAULT_TEXT = pd.Series([""]).dtype
 
 
 def encode(value: Any, writer: Writer) -> Any:
     """A value for `json`; a TypeError names one that has no form."""
-    if isinstance(value, np.bool_ | np.integer | np.floating | np.str_):
+    if isinstance(value, np.bool_ | np.integer | np.str_):
         value = value.item()
+    if isinstance(value, np.floating):
+        value = float(value)
     if value is None or value is pd.NA or value is pd.NaT:
         return None
     if isinstance(value, int | str) or (isinstance(value, float) and math.isfinite(value)):
@@ -74,14 +75,38 @@ def _encode_pandas(value: Any, writer: Writer) -> Any:
         return {"series": {"index": index, "values": encode_column(value, writer)}}
     if not isinstance(value, pd.Index):
         raise TypeError(f"a {type(value).__name__}")
-    names = [encode(name, writer) for name in value.names]
+    names = [_encode_label(name, writer) for name in value.names]
     if isinstance(value, pd.RangeIndex):
         return {"range": {"bounds": [value.start, value.stop, value.step], "names": names}}
-    levels = [encode_column(value.get_level_values(k), writer) for k in range(value.nlevels)]
+    levels = [_encode_level(value.get_level_values(k), writer) for k in range(value.nlevels)]
     return {"index": {"levels": levels, "names": names}}
 
 
-def decode(node: Any, reader: Reader) -> Any:
+def _encode_level(level: pd.Index, writer: Writer) -> dict[str, Any]:
+    """One level of an index; labels that would not come back are kept as their text."""
+    try:
+        with writer.attempt():
+            node = encode_column(level, writer)
+            _index_of(read_back(node, writer))
+            return node
+    except Exception:
+        texts = [str(label) for label in level.tolist()]
+        return _encode_objects(pd.Index(texts, dtype=object), writer)
+
+
+def _encode_label(label: Any, writer: Writer) -> Any:
+    try:
+        return encode(label, writer)
+    except TypeError:  # a formula reads such a label, a UUID say, by its text alone
+        return str(label)
+
+
+def read_back(node: dict[str, Any], writer: Writer) -> pd.Series:
+    """The column that a reader will make of what `encode_column` gave."""
+    return decode_column(json.loads(json.dumps(node, allow_nan=False)), Preview(writer))
+
+
+def decode(node: Any, reader: ArraySource) -> Any:
     """The inverse of `encode`."""
     if not isinstance(node, dict):
         return node
@@ -125,7 +150,7 @@ def encode_column(column: pd.Series | pd.Index, writer: Writer) -> dict[str, Any
         import pyarrow
 
         return encode_column(pyarrow.array(values).to_pandas(), writer)
-    if isinstance(dtype, np.dtype) and dtype.kind != "O":
+    if isinstance(dtype, np.dtype) and dtype.kind not in "OSU":
         wide = dtype.kind == "f" and dtype.itemsize > 8  # a formula reads these as doubles
         return {"type": "plain", "values": writer.array(column.to_numpy(float if wide else None))}
     if dtype.kind in "biuf":
@@ -141,7 +166,7 @@ def encode_column(column: pd.Series | pd.Index, writer: Writer) -> dict[str, Any
         return {"type": "factor", "labels": labels, "codes": codes, "ordered": bool(dtype.ordered)}
     if isinstance(dtype, pd.DatetimeTZDtype):
         utc = writer.array(values.tz_convert(None).to_numpy())
-        return {"type": "zoned", "values": utc, "zone": _zone_name(dtype.tz)}
+        return {"type": "zoned", "values": utc, "zone": zone_name(dtype.tz)}
     if isinstance(dtype, pd.PeriodDtype):
         starts = writer.array(values.to_timestamp().to_numpy())
         return {"type": "periods", "values": starts, "frequency": values.freqstr}
@@ -151,34 +176,24 @@ def encode_column(column: pd.Series | pd.Index, writer: Writer) -> dict[str, Any
     return _encode_objects(column, writer)
 
 
-def _zone_name(zone: datetime.tzinfo) -> str:
-    """A place, or a constant offset; times in a zone with no name are kept in UTC."""
-    offset = zone.utcoffset(None)
-    name = str(zone if offset is None else datetime.timezone(offset))
-    return name if re.fullmatch(_ZONE, name) else "UTC"
-
-
 def _encode_objects(column: pd.Series | pd.Index, writer: Writer) -> dict[str, Any]:
     codes, distinct = column.factorize()
     kind = "objects"
     if isinstance(column.dtype, pd.StringDtype):
         kind = "strings" if column.dtype.na_value is pd.NA else "text"
-    labels = []
-    for label in distinct.tolist():
-        try:
-            labels.append(encode(label, writer))
-        except TypeError:  # a formula reads such a label, a UUID say, by its text alone
-            labels.append(str(label))
+    labels = [_encode_label(label, writer) for label in distinct.tolist()]
     narrow = codes.astype(np.min_scalar_type(-len(labels) - 1))
     return {"type": kind, "labels": labels, "codes": writer.array(narrow)}
 
 
-def decode_column(node: dict[str, Any], reader: Reader) -> pd.Series:
+def decode_column(node: dict[str, Any], reader: ArraySource) -> pd.Series:
     """The inverse of `encode_column`."""
     values: Any = reader.array(node["values"]) if "values" in node else None
     match kind := node["type"]:
         case "plain":
             return pd.Series(values)
+        case "masked" if values.dtype == np.float16:  # pandas has no nullable type for these
+            return pd.Series(np.where(reader.array(node["missing"]), np.float16("nan"), values))
         case "masked":
             masked = _MASKED.get(values.dtype.kind, pd.arrays.IntegerArray)
             return pd.Series(masked(values, reader.array(node["missing"])))
@@ -187,11 +202,9 @@ def decode_column(node: dict[str, Any], reader: Reader) -> pd.Series:
             codes = reader.array(node["codes"])
             return pd.Series(pd.Categorical.from_codes(codes, labels, ordered=node["ordered"]))
         case "zoned":
-            if not re.fullmatch(_ZONE, zone := node["zone"]):
-                raise ValueError(f"{zone!r} is not a time zone")
-            return pd.Series(values).dt.tz_localize("UTC").dt.tz_convert(zone)
+            return pd.Series(values).dt.tz_localize("UTC").dt.tz_convert(checked_zone(node["zone"]))
         case "periods":
-            return pd.Series(values).dt.to_period(node["frequency"])
+            return pd.Series(values).dt.to_period(period_frequency(node["frequency"]))
         case "intervals":
             left, right = (decode_column(end, reader) for end in node["ends"])
             return pd.Series(pd.arrays.IntervalArray.from_arrays(left, right, node["closed"]))

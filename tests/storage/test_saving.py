@@ -257,3 +257,21 @@ def test_long_doubles_and_long_durations_load(sleep, tmp_path):
     fit = mf.lmer("Reaction ~ Days + (1 | Subject)", data)
     fit.save(tmp_path / "fit.mf")
     assert mf.load(tmp_path / "fit.mf").logLik() == pytest.approx(fit.logLik())
+
+
+def test_a_comparison_in_single_precision_keeps_the_first_releases_reading(sleep, path):
+    dose = np.array([0.1, 0.2, 0.3], "f4")[I % 3]
+    fit = mf.lmer(
+        "Reaction ~ I(dose <= 0.2) + (1 | Subject)", sleep.assign(dose=dose.astype(float))
+    )
+    # That release fitted these doubles, for which 0.2 fails the test, and saved the float32.
+    mf.lmer("Reaction ~ (1 | Subject)", sleep.assign(dose=dose)).save(path)
+    with zipfile.ZipFile(path) as archive:
+        column = json.loads(archive.read("model.json"))["data"]["columns"]["dose"]["values"]
+        stored = archive.read(column["member"])
+    fit.save(path)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("arrays/single", stored)
+    column["member"] = "arrays/single"
+    edit(path, lambda document: document["data"]["columns"]["dose"].update(values=column))
+    assert_same_fit(mf.load(path), fit)

@@ -1,0 +1,129 @@
+"""A fit's data as a saved file has them, and back."""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula.errors import DataError, DataWarning, warn
+from mixedformula.formula import Formula
+from mixedformula.formula.data import Table, as_series, read_column
+from mixedformula.formula.decimals import is_narrow
+from mixedformula.formula.tree import Name, Node, walk
+from mixedformula.formula.values import Factor, Numbers, Value
+from mixedformula.models.call import Call
+from mixedformula.storage.archive import Reader, Writer
+from mixedformula.storage.values import decode, decode_column, encode, encode_column, read_back
+
+
+class UsedColumns(Table):
+    """What ``save(columns="used")`` keeps of the data. It explains why other columns are absent."""
+
+    def absence(self, name: str, what: str = "The data") -> str:
+        """A message that there is no such column, and how to supply it."""
+        return (
+            f"{what} have no column {name!r}. This fit was saved with columns='used', so it has "
+            f"only {', '.join(map(repr, self.names))}. To use another column, pass the whole of "
+            "the data to update(), as data=."
+        )
+
+
+def names_in(nodes: Iterable[Node]) -> set[str]:
+    """The names in some expressions, which are those of columns or of constants."""
+    return {part.name for node in nodes for part in walk(node) if isinstance(part, Name)}
+
+
+def used_columns(call: Call, formula: Formula) -> list[str]:
+    """The columns that a formula or an argument reads, in the data's order."""
+    arguments = (call.keywords.get(key) for key in ("weights", "offset", "subset"))
+    names = names_in(formula.variables.values())
+    names |= {given for given in arguments if isinstance(given, str)}
+    return [name for name in call.data.names if name in names]
+
+
+def same_values(first: Value, second: Value) -> bool:
+    """Whether two variables have the same numbers, or the same levels in use in the same order."""
+    if isinstance(first, Factor) and isinstance(second, Factor):
+        first, second = first.used(), second.used()
+        same_levels = _printed(first) == _printed(second) and first.ordered == second.ordered
+        return same_levels and np.array_equal(first.codes, second.codes)
+    if isinstance(first, Numbers) and isinstance(second, Numbers):
+        one, other = first.as_decimals.values, second.as_decimals.values
+        return first.logical == second.logical and np.array_equal(one, other, equal_nan=True)
+    return False
+
+
+def _printed(factor: Factor) -> list[str]:
+    """The levels as output has them; a member of a text Enum prints as other than its text."""
+    return [format(name) for name in factor.names]
+
+
+def encode_table(table: Table, used: Collection[str], writer: Writer) -> dict[str, Any]:
+    """Every column that a formula could use. The model itself reads those in `used`."""
+    columns = {}
+    for name in table.names:
+        try:
+            columns[name] = _encode_readable(name, table[name], name in used, writer)
+        except Exception as error:
+            if name in used:
+                raise DataError(
+                    f"The fit is not saved, since its column {name!r} cannot be ({error}). "
+                    "Convert that to plain numbers or text, and fit again."
+                ) from error
+            reason = error if isinstance(error, DataError) else f"Reading it failed: {error}."
+            warn(
+                f"The column {name!r} is not saved, which the model does not use. {reason} "
+                "Or save with columns='used'.",
+                DataWarning,
+            )
+    node = {"name": table.name, "index": encode(table.index, writer), "columns": columns}
+    return node | {"only_used": True} if isinstance(table, UsedColumns) else node
+
+
+def _encode_readable(name: str, column: pd.Series, is_used: bool, writer: Writer) -> dict[str, Any]:
+    """The column in its own type if that comes back, and otherwise as a formula reads it."""
+    try:
+        with writer.attempt():
+            node = encode_column(column, writer)
+            copy = read_back(node, writer)
+            if is_used and not same_values(
+                read_column(name, column), read_column(name, as_series(copy))
+            ):
+                raise ValueError("it would come back with other values")
+            return node
+    except Exception:  # pandas and Arrow fail in many ways on the types that they half support
+        value = read_column(name, column)
+    with writer.attempt():
+        node = encode_column(_plain_column(value), writer)
+        read_back(node, writer)
+        return node
+
+
+def _plain_column(value: Value) -> pd.Series:
+    if isinstance(value, Numbers):
+        values = value.values if value.narrow is None else value.narrow
+        return pd.Series(values, dtype="boolean" if value.logical else None)
+    levels = pd.Index(_printed(value), dtype=object)
+    return pd.Series(pd.Categorical.from_codes(value.codes, levels, ordered=value.ordered))
+
+
+def decode_table(node: dict[str, Any], reader: Reader) -> Table:
+    """The inverse of `encode_table`."""
+    index = decode(node["index"], reader)
+    columns = {
+        name: decode_column(column, reader).set_axis(index)
+        for name, column in node["columns"].items()
+    }
+    kind = UsedColumns if node.get("only_used") else Table
+    return kind(columns, list(columns), index, node["name"])
+
+
+def widened(table: Table) -> Table | None:
+    """The data with their float32 and float16 columns as doubles, if they have any such."""
+    narrow = [name for name in table.names if is_narrow(table[name].dtype)]
+    if not narrow:
+        return None
+    columns = {name: table[name] for name in table.names}
+    columns |= {name: table[name].astype(float) for name in narrow}
+    return type(table)(columns, table.names, table.index, table.name)
