@@ -113,7 +113,7 @@ class Diagnostic(Predictive[Kind]):
         """Return one row: ``nobs sigma logLik AIC BIC``, the criterion and ``df.residual``."""
         return glance(self)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, columns: str = "all") -> None:
         """Write the fit, with its data, to a file that `load` opens.
 
         A fit to a Dask frame is saved with its sums, and one row of the data for each level.
@@ -122,7 +122,21 @@ class Diagnostic(Predictive[Kind]):
         ----------
         path : str or path
             A file that is there is replaced whole, or left as it was.
+        columns : {"all", "used"}, default "all"
+            ``"all"`` keeps every column, so that `update` can use any. ``"used"`` is for a file
+            that you will share. It leaves out the columns that the model does not use, the
+            data's index, the rows outside `subset`, and categories that no row has.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import mixedformula as mf
+        >>> fit = mf.lmer("yield ~ nitro + (1 | Block)", mf.datasets.load("Oats"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/oats.mf", columns="used")
+        ...     mf.load(f"{folder}/oats.mf").nobs()
+        72
         """
         from mixedformula.models.saving import save
 
-        save(self, path)
+        save(self, path, columns)

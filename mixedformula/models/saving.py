@@ -6,6 +6,7 @@ Every key is written out, so that renaming an attribute cannot change the format
 from dataclasses import replace
 from typing import Any, BinaryIO
 
+from mixedformula._arguments import choice
 from mixedformula._version import __version__
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula.rowless import RowlessDesign
@@ -15,20 +16,23 @@ from mixedformula.models.fit import MerMod
 from mixedformula.models.loading import read_fit
 from mixedformula.models.saved_arguments import arguments_to_save
 from mixedformula.models.saved_data import encode_table, used_columns
+from mixedformula.models.saved_for_sharing import Source, without_unused_data
 from mixedformula.storage.archive import UnreadableError, Writer
 from mixedformula.storage.files import file_path, replacing
 from mixedformula.storage.values import encode
 
 
-def save(fit: MerMod[Any], path: Any) -> None:
+def save(fit: MerMod[Any], path: Any, columns: str = "all") -> None:
     """Write a fit, and put it in the file's place only once it has been opened again."""
-    target = file_path(path)
+    target, columns = file_path(path), choice("columns", columns, ("all", "used"))
     estimates, design = fit._estimates, fit._estimates.design
     if isinstance(estimates, SummedEstimates):  # its design's table is a sample with every level
-        call = replace(fit._call, data=design.table)
+        source = Source(replace(fit._call, data=design.table), design.recipe.state)
     else:
-        call = fit._call
-    writer = Writer()
+        source = Source(fit._call)
+    if columns == "used":
+        source = without_unused_data(source)
+    call, writer = source.call, Writer()
     document = {
         "written_by": __version__,
         "kind": fit._kind,
@@ -39,7 +43,7 @@ def save(fit: MerMod[Any], path: Any) -> None:
         "data": encode_table(call.data, used_columns(call, design.formula), writer),
     }
     if isinstance(estimates, SummedEstimates):
-        document["data"]["sums"] = encode(_sums(estimates), writer)
+        document["data"]["sums"] = encode(_sums(estimates, source), writer)
     with replacing(target) as draft:
         writer.write(draft, document)
         _check_that_it_opens(draft, fit)
@@ -89,21 +93,21 @@ def _results(estimates: Estimates) -> dict[str, Any]:
     }
 
 
-def _sums(estimates: SummedEstimates) -> dict[str, Any]:
+def _sums(estimates: SummedEstimates, source: Source) -> dict[str, Any]:
     """All that was summed over the rows."""
     design, criterion = estimates.design, estimates.criterion
     assert isinstance(design, RowlessDesign)
     digest, moments = design.digest, estimates.moments
     gram, products = criterion.system.gram, criterion.products
     return {
-        "state": design.recipe.state,
+        "state": source.state,
         "digest": {
             "rows": digest.rows,
             "missing": digest.missing,
             "zero_weight": digest.zero_weight,
             "fixed": digest.fixed,
             "random": digest.random,
-            "means": digest.means,
+            "means": {k: mean for k, mean in digest.means.items() if k in source.call.data},
             "offset_means": digest.offset_means,
         },
         "moments": {

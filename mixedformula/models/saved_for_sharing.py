@@ -1,0 +1,195 @@
+"""What ``save(columns="used")`` leaves out of a file.
+
+A model can depend on data that it seems not to use: scale(x) learns from rows outside the subset,
+and as.numeric(f) counts categories that no row has. So the design is built again after each
+removal, and one that would change the model is not made, with a warning.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mixedformula.errors import DataWarning, MixedFormulaError, quietly, warn
+from mixedformula.formula import Design, Formula
+from mixedformula.formula.bases import State
+from mixedformula.formula.data import Table, as_column, read_column
+from mixedformula.formula.data.rows import subset_rows
+from mixedformula.formula.deparse import deparse
+from mixedformula.formula.evaluate import Evaluator
+from mixedformula.formula.model import formula_for
+from mixedformula.formula.tree import Call as FunctionCall
+from mixedformula.formula.tree import walk
+from mixedformula.formula.values import Numbers, Value
+from mixedformula.models.call import Call
+from mixedformula.models.saved_data import UsedColumns, names_in, same_values, used_columns
+from mixedformula.partitioned.learning import Reading
+from mixedformula.partitioned.sums import sample_design
+
+_BY_ROW = ("weights", "offset", "subset")
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a saved design is built from.
+
+    For a fit that keeps sums, the call's data are a sample, and `state` is what the formula's
+    transformations learned from all the rows.
+    """
+
+    call: Call
+    state: dict[str, State] | None = None
+
+    def design(self) -> Design:
+        """Build the design, without repeating the fit's warnings."""
+        call = self.call
+        with quietly():
+            if self.state is None:
+                return call.design()
+            formula = formula_for(call.formula, call.data.names)
+            return sample_design(Reading(formula, call.keywords, self.state), call.data, None)
+
+
+def without_unused_data(source: Source) -> Source:
+    """The same model, from as little of the data as gives it."""
+    source = _without_labels_in_arguments(source)
+    design = source.design()
+    for remove, warning in _REMOVALS:
+        with suppress(MixedFormulaError):  # the model cannot even be built without it
+            if (smaller := remove(source, design.formula)) is None:
+                continue
+            if _same_model(design, rebuilt := smaller.design()):
+                source, design = smaller, rebuilt
+                continue
+        warn(warning, DataWarning)
+    return _without_unused_columns(source, design.formula)
+
+
+def _without_labels_in_arguments(source: Source) -> Source:
+    """Weights, an offset or a subset in a Series would no longer match the data's index."""
+    keywords = dict(source.call.keywords)
+    for name in _BY_ROW:
+        if (column := as_column(keywords.get(name))) is not None:
+            keywords[name] = column.array
+    return replace(source, call=replace(source.call, keywords=keywords))
+
+
+def _without_subtracted_terms(source: Source, formula: Formula) -> Source | None:
+    """``y ~ . - name`` reads the column that it takes away; written out, it does not."""
+    parts = [formula.fixed, *(bar.effects for bar in formula.bars)]
+    written = {text for part in parts for text in part.variables}
+    in_terms = {text for part in parts for term in (*part.terms, part.offsets) for text in term}
+    needed = [node for text, node in formula.variables.items() if text not in written - in_terms]
+    needed += [formula.left, *(node for bar in formula.bars for node in bar.factors)]
+    if names_in(formula.variables.values()) <= names_in(needed):
+        return None
+    written_out = source.call.changed(source.design(), ". ~ .", {}).formula
+    return replace(source, call=replace(source.call, formula=written_out))
+
+
+def _without_rows_outside_subset(source: Source, formula: Formula) -> Source | None:
+    call, table, subset = source.call, source.call.data, source.call.keywords["subset"]
+    if subset is None:
+        return None
+    selected = subset_rows(subset, table)[0]
+    rows = np.unique(selected)
+    if len(rows) == len(table.index):
+        return None
+    keywords = dict(call.keywords)
+    for name in _BY_ROW:
+        if (column := as_column(keywords.get(name))) is not None:
+            is_positions = name == "subset" and not _is_mask(column)
+            keywords[name] = rows.searchsorted(selected) if is_positions else column.array[rows]
+    response = call.response and (rows.searchsorted(call.response[0]), call.response[1])
+    columns = {name: table[name].take(rows) for name in used_columns(call, formula)}
+    data = _table_of(columns, _positions(table)[rows], table)
+    return replace(source, call=replace(call, data=data, keywords=keywords, response=response))
+
+
+def _is_mask(subset: pd.Series) -> bool:
+    value = read_column("subset", subset)
+    return isinstance(value, Numbers) and value.logical
+
+
+def _without_unused_levels(source: Source, formula: Formula) -> Source | None:
+    table, state = source.call.data, source.state
+    columns = {name: table[name] for name in used_columns(source.call, formula)}
+    pruned = {
+        name: column.cat.remove_unused_categories()
+        for name, column in columns.items()
+        if column.dtype == "category" and column.nunique() < len(column.cat.categories)
+    }
+    if state is None and not pruned:
+        return None
+    call = replace(source.call, data=_table_of(columns | pruned, _positions(table), table))
+    if state is None:
+        return Source(call)
+    # The sample has every level that is in use, so the levels can be learned again from it.
+    state = {key: learned for key, learned in state.items() if "levels" not in learned}
+    return Source(call, state)
+
+
+def _without_unused_columns(source: Source, formula: Formula) -> Source:
+    table, names = source.call.data, used_columns(source.call, formula)
+    data = _table_of({name: table[name] for name in names}, _positions(table), table)
+    call = replace(source.call, data=data)
+    if source.state is None:
+        return Source(call)
+    nodes = (node for variable in formula.variables.values() for node in walk(variable))
+    keys = {deparse(node) for node in nodes if isinstance(node, FunctionCall)}
+    keys |= {f"column {name}" for name in names}
+    state = source.design().recipe.state
+    return Source(call, {key: learned for key, learned in state.items() if key in keys})
+
+
+def _positions(table: Table) -> pd.Index:
+    """Each row's position in the original data, in place of a label that may identify it."""
+    return table.index if isinstance(table, UsedColumns) else pd.RangeIndex(len(table.index))
+
+
+def _table_of(columns: dict[str, pd.Series], index: pd.Index, original: Table) -> UsedColumns:
+    relabelled = {name: column.set_axis(index) for name, column in columns.items()}
+    return UsedColumns(relabelled, list(columns), index, original.name)
+
+
+def _same_model(old: Design, new: Design) -> bool:
+    """Whether two designs have the same terms, on the same values of their variables."""
+    if _outline(old) != _outline(new):
+        return False
+    before, after = _variables(old, new.formula), _variables(new, new.formula)
+    return all(map(same_values, before, after))
+
+
+def _outline(design: Design) -> tuple[object, ...]:
+    terms = [(term.group.name, term.columns) for term in design.terms]
+    return design.recipe.fixed.names, terms, design.nobs, design.n_missing
+
+
+def _variables(design: Design, formula: Formula) -> list[Value]:
+    recipe = design.recipe
+    evaluator = Evaluator(design.table, formula.source, recipe.functions, recipe.state)
+    return [evaluator.variable(node).take(design.rows) for node in formula.variables.values()]
+
+
+# Each removal, and what the user is told if the model cannot do without what it removes.
+_REMOVALS: list[tuple[Callable[[Source, Formula], Source | None], str]] = [
+    (
+        _without_subtracted_terms,
+        "The file holds the columns that the formula subtracts, since the model depends on them, "
+        "as it does where their missing values drop rows. To leave them out, fit a formula that "
+        "does not name them.",
+    ),
+    (
+        _without_rows_outside_subset,
+        "The file holds the rows outside subset=, since a term such as scale() or poly() learned "
+        "from them. To leave them out, drop them from the data before fitting.",
+    ),
+    (
+        _without_unused_levels,
+        "The file holds categories that no row has, since a term such as as.numeric() or "
+        "relevel() depends on them. To leave them out, use .cat.remove_unused_categories() "
+        "before fitting.",
+    ),
+]
