@@ -15,19 +15,18 @@ from mixedformula.errors import DataError, FormulaError
 
 
 def coding_matrix(name: str, levels: int) -> Floats:
-    """R's contr.sum, contr.helmert or contr.poly."""
+    """R's contr.sum or contr.helmert."""
     from formulaic.transforms import contrasts
 
     kinds: dict[str, Any] = {
         "contr.sum": contrasts.SumContrasts,
         "contr.helmert": contrasts.HelmertContrasts,
-        "contr.poly": contrasts.PolyContrasts,
     }
     return np.array(kinds[name]().get_coding_matrix(list(range(levels))), dtype=float)
 
 
-def orthogonal_polynomials(x: Floats, degree: int, state: dict[str, Any]) -> Floats:
-    """The basis of R's poly; an empty `state` is filled, and a full one is used."""
+def three_term_polynomials(x: Floats, degree: int, state: dict[str, Any]) -> Floats:
+    """The basis of poly() by the three-term recurrence; an empty `state` is filled."""
     from formulaic.transforms import poly
 
     own = {key: dict(enumerate(values)) for key, values in state.items()}

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.formula.backend import b_splines, orthogonal_polynomials, polynomial_state
+from mixedformula.formula.backend import b_splines, polynomial_state
 from mixedformula.formula.operators import numeric, single, switch, vector, whole
+from mixedformula.formula.polynomials import is_orthonormal, orthogonal_polynomials
 from mixedformula.formula.tree import MOST_TERMS
 from mixedformula.formula.values import Factor, Numbers, Value
 
@@ -103,7 +104,7 @@ def poly(
         if not (own or plain) and isinstance(given, Numbers) and given.counts is not None:
             used = given.counts > 0
             _check_degree(given.values[used], order)
-            own.update(polynomial_state(given.values[used], given.counts[used], order))
+            own.update(_state_from_counts(given.values[used], given.counts[used], order))
     bases = [_powers(own, c, order, plain) for own, c in zip(learned, columns, strict=True)]
     if len(bases) == 1:
         return Numbers(bases[0], columns=_numbered(order))
@@ -116,6 +117,19 @@ def poly(
     ]
     names = tuple(".".join(map(str, own)) for own in powers[1:])
     return Numbers(np.column_stack(products), columns=names)
+
+
+def _state_from_counts(values: Floats, counts: Floats, order: int) -> State:
+    """The state for data that are not in memory, where only the three-term recurrence applies."""
+    with np.errstate(all="ignore"):
+        state = polynomial_state(values, counts, order)
+    # There is no better method to fall back on, so only an error that would show is refused.
+    if not is_orthonormal(orthogonal_polynomials(values, order, state), counts, 1e-5):
+        raise ValueError(
+            "over partitions, polynomials of this degree lose their accuracy; lower the degree, "
+            "or use ns() with knots"
+        )
+    return state
 
 
 def _powers(state: State, values: Floats, order: int, raw: bool) -> Floats:

@@ -11,10 +11,11 @@ from mixedformula._types import Floats
 from mixedformula.errors import DataError
 from mixedformula.formula.backend import coding_matrix
 from mixedformula.formula.data import doubles
+from mixedformula.formula.polynomials import orthogonal_polynomials
 from mixedformula.formula.values import Factor, label_names, match_labels
 
 NAMES = ("contr.treatment", "contr.sum", "contr.helmert", "contr.poly", "contr.SAS")
-# Beyond this many levels, orthogonal polynomials lose their accuracy.
+# R's limit. A factor with more ordered levels is almost surely a number or an identifier.
 _MOST_POLYNOMIAL = 95
 
 
@@ -92,9 +93,10 @@ def contrast_coding(name: str, factor: Factor, chosen: Any) -> Coding:
         if levels > _MOST_POLYNOMIAL:
             raise DataError(
                 f"{name} has {levels} ordered levels, too many for polynomial contrasts. "
-                "Make it numeric or unordered."
+                f"Write factor({name}, ordered = FALSE), or as.numeric({name}) for a linear trend."
             )
         suffixes = [".L", ".Q", ".C", *(f"^{k}" for k in range(4, levels))][: levels - 1]
+        return Coding(suffixes, orthogonal_polynomials(np.arange(float(levels)), levels - 1, {}))
     return Coding(suffixes, coding_matrix(chosen, levels))
 
 

@@ -1,0 +1,76 @@
+"""Orthogonal polynomials that stay accurate at any degree.
+
+The usual three-term recurrence loses orthogonality once the degree is a fair share of the number
+of distinct values, and its norms overflow for large values. Where that happens, each polynomial is
+instead made orthogonal to all the earlier ones, twice (the Arnoldi process).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mixedformula._types import Floats
+from mixedformula.formula.backend import three_term_polynomials
+
+# The largest error in the columns' cross-products for which the recurrence is accepted.
+_TOLERANCE = 1e-10
+
+
+def orthogonal_polynomials(x: Floats, degree: int, state: dict[str, Any]) -> Floats:
+    """The basis of R's poly(); an empty `state` is filled, and a full one is used."""
+    if "steps" in state:
+        return _replayed(x, state)
+    is_new = not state
+    with np.errstate(all="ignore"):
+        basis = three_term_polynomials(x, degree, state)
+    known = ~np.isnan(x)
+    if not is_new or is_orthonormal(basis[known], np.ones(known.sum()), _TOLERANCE):
+        return basis
+    state.clear()
+    state.update(_arnoldi(x[known], degree))
+    return _replayed(x, state)
+
+
+def is_orthonormal(basis: Floats, counts: Floats, tolerance: float) -> bool:
+    """Whether columns are orthonormal, and orthogonal to a constant, when rows have counts."""
+    with np.errstate(all="ignore"):
+        products = basis.T * counts @ basis - np.eye(basis.shape[1])
+        errors = np.append(products, counts @ basis / np.sqrt(counts.sum()))
+    return bool((np.abs(errors) < tolerance).all())
+
+
+def _arnoldi(x: Floats, degree: int) -> dict[str, Any]:
+    """The state: for each degree, the multiples of the earlier ones to take off, and a norm."""
+    values, counts = np.unique(x, return_counts=True)
+    centre, width = float(np.median(values)), float(np.ptp(values))
+    constant = float(1 / np.sqrt(len(x)))
+    scaled, columns, steps = (values - centre) / width, [np.full(len(values), constant)], []
+    for _ in range(degree):
+        column, passes = scaled * columns[-1], []
+        for _ in range(2):
+            passes.append((np.array(columns) @ (counts * column)).tolist())
+            column = _subtracted(column, columns, passes[-1])
+        norm = float(np.sqrt(counts @ column**2))
+        columns.append(column / norm)
+        steps.append([*passes, norm])
+    return {"centre": centre, "width": width, "constant": constant, "steps": steps}
+
+
+def _replayed(x: Floats, state: dict[str, Any]) -> Floats:
+    """The same operations in the same order, so that a fitted value gets the very same numbers."""
+    values, places = np.unique(x, return_inverse=True)
+    scaled = (values - state["centre"]) / state["width"]
+    columns = [np.full(len(values), state["constant"])]
+    for *passes, norm in state["steps"]:
+        column = scaled * columns[-1]
+        for multiples in passes:
+            column = _subtracted(column, columns, multiples)
+        columns.append(column / norm)
+    return np.column_stack(columns[1:])[places]
+
+
+def _subtracted(column: Floats, earlier: list[Floats], multiples: list[float]) -> Floats:
+    """One column at a time: a matrix product would round a row differently in another table."""
+    for multiple, other in zip(multiples, earlier, strict=True):
+        column = column - multiple * other
+    return column
