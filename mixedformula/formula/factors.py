@@ -119,10 +119,20 @@ def _refuse_new_levels(state: State, x: Factor) -> None:
 
 def relevel(state: State, x: Value, ref: Value) -> Factor:
     """Move one level, given by its label or its number, to the front."""
-    if not isinstance(x, Factor) or x.ordered:
-        raise TypeError("it takes an unordered factor; write relevel(factor(x), ref = ...)")
+    if not isinstance(x, Factor):
+        raise TypeError('it takes a factor, not numbers; write relevel(factor(x), ref = "level")')
+    if x.ordered:
+        raise TypeError(
+            "an ordered factor has no reference level; "
+            'write relevel(factor(x, ordered = FALSE), ref = "level")'
+        )
     if isinstance(ref, Numbers):
-        first = whole("ref", ref, 1, len(x.labels)) - 1
+        if len(ref) != 1 or ref.values.item() not in range(1, len(x.labels) + 1):
+            raise ValueError(
+                f"as in R, a number for ref is a position among the {len(x.labels)} levels; "
+                f'put a level\'s name in quotes, as in ref = "{x.names[-1]}"'
+            )
+        first = int(ref.values.item()) - 1
     elif len(ref) != 1 or (first := int(match_labels(listed(ref), x.labels)[0])) < 0:
         raise ValueError(f"ref must be one of the levels: {', '.join(x.names[:12])}")
     order = np.r_[first, :first, first + 1 : len(x.labels)]
