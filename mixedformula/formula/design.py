@@ -21,12 +21,14 @@ from mixedformula.formula.bases import State
 from mixedformula.formula.data import Table, snapshot
 from mixedformula.formula.data.rows import check_finite
 from mixedformula.formula.deparse import deparse, plain_name
+from mixedformula.formula.evaluate import Evaluator
 from mixedformula.formula.frame import Frame
 from mixedformula.formula.grouping import Grouping
 from mixedformula.formula.matrix import Blueprint, draw_up, independent_columns
 from mixedformula.formula.model import Formula, formula_for
 from mixedformula.formula.operators import DATES_NEED_A_UNIT
-from mixedformula.formula.slips import warn_of_slips, without_response
+from mixedformula.formula.other_rows import Evaluation
+from mixedformula.formula.slips import warn_of_ar1, warn_of_order, warn_of_slips, without_response
 from mixedformula.formula.terms import Terms
 from mixedformula.formula.values import Factor, Numbers, Value
 
@@ -62,6 +64,8 @@ class Recipe:
         The column that `offset=` named, or whether it was an array.
     offset_mean : float
         That argument's mean.
+    user_calls : dict
+        The arguments and result of each call of a user's function in the fit.
     """
 
     fixed: Blueprint
@@ -70,6 +74,11 @@ class Recipe:
     offset: str | bool
     offset_mean: float
     functions: Mapping[str, Callable[..., Any]]
+    user_calls: Mapping[str, Evaluation]
+
+    def evaluator(self, table: Table, source: str) -> Evaluator:
+        """An evaluator that gives new data the meaning that the fitted data had."""
+        return Evaluator(table, source, self.functions, self.state, fitted_calls=self.user_calls)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -92,6 +101,8 @@ class Design:
         Without aliased columns.
     y : ndarray of shape (n,) or (n, k)
         For a factor, codes into `response_levels`.
+    response_is_text : bool
+        Whether those levels are in alphabetical order, rather than in one that the user declared.
     offset : ndarray or None
         The sum of the argument and the formula's terms.
     terms : tuple of RandomTerm
@@ -108,6 +119,7 @@ class Design:
     X: Floats
     y: Floats
     response_levels: tuple[str, ...] | None
+    response_is_text: bool
     weights: Floats | None
     offset: Floats | None
     terms: tuple[RandomTerm, ...]
@@ -202,7 +214,8 @@ def assemble_design(
 ) -> Design:
     """The matrices of a model frame."""
     y, response_levels = _response(parsed.response, frame)
-    blueprint, X = _model_matrix(fixed, frame, _contrasts_by_variable(contrasts, fixed, frame))
+    chosen = _contrasts_by_variable(contrasts, fixed, frame)
+    blueprint, X = _model_matrix(fixed, frame, chosen)
     owners, whole = parsed.owners(blueprint), X if columns is None else columns
     if owners.any():
         parts = (np.flatnonzero(owners == k) for k in np.unique(owners))
@@ -216,6 +229,7 @@ def assemble_design(
         offset if isinstance(offset, str) else offset is not None,
         0.0 if frame.offset is None else float(frame.offset.mean()),
         frame.evaluator.functions,
+        frame.evaluator.user_calls,
     )
     design = Design(
         formula=parsed,
@@ -224,6 +238,7 @@ def assemble_design(
         X=X if len(kept) == X.shape[1] else X[:, kept],
         y=y,
         response_levels=response_levels,
+        response_is_text=bool(response_levels) and frame.factor(parsed.response).origin == "text",
         weights=frame.weights,
         offset=total_offset(fixed, frame.value, frame.offset),
         terms=_random_terms(parsed, frame),
@@ -232,6 +247,10 @@ def assemble_design(
         n_zero_weight=frame.n_zero_weight,
         excluded=(frame.candidates, frame.kept) if frame.na_action == "exclude" else None,
     )
+    blueprints = [blueprint, *(term.blueprint for term in design.terms)]
+    warn_of_order(blueprints, frame, chosen)
+    for term in design.terms:
+        warn_of_ar1(term.bar, term.blueprint)
     if dropped := design.dropped:
         warn(
             f"The fixed-effect model matrix is rank deficient, so {', '.join(dropped)} "

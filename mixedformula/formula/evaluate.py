@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from difflib import get_close_matches
-from functools import cache
+from functools import cache, partial
 from typing import Any, get_args
 
 import numpy as np
@@ -17,6 +17,7 @@ from mixedformula.formula.bases import State
 from mixedformula.formula.data import Table, as_series, doubles, read_column
 from mixedformula.formula.deparse import deparse, plain_name
 from mixedformula.formula.functions import FUNCTIONS, bind_columns
+from mixedformula.formula.other_rows import Evaluation, check_new_rows
 from mixedformula.formula.tree import (
     Call,
     Chain,
@@ -66,6 +67,8 @@ class Evaluator:
         What a fit learned from its data, to use on new data.
     learning : bool, default False
         Whether this is a fit, for which any column of the table is one of the formula's.
+    fitted_calls : mapping, optional
+        The `user_calls` of the fit, with which those on new data must be consistent.
     """
 
     def __init__(
@@ -75,9 +78,11 @@ class Evaluator:
         functions: Mapping[str, Callable[..., Any]],
         state: dict[str, State] | None = None,
         learning: bool = False,
+        fitted_calls: Mapping[str, Evaluation] | None = None,
     ) -> None:
         self.table, self.source, self.functions = table, source, functions
-        self.learning = learning
+        self.learning, self.fitted_calls = learning, fitted_calls or {}
+        self.user_calls: dict[str, Evaluation] = {}
         self.state = {key: dict(own) for key, own in (state or {}).items()}
         self.columns: dict[str, Value] = {}
         self.known: dict[Node, Value] = {}  # values that stand in for expressions
@@ -254,8 +259,20 @@ class Evaluator:
         )
 
     def _call_users(self, node: Call) -> Value:
+        text = deparse(node)
+        arguments = [
+            None if operand == Keyword("NULL") else self.evaluate(operand)
+            for operand in node.operands
+        ]
+        call = Evaluation(arguments, self._apply_users(node, arguments), len(self.table.index))
+        if text in self.fitted_calls:
+            check_new_rows(text, partial(self._apply_users, node), self.fitted_calls[text], call)
+        self.user_calls[text] = call
+        return call.result
+
+    def _apply_users(self, node: Call, arguments: list[Value | None]) -> Value:
         """The user's function gets arrays, Categoricals and plain constants."""
-        given = [(k, self._plain(own)) for k, own in zip(node.keywords, node.operands, strict=True)]
+        given = list(zip(node.keywords, map(self._plain, node.operands, arguments), strict=True))
         try:
             result = self.functions[node.function](
                 *(value for key, value in given if key is None),
@@ -268,10 +285,9 @@ class Evaluator:
             return Numbers(doubles(result), columns=names)
         return read_column(deparse(node), as_series([result] if np.ndim(result) == 0 else result))
 
-    def _plain(self, node: Node) -> Any:
-        if node == Keyword("NULL"):
+    def _plain(self, node: Node, value: Value | None) -> Any:
+        if value is None:
             return None
-        value = self.evaluate(node)
         constant = isinstance(
             node.children[0] if isinstance(node, Unary) else node, Number | Text | Keyword
         )

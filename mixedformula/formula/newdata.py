@@ -107,7 +107,7 @@ def new_design(
     Without `groups` the terms get no codes; with `aliased`, X keeps the dropped columns.
     """
     table, recipe = snapshot(newdata), design.recipe
-    builder = Builder(Evaluator(table, design.formula.source, recipe.functions, recipe.state))
+    builder = Builder(recipe.evaluator(table, design.formula.source))
     if offset is None and recipe.offset is True:
         raise DataError(
             "The fit was given its offset as an array, so pass offset= for the new rows."

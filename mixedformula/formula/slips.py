@@ -1,15 +1,22 @@
 """Formulas that R accepts, but that seldom say what their writer meant."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
-from mixedformula.errors import MixedFormulaWarning, warn
-from mixedformula.formula.bars import ONE, is_bar
+from mixedformula.errors import DataWarning, MixedFormulaWarning, warn
+from mixedformula.formula.bars import ONE, Bar, is_bar
 from mixedformula.formula.deparse import deparse
+from mixedformula.formula.evaluate import builtin_name
+from mixedformula.formula.frame import Frame
+from mixedformula.formula.matrix import Blueprint
 from mixedformula.formula.model import Formula
 from mixedformula.formula.terms import Terms, is_algebra
-from mixedformula.formula.tree import Chain, Name
-from mixedformula.formula.values import Numbers, Value
+from mixedformula.formula.tree import Call, Chain, Name, Node, joined, walk
+from mixedformula.formula.values import Factor, Numbers, Value
+
+# The label that pandas.cut and pandas.qcut give a bin, such as (0.5, 2.0].
+_BIN = re.compile(r"[(\[].+, .+[)\]]")
 
 
 def warn_of_slips(formula: Formula, value: Callable[[str], Value]) -> None:
@@ -36,6 +43,78 @@ def warn_of_slips(formula: Formula, value: Callable[[str], Value]) -> None:
                 waiting += node.children
             case _ if is_bar(node):
                 waiting.append(node.children[0])
+
+
+def warn_of_ar1(bar: Bar, blueprint: Blueprint) -> None:
+    """Warn of an ar1() term whose columns are not the times, though it names just one variable."""
+    effects = bar.effects
+    if bar.structure != "ar1" or len(effects.terms) != 1 or len(effects.terms[0]) != 1:
+        return
+    (text,), (coding,) = effects.terms[0], blueprint.codings[0]
+    is_factor = text in blueprint.levels
+    if not effects.intercept and (is_factor or len(coding.suffixes) > 1):
+        return
+    group = deparse(joined(":", list(bar.factors)))
+    times = text if is_factor else f"factor({text})"
+    likely = f"ar1(0 + {times} | {group}{'' if bar.hom else ', hom = FALSE'})"
+    columns = ", ".join([*blueprint.names[:4], *["..."] * (len(blueprint.names) > 4)])
+    warn(
+        f"{bar.text} has the columns {columns}, rather than one for each value of {text}, so it is "
+        f"not an autoregression over {text}. For that, write {likely}.",
+        MixedFormulaWarning,
+    )
+
+
+def warn_of_order(blueprints: Iterable[Blueprint], frame: Frame, chosen: Collection[str]) -> None:
+    """Warn of polynomial contrasts that come of an order which pandas, not the user, declared.
+
+    `chosen` has the variables that were given contrasts.
+    """
+    polynomial = {
+        text: coding.suffixes
+        for blueprint in blueprints
+        for term, codings in zip(blueprint.terms.terms, blueprint.codings, strict=True)
+        for text, coding in zip(term, codings, strict=True)
+        if text in blueprint.levels and coding.matrix is not None and text not in chosen
+    }
+    for text, suffixes in polynomial.items():
+        node, factor = frame.nodes[text], frame.factor(text)
+        if factor.contrasts is not None or _asks_for_order(node):
+            continue
+        declared = frame.evaluator.variable(node)
+        assert isinstance(declared, Factor)
+        if all(map(_BIN.fullmatch, factor.names)):
+            cause = "pandas.cut and pandas.qcut make their bins ordered"
+        elif len(factor.labels) == 2 and not _are_doses(declared):
+            cause = "pandas.read_stata and pandas.cut make every factor ordered"
+        else:
+            continue
+        columns = ", ".join(text + suffix for suffix in suffixes[:3])
+        unordered = (
+            f"call .cat.as_unordered() on the column, or write factor({text}, ordered = FALSE)"
+        )
+        warn(
+            f"{text} is an ordered factor, so it gets polynomial contrasts ({columns}), whose "
+            f"coefficients are not differences from the level {factor.names[0]!r}. That may not "
+            f"be meant, since {cause}. For differences, {unordered}. To keep the polynomials, "
+            f"write ordered({text}).",
+            DataWarning,
+        )
+
+
+def _asks_for_order(node: Node) -> bool:
+    """Whether the formula itself has ordered(), or an argument such as ordered = TRUE."""
+    return any(
+        builtin_name(call.function) == "ordered"
+        or any(keyword.startswith("ord") for keyword in filter(None, call.keywords))
+        for call in walk(node)
+        if isinstance(call, Call)
+    )
+
+
+def _are_doses(factor: Factor) -> bool:
+    """Whether the levels are three or more numbers, whose order is real even if two are in use."""
+    return len(factor.labels) > 2 and all(re.fullmatch(r"-?[\d.]+", name) for name in factor.names)
 
 
 def without_response(formula: Formula) -> Terms:

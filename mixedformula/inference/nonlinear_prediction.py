@@ -1,13 +1,19 @@
 """Predictions of a nonlinear model; their errors are those of its linearization at each row."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.formula import NewDesign
-from mixedformula.formula.evaluate import Evaluator
+from mixedformula.formula.deparse import deparse
+from mixedformula.formula.mean import Mean
 from mixedformula.formula.nonlinear import mean_on
+from mixedformula.formula.other_rows import Evaluation, check_new_rows
+from mixedformula.formula.tree import Node
+from mixedformula.formula.values import Numbers
 from mixedformula.inference.nonlinear import NonlinearEstimates
 from mixedformula.inference.prediction import Prediction
 
@@ -28,9 +34,10 @@ class NonlinearPrediction(Prediction):
             )
         else:
             formula, recipe = design.formula, design.recipe
-            evaluator = Evaluator(self.table, formula.source, recipe.functions, recipe.state)
+            evaluator = recipe.evaluator(self.table, formula.source)
             values = {text: evaluator.variable(node) for text, node in formula.covariates.items()}
             mean = mean_on(formula, values, recipe.functions)
+            self._check_functions(mean)
             missing = np.any([missing, *(value.missing for value in values.values())], axis=0)
         random = {
             k: (own, np.pad(self.estimates.effects[k], ((0, 1), (0, 0)))[codes])
@@ -40,6 +47,26 @@ class NonlinearPrediction(Prediction):
         X, scaled = rows.X * self.slopes[design.owners[0]].T, self._scaled(self.chosen, rows.values)
         self.rows = NewDesign(X, None, scaled, rows.codes, missing, rows.index)
         return np.where(missing, np.nan, found)
+
+    def _check_functions(self, mean: Mean) -> None:
+        """Refuse a user's function of the parameters whose value depends on the other rows."""
+        design = self.estimates.design
+        if mean.is_exact:
+            return
+
+        def mean_of(arguments: list[Any]) -> Numbers:
+            parameters, *columns = (argument.values for argument in arguments)
+            covariates = dict(zip(mean.covariates, columns, strict=True))
+            return Numbers(replace(mean, covariates=covariates)(parameters.T, 0)[0])
+
+        def evaluation(covariates: Mapping[Node, Floats], X: Floats) -> Evaluation:
+            parameters = self.estimates.parameters_with(X, {}).T
+            arguments = [Numbers(parameters), *(Numbers(covariates[k]) for k in mean.covariates)]
+            return Evaluation(arguments, mean_of(arguments), len(X))
+
+        fitted = evaluation(design.mean.covariates, design.plain[0])
+        new = evaluation(mean.covariates, self.rows.X)
+        check_new_rows(deparse(mean.node), mean_of, fitted, new)
 
     def _scaled(self, terms: list[int], values: list[Floats]) -> list[Floats]:
         owners = self.estimates.design.owners[1]

@@ -14,6 +14,7 @@ from mixedformula.formula import Formula, snapshot
 from mixedformula.formula.bases import State
 from mixedformula.formula.deparse import deparse
 from mixedformula.formula.evaluate import Evaluator, builtin_name
+from mixedformula.formula.other_rows import alike
 from mixedformula.formula.tree import Call, Name, Node, walk
 from mixedformula.formula.values import Factor, Numbers, Value, as_factor, crossed
 from mixedformula.partitioned.passes import reduce_partitions, stacked
@@ -215,15 +216,10 @@ def check_by_row(reading: Reading, rows: pd.DataFrame) -> None:
     for call in {node for node in nodes if isinstance(node, Call) and not reading.builtin(node)}:
         some = rows.iloc[:: len(rows) // 1000 + 1]
         whole = reading.evaluator(some).variable(call)
-        for part in filter(len, np.array_split(np.arange(len(some)), 2)):
-            if not _alike(whole.take(part), reading.evaluator(some.iloc[part]).variable(call)):
+        # Two halves can have one mean, so the first and the last row are also tried alone.
+        alone = [np.array([row, row]) for row in (0, len(some) - 1)] if len(some) else []
+        for part in filter(len, [*np.array_split(np.arange(len(some)), 2), *alone]):
+            if not alike(whole.take(part), reading.evaluator(some.iloc[part]).variable(call)):
                 raise _cannot(
                     call, "a row's value depends on the other rows. Make it work row by row"
                 )
-
-
-def _alike(first: Value, second: Value) -> bool:
-    if isinstance(first, Numbers) and isinstance(second, Numbers):
-        return np.allclose(first.values, second.values, rtol=1e-12, atol=0, equal_nan=True)
-    left, right = (np.append(f.names, "")[f.codes] for f in map(as_factor, (first, second)))
-    return np.array_equal(left, right)
