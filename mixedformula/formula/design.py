@@ -109,6 +109,8 @@ class Design:
         In lme4's order.
     rows, missing_rows : ndarray
         Positions in the table of the rows in use, and of those dropped for missing values.
+    gap_counts : dict
+        The number of missing values of each variable that has any.
     excluded : tuple of ndarray, or None
         Under ``na_action="exclude"``, the subset's positions and which of them are in use.
     """
@@ -125,6 +127,7 @@ class Design:
     terms: tuple[RandomTerm, ...]
     rows: Ints
     missing_rows: Ints
+    gap_counts: Mapping[str, int]
     n_zero_weight: int
     excluded: tuple[Ints, Bools] | None
 
@@ -244,6 +247,7 @@ def assemble_design(
         terms=_random_terms(parsed, frame),
         rows=frame.rows,
         missing_rows=frame.candidates[frame.incomplete],
+        gap_counts=frame.gap_counts,
         n_zero_weight=frame.n_zero_weight,
         excluded=(frame.candidates, frame.kept) if frame.na_action == "exclude" else None,
     )
@@ -279,8 +283,9 @@ def _response(text: str, frame: Frame) -> tuple[Floats, tuple[str, ...] | None]:
         raise DataError(f"The response {text} {DATES_NEED_A_UNIT}.")
     if len(value.labels) > 2 and (cell := frame.misread(text)) is not None:
         raise DataError(
-            f"The response {text} is text, not numbers: it has the cell {cell!r}. Convert it with "
-            "pandas.to_numeric, or read the file with decimal= or na_values= set."
+            f"The response {text} is text, not numbers: it has the cell {cell!r}. Read the file "
+            "with decimal= or na_values= set, or convert it with pandas.to_numeric, where "
+            "errors='coerce' makes any cell that is not a number missing."
         )
     return value.codes.astype(float), tuple(value.names)
 

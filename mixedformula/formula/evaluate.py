@@ -40,6 +40,14 @@ _TRUTHS = {"TRUE": 1.0, "T": 1.0, "FALSE": 0.0, "F": 0.0, "NA": np.nan}
 # The functions that make labels of numbers, or whose result jumps when a number passes some value.
 _STEP_FUNCTIONS = {"factor", "as.factor", "ordered", "interaction", "C", "dummy", "cut"}
 _STEP_FUNCTIONS |= {"round", "floor"}
+# What to write in place of the functions of statsmodels' formulas.
+_FROM_STATSMODELS = {
+    "Q": "the column's name in backticks, as in `body mass`",
+    "center": "scale(x, scale = FALSE)",
+    "standardize": "scale(x)",
+    "cr": "ns(x, df = 3) for a natural cubic spline",
+    "np.power": "I(x^2) for a square",
+}
 _signature = cache(inspect.signature)
 
 
@@ -249,6 +257,13 @@ class Evaluator:
 
     def _unknown(self, node: Call) -> FormulaError:
         known = [*FUNCTIONS, "cbind", *self.functions]
+        if node.function in _FROM_STATSMODELS:
+            return error_at(
+                self.source,
+                node.at,
+                f"Unknown function {node.function}(). Formulas here are R's, so write "
+                f"{_FROM_STATSMODELS[node.function]}.",
+            )
         near = get_close_matches(node.function, known, n=1, cutoff=0.75)
         return error_at(
             self.source,

@@ -29,6 +29,18 @@ class NoRowsError(DataError):
     missing = zero_weight = 0
 
 
+def dropped_rows(gap_counts: Mapping[str, int], count: int) -> str:
+    """What to add to an error that may come of missing values, given each variable's count."""
+    if not count:
+        return ""
+    worst = max(gap_counts, key=gap_counts.__getitem__, default=None)
+    where = "" if worst is None else f" ({worst} lacks {gap_counts[worst]:,})"
+    return (
+        f" The cause may be that {plural(count)} had missing values{where} and had to be dropped. "
+        "If so, fill them in; for a spreadsheet's merged cells, ffill() does that."
+    )
+
+
 class Frame:
     """The variables of a formula on the rows that a fit uses.
 
@@ -73,6 +85,7 @@ class Frame:
         gaps |= {text: self._selected(value.missing) for text, value in self._whole.items()}
         gaps |= {f"{name}=": self._selected(np.isnan(values)) for name, values in given.items()}
         gaps = {text: own for text, own in gaps.items() if own.any()}
+        self.gap_counts = {text: int(rows.sum()) for text, rows in gaps.items()}
         self.incomplete = self._incomplete(gaps, na_action)
         self.kept = ~self.incomplete
         if "weights" in given:
@@ -176,12 +189,14 @@ class Frame:
             raise DataError(
                 f"The factor {text} has only one level ({value.names[0]}) in the rows used, so it "
                 "has no effect to estimate. Remove it from the formula."
+                + dropped_rows(self.gap_counts, int(self.incomplete.sum()))
             )
         if (cell := self.misread(text)) is not None:
             warn(
                 f"{text} is text that looks like numbers (it has the cell {cell!r}), so it is a "
-                f"factor with {len(value.labels)} levels. Convert it with pandas.to_numeric, or "
-                f"write factor({text}) if that is what you mean.",
+                f"factor with {len(value.labels)} levels. Convert it with pandas.to_numeric, "
+                "where errors='coerce' makes any cell that is not a number missing; or write "
+                f"factor({text}) if that is what you mean.",
                 DataWarning,
             )
             self._factors[text] = replace(value, origin="factor")  # one warning is enough

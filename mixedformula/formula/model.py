@@ -158,7 +158,8 @@ def _parsed(source: str, dot: tuple[str, ...]) -> Formula:
     if not typed:
         raise FormulaError(
             "The formula has no random-effects term. Add one for your grouping column, as in "
-            f"{deparse(left)} ~ {deparse(right)} + (1 | group)."
+            f"{deparse(left)} ~ {deparse(right)} + (1 | group). A model with none is an ordinary "
+            "regression, which this package does not fit; statsmodels' ols() and glm() do."
         )
     if (response := deparse(left)) in fixed.variables:  # it appeared first, so it leads its terms
         terms = (tuple(sorted(term, key=response.__ne__)) for term in fixed.terms)

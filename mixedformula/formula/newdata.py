@@ -13,7 +13,7 @@ from mixedformula.formula.bars import Bar, separate
 from mixedformula.formula.data import snapshot
 from mixedformula.formula.data.rows import check_finite, row_numbers
 from mixedformula.formula.design import Design, RandomTerm, same_term, total_offset
-from mixedformula.formula.evaluate import Evaluator
+from mixedformula.formula.evaluate import Evaluator, UnknownColumnError
 from mixedformula.formula.matrix import Blueprint
 from mixedformula.formula.parser import parse_sides
 from mixedformula.formula.tree import Node, Number
@@ -64,7 +64,7 @@ class Builder:
             raise DataError(
                 f"{text} was numeric in the fit, but is not in the new data. Convert it."
             )
-        check_finite(text, value.values[~value.missing])
+        check_finite(text, value.values[~value.missing], new=True)
         return value
 
     def matrix(self, blueprint: Blueprint) -> Floats:
@@ -117,15 +117,24 @@ def new_design(
     given = None if offset is None else row_numbers("offset", offset, table)
     if given is not None:
         builder.missing |= np.isnan(given)
-        check_finite("offset", given[~builder.missing])
+        check_finite("offset", given[~builder.missing], new=True)
         given = given.copy()
     fixed = recipe.fixed.terms
     total = total_offset(
         fixed, lambda text: builder.variable(text, fixed.variables[text], None), given
     )
     X = builder.matrix(recipe.fixed)[:, slice(None) if aliased else recipe.kept]
-    values = [builder.matrix(design.terms[k].blueprint) for k in terms]
-    codes = [builder.codes(design.terms[k], allow_new_levels) for k in terms if groups]
+    try:
+        values = [builder.matrix(design.terms[k].blueprint) for k in terms]
+        codes = [builder.codes(design.terms[k], allow_new_levels) for k in terms if groups]
+    except UnknownColumnError as error:
+        if not groups:  # a prediction interval needs the columns even of the terms left out
+            raise
+        message, newline, place = str(error).partition("\n")
+        raise UnknownColumnError(
+            f"{message} Only the random effects need it: to predict for the population, pass "
+            f"re_form='~0'.{newline}{place}"
+        ) from None
     return NewDesign(X, total, values, codes, builder.missing, table.index)
 
 

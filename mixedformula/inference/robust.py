@@ -24,13 +24,14 @@ def _clusters(design: Design) -> Grouping:
         if (parent[term.group.codes] != outer.codes).any():
             raise MixedFormulaError(
                 f"vcov='CR2' needs independent clusters, but {term.group.name} and {outer.name} "
-                "are crossed. Use ddf='Kenward-Roger' or bootMer() instead."
+                "are crossed. Leave vcov out, and use ddf='Satterthwaite' or bootMer()."
             )
     largest = int(np.bincount(outer.codes).max())
     if 64.0 * largest**2 > memory_limit():
         raise MixedFormulaError(
             f"vcov='CR2' holds a matrix for each level of {outer.name}, and the largest, of "
-            f"{largest:,} rows, does not fit in memory. Use ddf='Satterthwaite' instead."
+            f"{largest:,} rows, does not fit in memory. Leave vcov out, and use "
+            "ddf='Satterthwaite'."
         )
     return outer
 

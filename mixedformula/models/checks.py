@@ -4,6 +4,7 @@ import numpy as np
 
 from mixedformula.errors import DataError, DataWarning, RankDeficiencyWarning, warn
 from mixedformula.formula import Design, RandomTerm
+from mixedformula.formula.frame import dropped_rows
 from mixedformula.formula.rowless import RowlessDesign
 from mixedformula.models.control import Control
 
@@ -13,14 +14,16 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
 
     With a `residual` variance, as many effects as rows are already too many.
     """
-    rows = design.nobs
+    rows, dropped = design.nobs, _dropped_rows(design)
     for term in design.terms:
         name, levels, width = term.group.name, term.group.n_levels, len(term.columns)
         if levels < 2:
+            # Without its only term there would be no mixed model to fit.
+            other = "remove the term" if len(design.terms) > 1 else "fit an ordinary regression"
             raise DataError(
                 f"The grouping factor {name} has only one level ({term.group.level_names[0]}) in "
-                f"the rows used, so {term.bar.text} has no variance to estimate. Remove the "
-                "term, or use data with more groups."
+                f"the rows used, so {term.bar.text} has no variance to estimate. Use data with "
+                f"more groups, or {other}.{dropped}"
             )
         if residual and levels >= rows:
             _act(
@@ -28,6 +31,7 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
                 "check_nobs_vs_nlev",
                 f"The grouping factor {name} has a level for every row ({rows}), so its variance "
                 "cannot be told from the residual's. Group by a column that repeats",
+                dropped,
             )
         elif levels * width + residual > rows and term.bar.structure == "us":
             _act(
@@ -35,6 +39,7 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
                 "check_nobs_vs_nRE",
                 f"{term.bar.text} has {levels} x {width} = {levels * width} random effects for "
                 f"{rows} rows, so its covariance is probably not identified. Give it fewer columns",
+                dropped,
             )
         elif residual and _repeats_the_residual(design, term):
             warn(
@@ -43,6 +48,13 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
                 "or data with several rows in a cell.",
                 DataWarning,
             )
+
+
+def _dropped_rows(design: Design) -> str:
+    """A sentence on the incomplete rows, if there are any."""
+    # A design without its rows has counts by variable only for a sample of them.
+    counts = {} if isinstance(design, RowlessDesign) else design.gap_counts
+    return dropped_rows(counts, design.n_missing)
 
 
 def _repeats_the_residual(design: Design, term: RandomTerm) -> bool:
@@ -58,12 +70,12 @@ def _repeats_the_residual(design: Design, term: RandomTerm) -> bool:
     return len(np.unique(effects)) == len(rows)
 
 
-def _act(control: Control, option: str, message: str) -> None:
+def _act(control: Control, option: str, message: str, dropped: str) -> None:
     action = getattr(control, option)
     if action == "stop":
-        raise DataError(f"{message}, or set {option}='ignore' in the control.")
+        raise DataError(f"{message}, or set {option}='ignore' in the control.{dropped}")
     if action == "warning":
-        warn(f"{message}.", DataWarning)
+        warn(f"{message}.{dropped}", DataWarning)
 
 
 def check_numeric_response(design: Design) -> None:
@@ -89,6 +101,7 @@ def check_room(design: Design) -> None:
         raise DataError(
             f"The model has {columns} fixed effects for {rows} rows, which leaves nothing to "
             "estimate a variance from. Remove fixed effects, or use more rows."
+            + _dropped_rows(design)
         )
 
 
@@ -117,7 +130,8 @@ def exact_fit_message(design: Design) -> str:
         if np.abs(y - one_of_each[term.group.codes]).max() <= 1e-7 * np.ptp(y):
             return (
                 f"The response {response} is constant within each level of {term.group.name}, so "
-                f"no residual variance is left. Analyse one row for each {term.group.name}."
+                f"no residual variance is left. Analyse one row for each {term.group.name}, in a "
+                f"model without {term.bar.text}."
             )
     return _reproduced(response)
 

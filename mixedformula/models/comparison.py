@@ -56,7 +56,7 @@ def _check_comparable(fits: Sequence[Any]) -> None:
     for fit in fits[1:]:
         own = _observations(fit)
         if not own.row.equals(first.row):
-            remedy = "Drop incomplete rows from the data"
+            remedy = "Drop incomplete rows from the data, use the same subset for both"
             remedy += ", give both the same index" * (len(own) == len(first))
             raise DataError(
                 f"The fits are to different rows ({len(first)} and {len(own)} of them), so their "
@@ -65,7 +65,8 @@ def _check_comparable(fits: Sequence[Any]) -> None:
         for column, what in (("y", "responses"), ("w", "weights")):
             if not np.allclose(own[column], first[column], rtol=1e-12, atol=0):
                 raise DataError(
-                    f"The fits have different {what}, so their likelihoods cannot be compared."
+                    f"The fits have different {what}, so their likelihoods cannot be compared. "
+                    f"Fit both to the same {what}."
                 )
         if (fit._estimates.sigma is None) != (fits[0]._estimates.sigma is None):
             raise MixedFormulaError(
@@ -103,7 +104,8 @@ def anova(*fits: Any, refit: bool = True, names: Sequence[str] | None = None) ->
     """
     if len(fits) < 2:
         raise MixedFormulaError(
-            "anova() compares two or more fits. For one fit's terms, use fit.anova()."
+            "anova() compares two or more fits, as in anova(fit1, fit2) or anova(*fits). "
+            "For one fit's terms, use fit.anova()."
         )
     _check_comparable(fits)
     names = fit_names(names, len(fits))
@@ -167,7 +169,8 @@ def PBmodcomp(
     ):
         raise DataError("The two fits must have their rows in one order, and one form of response.")
     if (df := small.df_residual() - large.df_residual()) <= 0:
-        raise MixedFormulaError("largeModel must have more parameters than smallModel. Swap them.")
+        remedy = "Swap them." if df else "These have equally many, so compare them by AIC()."
+        raise MixedFormulaError(f"largeModel must have more parameters than smallModel. {remedy}")
     statistic = max(2 * (large.logLik() - small.logLik()), 0.0)
     simulator = simulator_of(small._estimates, [])
     task = partial(_ratios, large._for_replicates(), small._for_replicates(), simulator)

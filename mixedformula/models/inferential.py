@@ -48,7 +48,8 @@ class Inferential(Diagnostic[Kind]):
     ) -> tuple[FitDescription, pd.DataFrame, Floats]:
         if vcov is not None:
             raise MixedFormulaError(
-                "Cluster-robust errors are for linear fits. Use bootMer() instead."
+                "Cluster-robust errors are for linear fits. For errors from a bootstrap, use "
+                "bootMer(lambda fit: fit.fixef())."
             )
         method = self._method(ddf)
         table = t_tests(method, np.eye(len(method.beta)))
@@ -112,6 +113,11 @@ class Inferential(Diagnostic[Kind]):
             For the F tests.
         """
         test = option("test", test, ("Chisq", "F", "none"))
+        if self._kind == "glmer" and (test == "F" or ddf is not None):
+            raise MixedFormulaError(
+                "F tests and ddf are for linear fits. Leave test and ddf out for likelihood-ratio "
+                "tests, or use anova() for Wald tests."
+            )
         if test == "F":
             return drop_by_f(self, self._method(ddf or "Satterthwaite").name)
         if ddf is not None:
@@ -124,6 +130,13 @@ class Inferential(Diagnostic[Kind]):
 
     def ranova(self) -> Any:
         """Raise, since this is for linear fits; the error says what applies."""
+        terms = self._estimates.design.terms
+        if len(terms) == 1 == len(terms[0].columns):  # without it there is no mixed model to fit
+            method = "" if self._kind == "glmer" else ", method='boot'"
+            raise MixedFormulaError(
+                f"ranova() is for linear fits. To judge {terms[0].bar.text}, the only random "
+                f"term, see the interval for its standard deviation: confint('theta_'{method})."
+            )
         raise MixedFormulaError(
             "ranova() is for linear fits. Fit the smaller model with update(), and compare the "
             "two by mixedformula.anova() or PBmodcomp()."
@@ -132,7 +145,8 @@ class Inferential(Diagnostic[Kind]):
     def step(self, *_: Any, **__: Any) -> Any:
         """Raise, since this is for linear fits; the error says what applies."""
         raise MixedFormulaError(
-            "step() is for linear fits. Use update() in turn with drop1() or anova()."
+            "step() is for linear fits. Remove one term at a time with update(), and compare the "
+            "fits by mixedformula.anova()."
         )
 
     def confint(

@@ -150,6 +150,8 @@ def plot(fit: Any, kind: Any, ax: Any, options: dict[str, Any]) -> Any:
     """The work of `plot`."""
     kind = spelled(kind, _ELSEWHERE)
     if isinstance(kind, str) and kind in _ELSEWHERE:
+        if fit._kind == "nlmer" and kind != "influence":
+            getattr(fit, kind)()  # its error says what a nonlinear fit has instead
         raise MixedFormulaError(f"That result draws itself. Use fit.{_ELSEWHERE[kind]}.plot().")
     draw = _KINDS[option("kind", kind, _KINDS)]
     refuse_unknown("plot", options, list(inspect.signature(draw).parameters)[1:])

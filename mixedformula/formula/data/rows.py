@@ -65,12 +65,12 @@ def plural(count: int) -> str:
     return f"{count} row{'s' * (count != 1)}"
 
 
-def check_finite(name: str, values: Floats) -> None:
-    """Raise if any row is infinite."""
+def check_finite(name: str, values: Floats, new: bool = False) -> None:
+    """Raise if any row is infinite, among the rows of a fit or those of `new` data."""
     if np.isfinite(values).all():
         return
     count = np.count_nonzero(~np.isfinite(values.reshape(len(values), -1)).all(axis=1))
-    raise DataError(
-        f"{name} is infinite in {plural(int(count))}. Leave them out with subset=, or change the "
-        "transformation."
-    )
+    remedy = "Leave them out with subset=, or change the transformation."
+    if new:
+        remedy = "Remove them from the new data, or change their values."
+    raise DataError(f"{name} is infinite in {plural(int(count))}. {remedy}")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedformula._arguments import described
 from mixedformula.errors import DataError
 from mixedformula.formula.data.libraries import comes_from, narwhals, wrapped
 from mixedformula.formula.data.series import as_series
@@ -183,7 +184,7 @@ def snapshot(data: Any) -> Table:
     remedy = " Call .collect() on it first." if hasattr(data, "collect") else ""
     raise DataError(
         "The data must be a pandas or polars DataFrame, a pyarrow Table or a dict of columns, "
-        f"not a {type(data).__name__}.{remedy}"
+        f"not {described(data)}.{remedy}"
     )
 
 
