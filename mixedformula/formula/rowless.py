@@ -69,6 +69,8 @@ class Digest:
         Those of the numeric columns in the fixed part.
     offset_means : tuple of float
         That of the argument, and of the whole offset.
+    fingerprint : object, optional
+        For a Dask frame, what any later pass over its rows must match. It is not saved.
     """
 
     rows: int
@@ -78,6 +80,7 @@ class Digest:
     random: Floats
     means: dict[str, float]
     offset_means: tuple[float, float]
+    fingerprint: Any = None
 
 
 class RowlessDesign(Rowless, Design):

@@ -1,13 +1,12 @@
 """`lmer` on a Dask frame: its passes in order, and predictions that stay lazy."""
 
-from typing import Any
-
 import pandas as pd
 
 from mixedformula._arguments import flag
 from mixedformula.errors import DataError, quietly
 from mixedformula.formula import snapshot
 from mixedformula.formula.design import checked_functions
+from mixedformula.formula.evaluate import CONSTANTS
 from mixedformula.formula.model import formula_for
 from mixedformula.formula.rowless import RowlessDesign
 from mixedformula.formula.tree import Name, walk
@@ -17,14 +16,19 @@ from mixedformula.models.checks import check_numeric_response
 from mixedformula.models.control import LmerControl
 from mixedformula.models.setup import control_of
 from mixedformula.models.summed import estimate_from_sums, rowless_design
+from mixedformula.partitioned.fingerprint import Fingerprint
 from mixedformula.partitioned.learning import Reading, learn
+from mixedformula.partitioned.passes import WatchedFrame
 from mixedformula.partitioned.sums import moments_of, sample_design, sample_of, sums_of
 
 _BY_NAME = ("weights", "offset", "subset")
 
 
-def reading_of(call: Call) -> tuple[Any, Reading]:
-    """The frame with just the columns that are used, and how to read it."""
+def reading_of(call: Call, fingerprint: Fingerprint | None = None) -> tuple[WatchedFrame, Reading]:
+    """The frame with just the columns that are used, and how to read it.
+
+    The fingerprint is that of earlier passes over the same columns, if there were any.
+    """
     frame, keywords = call.data, call.keywords
     for name in _BY_NAME:
         if not isinstance(keywords[name], str | None):
@@ -37,10 +41,10 @@ def reading_of(call: Call) -> tuple[Any, Reading]:
     used = {node.name for node in nodes if isinstance(node, Name)}
     used |= {keywords[name] for name in _BY_NAME} - {None}
     # With a name that is no column, the error should be able to suggest any of them.
-    if used - {"pi", "T", "F"} <= set(keys):
+    if used - {*CONSTANTS, "T", "F"} <= set(keys):
         frame = frame[[key for key in frame.columns if str(key) in used]]
     checked = keywords | {"functions": checked_functions(keywords["functions"])}
-    return frame, Reading(formula, checked, {})
+    return WatchedFrame(frame, fingerprint), Reading(formula, checked, {})
 
 
 def estimate_partitioned(call: Call) -> SummedEstimates:
@@ -55,7 +59,7 @@ def estimate_partitioned(call: Call) -> SummedEstimates:
     with quietly():
         first = sample_design(reading, sample, None)
     check_numeric_response(first)
-    moments = moments_of(frame, reading, first)
+    moments = moments_of(frame, reading, first).noting(fingerprint=frame.fingerprint)
     design: RowlessDesign = rowless_design(call, sample_design(reading, sample, moments), moments)
     return estimate_from_sums(
         call, design, moments, sums_of(frame, reading, design.sample, moments)

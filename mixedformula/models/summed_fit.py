@@ -62,7 +62,8 @@ class SummedLmerMod(LmerMod):
     def _task(self, kind: str, unit: float = 1.0) -> tuple[Any, Task]:
         if self._call.data is None:
             raise MixedFormulaError("This fit no longer has its data. Use predict(data).")
-        estimates, (frame, reading) = self._estimates, reading_of(self._call)
+        estimates = self._estimates
+        frame, reading = reading_of(self._call, estimates.moments.digest.fingerprint)
         solution = Solution(estimates.beta, estimates.effects, kind, unit)
         return frame, Task.of(reading, estimates.design, solution)
 

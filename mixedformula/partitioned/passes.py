@@ -1,6 +1,7 @@
 """Running a function on every partition, under whichever scheduler the user has."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 from uuid import uuid4
 
@@ -8,14 +9,40 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from mixedformula._muting import MUTED
+from mixedformula.errors import DataError
+from mixedformula.partitioned.fingerprint import Fingerprint
 
 Result = TypeVar("Result")
 # Results that one task of the reduction holds at once.
 _FAN = 4
 
 
+@dataclass
+class WatchedFrame:
+    """A Dask frame, with the fingerprint of the first pass, which every later pass must match."""
+
+    dask: Any
+    fingerprint: Fingerprint | None = None
+
+    @property
+    def columns(self) -> pd.Index:
+        """The frame's columns."""
+        return self.dask.columns
+
+    def check(self, fingerprint: Fingerprint) -> None:
+        """Take the fingerprint of one more pass."""
+        if self.fingerprint is None:
+            self.fingerprint = fingerprint
+        elif not self.fingerprint.matches(fingerprint):
+            raise DataError(
+                "The data changed between two passes over them, as they do if a column is drawn "
+                "at random or a file is being written. Call .persist() on them, or write them to "
+                "files, and fit again."
+            )
+
+
 def reduce_partitions(
-    frame: Any,
+    frame: WatchedFrame,
     summarize: Callable[[Any, pd.DataFrame], Result],
     merge: Callable[[Any, Sequence[Result]], Result],
     shared: Any,
@@ -25,12 +52,14 @@ def reduce_partitions(
 
     # One node of the graph, which is sent to each worker once.
     once = delayed(_Box(shared), traverse=False)
-    tasks = [delayed(_opened)(summarize, once, part) for part in frame.to_delayed()]
+    tasks = [delayed(_summarized)(summarize, once, part) for part in frame.dask.to_delayed()]
     while len(tasks) > 1:
         starts = range(0, len(tasks), _FAN)
-        tasks = [delayed(_opened)(merge, once, tasks[k : k + _FAN]) for k in starts]
+        tasks = [delayed(_merged)(merge, once, tasks[k : k + _FAN]) for k in starts]
     with MUTED:
-        return tasks[0].compute()
+        result, fingerprint = tasks[0].compute()
+    frame.check(fingerprint)
+    return result
 
 
 def lazy_partitions(
@@ -51,8 +80,19 @@ class _Box:
         return self.token
 
 
-def _opened(function: Callable[[Any, Any], Any], box: _Box, argument: Any) -> Any:
-    return function(box.content, argument)
+def _summarized(
+    summarize: Callable[[Any, pd.DataFrame], Result], box: _Box, part: pd.DataFrame
+) -> tuple[Result, Fingerprint]:
+    return summarize(box.content, part), Fingerprint.of(part)
+
+
+def _merged(
+    merge: Callable[[Any, Sequence[Result]], Result],
+    box: _Box,
+    parts: Sequence[tuple[Result, Fingerprint]],
+) -> tuple[Result, Fingerprint]:
+    results, fingerprints = zip(*parts, strict=True)
+    return merge(box.content, results), Fingerprint.merged(fingerprints)
 
 
 def _on_partition(part: pd.DataFrame, function: Callable[[Any, Any], Any], box: _Box) -> Any:

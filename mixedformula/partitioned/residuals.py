@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixedformula._types import Floats, Ints
 from mixedformula.formula.frame import NoRowsError
-from mixedformula.partitioned.passes import lazy_partitions, reduce_partitions
+from mixedformula.partitioned.passes import WatchedFrame, lazy_partitions, reduce_partitions
 from mixedformula.partitioned.rows import Rows
 from mixedformula.partitioned.sums import Task
 
@@ -54,9 +54,9 @@ def _series(task: Task, part: pd.DataFrame) -> pd.Series:
     return pd.Series(values[shown], part.index[shown])
 
 
-def lazy_series(frame: Any, task: Task) -> Any:
+def lazy_series(frame: WatchedFrame, task: Task) -> Any:
     """A Dask series of what the task's `Solution` names."""
-    return lazy_partitions(frame, _series, task, None)
+    return lazy_partitions(frame.dask, _series, task, None)
 
 
 def _binned(low: Floats, high: Floats, counts: Floats) -> Floats:
@@ -79,7 +79,7 @@ def _merge(_: Task, parts: Sequence[tuple[Floats, float]]) -> tuple[Floats, floa
     return _binned(*np.hstack([bins for bins, _ in parts])), sum(own for _, own in parts)
 
 
-def quartiles_and_squares(frame: Any, task: Task) -> tuple[Floats, float]:
+def quartiles_and_squares(frame: WatchedFrame, task: Task) -> tuple[Floats, float]:
     """The five quartiles of the task's scaled residuals, and their sum of squares."""
     (low, high, counts), squares = reduce_partitions(frame, _spread, _merge, task)
     last = np.cumsum(counts) - 1

@@ -19,7 +19,7 @@ from mixedformula.formula.values import Numbers
 from mixedformula.formula.variables import columns_in, every_level
 from mixedformula.inference.sums import Moments, Sums
 from mixedformula.partitioned.learning import Reading
-from mixedformula.partitioned.passes import reduce_partitions
+from mixedformula.partitioned.passes import WatchedFrame, reduce_partitions
 from mixedformula.partitioned.rows import Rows, frame_of, merge_surveys, survey
 
 
@@ -44,7 +44,7 @@ class Task:
         return frame if isinstance(frame, NoRowsError) else Rows(self.design, frame)
 
 
-def sample_of(frame: Any, reading: Reading) -> pd.DataFrame:
+def sample_of(frame: WatchedFrame, reading: Reading) -> pd.DataFrame:
     """A few usable rows that have every level of every factor."""
     found = reduce_partitions(frame, survey, merge_surveys, reading)
     if not len(found.sample):
@@ -93,7 +93,7 @@ def _merge_moments(_: Task, parts: Sequence[Moments]) -> Moments:
     return Moments.merged(parts)
 
 
-def moments_of(frame: Any, reading: Reading, design: Design) -> Moments:
+def moments_of(frame: WatchedFrame, reading: Reading, design: Design) -> Moments:
     """The triangles of all the rows."""
     wide = every_level(design)[0] if design.recipe.fixed.levels else None
     widths = [len(wide.names) if wide else 0, *(len(term.columns) for term in design.terms)]
@@ -121,14 +121,9 @@ def _merge_sums(_: Task, parts: Sequence[Sums | None]) -> Sums | None:
     return Sums.merged(present) if present else None
 
 
-def sums_of(frame: Any, reading: Reading, design: Design, moments: Moments) -> Sums:
+def sums_of(frame: WatchedFrame, reading: Reading, design: Design, moments: Moments) -> Sums:
     """The cross-products of all the rows."""
     task = Task.of(reading, design, (moments.terms(design), moments.conditioning(design)))
     sums = reduce_partitions(frame, _sums, _merge_sums, task)
-    # Conditioned columns have unit norm, unless the rows differ from those that conditioned them.
-    if sums is None or abs(np.trace(sums.fixed) / len(sums.fixed) - 1) > 1e-3:
-        raise DataError(
-            "The data changed between two passes over them. Persist them, or write them to files, "
-            "and fit again."
-        )
+    assert sums is not None  # these are the rows of the earlier passes, which found some to use
     return sums
