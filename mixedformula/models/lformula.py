@@ -12,6 +12,7 @@ from mixedformula.inference.matrices import random_matrix
 from mixedformula.models.call import DESIGN_KEYWORDS
 from mixedformula.models.extract import column_names, fixed_matrix
 from mixedformula.report.guidance import Guided
+from mixedformula.report.layout import printable
 
 
 class ModelDesign(Guided):
@@ -53,7 +54,8 @@ class ModelDesign(Guided):
         design = self._design
         q = sum(term.group.n_levels * len(term.columns) for term in design.terms)
         n, p = design.X.shape
-        return f"Design of {design.formula.text}: {n} rows, {p} fixed and {q} random effects"
+        sizes = f"{n} rows, {p} fixed and {q} random effects"
+        return printable(f"Design of {design.formula.text}: {sizes}")
 
 
 def lFormula(

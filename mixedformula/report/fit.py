@@ -12,7 +12,7 @@ from mixedformula._types import Floats
 from mixedformula.report.abbreviate import abbreviate
 from mixedformula.report.coefficients import coefficient_lines, rounded, zapsmall
 from mixedformula.report.effects import VarCorr, variance_frame, variance_lines
-from mixedformula.report.layout import WIDTH, escaped, filled, matrix_lines, vector_lines
+from mixedformula.report.layout import WIDTH, escaped, filled, matrix_lines, printable, vector_lines
 from mixedformula.report.markup import Block, notebook, one_row
 from mixedformula.report.table import Table
 
@@ -94,7 +94,7 @@ def fit_text(fit: FitDescription) -> str:
         lines += ["Fixed Effects:", *vector_lines(list(fit.fixef.index), cells, gap=2)]
     else:
         lines.append("No fixed effect coefficients")
-    return "\n".join([*lines, *fit.notes])
+    return printable("\n".join([*lines, *fit.notes]))
 
 
 def fit_blocks(fit: FitDescription, coefficients: pd.DataFrame | None = None) -> list[Block]:

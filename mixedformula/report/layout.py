@@ -1,5 +1,6 @@
 """How R lays out vectors, matrices and data frames on a console of 80 columns."""
 
+import sys
 import unicodedata
 from collections.abc import Sequence
 
@@ -11,6 +12,7 @@ from mixedformula.formula.values import label_name
 WIDTH = 80
 # R prints no more cells than this.
 _MOST_CELLS = 99_999
+_PLAIN_QUOTES = str.maketrans("\u2018\u2019\u201c\u201d", "''\"\"")
 
 
 def width(text: str) -> int:
@@ -32,6 +34,24 @@ def escaped(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(repr(c)[1:-1] if unicodedata.category(c) == "Cc" else c for c in text)
+
+
+def printable(text: str) -> str:
+    """Text that `print` can write, whatever the encoding of the standard output.
+
+    As in R, directional quotes become plain ones where the encoding lacks them, and any other
+    character that it lacks is written as its code.
+    """
+    encoding = getattr(sys.stdout, "encoding", None)
+    if not isinstance(encoding, str):
+        return text
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        return text.translate(_PLAIN_QUOTES).encode(encoding, "backslashreplace").decode(encoding)
+    except LookupError:  # a stream of the user's own, with an encoding that Python does not know
+        pass
+    return text
 
 
 def vector_lines(names: Sequence[str], cells: Sequence[str], gap: int = 1) -> list[str]:

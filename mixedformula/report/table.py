@@ -7,7 +7,7 @@ import pandas as pd
 
 from mixedformula.errors import MixedFormulaError
 from mixedformula.report.guidance import Guided
-from mixedformula.report.layout import frame_lines
+from mixedformula.report.layout import frame_lines, printable
 from mixedformula.report.markup import Block, notebook, render
 
 Part = TypeVar("Part")
@@ -44,7 +44,7 @@ class Table(Guided):
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n".join(self._lines())
+        return printable("\n".join(self._lines()))
 
     def _repr_html_(self) -> str:
         return notebook(self._blocks())
