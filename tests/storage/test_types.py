@@ -9,6 +9,7 @@ import zipfile
 from decimal import Decimal
 from fractions import Fraction
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -55,7 +56,7 @@ PANDAS = {
     "Float32": pd.Series([0.1, None, 2, 3], dtype="Float32"),
     "ancient": pd.Series(np.array(["-0500", "0001", "1500", "20000"], "M8[s]")),
     "ancient periods": pd.Series(pd.period_range("1000", periods=4, freq="Y")),
-    "dateutil": pd.Series(DAYS.tz_localize("dateutil/Europe/Paris")),
+    "dateutil": pd.Series(DAYS.tz_localize(dateutil.tz.tzlocal())),
     "zoned intervals": pd.Series(pd.interval_range(DAYS.tz_localize("UTC")[0], periods=4)),
     "categories of periods": pd.Series(pd.Categorical(DAYS.to_period("Q"), ordered=True)),
     "categories of tuples": objects((k, "a") for k in NUMBERS).astype("category"),
