@@ -1,6 +1,7 @@
 """Many independent replicates, in this process or across joblib's workers."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -28,6 +29,43 @@ def _run(task: Callable[[], Any], size: int) -> tuple[Any, int]:
         return task(), size
 
 
+def _in_workers(
+    tasks: Iterable[tuple[Callable[[], Any], int]], n_jobs: int
+) -> Iterator[tuple[Any, int]]:
+    """The tasks' results in order, under whichever backend the user has chosen for joblib."""
+    from joblib import Parallel, delayed, wrap_non_picklable_objects
+
+    try:
+        streaming = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # the backend, such as "multiprocessing", returns only whole lists
+        streaming = None
+    if streaming is not None:
+        yield from streaming(delayed(_run)(task, size) for task, size in tasks)
+        return
+    # Such a backend may also use plain pickles, which cannot hold a user's lambda.
+    calls = (
+        delayed(_run)(wrap_non_picklable_objects(task, keep_wrapper=False), size)
+        for task, size in tasks
+    )
+    yield from Parallel(n_jobs)(calls)
+
+
+@contextmanager
+def _start_method_left_open(n_jobs: Any) -> Iterator[None]:
+    """Starting workers fixes multiprocessing's start method, which the user may yet choose."""
+    if n_jobs == 1:
+        yield
+        return
+    import multiprocessing
+
+    was_open = multiprocessing.get_start_method(allow_none=True) is None
+    try:
+        yield
+    finally:
+        if was_open:
+            multiprocessing.set_start_method(None, force=True)
+
+
 def spread(
     tasks: Iterable[tuple[Callable[[], Any], int]], total: int, n_jobs: Any, title: str | bool
 ) -> list[Any]:
@@ -36,16 +74,12 @@ def spread(
         raise MixedFormulaError(
             f"n_jobs must be a number of processes, or -1 for all, not {n_jobs!r}."
         )
-    done: Iterable[tuple[Any, int]] = (_run(*task) for task in tasks)
-    if n_jobs != 1:
-        from joblib import Parallel, delayed
-
-        done = Parallel(int(n_jobs), return_as="generator")(delayed(_run)(*task) for task in tasks)
+    done = (_run(*task) for task in tasks) if n_jobs == 1 else _in_workers(tasks, int(n_jobs))
     results = []
-    with progress_bar(total, title) as bar:
+    with _start_method_left_open(n_jobs), progress_bar(total, title) as advance:
         for result, size in done:
             results.append(result)
-            bar.update(size)
+            advance(size)
     return results
 
 

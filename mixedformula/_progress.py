@@ -1,6 +1,10 @@
 """Progress bars, which appear only for long work that someone is watching."""
 
 import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 # Seconds after which work counts as long.
@@ -14,9 +18,32 @@ def is_watched() -> bool:
     return in_notebook or bool(getattr(stream, "isatty", bool)())
 
 
-def progress_bar(total: int, title: str | bool) -> Any:
-    """A tqdm bar; a `title` of False hides it."""
+@cache
+def _bar_type() -> Any:
+    """A tqdm bar that leaves the process as it was.
+
+    tqdm's own starts a thread that never ends, and makes a lock of multiprocessing's, after which
+    the user can no longer choose a start method.
+    """
     from tqdm import tqdm
 
-    hidden = not (title and is_watched())
-    return tqdm(total=total, desc=title or None, delay=PATIENCE, leave=False, disable=hidden)
+    class Bar(tqdm):
+        monitor_interval = 0
+
+    Bar.set_lock(threading.RLock())
+    return Bar
+
+
+def new_bar(**options: Any) -> Any:
+    """A bar with some of tqdm's options, which is erased when it is closed."""
+    return _bar_type()(leave=False, miniters=1, **options)
+
+
+@contextmanager
+def progress_bar(total: int, title: str | bool) -> Iterator[Callable[[int], object]]:
+    """Yield a function that moves a bar on by some steps; a `title` of False hides the bar."""
+    if not (title and is_watched()):
+        yield lambda steps: None
+        return
+    with new_bar(total=total, desc=title, delay=PATIENCE) as bar:
+        yield bar.update

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from mixedformula._progress import PATIENCE, is_watched
+from mixedformula._progress import PATIENCE, is_watched, new_bar
 from mixedformula.engine.effects import Terms
 from mixedformula.optimize.problem import Observer, Position
 
@@ -20,10 +20,8 @@ class _Counter:
     def __call__(self, iteration: int, value: float, position: Position) -> None:
         self.iterations += 1
         if self.bar is None and time.monotonic() - self.started >= PATIENCE:
-            from tqdm import tqdm
-
             layout = "Fitting: {n} iterations{postfix}"
-            self.bar = tqdm(initial=self.iterations - 1, leave=False, bar_format=layout)
+            self.bar = new_bar(initial=self.iterations - 1, bar_format=layout)
         if self.bar is not None:
             elapsed = time.monotonic() - self.started
             self.bar.set_postfix_str(f"{elapsed:.0f} s, criterion {value:.4f}", refresh=False)

@@ -70,7 +70,8 @@ def axes_for(
 def figure_of(axes: Sequence[Any]) -> Any:
     """The whole figure, even if the axes are in a part of one."""
     figure = axes[0].figure.figure
-    if "inline" in _pyplot().get_backend():
+    # Asking for the backend makes matplotlib choose one, which a figure outside pyplot never needs.
+    if figure.canvas.manager is not None and "inline" in _pyplot().get_backend():
         figure._repr_mimebundle_ = partial(_show_once, figure)
     return figure
 
