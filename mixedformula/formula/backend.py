@@ -13,6 +13,9 @@ import numpy as np
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, FormulaError
 
+# Up to here, formulaic's polynomial contrasts are orthonormal to about four decimal places.
+_MOST_POLYNOMIAL_LEVELS = 50
+
 
 def coding_matrix(name: str, levels: int) -> Floats:
     """R's contr.sum or contr.helmert."""
@@ -111,6 +114,16 @@ def _as_statsmodels_names(spec: Any) -> list[str]:
     return [pattern.sub(lambda found: changes[found[0]], name) for name in names]
 
 
+def _check_polynomial_levels(spec: Any) -> None:
+    for name, (_, state) in spec.encoder_state.items():
+        levels = len(state.get("categories", ())) if re.search(r",\s*Poly\b", name) else 0
+        if levels > _MOST_POLYNOMIAL_LEVELS:
+            raise DataError(
+                f"{name} has {levels} levels, and these polynomial contrasts are accurate only up "
+                f"to {_MOST_POLYNOMIAL_LEVELS}. Leave Poly out, or use lmer() with ordered()."
+            )
+
+
 def python_matrix(side: Any, frame: Any) -> tuple[Floats, list[str], list[frozenset[str]], Any]:
     """The columns of a checked side, or of an earlier result's last item, which is their recipe.
 
@@ -135,6 +148,7 @@ def python_matrix(side: Any, frame: Any) -> tuple[Floats, list[str], list[frozen
     except (FormulaicError, TypeError, ValueError) as error:
         raise DataError(f"The formula cannot be computed on these data: {error}") from None
     spec = matrix.model_spec
+    _check_polynomial_levels(spec)
     numbers = {name for name, (kind, _) in spec.encoder_state.items() if kind.value == "numerical"}
     numeric = [
         frozenset(numbers.intersection(factor.expr for factor in term.factors))

@@ -37,3 +37,10 @@ def test_partitions_refuse_a_degree_that_they_cannot_keep_accurate():
     data = pd.DataFrame({"x": np.arange(320) % 80, "g": np.arange(320) // 80, "y": np.arange(320)})
     with pytest.raises(mf.DataError, match="lower the degree"):
         mf.lmer("y ~ poly(x, 79) + (1 | g)", dd.from_pandas(data, npartitions=2))
+
+
+def test_mixedlm_refuses_contrasts_that_it_cannot_keep_accurate():
+    data = pd.DataFrame({"x": np.arange(320) % 80, "g": np.arange(320) // 80, "y": np.arange(320)})
+    with pytest.raises(mf.DataError, match="Leave Poly out"):
+        mf.MixedLM.from_formula("y ~ C(x, Poly)", data, groups="g")
+    assert len(mf.MixedLM.from_formula("y ~ C(x)", data, groups="g").exog_names) == 80
