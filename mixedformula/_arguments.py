@@ -28,6 +28,7 @@ _HABITS = {
     "start_params": ("start", " Use start=."),
     "exposure": ("offset", " Give the logarithm of the exposure as offset=."),
     "var_weights": ("weights", " Use weights=."),
+    "link": ("family", " The link goes in the family, as in families.Binomial(link='probit')."),
     "exog": ("newdata", " Use newdata=."),
     "data": ("newdata", " Use newdata=."),
     "alpha": ("level", " Use level=, which is 1 - alpha."),

@@ -64,11 +64,12 @@ def test_our_spelling_is_what_a_fit_keeps(sleep, tmp_path):
     sleep.loc[3, "Reaction"] = np.nan
     formula = "Reaction ~ Days + (1 | Subject)"
     fit = mf.lmer(formula, sleep, na_action="EXCLUDE", control=mf.LmerControl("bfgs"))
-    fit.save(tmp_path / "fit.mf")
+    fit.save(tmp_path / "fit.mf", columns="Used")
     opened = mf.load(tmp_path / "fit.mf")
     assert opened._call.keywords["na_action"] == "exclude"
     assert opened.update().convergence().optimizer == "BFGS"
     assert len(opened.fitted()) == 180
+    assert mf.MixedLM(sleep.Reaction, np.ones(180), sleep.Subject, missing="Drop").nobs == 179
     assert len(mf.lFormula(formula, sleep, na_action="Omit").X) == 179
 
 

@@ -215,6 +215,18 @@ FITTING = [
         lambda: lmer(weights=sleep().dose[::-1].to_numpy()).nobs(),
         180,
     ),
+    (
+        lambda: lmer(subset="Days > 1"),
+        "data.eval('Days > 1')",
+        lambda: lmer(subset=sleep().eval("Days > 1")).nobs(),
+        144,
+    ),
+    (
+        lambda: binomial().update(link="probit"),
+        "families.Binomial(link='probit')",
+        lambda: "probit" in str(binomial().update(family=mf.families.Binomial(link="probit"))),
+        True,
+    ),
     (lambda: lmer(weights=sleep().Days - 1), "use 0", lambda: lmer(weights="Days").nobs(), 162),
     (
         lambda: lmer("Reaction ~ np.tanh(Days) + (1 | Subject)"),

@@ -6,7 +6,7 @@ Every key is written out, so that renaming an attribute cannot change the format
 from dataclasses import replace
 from typing import Any, BinaryIO
 
-from mixedformula._arguments import choice
+from mixedformula._arguments import option
 from mixedformula._version import __version__
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula.rowless import RowlessDesign
@@ -24,7 +24,7 @@ from mixedformula.storage.values import encode
 
 def save(fit: MerMod[Any], path: Any, columns: str = "all") -> None:
     """Write a fit, and put it in the file's place only once it has been opened again."""
-    target, columns = file_path(path), choice("columns", columns, ("all", "used"))
+    target, columns = file_path(path), option("columns", columns, ("all", "used"))
     estimates, design = fit._estimates, fit._estimates.design
     if isinstance(estimates, SummedEstimates):  # its design's table is a sample with every level
         source = Source(replace(fit._call, data=design.table), design.recipe.state)

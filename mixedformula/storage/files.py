@@ -10,6 +10,7 @@ from pathlib import Path
 from secrets import token_hex
 from typing import Any, BinaryIO
 
+from mixedformula._arguments import described
 from mixedformula.errors import MixedFormulaError
 
 _OTHER_KINDS = {stat.S_IFIFO: "a pipe", stat.S_IFSOCK: "a socket"}
@@ -23,7 +24,7 @@ class FolderError(MixedFormulaError, IsADirectoryError):
 def file_path(given: Any) -> Path:
     """The path that a user gave. It must name an ordinary file, a link to one, or nothing yet."""
     if not isinstance(given, str | os.PathLike):
-        raise MixedFormulaError(f"path must be a file's name, not a {type(given).__name__}.")
+        raise MixedFormulaError(f"path must be a file's name, not {described(given)}.")
     text = os.fsdecode(given)
     path = Path(os.path.expanduser(text))
     # Path would drop the last part of "results/" or "results/.", and name a file "results".

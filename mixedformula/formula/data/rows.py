@@ -1,5 +1,6 @@
 """The arguments that have a value for each row, and the choice of rows."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,13 @@ def _read(name: str, given: Any, table: Table, whole: bool = True) -> Numbers:
     """An argument that is a column's name or an array."""
     if isinstance(given, str):
         if given not in table:
-            raise DataError(f"{name}= takes a column's name or an array. {table.absence(given)}")
+            remedy = table.absence(given)
+            if re.search(r"[<>=*/(]", given):
+                remedy = (
+                    f"An expression such as {given!r} is not evaluated; compute it first, as "
+                    f"pandas' data.eval({given!r}) does."
+                )
+            raise DataError(f"{name}= takes a column's name or an array. {remedy}")
         column = table[given]
     elif (column := as_column(given)) is None:
         raise DataError(f"{name}= takes a column's name, or an array with a value for each row.")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mixedformula._arguments import choice
+from mixedformula._arguments import option
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError
 from mixedformula.formula.data import as_column, float_array
@@ -107,7 +107,7 @@ def coded(labels: pd.Series) -> tuple[Ints, pd.Index]:
 def complete_rows(gaps: Mapping[str, Bools], missing: Any) -> Bools:
     """The rows to use, from those that each argument lacks."""
     for name, own in gaps.items():
-        if choice("missing", missing, ("none", "drop", "raise")) != "drop" and own.any():
+        if option("missing", missing, ("none", "drop", "raise")) != "drop" and own.any():
             raise DataError(
                 f"{name} has NaN in {own.sum()} of its rows. Pass missing='drop' to leave them out."
             )
