@@ -15,6 +15,7 @@ from mixedformula.errors import DataError, FormulaError, MixedFormulaError
 from mixedformula.formula import contrasts, operators
 from mixedformula.formula.bases import State
 from mixedformula.formula.data import Table, as_series, doubles, read_column
+from mixedformula.formula.data.columns import numbers_of_categories
 from mixedformula.formula.deparse import deparse, plain_name
 from mixedformula.formula.functions import FUNCTIONS, bind_columns
 from mixedformula.formula.other_rows import Evaluation, check_new_rows
@@ -153,6 +154,9 @@ class Evaluator:
     def _is_step(self, node: Node) -> bool:
         """Whether the last digit of a float32 could change the result by more than that digit."""
         if isinstance(node, Chain):
+            is_plain = all(isinstance(operand, Name | Number) for operand in node.children)
+            if is_plain and operators.COMPARISON_OPERATORS.issuperset(node.operators):
+                return False  # a comparison finds its operands' decimals itself, and more quickly
             return not operators.STEP_OPERATORS.isdisjoint(node.operators)
         if not isinstance(node, Call):
             return False
@@ -191,6 +195,8 @@ class Evaluator:
         elif fitted := self.state[key]:
             own = as_factor(value).extending(fitted["levels"])
             value = replace(own, ordered=fitted["ordered"], origin=fitted["origin"])
+        elif isinstance(value, Factor):
+            value = numbers_of_categories(value)  # the column held numbers in the fit
         self.columns[name] = value
         return value
 

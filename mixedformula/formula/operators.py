@@ -49,7 +49,8 @@ _LONGEST_SEQUENCE = 100_000
 _MOST_COMBINATIONS = 10_000
 UNNUMBERED = "combinations"
 # The operators whose result jumps when an operand passes some value.
-STEP_OPERATORS = frozenset({*_COMPARISONS, "%in%", "%%", "%/%"})
+COMPARISON_OPERATORS = frozenset(_COMPARISONS)
+STEP_OPERATORS = COMPARISON_OPERATORS | {"%in%", "%%", "%/%"}
 
 
 def numeric(value: Value) -> Floats:
@@ -149,9 +150,7 @@ def _compare(operator: str, left: Value, right: Value) -> Numbers:
         if left.exact is not None and right.exact is not None:
             a, b = aligned(_exact_integers(left), _exact_integers(right))
         elif left.narrow is not None or right.narrow is not None:
-            # A narrow float equals its own copy in double precision, as well as its decimal.
-            stored = (side.values if side.narrow is None else side.narrow for side in (left, right))
-            b = np.where(np.equal(*aligned(*(side.astype(float) for side in stored))), a, b)
+            a, b = _comparable_decimals(left, right)
         return truth(_COMPARISONS[operator](a, b), missing)
     first, second = as_factor(left), as_factor(right)
     swapped = second.ordered and not first.ordered
@@ -167,6 +166,21 @@ def _compare(operator: str, left: Value, right: Value) -> Numbers:
             rank = _ranks(other)
     a, b = aligned(*(np.append(rank, -1)[side.codes] for side in (ruler, other)))
     return truth(_COMPARISONS[operator](*((b, a) if swapped else (a, b))), (a < 0) | (b < 0))
+
+
+def _comparable_decimals(left: Numbers, right: Numbers) -> tuple[np.ndarray, ...]:
+    """Two sides, of which one or both are narrow floats, as the decimals that they stand for."""
+    narrow = [side.narrow for side in (left, right) if side.narrow is not None]
+    a, b = aligned(*(side.values if side.narrow is None else side.narrow for side in (left, right)))
+    a, b = a.astype(float, copy=False), b.astype(float, copy=False)
+    precision = np.finfo(min((values.dtype for values in narrow), key=lambda kind: kind.itemsize))
+    # Finding decimals takes time, and they matter only where the sides are within rounding.
+    rounding = 2 * float(precision.eps) * np.abs(a) + float(precision.smallest_normal)
+    if not ((np.abs(a - b) <= rounding) & (a != b)).any():
+        return a, b
+    first, second = aligned(left.as_decimals.values, right.as_decimals.values)
+    # A narrow float also equals its own copy in double precision.
+    return first, np.where(a == b, first, second)
 
 
 def _exact_integers(numbers: Numbers) -> np.ndarray:

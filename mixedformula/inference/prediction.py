@@ -31,7 +31,8 @@ class Prediction:
         self.estimates, self.re_form = estimates, re_form
         self.columns = select_columns(design, re_form)
         self.chosen = list(self.columns)
-        self.table, self.given_offset = None if newdata is None else snapshot(newdata), offset
+        self.table = None if newdata is None else snapshot(newdata, copy=False)
+        self.given_offset = offset
         if self.table is not None:
             options = {"allow_new_levels": allow_new_levels, "offset": offset}
             self.rows = new_design(design, self.table, terms=self.chosen, **options)

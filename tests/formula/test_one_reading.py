@@ -285,6 +285,21 @@ def test_an_arrow_dictionary_can_have_missing_and_repeated_labels(sleep):
     assert (coded.name, coded.tolist()) == ("fa", [0, 1, 0] * 45)
 
 
+def test_numbers_are_the_same_as_categories_in_new_data(sleep):
+    new = sleep[sleep.Days > 4].astype({"Days": "category"})
+    for term in ("Days", "as.numeric(Days)", "factor(Days)", "I(Days > 6)"):
+        fit = mf.lmer(f"Reaction ~ {term} + (1 | Subject)", sleep)
+        assert_allclose(fit.predict(new), fit.fitted()[new.index])
+
+
+@pytest.mark.parametrize("make", [pl.Series, pa.array, np.ma.array])
+def test_one_response_of_any_library(sleep, make):
+    values = make(sleep.Reaction.to_numpy())
+    responses = values[:, None] if isinstance(values, np.ndarray) else values
+    many = mf.lmer_many("~ Days + (1 | Subject)", sleep, responses)
+    assert_allclose(many.fixef(), [[251.40510, 10.46729]], rtol=1e-6)  # lme4
+
+
 class Survey(pd.DataFrame):
     def __getitem__(self, key):
         raise NotImplementedError

@@ -1,6 +1,7 @@
 """From an array of any library to a NumPy array of doubles."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from copy import deepcopy
 from typing import Any
 
@@ -114,7 +115,10 @@ def private_copy(given: Any) -> Any:
     if not (is_array or is_table(given) or is_foreign_series(given)) or type(given) is np.ndarray:
         return deepcopy(given)
     if (column := as_column(given)) is None:
-        return deepcopy(given) if is_array else float_array("A table of numbers", given, 2)
+        if is_table(given):
+            with suppress(TypeError, ValueError):  # whatever uses the argument will explain
+                return doubles(given)
+        return deepcopy(given)
     is_plain = isinstance(column.dtype, np.dtype)
     return column.to_numpy(copy=True) if is_plain else column.array.copy()
 

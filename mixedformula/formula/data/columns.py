@@ -72,6 +72,14 @@ def read_column(name: str, column: pd.Series) -> Value:
     return Factor(np.append(merged.codes, -1)[codes], merged.labels, origin="text")
 
 
+def numbers_of_categories(factor: Factor) -> Value:
+    """The numbers that a factor's labels are, or else the factor. Text is never converted."""
+    labels = factor.labels.tolist()
+    if factor.origin != "factor" or infer_dtype(labels) not in {*_NUMBERS, "boolean"}:
+        return factor
+    return read_column("", as_series([*labels, None])).take(factor.codes)
+
+
 def misread_number(factor: Factor) -> str | None:
     """If text is mostly numbers, a cell to quote: the first that is not one, if there is one."""
     counts = np.bincount(factor.codes[factor.codes >= 0], minlength=len(factor.labels))

@@ -170,7 +170,7 @@ def _from_narwhals(series: Any) -> pd.Series:
     if series.implementation.is_pandas_like():
         return _from_pandas(series.to_pandas())
     if dtype == nw.Enum:
-        return pd.Series(pd.Categorical(series.to_numpy(), list(dtype.categories)))
+        return pd.Series(pd.Categorical(_labels(series), list(dtype.categories)))
     if dtype == nw.Datetime and dtype.time_zone:
         instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         return pd.Series(instants).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
@@ -179,4 +179,11 @@ def _from_narwhals(series: Any) -> pd.Series:
     if (dtype.is_integer() or dtype == nw.Boolean) and series.null_count():
         filled = series.fill_null(False if dtype == nw.Boolean else 0)
         return _with_gaps(_from_numpy(filled.to_numpy()), series.is_null().to_numpy())
+    if dtype in (nw.String, nw.Categorical):
+        return pd.Series(_labels(series))
     return _from_numpy(series.to_numpy())
+
+
+def _labels(series: Any) -> np.ndarray:
+    """Text as objects. NumPy's own text would pad every label to the length of the longest."""
+    return np.asarray(series.to_native(), dtype=object)

@@ -65,9 +65,12 @@ class Table:
         else:
             remedy = f"The columns are {', '.join(map(repr, self.names[:12]))}"
             remedy += ", ..." if len(self.names) > 12 else "."
-            titled = len(self.names) == 1 or any(k.startswith("Unnamed: ") for k in self.names[1:])
-            if titled and what == "The data":
-                remedy += " If the file has lines above its header, read it with skiprows=."
+            # pandas and polars each have their own names for the blank cells of a title's line.
+            from_pandas = any(key.startswith("Unnamed: ") for key in self.names[1:])
+            from_polars = "_duplicated_0" in self.names
+            if what == "The data" and (from_pandas or from_polars or len(self.names) == 1):
+                option = "skip_rows" if from_polars else "skiprows"
+                remedy += f" If the file has lines above its header, read it with {option}=."
         return f"{what} have no column {name!r}. {remedy}"
 
 
@@ -85,11 +88,9 @@ class _BorrowedTable(Table):
 
     def _read(self, key: Any) -> pd.Series:
         column = self._frame[key]
-        if isinstance(column.dtype, pd.StringDtype):
-            return column
-        if column.dtype != object:
+        if column.dtype.kind in "biufmM":
             now, then = column.take(self._watched_rows), self._watched[key]
-            if column.dtype.kind in "biufmM" and not as_series(now).equals(as_series(then)):
+            if not as_series(now).equals(as_series(then)):
                 raise DataError(
                     f"The column {key!r} has changed since the model was fitted, because the data "
                     "share memory with an array that was changed. Pass the data again as data=, "
@@ -164,8 +165,11 @@ def as_column(given: Any) -> pd.Series | None:
     return as_series(given) if getattr(given, "ndim", 1) == 1 else None
 
 
-def snapshot(data: Any) -> Table:
-    """Take data so that no later change to them is seen, and nothing changes them."""
+def snapshot(data: Any, copy: bool = True) -> Table:
+    """Take data so that no later change to them is seen, and nothing changes them.
+
+    A table that will not outlive the call, such as the new data of a prediction, needs no `copy`.
+    """
     if isinstance(data, Table):
         return data
     if isinstance(data, pd.DataFrame):
@@ -180,7 +184,7 @@ def snapshot(data: Any) -> Table:
             "partitions. Call .compute() on the data, or on a sample of their groups, first."
         )
     if is_table(data):
-        return _from_other_library(data)
+        return _from_other_library(data, copy)
     remedy = " Call .collect() on it first." if hasattr(data, "collect") else ""
     raise DataError(
         "The data must be a pandas or polars DataFrame, a pyarrow Table or a dict of columns, "
@@ -210,24 +214,28 @@ def _is_arrow_array(dtype: Any) -> bool:
     return dtype.kind in "iufmM" or hasattr(dtype.pyarrow_dtype, "index_type")
 
 
-def _from_other_library(data: Any) -> Table:
-    _distinct_names(column_names(data))
-    frame = wrapped(data)
+def _from_other_library(data: Any, copy: bool) -> Table:
+    names = _distinct_names(column_names(data))
+    frame, nw = wrapped(data), narwhals()
     if frame.implementation.is_pandas_like():
         return _from_pandas(frame.to_pandas())
-    columns = {}
-    for series in frame.iter_columns():
-        dtype, native = series.dtype, series.to_native()
-        # polars and Arrow wrap NumPy's arrays without copying them, and the user may fill those
-        # again. Text cannot be shared so, and is converted only if it is used.
-        if dtype.is_integer() or dtype.is_float() or dtype.is_temporal():
-            columns[series.name] = as_series(native).copy()
-        elif comes_from(native, "pyarrow"):
-            shareable = dtype in (narwhals().Categorical, narwhals().Unknown)
-            columns[series.name] = as_series(native).copy() if shareable else native
-        else:
-            columns[series.name] = native
-    return Table(columns, list(columns), pd.RangeIndex(len(frame)))
+    # polars and Arrow wrap NumPy's arrays without copying them, and the user may fill those again.
+    # Text cannot be shared so.
+    schema = frame.schema if copy else {}
+    shared = [k for k, kind in schema.items() if kind.is_numeric() or kind.is_temporal()]
+    columns = _native_columns(frame)
+    if shared:
+        rows = np.arange(len(frame), dtype=np.int64)
+        columns |= _native_columns(frame[:, shared][rows])  # picking rows copies them
+    if comes_from(data, "pyarrow"):
+        others = (k for k, kind in schema.items() if kind in (nw.Categorical, nw.Unknown))
+        columns |= {name: as_series(columns[name]).copy() for name in others}
+    return Table(columns, names, pd.RangeIndex(len(frame)))
+
+
+def _native_columns(frame: Any) -> dict[str, Any]:
+    native = frame.to_native()
+    return {name: native[name] for name in frame.columns}
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> Table:
@@ -250,7 +258,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> Table:
             column = column.take(np.zeros(rows, dtype=np.int64))
         elif len(column) != rows:
             raise DataError(f"The column {key!r} has {len(column)} values, but others have {rows}.")
-        columns[key] = pd.Series(column.array, index, dtype=column.dtype, copy=True)
+        columns[key] = column.copy().set_axis(index)
     return Table(columns, list(columns), index)
 
 

@@ -14,6 +14,7 @@ from mixedformula._types import Floats, Ints
 from mixedformula.errors import ConvergenceWarning, DataError, FitError, FormulaError, warn
 from mixedformula.formula import Table, snapshot
 from mixedformula.formula.data import as_series, float_array, is_table, read_column
+from mixedformula.formula.data.libraries import is_foreign_series
 from mixedformula.formula.parser import parse_sides
 from mixedformula.formula.tree import Name, walk
 from mixedformula.formula.values import Numbers
@@ -90,6 +91,8 @@ def _responses(given: Any, table: Table) -> tuple[pd.Index, Floats, dict[int, st
         given = [given]
     elif isinstance(given, pd.Series):
         given = as_series(given).to_frame()
+    elif is_foreign_series(given):
+        given = {getattr(given, "name", "0"): given}
     matrix = None
     named = isinstance(given, list | tuple | pd.Index | range) and all(
         np.ndim(k) == 0 for k in given
