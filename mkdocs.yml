@@ -25,7 +25,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Models: [formulas.md, linear.md, generalized.md, nonlinear.md, components.md, optimization.md]
+  - Models: [formulas.md, data.md, linear.md, generalized.md, nonlinear.md, components.md, optimization.md]
   - Results: [inference.md, diagnostics.md, tables.md, saving.md]
   - large-data.md
   - Switching: [from-r.md, from-statsmodels.md]
