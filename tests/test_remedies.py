@@ -107,7 +107,7 @@ TERMS = [
     ("I(gaps - mean(gaps))", "na.rm = TRUE", "I(gaps - mean(gaps, na.rm = TRUE))", 1),
     ("I(Days:dose)", "a * b", "I(Days * dose)", 1),
     ("poly(Days, 10)", "less than the 10", "poly(Days, 9)", 9),
-    ("poly(o, 2)", "convert the column", "poly(as.numeric(o), 2)", 2),
+    ("poly(o, 2)", "as.numeric()", "poly(as.numeric(o), 2)", 2),
     ("ns(Days, df = 4, knots = 3)", "only one of them", "ns(Days, knots = 3)", 2),
     ("ns(pmax(Days, 5), df = 4)", "a knot falls", "ns(pmax(Days, 5), df = 1)", 1),
     ("date", "use factor()", "factor(date)", 9),
@@ -227,6 +227,7 @@ FITTING = [
         lambda: "probit" in str(binomial().update(family=mf.families.Binomial(link="probit"))),
         True,
     ),
+    (lambda: mf.lmer(sleep(), INTERCEPTS), "formula comes first", lambda: lmer().nobs(), 180),
     (lambda: lmer(weights=sleep().Days - 1), "use 0", lambda: lmer(weights="Days").nobs(), 162),
     (
         lambda: lmer("Reaction ~ np.tanh(Days) + (1 | Subject)"),

@@ -62,7 +62,10 @@ def numeric(value: Value) -> Floats:
     if value.origin == "dates":
         raise TypeError(f"a column {DATES_NEED_A_UNIT}")
     cell = misread_number(value) or next(iter(value.names), "")
-    raise TypeError(f"it needs numbers, but got labels such as {cell!r}; convert the column")
+    remedy = "convert the column"
+    if value.origin == "factor":
+        remedy += ", or write as.numeric() around it for the levels' positions"
+    raise TypeError(f"it needs numbers, but got labels such as {cell!r}; {remedy}")
 
 
 def aligned(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:

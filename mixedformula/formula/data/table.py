@@ -1,5 +1,6 @@
 """A private snapshot of the user's data, whatever kind of table it came in."""
 
+import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
@@ -185,10 +186,18 @@ def snapshot(data: Any, copy: bool = True) -> Table:
         )
     if is_table(data):
         return _from_other_library(data, copy)
-    remedy = " Call .collect() on it first." if hasattr(data, "collect") else ""
+    kind, remedy = described(data), ""
+    if hasattr(data, "collect"):
+        remedy = " Call .collect() on it first."
+    elif isinstance(data, str) and "~" in data:
+        remedy = " The formula comes first, and then the data."
+    elif isinstance(data, str | os.PathLike):
+        remedy = " Read a file first, as with pandas.read_csv()."
+    elif kind == "a table":
+        kind, remedy = "a table of results", " Call its to_frame() first."
     raise DataError(
         "The data must be a pandas or polars DataFrame, a pyarrow Table or a dict of columns, "
-        f"not {described(data)}.{remedy}"
+        f"not {kind}.{remedy}"
     )
 
 
