@@ -7,6 +7,7 @@ from mixedformula.inference.effects import group_counts, term_names
 from mixedformula.inference.record import Estimates
 from mixedformula.models.call import Call
 from mixedformula.models.notices import notes
+from mixedformula.models.success import success_notes
 from mixedformula.report import FitDescription, TermCovariance, VarCorr
 
 
@@ -52,5 +53,5 @@ def description(
         nobs=estimates.nobs,
         ngrps=group_counts(design),
         fixef=pd.Series(estimates.beta, index=list(design.names), copy=True),
-        notes=notes(estimates),
+        notes=(*success_notes(design), *notes(estimates)),
     )

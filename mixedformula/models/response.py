@@ -14,6 +14,7 @@ from mixedformula.engine.links import LINKS
 from mixedformula.errors import DataError, DataWarning, MixedFormulaError, warn
 from mixedformula.formula import Design
 from mixedformula.models.checks import check_numeric_response, check_room
+from mixedformula.models.success import warn_of_text_response
 
 _LIKELIHOODS: dict[type[families.Family], Any] = {
     families.Poisson: distributions.PoissonLikelihood,
@@ -77,6 +78,7 @@ def _binomial(design: Design, weights: Floats) -> tuple[Floats, Floats, Floats]:
     """The proportions, their weights and their trials."""
     y, name = design.y, design.formula.response
     if (levels := design.response_levels) is not None:
+        warn_of_text_response(design)
         if len(levels) > 2:
             warn(
                 f"The response {name} has {len(levels)} levels. As in R, {levels[0]!r} is failure "

@@ -141,7 +141,7 @@ def test_offsets_in_prediction(cbpp):
         ("cbind(size, incidence - size)", "binomial", "value -12"),
         ("cbind(size, size, size)", "binomial", "3 columns"),
         ("period", "poisson", "not numeric"),
-        ("incidence", "gamma", "Did you mean 'Gamma'"),
+        ("incidence", "gama", "Did you mean 'Gamma'"),
         ("incidence", "quasipoisson", "glmer_nb"),
     ],
 )
