@@ -56,6 +56,7 @@ def test_imports_point_down():
     ("library", "home"),
     [
         ("formulaic", ("formula", "backend")),
+        ("patsy", ("formula", "patsy")),
         ("narwhals", ("formula", "data", "libraries")),
         ("polars", None),
         ("dask", ("partitioned", "passes")),

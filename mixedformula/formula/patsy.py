@@ -1,42 +1,74 @@
-"""statsmodels' formulas, whose terms are Python expressions, under the names that it gives them.
+"""statsmodels' formulas, whose terms are Python expressions.
 
-formulaic computes these. First each expression is checked to be made of columns, arithmetic and
-known functions, so that a formula cannot run any other code.
+patsy computes them, as it does for statsmodels, so they mean the same and have the same names.
+First each expression is checked to be made of columns, arithmetic and known functions, so that a
+formula cannot run any other code. patsy is imported on first use, to keep start-up quick.
 """
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from keyword import iskeyword
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
+from mixedformula._types import Floats
 from mixedformula.errors import DataError, FormulaError
-from mixedformula.formula import backend
-from mixedformula.formula.data import Table
+from mixedformula.formula.data import Table, as_series
+from mixedformula.formula.decimals import is_narrow, shortest_decimals
+from mixedformula.formula.values import match_labels
 
-_FUNCTIONS = {"C", "I", "Q", "bs", "center", "standardize", "scale", "abs"}
+# The functions whose value for a row depends on the other rows.
+_LEARNING = {"bs", "cr", "cc", "te", "center", "standardize", "scale"}
+_SUMMARIES = {"mean", "median", "std"}
+_FUNCTIONS = {"C", "I", "Q", "abs", *_LEARNING}
 _CODINGS = {"Treatment", "Sum", "Poly", "Helmert", "Diff"}
-_NUMPY = {name for name, own in vars(np).items() if isinstance(own, np.ufunc)}
-_NUMPY |= {"clip", "mean", "median", "pi", "round", "std", "where"}
+_NUMPY = {name for name, value in vars(np).items() if isinstance(value, np.ufunc)}
+_NUMPY |= {"clip", "pi", "round", "where", *_SUMMARIES}
 _PLAIN = (ast.Expression, ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.expr_context)
 _ARITHMETIC = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop)
+_TEXT_OR_NAME = re.compile(r"""'[^']*'|"[^"]*"|`(?P<ticked>[^`]*)`|(?P<bare>[\w.]+)""")
+# Beyond this, the last of patsy's polynomial contrasts are mostly rounding error.
+_MOST_POLYNOMIAL_LEVELS = 50
+_UNKNOWN_LEVEL = re.compile(r"observation with value (.*) does not match any of the expected")
 
 
-def _columns_of(expression: str, table: Table) -> list[str]:
+def _as_python(text: str, table: Table) -> tuple[str, list[str]]:
+    """The text with ``Q()`` around each name that Python cannot read, and those names.
+
+    They are the names between backticks, and columns such as ``yield`` or ``Sepal.Length``.
+    """
+    quoted = []
+
+    def quote(match: re.Match[str]) -> str:
+        name, bare = match["ticked"], match["bare"] or ""
+        if bare in table and (iskeyword(bare) or ("." in bare and not bare[0].isdigit())):
+            name = bare
+        if name is None:
+            return match[0]
+        quoted.append(name)
+        return f"Q({name!r})"
+
+    return _TEXT_OR_NAME.sub(quote, text), quoted
+
+
+def _columns_of(expression: str, tree: ast.AST) -> list[str]:
     """The columns that an expression reads; it must do nothing else."""
-    plain = re.sub(r"`([^`]*)`", lambda found: f"Q({found[1]!r})", expression)
     names, known = [], set()
-    for node in ast.walk(ast.parse(plain, mode="eval")):
+    for node in ast.walk(tree):
         match node:
             case ast.Call(ast.Name("Q") as function, [ast.Constant(str(name))]):
                 names.append(name)
                 known.add(id(function))
             case ast.Call(ast.Name("C") as function, [_, *others], keywords):
                 codings = [*others, *(keyword.value for keyword in keywords)]
-                known |= {id(own) for own in codings if getattr(own, "id", "") in _CODINGS}
+                known |= {id(given) for given in codings if getattr(given, "id", "") in _CODINGS}
                 known.add(id(function))
             case ast.Call(ast.Name(name) as function) if name in (_FUNCTIONS | _CODINGS) - {"Q"}:
                 known.add(id(function))
@@ -55,63 +87,242 @@ def _columns_of(expression: str, table: Table) -> list[str]:
     return names
 
 
+def _column_named(node: ast.AST) -> str | None:
+    """The column, if an expression is just ``a`` or ``Q("a")``."""
+    match node:
+        case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+            return name
+    return None
+
+
+@dataclass(frozen=True)
+class Expression:
+    """One of the factors of a term, in patsy's sense, which may be numeric.
+
+    Attributes
+    ----------
+    text : str
+        As the names of columns have it.
+    columns : list of str
+        The data's columns that it reads.
+    column : str or None
+        The column, if it is just one column, or ``C()`` of one.
+    is_coded, lists_levels : bool
+        Whether it is a call of ``C()``, and whether that is given the levels.
+    is_plain : bool
+        Whether it is just `column`, or ``C()`` of that with no other argument.
+    learns : bool
+        Whether its value for a row depends on the other rows.
+    """
+
+    text: str
+    columns: list[str]
+    column: str | None
+    is_coded: bool
+    lists_levels: bool
+    is_plain: bool
+    learns: bool
+
+    @classmethod
+    def of(cls, code: str) -> "Expression":
+        """Parse and check some Python."""
+        tree = ast.parse(code, mode="eval")
+        columns, column = _columns_of(code, tree), _column_named(tree.body)
+        is_coded, lists_levels, is_plain = False, False, column is not None
+        match tree.body:
+            case ast.Call(ast.Name("C"), [first, *others], keywords):
+                is_coded, column = True, _column_named(first)
+                lists_levels = len(others) > 1 or any(k.arg == "levels" for k in keywords)
+                is_plain = column is not None and not (others or keywords)
+        called = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
+        names = {ast.unparse(function).removeprefix("np.") for function in called}
+        learns = not names.isdisjoint(_LEARNING | _SUMMARIES)
+        return cls(code, columns, column, is_coded, lists_levels, is_plain, learns)
+
+
 @dataclass(frozen=True)
 class Side:
     """One side of a formula.
 
     Attributes
     ----------
-    terms : list of list of str
-        Each term's expressions, as written; the intercept has none.
+    argument : str
+        What messages call it.
+    text, code : str
+        As it was written, and as patsy is given it.
+    quoted : list of str
+        The names that are calls of ``Q()`` in the code alone.
+    terms : list of list of Expression
+        The intercept has no expression.
     columns : list of str
         The data's columns that it reads.
     """
 
+    argument: str
     text: str
-    terms: list[list[str]]
+    code: str
+    quoted: list[str]
+    terms: list[list[Expression]]
     columns: list[str]
 
     @classmethod
     def of(cls, argument: str, text: Any, table: Table) -> "Side":
         """Parse and check; a leading tilde is optional."""
-        if not isinstance(text, str) or "~" in (text := text.strip().removeprefix("~")):
+        import patsy
+
+        if not isinstance(text, str):
             raise FormulaError(f"{argument} must be a formula's right side, such as '0 + C(a)'.")
-        columns, terms = [], backend.python_terms(argument, text)
-        for expression, is_name in (factor for term in terms for factor in term):
-            columns += [expression] if is_name else _columns_of(expression, table)
+        text = text.strip().removeprefix("~")
+        code, quoted = _as_python(text, table)
+        try:
+            parsed = patsy.ModelDesc.from_formula(f"~ {code}")
+            terms = [[Expression.of(f.code) for f in term.factors] for term in parsed.rhs_termlist]
+        except (patsy.PatsyError, SyntaxError, TokenError, AssertionError) as error:
+            reason = str(error).partition("\n")[0].rstrip(".")
+            raise FormulaError(
+                f"{argument} cannot be read as a formula: {reason}. Check {text!r}."
+            ) from None
+        columns = [name for term in terms for expression in term for name in expression.columns]
         for name in columns:
             if name not in table:
                 raise DataError(f"In {argument}: {table.absence(name)}")
-        return cls(text, [[own for own, _ in term] for term in terms], list(dict.fromkeys(columns)))
+        return cls(argument, text, code, quoted, terms, list(dict.fromkeys(columns)))
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """Those of all the terms."""
+        return [expression for term in self.terms for expression in term]
+
+    def as_written(self, name: str) -> str:
+        """A term's or a column's name, without the calls of ``Q()`` that the user did not write."""
+        for quoted in self.quoted:
+            name = name.replace(f"Q({quoted!r})", quoted)
+        return name
 
     def matrix(self, frame: pd.DataFrame) -> "Matrix":
-        """Learn the levels and transformations from some rows, and make their columns."""
-        values, names, numeric, spec = backend.python_matrix(self.text, frame)
-        # statsmodels puts terms with the same numeric factors together, in the order written.
-        every = {name for own in numeric for name in own}
-        # Its expansion of (a + b)**2 has the main effects first.
-        terms = sorted(self.terms, key=len) if re.search(r"\)\s*\*\*", self.text) else self.terms
-        written = [frozenset(), *(frozenset(every.intersection(term)) for term in terms)]
-        order = sorted(range(len(names)), key=lambda j: written.index(numeric[j]))
-        return Matrix(self, values[:, order], self._renamed([names[j] for j in order]), order, spec)
+        """Learn the levels and transformations from some complete rows, and make their columns."""
+        columns = {name: self._prepared(name, frame[name]) for name in self.columns}
+        return Matrix(self, pd.DataFrame(columns, index=frame.index).reset_index(drop=True))
 
-    def _renamed(self, names: list[str]) -> list[str]:
-        if "'" not in self.text:
-            names = [re.sub(r"'([^'\[\]]*)'(?=[,)\]])", r'"\1"', name) for name in names]
-        spline = re.compile(r"(\bbs\((?![^[]*include_intercept=True)[^:]*\))\[(\d+)\]")
-        return [spline.sub(lambda own: f"{own[1]}[{int(own[2]) - 1}]", name) for name in names]
+    def _prepared(self, name: str, column: pd.Series) -> pd.Series:
+        """The column in a type that means the same, and that patsy accepts or reads faster."""
+        uses = [expression for expression in self.expressions if name in expression.columns]
+        if any(use.column != name for use in uses):
+            return column
+        if column.dtype == "category" and all(use.lists_levels for use in uses):
+            return column.astype(object)  # patsy refuses other levels than a Categorical's own
+        if column.dtype == "category" or any(use.lists_levels for use in uses):
+            return column
+        is_label = column.dtype.kind == "M" or infer_dtype(column) == "string"
+        if is_label or (column.dtype.kind in "iu" and all(use.is_coded for use in uses)):
+            codes, levels = column.factorize(sort=True)
+            return pd.Series(pd.Categorical.from_codes(codes, levels), column.index)
+        return column
 
 
-@dataclass(frozen=True)
+@contextmanager
+def _computing(side: Side) -> Iterator[None]:
+    """Tell patsy's failures as faults of the data, with the term at fault."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except MemoryError:
+        raise
+    except Exception as error:  # it lets through whatever NumPy or pandas raises
+        origin = getattr(error, "origin", None)
+        term = side.as_written(origin.relevant_code()) if origin else side.text.strip()
+        reason = str(error).partition("\n")[0].removeprefix("Error evaluating factor: ")
+        if level := _UNKNOWN_LEVEL.search(reason):
+            raise DataError(
+                f"{term} has the new level {level[1]}, which has no estimate. Correct it or leave "
+                "out its rows; and if the term has levels=, list every level there."
+            ) from None
+        raise DataError(
+            f"In {side.argument}, {term} cannot be computed on these data: {reason}"
+        ) from None
+
+
+def _check_polynomial_levels(expression: str, levels: int) -> None:
+    if levels > _MOST_POLYNOMIAL_LEVELS and re.search(r"[,=]\s*Poly\b", expression):
+        raise DataError(
+            f"{expression} has {levels} levels, and these polynomial contrasts are computed only "
+            f"up to {_MOST_POLYNOMIAL_LEVELS}. Leave Poly out, or use lmer() with ordered()."
+        )
+
+
 class Matrix:
-    """A side's columns, with what is needed to make them for new rows."""
+    """A side's columns on some rows, from which it can make them for new rows.
 
-    side: Side
-    values: Any
-    names: list[str]
-    order: list[int]
-    spec: Mapping[str, Any]
+    Attributes
+    ----------
+    values : ndarray
+        A row is NaN where an expression is, as the logarithm of a negative number is.
+    names : list of str
+        As in statsmodels.
+    has_levels : bool
+        Whether some expression is categorical.
+    """
 
-    def on(self, frame: pd.DataFrame) -> Any:
-        """The same columns for other rows."""
-        return backend.python_matrix(self.spec, frame)[0][:, self.order]
+    def __init__(self, side: Side, frame: pd.DataFrame) -> None:
+        self.side, self._frame, self._design = side, frame, None
+        design = self._learned()
+        for factor, info in design.factor_infos.items():
+            _check_polynomial_levels(factor.name(), len(info.categories or ()))
+        self.values = self._built(frame)
+        self.names = [side.as_written(name) for name in design.column_names]
+        self.has_levels = any(f.type == "categorical" for f in design.factor_infos.values())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_design": None}  # patsy's cannot be pickled, and is learned again
+
+    def _learned(self) -> Any:
+        import patsy
+
+        if self._design is None:
+            names = patsy.EvalEnvironment([{"np": np}])
+            with _computing(self.side):
+                self._design = patsy.incr_dbuilder(
+                    f"~ {self.side.code}", lambda: iter([self._frame]), names
+                )
+        return self._design
+
+    def _built(self, frame: pd.DataFrame) -> Floats:
+        import patsy
+
+        design = self._learned()
+        with _computing(self.side):
+            (rows,) = patsy.build_design_matrices([design], frame, return_type="dataframe")
+        return np.array(rows.reindex(frame.index), dtype=float, order="C")
+
+    def on(self, frame: pd.DataFrame) -> Floats:
+        """The same columns for other complete rows."""
+        columns = {name: _as_fitted(frame[name], self._frame[name]) for name in self.side.columns}
+        return self._built(pd.DataFrame(columns, index=range(len(frame))))
+
+
+def _as_fitted(new: pd.Series, fitted: pd.Series) -> pd.Series:
+    """A column of new data with the type and the labels that it had in the fit, where it can."""
+    if fitted.dtype.kind in "biuf":
+        if new.dtype.kind == "O":  # such as categories that are numbers
+            new = as_series(new.tolist())
+        if new.dtype.kind not in "biuf":
+            raise DataError(
+                f"{fitted.name} held numbers in the fit, but the new data have values such as "
+                f"{new.iloc[0]!r}. Convert it with pandas.to_numeric."
+            )
+        if is_narrow(new.dtype) and fitted.dtype == np.float64:
+            return pd.Series(shortest_decimals(new.to_numpy()))
+        if is_narrow(fitted.dtype) and new.dtype == np.float64:
+            narrow = new.to_numpy().astype(fitted.dtype)
+            new = pd.Series(narrow) if (shortest_decimals(narrow) == new).all() else new
+        return new.reset_index(drop=True)
+    is_declared = fitted.dtype == "category"
+    known = fitted.cat.categories if is_declared else fitted.factorize()[1]
+    codes, labels = (new.astype(object) if new.dtype == "category" else new).factorize()
+    places = match_labels(labels, known)
+    if (places >= 0).all():
+        return pd.Series(known.take(places[codes]), dtype=fitted.dtype)
+    # A new label is an error only where it is a level, and not in a test such as a == "u".
+    labels = labels.to_numpy(object, copy=True)
+    labels[places >= 0] = known.to_numpy(object)[places[places >= 0]]
+    return pd.Series(labels[codes], dtype=None if fitted.dtype.kind in "mM" else object)

@@ -1,7 +1,7 @@
 """From statsmodels' formulas to a `MixedLM`'s arrays."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy import sparse
 from mixedformula._types import Ints
 from mixedformula.errors import DataError, FormulaError
 from mixedformula.formula import Table, snapshot
+from mixedformula.formula.data import as_series
 from mixedformula.formula.patsy import Matrix, Side
 from mixedformula.models.mixedlm.arrays import (
     Arrays,
@@ -25,52 +26,38 @@ from mixedformula.models.mixedlm.arrays import (
 )
 
 
-def frame_of(table: Table, columns: list[str]) -> pd.DataFrame:
-    """Some columns, numbered from 0, in NumPy's types; text is objects."""
-    found = {}
+def frame_of(table: Table, columns: list[str], rows: Ints) -> pd.DataFrame:
+    """Some columns on complete rows, numbered from 0, in NumPy's types; text is objects."""
+    frame = pd.DataFrame(index=range(len(rows)))
     for name in columns:
-        column = table[name].reset_index(drop=True)
-        if column.dtype.kind in "iuf" and not isinstance(column.dtype, np.dtype):
-            column = column.astype(float if column.hasnans else column.dtype.numpy_dtype)
-        elif column.dtype != "category" and column.dtype.kind in "bOU":
+        column = as_series(table[name].take(rows).reset_index(drop=True))
+        if column.dtype != "category" and column.dtype.kind in "OSU":
             column = column.astype(object)
-        found[name] = column
-    return pd.DataFrame(found, index=range(len(table.index)))
-
-
-def retyped(rows: pd.DataFrame, kinds: Collection[str] = ("boolean",)) -> pd.DataFrame:
-    """Complete rows, with the columns of objects that are of some kinds in their own types."""
-    return rows.assign(
-        **{k: own.infer_objects() for k, own in rows.items() if infer_dtype(own) in kinds}
-    )
-
-
-_FACTOR = re.compile(r"C\((\w+|Q\([^()]*\)|`[^`]*`)\)|[\w ]+")
-_LEARNS = re.compile(r"\b(C|bs|center|standardize|scale|mean|median|std)\(")
+            column = column.astype(bool) if infer_dtype(column) == "boolean" else column
+        frame[name] = column
+    return frame
 
 
 def _by_level(name: str, side: Side, frame: pd.DataFrame, codes: Ints) -> Component | None:
     """For one factor, perhaps times numbers, at a cost that does not depend on its levels."""
-    term = side.terms[0] if len(side.terms) == 1 else []
-    found = {own: _FACTOR.fullmatch(own) for own in term}
-    factors = {
-        own: m[1] or own
-        for own, m in found.items()
-        if m and (m[1] or frame[own].dtype.kind in "bO")
-    }
-    if len(factors) != 1:
+    if len(side.terms) != 1 or not all(part.is_plain for part in side.expressions):
         return None
-    ((factor, column),), values = factors.items(), np.ones(len(codes))
-    if others := [own for own in term if own != factor]:
-        if not all(found[own] for own in others):
-            return None
-        values = frame[others].to_numpy(float).prod(axis=1)
-    column = column if column in frame else next(k for k in side.columns if k not in others)
-    levels, labels = frame[column].factorize(sort=True)
+    term = side.expressions
+    factors = [part for part in term if part.is_coded or frame[part.column].dtype.kind not in "iuf"]
+    # patsy takes a duration for a number.
+    if len(factors) != 1 or frame[factors[0].column].dtype.kind == "m":
+        return None
+    (factor,) = factors
+    values = (
+        frame[[part.column for part in term if part is not factor]].to_numpy(float).prod(axis=1)
+    )
+    levels, labels = frame[factor.column].factorize(sort=True)
     cells, places = np.unique(codes.astype(np.int64) * len(labels) + levels, return_inverse=True)
     matrix = sparse.csr_array((values, places, np.arange(len(codes) + 1)))
+    written = [(side.as_written(part.text), part is factor) for part in term]
     texts = [
-        ":".join(f"{own}[{k}]" if own == factor else own for own in term) for k in labels.tolist()
+        ":".join(f"{text}[{label}]" if is_factor else text for text, is_factor in written)
+        for label in labels.tolist()
     ]
     return Component(name, matrix, cells // len(labels), [texts[k] for k in cells % len(labels)])
 
@@ -80,13 +67,23 @@ def _component(name: str, side: Side, frame: pd.DataFrame, codes: Ints) -> Compo
     if component := _by_level(name, side, frame, codes):
         return component
     rows = rows_by_group(codes)
-    if _LEARNS.search(side.text) or any(frame[own].dtype.kind in "bO" for own in side.columns):
-        each = [side.matrix(frame.iloc[own]) for own in rows]
-        blocks, labels = [own.values for own in each], [own.names for own in each]
-    else:
-        whole = side.matrix(frame)
-        blocks, labels = [whole.values[own] for own in rows], [whole.names] * len(rows)
-    return from_blocks(name, blocks, labels, rows, len(codes))
+    first = side.matrix(frame.iloc[rows[0]])
+    if first.has_levels or any(expression.learns for expression in side.expressions):
+        each = (side.matrix(frame.iloc[group]) for group in rows)
+        blocks, labels = zip(*((matrix.values, matrix.names) for matrix in each), strict=True)
+        return from_blocks(name, blocks, labels, rows, len(codes))
+    whole = side.matrix(frame)
+    blocks = tuple(whole.values[group] for group in rows)
+    return from_blocks(name, blocks, [whole.names] * len(rows), rows, len(codes))
+
+
+def _without_unused_categories(frame: pd.DataFrame) -> pd.DataFrame:
+    """Among the fixed or the correlated effects, they would give columns of zeros."""
+    pruned = frame.copy(deep=False)
+    for name, column in frame.items():
+        if column.dtype == "category":
+            pruned[name] = column.cat.remove_unused_categories()
+    return pruned
 
 
 def _sides(formula: Any, re_formula: Any, vc_formula: Any, table: Table) -> dict[str, Side]:
@@ -137,14 +134,12 @@ def from_formulas(
         raise DataError(f"groups= takes a column's name or an array. {table.absence(groups)}")
     labels = group_labels(table[groups] if isinstance(groups, str) else groups, len(table.index))
     columns = list(dict.fromkeys(name for side in sides.values() for name in side.columns))
-    frame, rows = frame_of(table, columns), _subset(table, subset)
-    gaps = {f"The column {name}": frame[name].isna().to_numpy()[rows] for name in columns}
+    rows = _subset(table, subset)
+    gaps = {f"The column {name}": table[name].isna().to_numpy()[rows] for name in columns}
     rows = rows[complete_rows(gaps | {"groups": labels.isna().to_numpy()[rows]}, missing)]
-    frame, (codes, levels) = retyped(frame.iloc[rows]), coded(labels.iloc[rows])
-    for name in columns:
-        if frame[name].dtype == "category":
-            frame = frame.assign(**{name: frame[name].cat.remove_unused_categories()})
-    y, fixed, random = (side.matrix(frame) for side in list(sides.values())[:3])
+    frame, (codes, levels) = frame_of(table, columns, rows), coded(labels.iloc[rows])
+    pruned = _without_unused_categories(frame)
+    y, fixed, random = (side.matrix(pruned) for side in list(sides.values())[:3])
     named = zip(sorted(vc_formula or ()), list(sides.values())[3:], strict=True)
     components = [_component(str(name), side, frame, codes) for name, side in named]
     if y.values.shape[1] != 1:
@@ -169,6 +164,6 @@ def from_formulas(
         fixed.names,
         names,
         names,
-        _as_r_reads(fixed.side, frame),
+        _as_r_reads(fixed.side, pruned),
     )
     return arrays, fixed

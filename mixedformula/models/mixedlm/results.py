@@ -18,12 +18,11 @@ from mixedformula.inference.scale_free import ScaleFree
 from mixedformula.models.linear_fit import LmerMod
 from mixedformula.models.mixedlm.arrays import rows_by_group
 from mixedformula.models.mixedlm.bridge import Bridge
-from mixedformula.models.mixedlm.formulas import frame_of, retyped
+from mixedformula.models.mixedlm.formulas import frame_of
 from mixedformula.models.mixedlm.params import MixedLMParams
 from mixedformula.report.mixedlm import MixedLMSummary
 
 # Numbers with None among them come as objects, which would be read as labels.
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "boolean")
 
 
 class MixedLMResults:
@@ -254,10 +253,12 @@ class MixedLMResults:
             for name in recipe.side.columns:
                 if name not in table:
                     raise DataError(table.absence(name, "The new data"))
-            frame = frame_of(table, recipe.side.columns)
-            complete, values = frame.notna().all(axis=1).to_numpy(), np.full(len(frame), np.nan)
-            if complete.any():
-                values[complete] = recipe.on(retyped(frame[complete], _NUMBERS)) @ beta
+            columns, values = recipe.side.columns, np.full(len(table.index), np.nan)
+            complete = np.ones(len(values), bool)
+            for name in columns:
+                complete &= table[name].notna().to_numpy()
+            if len(rows := np.flatnonzero(complete)):
+                values[rows] = recipe.on(frame_of(table, columns, rows)) @ beta
             return pd.Series(values, table.index)
         labelled, names = isinstance(exog, pd.DataFrame), self._arrays.fixed_names
         X = float_array("exog", exog, None)
