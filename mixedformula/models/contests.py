@@ -79,7 +79,7 @@ def contrast_tests(
 ) -> Table:
     """The work of `contest`."""
     L, labels = _matrix(L, estimates.design.names)
-    rhs = numbers("rhs", np.full(len(L), rhs) if np.ndim(rhs) == 0 else rhs, len(L))
+    rhs = numbers("rhs", [rhs] * len(L) if np.ndim(rhs) == 0 else rhs, len(L))
     if flag("joint", joint):
         shift = np.linalg.lstsq(L, rhs, rcond=None)[0]
         if not np.allclose(L @ shift, rhs, atol=1e-8 * np.abs(rhs).max()):

@@ -166,6 +166,15 @@ def test_masks_in_the_arrays_of_other_models(sleep):
     assert_allclose(many.glance().logLik, expected)
 
 
+def test_mixedlm_leaves_out_a_row_whose_subset_is_missing(sleep):
+    subset = masked(sleep.Days < 5)
+    for flags in (subset, pl.Series(subset.tolist()), pa.array(subset)):
+        assert (
+            mf.MixedLM.from_formula("Reaction ~ Days", sleep, groups="Subject", subset=flags).nobs
+            == 89
+        )
+
+
 def test_a_mask_is_refused_where_nothing_can_be_missing(sleep, slopes):
     pair = np.ma.array([1.0, 1.0], mask=[False, True])
     for call in [

@@ -105,7 +105,7 @@ def test_every_form_gives_one_fit_that_predicts_the_others_and_loads(tmp_path_fa
     [
         ("int8", "text", "long ids"),
         ("decimal", "float32", "zoned times"),
-        ("float32", "large text", "dates"),
+        ("float32", "dates", "large text"),
     ],
 )
 def test_mixedlm_reads_every_form_alike(number, factor, group):

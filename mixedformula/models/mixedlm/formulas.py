@@ -12,7 +12,7 @@ from scipy import sparse
 from mixedformula._types import Ints
 from mixedformula.errors import DataError, FormulaError
 from mixedformula.formula import Table, snapshot
-from mixedformula.formula.data import as_series
+from mixedformula.formula.data import as_series, private_copy
 from mixedformula.formula.patsy import Matrix, Side
 from mixedformula.models.mixedlm.arrays import (
     Arrays,
@@ -103,6 +103,7 @@ def _sides(formula: Any, re_formula: Any, vc_formula: Any, table: Table) -> dict
 
 def _subset(table: Table, subset: Any) -> Ints:
     positions = pd.Series(np.arange(len(table.index)), table.index)
+    subset = private_copy(subset)  # in pandas' types, where a masked or null flag is not true
     try:
         return (positions if subset is None else positions.loc[subset]).to_numpy()
     except (LookupError, TypeError, pd.errors.IndexingError) as error:

@@ -41,7 +41,7 @@ def intervals(
             panel.axvline(null, **GUIDE | {"zorder": 2.5 if crowded else 0})
         margin = max(0.6, 0.02 * count)
         panel.set_ylim(count - 1 + margin, -margin)
-        shown = np.linspace(0, count - 1, 15 if crowded else count).round().astype(int).tolist()
+        shown = [round(k) for k in np.linspace(0, count - 1, 15 if crowded else count).tolist()]
         size = "small" if len(shown) > 12 else "medium"
         canvas.label_ticks(panel.yaxis, shown, [labels[k] for k in shown], size=size)
         thinned = f"{names[1]} {len(shown)} of {count:,} named".strip()
