@@ -18,6 +18,11 @@ from mixedformula.formula.data import as_series
 _ROUNDING = 1e-9
 # The fourth power of this is still a double.
 _LARGEST = 1e60
+# A row's key has its values as digits in this base, modulo 2^64. Any large odd number would do.
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_MISSING = np.uint64(2**63 + 1)
+# So many rows are summed at a time, which keeps the work in the processor's cache.
+_BLOCK = 8192
 
 
 @dataclass(frozen=True)
@@ -41,25 +46,31 @@ class Fingerprint:
     @classmethod
     def of(cls, part: pd.DataFrame) -> "Fingerprint":
         """Summarize one partition."""
-        numbers = np.zeros((1 + part.shape[1], len(part)))
-        numbers[0] = 1
-        precision = np.full(len(numbers), _ROUNDING)
-        hashes = np.zeros(len(part), np.uint64)
-        for k, (_, given) in enumerate(part.items(), start=1):
+        keys, floats = np.ones(len(part), np.uint64), []
+        for _, given in part.items():
             column = as_series(given)
-            if column.dtype.kind == "f":
-                values = column.to_numpy(float)
-                numbers[k] = np.where(np.isfinite(values), values.clip(-_LARGEST, _LARGEST), 0)
-                precision[k] = max(_ROUNDING, 10 * float(np.finfo(column.dtype).eps))
-                exact = (np.isnan(values) + 2 * np.isinf(values)).astype(np.uint64)
-            else:
-                exact = _hashed_labels(column)
-            hashes = pd.util.hash_array((hashes ^ exact) + np.uint64(k))
-        weights, squares = hashes / 2.0**63 - 1, numbers**2
-        return cls(
-            (numbers * weights) @ numbers.T,
-            np.maximum.outer(precision, precision) ** 2 * (squares @ squares.T),
-        )
+            keys *= _MULTIPLIER
+            if column.dtype.kind != "f":
+                keys += _label_keys(column)
+                continue
+            values = column.to_numpy()
+            if not (finite := np.isfinite(values)).all():
+                keys += (np.isnan(values) + 2 * np.isinf(values)).astype(np.uint64)
+                values = np.where(finite, values, 0)
+            floats.append(values)
+        precision = [
+            _ROUNDING,
+            *(max(_ROUNDING, 10 * float(np.finfo(x.dtype).eps)) for x in floats),
+        ]
+        sums, sizes = np.zeros((2, len(precision), len(precision)))
+        for start in range(0, len(part), _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            weights = pd.util.hash_array(keys[rows]).view(np.int64) / 2.0**63
+            numbers = np.array([np.ones(len(weights)), *(x[rows] for x in floats)], dtype=float)
+            squares = numbers.clip(-_LARGEST, _LARGEST, out=numbers) ** 2
+            sums += (numbers * weights) @ numbers.T
+            sizes += squares @ squares.T
+        return cls(sums, np.maximum.outer(precision, precision) ** 2 * sizes)
 
     @classmethod
     def merged(cls, parts: Sequence["Fingerprint"]) -> "Fingerprint":
@@ -74,10 +85,14 @@ class Fingerprint:
         return bool((np.abs(self.sums - other.sums) <= np.sqrt(self.rounding)).all())
 
 
-def _hashed_labels(column: pd.Series) -> np.ndarray:
-    """A hash of each value that is the same in every process, with 1 for a missing one."""
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
-        return np.asarray(pd.util.hash_array(column.to_numpy()))
+def _label_keys(column: pd.Series) -> np.ndarray:
+    """An integer for each value, which is the same in every partition and process."""
+    if column.dtype.kind in "biu":
+        # A column can have gaps in one partition and none in another.
+        numbers = column.fillna(column.dtype.type(0)) if column.hasnans else column
+        keys = numbers.to_numpy(getattr(column.dtype, "numpy_dtype", None)).astype(np.uint64)
+        keys[column.isna().to_numpy()] = _MISSING
+        return keys
     codes, labels = column.factorize()
     hashes = pd.util.hash_pandas_object(labels, index=False).to_numpy()
-    return np.append(hashes, np.uint64(1))[codes]
+    return np.append(hashes, _MISSING)[codes]

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import mixedformula as mf
+from mixedformula.partitioned.fingerprint import Fingerprint
 
 FORMULA = "y ~ x + f + (z | g) + (1 | h)"
 ROW = np.arange(120)
@@ -93,3 +94,16 @@ def test_a_later_refit_of_the_sums_is_compared_too():
 )
 def test_what_does_not_change_the_model_is_allowed(change):
     assert fit_to(changing(change, 2)).logLik() == pytest.approx(fit_to(DATA).logLik(), abs=1e-4)
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "boolean", "Float32", "int8[pyarrow]", "string"])
+def test_gaps_may_move_between_partitions(dtype):
+    def with_gap(data):
+        return data.assign(x=(data.x > 0).astype(int).astype(dtype).mask(ROW == 1))
+
+    def fingerprint(data):
+        return Fingerprint.merged([Fingerprint.of(data[:60]), Fingerprint.of(data[60:])])
+
+    data = with_gap(DATA)
+    assert fingerprint(data).matches(fingerprint(data.sample(frac=1, random_state=0)))
+    assert not fingerprint(data).matches(fingerprint(data.assign(x=data.x.ffill())))
