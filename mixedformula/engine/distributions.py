@@ -141,6 +141,13 @@ class Dispersed(MeanLikelihood):
     dispersed = True
     power: int
 
+    @property
+    def has_plateau(self) -> bool:
+        """It has one unless the deviance is convex in the linear predictor."""
+        exponent = 1 / self.link.power if isinstance(self.link, Power) else 0.0
+        # With eta = mean ** exponent, the deviance is convex for these exponents alone.
+        return exponent not in {0: (1,), 2: (-1, 0), 3: (-2, -1)}[self.power]
+
     @abstractmethod
     def constant_slopes(self, phi: float) -> Floats:
         """The derivative in phi of each row's share of the constant."""

@@ -58,6 +58,11 @@ class Likelihood(ABC):
         """The number of observations that the rows stand for."""
         return float(self.weights.sum())
 
+    @property
+    def has_plateau(self) -> bool:
+        """Whether the deviance levels off, so that the approximation's weights can be negative."""
+        return False
+
     @abstractmethod
     def at(self, eta: Floats, phi: float) -> Rows:
         """The deviance and its derivatives."""

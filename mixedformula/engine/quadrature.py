@@ -2,6 +2,9 @@
 
 Each level's integral over u is a sum over nodes u = mode + x / sqrt(M). The gradient is that of
 this very sum, so it counts how the mode and M move with the parameters.
+
+Where the likelihood is not log-concave, a level's integrand can be a plateau that ends in a cliff.
+No polynomial follows that, so from `MANY_POINTS` on the trapezoid rule is used instead.
 """
 
 from collections.abc import Iterator
@@ -14,11 +17,13 @@ from scipy.special import logsumexp
 from mixedformula._types import Floats
 from mixedformula.engine.kernels import sum_by
 from mixedformula.engine.laplace import LaplaceCriterion, LaplaceSolution
-from mixedformula.engine.likelihood import Rows
+from mixedformula.engine.likelihood import Likelihood, Rows
 
 # The slope in the variance is that in the SD over twice the SD, so the SD is kept above this
 # share of its resolution. The criterion cannot tell that from zero.
 _LEAST = 1e-7
+# The nAGQ that messages recommend.
+MANY_POINTS = 25
 
 
 @cache
@@ -28,15 +33,49 @@ def _rule(points: int) -> tuple[Floats, Floats]:
     return nodes, np.log(weights / weights.sum()) + nodes**2 / 2
 
 
+@cache
+def trapezoid_rule(points: int, reach: float) -> tuple[Floats, Floats]:
+    """The same for equal steps in asinh(x / 2), from -`reach` to `reach`."""
+    steps, spacing = np.linspace(-reach, reach, points, retstep=True)
+    return 2 * np.sinh(steps), np.log(2 * spacing * np.cosh(steps) / np.sqrt(2 * np.pi))
+
+
+def uses_trapezoid_rule(likelihood: Likelihood, points: int) -> bool:
+    """Whether this many points are taken by the trapezoid rule, and not by Gauss and Hermite's."""
+    return points >= MANY_POINTS and likelihood.has_plateau
+
+
+def node_precision(M: Floats) -> tuple[Floats, Floats]:
+    """The precision that spaces a level's nodes, and its derivative in M.
+
+    It is M, but levels off below half of the prior's precision. If it fell to zero with M, the
+    nodes would spread without limit, and the sum would be as wrong as the Laplace approximation.
+    """
+    derivative = np.exp(4 * np.minimum(M - 0.5, 0.0))
+    return np.where(M < 0.5, (1 + derivative) / 4, M), derivative
+
+
 class QuadratureCriterion(LaplaceCriterion):
-    """The Laplace criterion's counterpart with more `points` than one."""
+    """The Laplace criterion's counterpart with more `points` than one.
+
+    If `plain`, it is always the Gauss-Hermite sum with nodes spaced by M itself.
+    """
 
     points = 1
+    plain = False
+
+    @property
+    def rule(self) -> tuple[Floats, Floats]:
+        """The standardized nodes, and the logs of their weights."""
+        if not self.plain and uses_trapezoid_rule(self.system.likelihood, self.points):
+            # A narrow peak can stand on a plateau that is 90 times as wide.
+            return trapezoid_rule(6 * self.points + 1, 4.5)
+        return _rule(self.points)
 
     @property
     def flops(self) -> float:
         """Two more passes over the rows for each node."""
-        return super().flops + self.points * (3000.0 * len(self.system.X) + 4e6)
+        return super().flops + len(self.rule[0]) * (3000.0 * len(self.system.X) + 4e6)
 
     def _solve(self, root: Floats, beta: Floats, phi: float) -> LaplaceSolution:
         return QuadratureSolution(self, root, beta, phi)
@@ -51,9 +90,12 @@ class QuadratureSolution(LaplaceSolution):
         self.sd = max(abs(float(root[0, 0])), _LEAST * criterion.structure.resolutions[0])
         super().__init__(criterion, np.array([[self.sd]]), beta, phi)
         self.codes, self.z = self.system.effects.codes[0], self.system.effects.values[0]
-        self.nodes, log_weights = _rule(criterion.points)
+        self.nodes, log_weights = criterion.rule
         self.own = self._by_level(self.z**2 * self.point.rows.weights)
-        self.M = 1 + self.sd**2 * self.own
+        self.M: Floats = 1 + self.sd**2 * self.own
+        self.M_derivative: Floats = np.ones(len(self.M))
+        if not criterion.plain:
+            self.M, self.M_derivative = node_precision(self.M)
         self.mode = self.sd * self.point.v
         self.u = self.mode + self.nodes[:, None] / np.sqrt(self.M)
         deviances = np.array([self._by_level(rows.deviance) for _, rows in self._at_nodes()])
@@ -90,7 +132,7 @@ class QuadratureSolution(LaplaceSolution):
                 phi_slope += float(np.sum(share * direct, where=share > 0))
         # The nodes' own movement: the derivatives in each level's log M and in its mode.
         in_u = 2 * (self.shares * self.u - sd * scores)
-        in_M = (1 - self.nodes @ in_u / np.sqrt(self.M) / 2) / self.M
+        in_M = (1 - self.nodes @ in_u / np.sqrt(self.M) / 2) / self.M * self.M_derivative
         leverage = (sd**2 * in_M)[self.codes] * z**2
         pull = leverage * rows.weights_slope()
         in_mode = in_u.sum(axis=0) + sd * self._by_level(z * pull)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._numbers import number_text
+from mixedformula.engine.quadrature import uses_trapezoid_rule
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.diagnostics import pearson_statistic
 from mixedformula.inference.generalized import GeneralizedEstimates
@@ -27,6 +28,9 @@ class GlmerMod(Inferential[GeneralizedEstimates]):
         estimates = self._estimates
         family, points = estimates.problem.family, estimates.problem.nAGQ
         method = f"Adaptive Gauss-Hermite Quadrature, nAGQ = {points}"
+        problem = estimates.problem
+        if uses_trapezoid_rule(problem.system.likelihood, points) and not problem.plain_quadrature:
+            method = f"Adaptive Trapezoid Quadrature, nAGQ = {points}"
         method = "Laplace Approximation" if points == 1 else method
         name = family.name
         if not np.isnan(estimates.shape):
