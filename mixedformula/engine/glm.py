@@ -4,6 +4,7 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.engine.likelihood import Likelihood
+from mixedformula.engine.links import Power
 from mixedformula.engine.pirls import NoModeError
 
 # Few enough that separated data leave the coefficients moderate.
@@ -11,31 +12,35 @@ _STEPS, _HALVINGS = 5, 20
 
 
 def fit_glm(
-    likelihood: Likelihood, X: Floats, offset: Floats | float, guess: Floats, phi: float
+    likelihood: Likelihood,
+    X: Floats,
+    offset: Floats | float,
+    guess: Floats,
+    phi: float,
+    bounded: bool,
 ) -> tuple[Floats, Floats]:
-    """Coefficients and their linear predictor, which is inside the family's range."""
+    """Coefficients and their linear predictor, which is inside the range of a `bounded` link."""
 
     def nearest(weights: Floats, weighted_target: Floats) -> Floats:
         return np.linalg.lstsq(X.T * weights @ X, weighted_target @ X, rcond=1e-13)[0]
 
     weights = likelihood.at(guess, phi).expected
-    level = likelihood.link.of(
-        np.average(likelihood.first_means(), weights=likelihood.weights, keepdims=True)
-    )
+    level = _overall_level(likelihood)
     # Near the data, or else one mean for every row; an offset may need room on either side.
     room = np.ptp(offset)
-    starts = [
-        nearest(weights, weights * (target - offset))
-        for target in (guess, level, level - room, level + room)
-    ]
-    values = np.array(
-        [
-            likelihood.at(X @ beta + offset, phi).deviance.sum()
-            for beta in starts[: 4 if room else 2]
-        ]
-    )
+    targets = (guess, level, level - room, level + room) if room else (guess, level)
+    starts = [nearest(weights, weights * (target - offset)) for target in targets]
+    if not bounded and isinstance(likelihood.link, Power) and likelihood.link.power == -1:
+        # No step takes an inverse link's mean through zero, so each must start with its own sign.
+        means = X @ nearest(likelihood.weights, likelihood.weights * likelihood.y)
+        if means.min() < 0 < means.max():
+            weighted_target = likelihood.weights * means**3 * (1 - means * offset)
+            starts.append(nearest(likelihood.weights * means**4, weighted_target))
+    values = np.array([likelihood.at(X @ beta + offset, phi).deviance.sum() for beta in starts])
     if not np.isfinite(values).any():
-        raise NoModeError
+        if not bounded:
+            raise NoModeError
+        starts, values = [inner_coefficients(likelihood, X, offset)], np.zeros(1)
     beta = starts[int(np.nanargmin(values))]
     rows = likelihood.at(X @ beta + offset, phi)
     for _ in range(_STEPS):
@@ -48,3 +53,27 @@ def fit_glm(
                 beta, rows = beta + step / 2**halvings, trial
                 break
     return beta, X @ beta + offset
+
+
+def _overall_level(likelihood: Likelihood) -> Floats:
+    """The link of the overall mean, as an array of one number."""
+    mean = np.average(likelihood.first_means(), weights=likelihood.weights, keepdims=True)
+    return likelihood.link.of(mean)
+
+
+def inner_coefficients(likelihood: Likelihood, X: Floats, offset: Floats | float) -> Floats:
+    """Coefficients that keep every row well inside the range of a link whose edge is at zero."""
+    from scipy.optimize import linprog
+
+    level, shift = _overall_level(likelihood)[0], np.broadcast_to(offset, len(X))
+    beta = np.linalg.lstsq(X, level - shift, rcond=1e-13)[0]
+    if ((X @ beta + shift) / level).min() > 0.5:
+        return beta
+    # Without an intercept, or with an offset: make the least share of that level greatest.
+    scales = np.abs(X / level).max(axis=0)
+    rows = np.unique(np.column_stack([-X / level / scales, np.ones(len(X)), shift / level]), axis=0)
+    bounds = [(None, None)] * len(beta) + [(None, 1.0)]
+    result = linprog(-np.eye(len(bounds))[-1], rows[:, :-1], rows[:, -1], bounds=bounds)
+    if not (result.success and result.x[-1] > 1e-9):
+        raise NoModeError
+    return result.x[:-1] / scales

@@ -83,6 +83,17 @@ class Power(MeanLink):
         return first, second, (self.power - 2) * second / eta
 
 
+class Square(Power):
+    """The square-root link as lme4 has it: mean = eta ** 2 for eta of either sign."""
+
+    def __init__(self) -> None:
+        super().__init__(2.0)
+
+    def mean(self, eta: Floats) -> Floats:
+        """The square."""
+        return eta**2
+
+
 class Logit(ProbabilityLink):
     """The logistic distribution."""
 

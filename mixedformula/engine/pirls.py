@@ -45,6 +45,12 @@ class GeneralizedSystem:
     def __reduce__(self) -> tuple[Any, ...]:
         return GeneralizedSystem, (self.effects, self.X, self.offset, self.likelihood, self.memory)
 
+    def with_fixed(self, X: Floats) -> "GeneralizedSystem":
+        """The same rows with another basis of the fixed effects; it shares this one's plan."""
+        system = GeneralizedSystem(self.effects, X, self.offset, self.likelihood, self.memory)
+        system.plan = self.plan
+        return system
+
     @cached_property
     def plan(self) -> Plan:
         """How the factor is organised, whatever the weights."""

@@ -61,7 +61,9 @@ def shares(estimates: Estimates, null_intercept: Callable[[], float]) -> Shares:
     if (residual := _residual(estimates, null_intercept)) is None:
         raise UndefinedError(
             "This family and link have no residual variance on the scale of the link, which the "
-            "ICC and R2 need. Use the logit, probit or cloglog link for a binomial, and else log."
+            "ICC and R2 need. They are defined for the binomial with the logit, probit or cloglog "
+            "link, for counts and the Gamma with the log link, and for the Gaussian with the "
+            "identity link."
         )
     if isinstance(design, RowlessDesign):
         # Below its first row, which is that of the ones, a triangle's columns are centred.

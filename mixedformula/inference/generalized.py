@@ -8,21 +8,22 @@ import numpy as np
 from mixedformula._machine import blas_threads
 from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
+from mixedformula.engine.accuracy import LaplaceCheck
 from mixedformula.engine.conditioning import triangle, triangular_inverse
 from mixedformula.engine.factor import BlockedFactor
 from mixedformula.engine.laplace import LaplaceCriterion
 from mixedformula.engine.likelihood import Likelihood, Rows
 from mixedformula.engine.links import mean_slope
 from mixedformula.engine.pirls import GeneralizedSystem, Weighted
-from mixedformula.engine.quadrature import QuadratureCriterion
+from mixedformula.engine.quadrature import MANY_POINTS, QuadratureCriterion
 from mixedformula.errors import ConvergenceWarning, warn
 from mixedformula.families import Family
+from mixedformula.inference.cautions import generalized_cautions
+from mixedformula.inference.infinite import infinite_directions
 from mixedformula.inference.record import Estimates
+from mixedformula.inference.remedies import approximation_remedy, has_edge
 from mixedformula.optimize.hessian import hessian
 from mixedformula.optimize.problem import Position
-
-# A direction of beta that keeps less than this share of its information is separated.
-_SEPARATED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,8 @@ class Problem:
         The log of the dispersion or shape, and whether it is estimated.
     coefficients, eta : ndarray
         The point: beta in the system's basis, and the linear predictor.
+    plain_quadrature : bool
+        Whether quadrature is the Gauss-Hermite sum without safeguards, as some saved fits have it.
     """
 
     family: Family
@@ -47,6 +50,7 @@ class Problem:
     free_phi: bool
     coefficients: Floats
     eta: Floats
+    plain_quadrature: bool = False
 
 
 def criterion_of(problem: Problem, structure: JointStructure) -> LaplaceCriterion:
@@ -62,7 +66,7 @@ def criterion_of(problem: Problem, structure: JointStructure) -> LaplaceCriterio
         joint=problem.nAGQ == 0,
     )
     if isinstance(criterion, QuadratureCriterion):
-        criterion.points = problem.nAGQ
+        criterion.points, criterion.plain = problem.nAGQ, problem.plain_quadrature
     return criterion
 
 
@@ -202,9 +206,13 @@ class GeneralizedEstimates(Estimates):
                 return information / sizes / sizes[:, None]
         except np.linalg.LinAlgError:
             pass
+        cautions = self.cautions()
+        remedy = cautions[0][1] if cautions else "Simplify the random effects."
+        if not (cautions or self.search.converged):
+            remedy = "Follow the advice that the fit gave when it did not converge."
         warn(
             "The Hessian is not that of a maximum, so these standard errors treat the covariance "
-            "parameters as known and may be too small. Check convergence(), or simplify the model.",
+            f"parameters as known and may be too small. {remedy}",
             ConvergenceWarning,
         )
         return self._information
@@ -255,23 +263,69 @@ class GeneralizedEstimates(Estimates):
         }
 
     def cautions(self) -> list[tuple[str, str]]:
-        """Estimates that are really infinite."""
-        found = []
-        if separated := self._separated():
-            advice = (
-                "Some rows are fitted perfectly, so those estimates are really infinite and their "
-                "standard errors mean nothing. Merge or drop the levels or predictors concerned."
-            )
-            found.append((f"the data are separated in {', '.join(separated)}", advice))
-        if group := self._deciding_group():
-            advice = f"Its variance is really infinite. Analyse one row for each {group}."
-            found.append((f"the response is all successes or all failures in each {group}", advice))
-        if self.problem.free_phi and self.shape > 1e4 * (1 + self.mean.max()):
-            advice = "The counts are not overdispersed; use glmer() with family='poisson'."
-            found.append(("the negative binomial's theta is in effect infinite", advice))
-        return found
+        """Estimates that are infinite or on an edge, and an approximation that has broken down."""
+        return generalized_cautions(self)
 
-    def _deciding_group(self) -> str | None:
+    @property
+    def is_on_the_edge(self) -> bool:
+        """Whether a link that needs a linear predictor of one sign has it at zero in some row."""
+        if not has_edge(self.problem.family):
+            return False
+        link = self._likelihood.link
+        near_data = link.of(self._likelihood.first_means())
+        # The weights of counts grow toward the edge, so that a search stalls a little short of it.
+        share = 1e-6 if self._likelihood.dispersed else 2e-4
+        return bool((np.abs(self.linear_predictor) < share * np.abs(near_data)).any())
+
+    @cached_property
+    def curvature_has_vanished(self) -> bool:
+        """Whether the fit lies in a hole of the Laplace approximation; quadrature has none."""
+        if self.problem.nAGQ > 1 or not self._likelihood.has_plateau:
+            return False
+        with blas_threads(self.problem.system.plan.threaded):
+            return self._laplace_check().curvature_has_vanished()
+
+    def _laplace_check(self) -> LaplaceCheck:
+        return LaplaceCheck(self.problem.system, self.root, self.linear_predictor, self.phi)
+
+    @cached_property
+    def breakdown(self) -> tuple[str, str] | None:
+        """A finding and its advice, if the criterion here is far from the exact likelihood."""
+        points = self.problem.nAGQ
+        if points >= MANY_POINTS:
+            return None
+        if self.curvature_has_vanished:
+            return (
+                "the Laplace approximation breaks down: the curvature at a conditional mode all "
+                "but vanishes, and there the approximate likelihood grows without limit",
+                f"No estimate can be trusted. {approximation_remedy(self.design, curvature=True)}",
+            )
+        with blas_threads():
+            worst = self._laplace_check().discrepancy()
+            group, error = worst.group, worst.error
+            if points > 1 and error:
+                error = self._quadrature_error()
+        if not abs(error) > worst.tolerance:
+            return None
+        method = f"quadrature with {points} points" if points > 1 else "the Laplace approximation"
+        return (
+            f"{method} breaks down: the random effects of {group} are far from normal given the "
+            f"data, and -2 log L is too {'low' if error > 0 else 'high'} by about {abs(error):.0f}",
+            "The estimates can be far off, above all the variances and the intercept. "
+            + approximation_remedy(self.design, curvature=False, group=group),
+        )
+
+    def _quadrature_error(self) -> float:
+        """What many more points would add to the criterion."""
+        problem = replace(self.problem, nAGQ=MANY_POINTS, plain_quadrature=False)
+        criterion = criterion_of(problem, self.terms.structure)
+        free = criterion.free(problem.coefficients, problem.phi)
+        try:
+            return criterion.evaluate(self.root, free).value - self.criterion
+        except np.linalg.LinAlgError:
+            return 0.0
+
+    def deciding_group(self) -> str | None:
         """A grouping factor whose level settles a binary response, though levels repeat."""
         y, weights = self.response, self.prior_weights
         if self.problem.family.name != "binomial" or ((y > 0) & (y < 1)).any():
@@ -282,25 +336,25 @@ class GeneralizedEstimates(Estimates):
                 return group.name
         return None
 
-    def _separated(self) -> list[str]:
-        """The coefficients in directions along which every row's weight has vanished."""
-        likelihood, X = self._likelihood, self.problem.system.X
-        if likelihood.dispersed or not X.shape[1]:
-            return []
-        with np.errstate(all="ignore"):
-            first = likelihood.at(likelihood.link.of(likelihood.first_means()), self.problem.phi)
-        weights = self._rows().expected
-        if not (weights < 1e3 * _SEPARATED * first.expected).any():
-            return []
-        change = triangular_inverse(triangle([X], first.expected))
-        kept, directions = np.linalg.eigh(change.T @ (X.T * weights @ X) @ change)
-        lost = triangular_inverse(self.problem.basis) @ change @ directions[:, kept < _SEPARATED]
-        sizes = np.linalg.norm(lost, axis=1) * np.linalg.norm(self.design.X, axis=0)
-        return [
-            name
-            for name, size in zip(self.design.names, sizes, strict=True)
-            if size > 1e-3 * sizes.max()
-        ]
+    @cached_property
+    def unbounded(self) -> tuple[Floats, Floats]:
+        """The directions of beta that have no bound, and one along which it escapes."""
+        with blas_threads(), np.errstate(all="ignore"):
+            return infinite_directions(self.problem.system, self.linear_predictor, self.phi)
+
+    @property
+    def infinite_coefficients(self) -> dict[int, int]:
+        """The position of each infinite fixed effect, with its sign, or 0 if that is unknown."""
+        span, escape = self.unbounded
+        if not span.size:
+            return {}
+        to_beta, scales = (
+            triangular_inverse(self.problem.basis),
+            np.linalg.norm(self.design.X, axis=0),
+        )
+        sizes, moves = np.linalg.norm(to_beta @ span, axis=1) * scales, to_beta @ escape * scales
+        signs = np.sign(moves) * (np.abs(moves) > 1e-6 * np.abs(moves).max())
+        return {int(j): int(signs[j]) for j in np.flatnonzero(sizes > 1e-3 * sizes.max())}
 
 
 def _half(information: Floats, power: float) -> Floats:

@@ -16,6 +16,7 @@ from mixedformula.formula import Design
 from mixedformula.inference.generalized import GeneralizedEstimates
 from mixedformula.inference.nonlinear import NonlinearEstimates
 from mixedformula.inference.record import Estimates
+from mixedformula.inference.remedies import edge_remedy, has_edge
 from mixedformula.inference.sampling import distribution
 
 
@@ -78,9 +79,12 @@ class Simulator:
             return mean + self._noise(rng) / np.sqrt(weights)
         binomial = self.family.name == "binomial"
         if not ((mean >= 0) & (mean <= (1 if binomial else 1e18))).all():
+            # Under a link with no edge, only a huge variance can make a mean overflow.
+            remedy = "Simulate with smaller variances, or with the random effects at their modes."
             raise FitError(
                 f"Simulated random effects take a mean outside the {self.family.name} family's "
-                f"range under the {self.family.link} link. Use another link, or smaller variances."
+                f"range under the {self.family.link} link. "
+                f"{edge_remedy(self.family) if has_edge(self.family) else remedy}"
             )
         y = 1.0 * distribution(self.family, mean, self.phi, weights).rvs(
             len(mean), random_state=rng

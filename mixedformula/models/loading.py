@@ -115,6 +115,7 @@ def _known(results: dict[str, Any]) -> Known:
         beta=results["beta"],
         phi=results["phi"],
         effects=results["effects"],
+        criterion=float(results["criterion"]),
     )
 
 

@@ -33,6 +33,7 @@ class Known:
     beta: Any = None
     phi: Any = None
     effects: Any = None
+    criterion: float = np.nan
 
 
 def optimum(

@@ -1,0 +1,107 @@
+"""How far the Laplace approximation is from the integral that it stands for.
+
+It fails in two ways. With rare events and a large variance, it credits each group that has no
+event with nearly all of its prior mass, and so invents a valley at a huge variance. Where weights
+can be negative, the curvature at the modes can vanish, and the criterion then falls without limit.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedformula._types import Floats, Ints
+from mixedformula.engine.kernels import sum_by
+from mixedformula.engine.layout import Block
+from mixedformula.engine.pirls import GeneralizedSystem, Weighted
+from mixedformula.engine.quadrature import node_precision, trapezoid_rule
+
+# A conditional variance of this many times the unconditional one shows that curvature has vanished.
+_VANISHED = 10.0
+# Integration is skipped unless some row's log weight changes this much in one conditional SD.
+_NEARLY_NORMAL = 1.5
+# The error in the criterion that counts as a breakdown: for each effective level, and in all. With
+# rare events, most simulated optima err by less than 0.2 for each, false ones by 1 or more.
+_ERROR_PER_LEVEL, _LEAST_ERROR = 0.3, 1.5
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    """What exact integrals over a grouping factor's effects would add to the criterion.
+
+    With an `error` beyond the `tolerance`, the approximation has broken down.
+    """
+
+    group: str
+    error: float
+    tolerance: float
+
+    @property
+    def severity(self) -> float:
+        """The error as a multiple of the tolerance; it is positive if the criterion is too low."""
+        return self.error / self.tolerance
+
+
+class LaplaceCheck:
+    """The approximation at one covariance and phi; `eta` is the linear predictor at the modes."""
+
+    def __init__(self, system: GeneralizedSystem, root: Floats, eta: Floats, phi: float) -> None:
+        self.system, self.root, self.eta, self.phi = system, root, eta, phi
+        with np.errstate(all="ignore"):
+            self.rows = system.likelihood.at(eta, phi)
+
+    def curvature_has_vanished(self) -> bool:
+        """Whether some row's random effects seem far less certain with the data than without."""
+        effects = self.system.effects
+        if not (self.system.likelihood.has_plateau and (self.rows.weights < 0).any()):
+            return False
+        try:
+            factor = Weighted(self.system, self.root, self.rows.weights, joint=False).factor
+        except np.linalg.LinAlgError:
+            return True
+        conditional = effects.quadratic(factor.trace_and_entries()[1])
+        unconditional = np.sum((self.root.T @ effects.values) ** 2, axis=0)
+        floor = 1e-12 * np.abs(self.eta).max() ** 2
+        return bool((conditional > _VANISHED * unconditional + floor).any())
+
+    def discrepancy(self) -> Discrepancy:
+        """Estimate the error for each grouping factor, and return the most severe.
+
+        Each level is integrated along each principal axis of its covariance, with all other
+        effects at their modes. For a single scalar term that is the whole integral.
+        """
+        effects, discrepancies = self.system.effects, []
+        with np.errstate(all="ignore"):
+            weights_slope = self.rows.weights_slope()
+            for block, codes in zip(effects.blocks, effects.codes, strict=True):
+                error = effective_levels = 0.0
+                for column in self._principal_columns(block):
+                    M = 1 + sum_by(codes, column**2 * self.rows.weights, block.levels)
+                    error += self._error_along(codes, column, M, weights_slope)
+                    # A level counts by the share of its variance that its rows remove.
+                    effective_levels += float(np.sum(1 - 1 / M.clip(min=1)))
+                tolerance = max(_ERROR_PER_LEVEL * effective_levels, _LEAST_ERROR)
+                discrepancies.append(Discrepancy(block.name, error, tolerance))
+        return max(discrepancies, key=lambda discrepancy: abs(discrepancy.severity))
+
+    def _principal_columns(self, block: Block) -> Iterator[Floats]:
+        """Each row's entry of Z Lambda, for each principal axis of a block's covariance."""
+        variances, axes = np.linalg.eigh((self.root @ self.root.T)[block.place, block.place])
+        for axis in (axes * np.sqrt(variances.clip(min=0))).T:
+            yield axis @ self.system.effects.values[block.place]
+
+    def _error_along(self, codes: Ints, column: Floats, M: Floats, weights_slope: Floats) -> float:
+        rows, levels = self.rows, len(M)
+        sds = node_precision(M)[0] ** -0.5
+        width = column * sds[codes]
+        if not (np.abs(width * weights_slope) > _NEARLY_NORMAL * rows.expected + 1e-100).any():
+            return 0.0
+        # At its mode a spherical effect equals its level's score.
+        modes, integrals = sum_by(codes, column * rows.score, levels), np.zeros(levels)
+        for node, log_weight in zip(*trapezoid_rule(25, 2.4), strict=True):
+            deviance = self.system.likelihood.at(self.eta + node * width, self.phi).deviance
+            # A node at which a mean leaves the family's range has no likelihood.
+            rise = np.where(np.isnan(deviance), np.inf, deviance) - rows.deviance
+            exponent = sum_by(codes, rise, levels) + (modes + node * sds) ** 2 - modes**2
+            integrals += np.exp(np.minimum(log_weight - exponent / 2, 100))
+        return float(-np.sum(np.log(integrals**2 * sds**2 * M)))
