@@ -1,7 +1,7 @@
 """The deviance over all parameters, and its minimum with any one of them held."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import null_space
@@ -9,15 +9,24 @@ from scipy.linalg import null_space
 from mixedformula._types import Floats
 from mixedformula.covariance import JointChart
 from mixedformula.covariance.pinned import pinned_chart
+from mixedformula.engine.accuracy import Discrepancy, LaplaceCheck
 from mixedformula.engine.conditioning import triangular_inverse
+from mixedformula.engine.laplace import LaplaceSolution
 from mixedformula.engine.unprofiled import UnprofiledCriterion
 from mixedformula.inference.generalized import GeneralizedEstimates, criterion_of
 from mixedformula.inference.parameters import Parameter
 from mixedformula.inference.record import Estimates, LinearEstimates
 from mixedformula.optimize.newton import newton
-from mixedformula.optimize.problem import Counted, Criterion, Evaluation, Position
+from mixedformula.optimize.problem import Counted, Criterion, Evaluation, Outcome, Position
 
 _TOLERANCE, _MOST_EVALUATIONS = 1e-8, 200
+# The tolerance where an estimate is infinite, since the last gains on the way there come slowly.
+_LOOSE = 1e-5
+# A search that is cut short is continued, this often at most, until a run gains less than this.
+_MOST_RUNS, _SETTLED = 3, 1e-3
+# A deviance whose rounding error exceeds this cannot place a limit.
+_NOISY = 1e-2
+_EXACT, _HOLE = Discrepancy("", 0.0, 1.0), Discrepancy("", np.inf, 1.0)
 
 
 class _Restricted:
@@ -55,11 +64,23 @@ class _Projected:
 
 @dataclass(frozen=True)
 class Point:
-    """A minimum with one parameter held; `excess` is its deviance less the fit's."""
+    """A minimum with one parameter held.
+
+    Attributes
+    ----------
+    excess : float
+        Its deviance less the fit's.
+    eta : ndarray, optional
+        A generalized model's linear predictor, from which a neighbour's modes are sought.
+    discrepancy : Discrepancy
+        The error of the Laplace approximation, which is infinite if its curvature has vanished.
+    """
 
     excess: float
     theta: Floats
     free: Floats
+    eta: Floats | None = None
+    discrepancy: Discrepancy = _EXACT
 
 
 class Surface:
@@ -67,25 +88,65 @@ class Surface:
 
     def __init__(self, estimates: Estimates) -> None:
         self.estimates, p = estimates, len(estimates.beta)
-        self.criterion: Callable[[], Criterion]
+        self._unbounded: Floats | None = None
         if isinstance(estimates, LinearEstimates):
-            linear = UnprofiledCriterion(estimates.criterion, estimates.root)
-            self.criterion, free = lambda: linear, np.zeros(p + 1)
+            self._linear = UnprofiledCriterion(estimates.criterion, estimates.root)
             self.to_beta, self.beta_unit = estimates.sigma * triangular_inverse(estimates.RX), 1.0
+            self.best = Point(0.0, estimates.white_theta, np.zeros(p + 1))
         else:
             assert isinstance(estimates, GeneralizedEstimates)
             problem = estimates.problem
-            self.criterion = lambda: criterion_of(problem, estimates.terms.structure)
             free = np.append(problem.coefficients, [problem.phi] * problem.free_phi)
             self.to_beta, self.beta_unit = triangular_inverse(problem.basis), 0.2
-        self.best = Point(0.0, estimates.white_theta, free)
-        self.least = self.criterion().evaluate(estimates.root, free).value
+            if (span := estimates.unbounded[0]).size:
+                self._unbounded = np.linalg.qr(np.pad(span, ((0, len(free) - p), (0, 0))))[0]
+            discrepancy = self._discrepancy(estimates.root, problem.eta, problem.phi)
+            self.best = Point(0.0, estimates.white_theta, free, problem.eta, discrepancy)
+        self._tolerance = _TOLERANCE if self._unbounded is None else _LOOSE
+        self.least = self._criterion(self.best).evaluate(estimates.root, self.best.free).value
 
-    def held(self, criterion: Criterion, own: Parameter, value: float, near: Point) -> Point | None:
-        """The minimum at one value of a parameter, from a point near it; None if there is none."""
+    def _criterion(self, near: Point) -> Criterion:
+        estimates = self.estimates
+        if not isinstance(estimates, GeneralizedEstimates):
+            return self._linear
+        assert near.eta is not None
+        return criterion_of(replace(estimates.problem, eta=near.eta), estimates.terms.structure)
+
+    def _discrepancy(self, root: Floats, eta: Floats, phi: float) -> Discrepancy:
+        assert isinstance(self.estimates, GeneralizedEstimates)
+        if self.estimates.problem.nAGQ > 1:
+            return _EXACT
+        check = LaplaceCheck(self.estimates.problem.system, root, eta, phi)
+        return _HOLE if check.curvature_has_vanished() else check.discrepancy()
+
+    def _large_steps(self, criterion: Criterion, near: Point) -> Floats:
+        """Columns that are large steps in the free parameters.
+
+        Toward an infinite estimate, a step is large only if it is a good part of the way so far.
+        """
+        steps = np.diag(criterion.free_units)
+        if (axes := self._unbounded) is None:
+            return steps
+        return steps + axes @ axes.T * np.linalg.norm(near.free @ axes) / 10
+
+    def _value(self, near: Point, root: Floats, free: Floats) -> float:
+        try:
+            return self._criterion(near).evaluate(root, free).value
+        except np.linalg.LinAlgError:
+            return np.inf
+
+    def held(
+        self, own: Parameter, value: float, near: Point, guess: Floats | None = None
+    ) -> Point | None:
+        """The minimum at one value of a parameter, from a point near it; None if none is found.
+
+        The search starts from a `guess` at the free parameters, if that is better than `near`'s.
+        A search that falls into a hole of the Laplace approximation gives the point where it ends.
+        """
+        criterion = self._criterion(near)
         estimates, joint = self.estimates, criterion.structure
         charts = list(joint.chart(near.theta).charts)
-        origin, span = near.free, np.diag(criterion.free_units)
+        origin, span = near.free, self._large_steps(criterion, near)
         if own.kind in ("sd", "cor"):
             k = own.position
             scaled = value / estimates.unit if own.kind == "sd" else value
@@ -100,13 +161,34 @@ class Surface:
                 change = value - estimates.beta[own.position]
             else:
                 change = 2 * np.log(value / (estimates.sigma or 1.0))
-            origin = origin + row * (change - row @ (origin - self.best.free)) / (row @ row)
+            move = row if self._unbounded is None else span @ (row @ span)
+            origin = origin + move * (change - row @ (origin - self.best.free)) / (row @ move)
             span = span @ null_space((row @ span)[None])
-        problem = Counted(_Restricted(criterion, origin, span), _MOST_EVALUATIONS, None)
         start = Position(JointChart(joint, charts), np.zeros(span.shape[1]))
-        if (outcome := newton(problem, start, _TOLERANCE)) is None:
+        if guess is not None:
+            origin = min(origin, guess, key=partial(self._value, near, start.chart.root))
+        with np.errstate(all="ignore"):
+            outcome = _descend(_Restricted(criterion, origin, span), start, self._tolerance)
+        if outcome is None:
             return None
-        end = outcome.position
-        return Point(
-            outcome.evaluation.value - self.least, end.chart.theta(), origin + span @ end.free
-        )
+        end, evaluation = outcome.position, outcome.evaluation
+        assert isinstance(evaluation, _Projected)
+        point = Point(evaluation.value - self.least, end.chart.theta(), origin + span @ end.free)
+        if isinstance(solution := evaluation.whole, LaplaceSolution):
+            discrepancy = self._discrepancy(end.chart.root, solution.point.eta, solution.phi)
+            point = replace(point, eta=solution.point.eta, discrepancy=discrepancy)
+        solved = outcome.finished and not outcome.blocked and evaluation.noise < _NOISY
+        return point if solved or point.discrepancy is _HOLE else None
+
+
+def _descend(criterion: Criterion, start: Position, tolerance: float) -> Outcome | None:
+    """Newton's method; a search that crawls along a ridge is finished once it gains nothing."""
+    last = np.inf
+    for _ in range(_MOST_RUNS):
+        outcome = newton(Counted(criterion, _MOST_EVALUATIONS, None), start, tolerance)
+        if outcome is None or outcome.finished:
+            break
+        if last - outcome.evaluation.value < _SETTLED:
+            return replace(outcome, finished=True)
+        start, last = outcome.position, outcome.evaluation.value
+    return outcome

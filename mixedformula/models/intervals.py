@@ -11,7 +11,8 @@ from mixedformula._arguments import choice, probability
 from mixedformula._machine import blas_threads
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.parameters import parameters, values_of
-from mixedformula.inference.profiles import Profile, profiles, warn_if_lower
+from mixedformula.inference.profile_warnings import warn_of_doubts
+from mixedformula.inference.profiles import Profile, profiles
 from mixedformula.models.bootstrap import bootstrap, interval_table
 from mixedformula.models.fit import MerMod
 from mixedformula.report import Table
@@ -51,11 +52,17 @@ class Profiles(Table):
         ----------
         level : float, default 0.95
             The coverage.
+
+        Returns
+        -------
+        Table
+            A limit is the parameter's bound if the profile never reaches the cut-off. It is NaN,
+            with a warning, if the profile cannot be followed that far.
         """
         level = probability("level", level)
         with blas_threads():
             ends = [[own.limit(side, level) for side in (-1, 1)] for own in self._profiles]
-        warn_if_lower(self._profiles)
+        warn_of_doubts(self._profiles, limits=True)
         return interval_table(ends, [own.own.name for own in self._profiles], level)
 
     def to_frame(self) -> pd.DataFrame:
@@ -65,9 +72,9 @@ class Profiles(Table):
             with blas_threads():
                 for own in self._profiles:
                     for side in (-1, 1):
-                        own.walk(side, _REACH, _STRIDE)
+                        own.trace(side, _REACH, _STRIDE)
                     rows += [(own.own.name, x, own.zeta(x)) for x in sorted(own.points)]
-            warn_if_lower(self._profiles)
+            warn_of_doubts(self._profiles, limits=False)
             self._frame = pd.DataFrame(rows, columns=[".par", ".focal", ".zeta"])
         return self._frame.copy()
 
