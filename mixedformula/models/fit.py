@@ -76,7 +76,7 @@ class MerMod(Guided, ABC, Generic[Kind]):
     @classmethod
     def _fit(cls, call: Call, design: Design | None = None, like: Kind | None = None) -> Self:
         estimates = cls._estimate(call, design or call.design(), like)
-        announce(estimates)
+        announce(estimates, call.keywords["control"])
         return cls(call, estimates)
 
     def __repr__(self) -> str:
@@ -297,7 +297,7 @@ class MerMod(Guided, ABC, Generic[Kind]):
         if not self.isREML():
             return self
         fit = self._with_keywords(REML=False, verbose=False)
-        warn_if_stopped(fit._estimates)
+        warn_if_stopped(fit._estimates, fit._options)
         return fit
 
     def _on_own_rows(self, formula: str) -> Self:
@@ -306,7 +306,7 @@ class MerMod(Guided, ABC, Generic[Kind]):
         call = self._call.changed(design, formula, {"subset": design.rows, "verbose": False})
         with quietly():
             fit = type(self)(call, self._estimate(call, call.design(), None))
-        warn_if_stopped(fit._estimates)
+        warn_if_stopped(fit._estimates, fit._options)
         return fit
 
     def _on_rows(self, rows: Ints) -> Self:

@@ -3,6 +3,7 @@
 from mixedformula.errors import ConvergenceWarning, DataWarning, SingularFitWarning, warn
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.singular import collapses
+from mixedformula.models.control import Control
 
 
 def _singular(estimates: Estimates) -> str | None:
@@ -20,16 +21,33 @@ def _stopped_short(estimates: Estimates) -> str | None:
     )
 
 
-def warn_if_stopped(estimates: Estimates) -> None:
-    """Warn of a search that stopped short."""
+def _stopping_remedy(estimates: Estimates, control: Control) -> str:
+    """Name what held this search back; an option that did not is no remedy."""
+    if control.maxfun is not None and estimates.search.evaluations >= control.maxfun:
+        return "Raise maxfun in the control, or leave it out."
+    if control.tol > Control().tol:
+        return "Lower tol in the control, or leave it out."
+    if cautions := estimates.cautions():
+        return f"The likely cause is that {cautions[0][0]}. {cautions[0][1]}"
+    if control.optimizer != "newton":
+        return "Use the default optimizer, 'newton'."
+    return "Compare optimizers with allFit(), or simplify the random effects."
+
+
+def warn_if_stopped(
+    estimates: Estimates, control: Control | None = None, remedy: str | None = None
+) -> None:
+    """Warn of a search that stopped short; a caller with options of its own gives the `remedy`."""
     if message := _stopped_short(estimates):
-        remedy = "Raise maxfun or lower tol in the control, or compare optimizers with allFit()."
+        remedy = remedy or _stopping_remedy(estimates, control or Control())
         warn(f"The {message}. {remedy}", ConvergenceWarning)
 
 
-def announce(estimates: Estimates) -> None:
+def announce(
+    estimates: Estimates, control: Control | None = None, stopping_remedy: str | None = None
+) -> None:
     """Warn of all that a new fit has to tell."""
-    warn_if_stopped(estimates)
+    warn_if_stopped(estimates, control, stopping_remedy)
     for finding, advice in estimates.cautions():
         warn(f"{finding[0].upper()}{finding[1:]}. {advice}", DataWarning)
     if message := _singular(estimates):

@@ -56,7 +56,7 @@ class SummedLmerMod(LmerMod):
             fit = cls(
                 call, estimates.like(estimates, moments=estimates.moments, quartiles=quartiles)
             )
-        announce(fit._estimates)
+        announce(fit._estimates, fit._options)
         return fit
 
     def _task(self, kind: str, unit: float = 1.0) -> tuple[Any, Task]:
@@ -99,7 +99,7 @@ class SummedLmerMod(LmerMod):
                 "A smaller model has more complete rows than this one, so the two cannot be "
                 "compared. Drop the incomplete rows with dropna(), and fit again."
             )
-        warn_if_stopped(fit._estimates)
+        warn_if_stopped(fit._estimates, fit._options)
         return fit
 
 

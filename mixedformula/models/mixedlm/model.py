@@ -262,7 +262,10 @@ class MixedLM:
             fit = bridge.fit(self.reml, start=theta, control=control)
             if fit._estimates.search.converged:
                 break
-        announce(fit._estimates)
+        remedy = "Raise maxiter, or leave it out." if maxiter else "Leave method out."
+        if not maxiter and name == "newton":
+            remedy = "Try another method, such as 'lbfgs', or simplify the random effects."
+        announce(fit._estimates, stopping_remedy=remedy)
         return MixedLMResults(
             self, bridge, fit._estimates, mask, fit._estimates.search.converged, fit
         )
