@@ -144,9 +144,10 @@ class Inferential(Diagnostic[Kind]):
 
     def step(self, *_: Any, **__: Any) -> Any:
         """Raise, since this is for linear fits; the error says what applies."""
+        each = " drop1() tests each fixed term." if self._kind == "glmer" else ""
         raise MixedFormulaError(
             "step() is for linear fits. Remove one term at a time with update(), and compare the "
-            "fits by mixedformula.anova()."
+            f"fits by mixedformula.anova().{each}"
         )
 
     def confint(
