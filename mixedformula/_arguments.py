@@ -6,11 +6,8 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
-from mixedformula._types import Floats
-from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.errors import MixedFormulaError
 
 _BAD_SEED = "seed must be a whole number from 0 up or a Generator, not {!r}."
 _IN_THE_FORMULA = (
@@ -147,49 +144,6 @@ def fraction(name: str, value: Any) -> float:
     if isinstance(value, Real) and 0 <= float(value) <= 1:
         return float(value)
     raise MixedFormulaError(f"{name} must be a number from 0 to 1, not {shown(value)}.")
-
-
-def float_array(name: str, given: Any, ndim: int | None, keep_sparse: bool = False) -> Any:
-    """A copy in doubles, with NaN for what is missing; a sparse one is by rows."""
-    try:
-        if np.iscomplexobj(given):
-            raise TypeError("they are complex")
-        if sparse.issparse(given):
-            values = sparse.csr_array(given, dtype=float, copy=True)
-            values = values if keep_sparse else values.toarray()
-        elif isinstance(given, pd.Series | pd.DataFrame):
-            values = given.astype(float).to_numpy(copy=True)
-        else:
-            values = np.array(given, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{name} must be an array of numbers: {error}.") from None
-    if ndim is not None and values.ndim != ndim:
-        kind = "a vector" if ndim == 1 else "a matrix"
-        raise DataError(f"{name} must be {kind}, but has shape {values.shape}.")
-    return values
-
-
-def finite_array(name: str, given: Any, ndim: int | None, keep_sparse: bool = False) -> Any:
-    """The same, which must not be empty, missing or infinite."""
-    values = float_array(name, given, ndim, keep_sparse)
-    if 0 in values.shape:
-        raise DataError(f"{name} is empty.")
-    if not np.isfinite(values.data if sparse.issparse(values) else values).all():
-        raise DataError(f"{name} has NaN or infinite values. Remove or replace them.")
-    return values
-
-
-def numbers(name: str, given: Any, count: int) -> Floats:
-    """A vector of `count` finite numbers."""
-    try:
-        values = np.array(given, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        raise MixedFormulaError(f"{name} must be {count} numbers, not {shown(given)}.") from None
-    if values.shape != (count,):
-        raise MixedFormulaError(f"{name} must be {count} numbers, but has shape {values.shape}.")
-    if not np.isfinite(values).all():
-        raise MixedFormulaError(f"{name} must be finite, but is {values.tolist()}.")
-    return values
 
 
 def streams(seed: Any, count: int) -> list[np.random.SeedSequence]:

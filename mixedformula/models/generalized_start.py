@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from mixedformula._arguments import numbers
 from mixedformula._types import Floats
 from mixedformula.engine.conditioning import triangle, triangular_inverse
 from mixedformula.engine.effects import Terms
@@ -17,6 +16,7 @@ from mixedformula.engine.start import score_start
 from mixedformula.errors import DataError
 from mixedformula.families import Family, NegativeBinomial
 from mixedformula.formula import Design
+from mixedformula.formula.data import numbers
 from mixedformula.inference.generalized import Problem
 from mixedformula.inference.remedies import has_edge
 from mixedformula.models.checks import exact_fit_message

@@ -13,7 +13,7 @@ from mixedformula.covariance import JointStructure
 from mixedformula.engine.effects import Effects, Terms
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula import Design
-from mixedformula.formula.data import numbers
+from mixedformula.formula.data import as_column, doubles, numbers
 from mixedformula.inference.matrices import engine_terms
 from mixedformula.models.checks import warn_of_collinear
 from mixedformula.models.control import Control, settings
@@ -96,10 +96,8 @@ def start_parts(start: Any, known: tuple[str, ...]) -> dict[str, Any]:
 
 def new_response(design: Design, given: Any) -> Floats:
     """A response for a fit's own rows, from values for those rows or for all of the data's."""
-    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
-        given = given.iloc[:, 0]
     try:
-        values = np.array(_coded(design, given), dtype=float, ndmin=1)
+        values = np.atleast_1d(doubles(_coded(design, given)))
     except (TypeError, ValueError) as error:
         raise DataError(f"newresp must hold numbers: {error}.") from None
     values = values[:, 0] if values.shape[1:] == (1,) else values
@@ -139,10 +137,10 @@ def new_response(design: Design, given: Any) -> Floats:
 
 def _coded(design: Design, given: Any) -> Any:
     """The labels of a factor response as 0 for its first level and 1 for the others."""
-    if design.response_levels is None or np.ndim(given) != 1:
+    if design.response_levels is None or (column := as_column(given)) is None:
         return given
     codes = {name: float(k > 0) for k, name in enumerate(design.response_levels)}
-    return [codes.get(label, label) for label in given]
+    return [codes.get(label, label) for label in column.tolist()]
 
 
 def _shuffled(layouts: list[tuple[pd.Index, Any]]) -> bool:

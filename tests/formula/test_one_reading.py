@@ -175,9 +175,12 @@ def test_mixedlm_leaves_out_a_row_whose_subset_is_missing(sleep):
         )
 
 
-def test_a_mask_is_refused_where_nothing_can_be_missing(sleep, slopes):
+def test_a_mask_is_refused_where_nothing_can_be_missing(sleep, slopes, herds):
     pair = np.ma.array([1.0, 1.0], mask=[False, True])
     for call in [
+        lambda: slopes.refit(masked(sleep.Reaction)),
+        lambda: slopes.refit(masked(sleep.Reaction.astype("int64"))),
+        lambda: herds.refit(np.ma.masked_equal(np.arange(112).reshape(56, 2), 3)),
         lambda: slopes.contest(pair),
         lambda: slopes.contest([pair]),
         lambda: slopes.emmeans("Days", at={"Days": pair + np.arange(2)}),
