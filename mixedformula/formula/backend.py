@@ -1,4 +1,4 @@
-"""The only importer of formulaic: contrasts, and polynomial and B-spline bases.
+"""What R's formulas take from formulaic: contrasts, and polynomial and B-spline bases.
 
 It sees arrays, and never the user's text. It is imported on first use, to keep start-up quick.
 """

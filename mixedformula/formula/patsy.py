@@ -2,14 +2,15 @@
 
 patsy computes them, as it does for statsmodels, so they mean the same and have the same names.
 First each expression is checked to be made of columns, arithmetic and known functions, so that a
-formula cannot run any other code. patsy is imported on first use, to keep start-up quick.
+formula cannot run any other code. Notation that only formulaic reads is restated for patsy, which
+is imported on first use, to keep start-up quick.
 """
 
 import ast
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from keyword import iskeyword
 from tokenize import TokenError
 from typing import Any
@@ -20,6 +21,7 @@ from pandas.api.types import infer_dtype
 
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, FormulaError
+from mixedformula.formula import extensions
 from mixedformula.formula.data import Table, as_series
 from mixedformula.formula.decimals import is_narrow, shortest_decimals
 from mixedformula.formula.values import match_labels
@@ -52,7 +54,7 @@ def _as_python(text: str, table: Table) -> tuple[str, list[str]]:
             name = bare
         if name is None:
             return match[0]
-        quoted.append(name)
+        quoted.append(match[0])
         return f"Q({name!r})"
 
     return _TEXT_OR_NAME.sub(quote, text), quoted
@@ -103,6 +105,8 @@ class Expression:
     ----------
     text : str
         As the names of columns have it.
+    code : str
+        As patsy is given it.
     columns : list of str
         The data's columns that it reads.
     column : str or None
@@ -116,6 +120,7 @@ class Expression:
     """
 
     text: str
+    code: str
     columns: list[str]
     column: str | None
     is_coded: bool
@@ -124,8 +129,8 @@ class Expression:
     learns: bool
 
     @classmethod
-    def of(cls, code: str) -> "Expression":
-        """Parse and check some Python."""
+    def of(cls, code: str, quoted: list[str]) -> "Expression":
+        """Parse and check some Python, in which `_as_python` has quoted some names."""
         tree = ast.parse(code, mode="eval")
         columns, column = _columns_of(code, tree), _column_named(tree.body)
         is_coded, lists_levels, is_plain = False, False, column is not None
@@ -137,7 +142,77 @@ class Expression:
         called = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
         names = {ast.unparse(function).removeprefix("np.") for function in called}
         learns = not names.isdisjoint(_LEARNING | _SUMMARIES)
-        return cls(code, columns, column, is_coded, lists_levels, is_plain, learns)
+        text = code
+        for name in quoted:
+            call = f"Q({name.strip('`')!r})"
+            text = name.strip("`") if text == call else text.replace(call, name)
+        code = extensions.restated(code)
+        return cls(text, code, columns, column, is_coded, lists_levels, is_plain, learns)
+
+    def factor(self) -> Any:
+        """As patsy's factor, which names its columns after the text."""
+        import patsy
+
+        text = self.text
+
+        class Factor(patsy.EvalFactor):
+            def name(self) -> str:
+                return text
+
+        return Factor(self.code, origin=patsy.Origin(text, 0, len(text)))
+
+
+_Terms = list[tuple[float, list[Expression]]]
+
+
+def _patsy_terms(text: str, table: Table) -> _Terms:
+    import patsy
+
+    code, quoted = _as_python(text, table)
+    parsed = patsy.ModelDesc.from_formula(f"~ {code}").rhs_termlist
+    terms = [[Expression.of(f.code, quoted) for f in term.factors] for term in parsed]
+    for part in (part for term in terms for part in term):
+        # To patsy, ^ is Python's exclusive or, which only integers and booleans have.
+        if re.search(r"\^\s*\d+$", part.code) and all(name in table for name in part.columns):
+            frame = pd.DataFrame({name: table[name] for name in part.columns}).dropna()
+            with np.errstate(all="ignore"):
+                patsy.dmatrix(part.code, frame, patsy.EvalEnvironment([{"np": np}]))
+    return [(1.0, term) for term in terms]
+
+
+def _formulaic_terms(text: str, table: Table) -> _Terms:
+    def expression(written: str, is_name: bool) -> Expression:
+        if is_name:
+            return Expression.of(f"Q({written!r})", [f"`{written}`"])
+        part = Expression.of(*_as_python(written, table))
+        if "'" not in text:  # formulaic has changed the quotation marks
+            part = replace(part, text=part.text.replace("'", '"'))
+        if part.column or part.is_coded or part.code.startswith("I("):
+            return part
+        return replace(part, code=f"_formulaic_number({part.code})")
+
+    terms = extensions.expanded_terms(text)
+    return [(multiplier, [expression(*part) for part in term]) for multiplier, term in terms]
+
+
+def _terms(argument: str, text: str, table: Table) -> _Terms:
+    """Each term with its multiplier, as patsy reads the text, or else as formulaic does."""
+    import patsy
+
+    unreadable = (patsy.PatsyError, SyntaxError, TokenError, AssertionError, ValueError)
+    try:
+        return _patsy_terms(text, table)
+    except (FormulaError, *unreadable) as error:
+        refusal = error
+    try:
+        return _formulaic_terms(text, table)
+    except FormulaError:
+        raise
+    except unreadable:
+        reason = str(refusal).partition("\n")[0].rstrip(".")
+        raise FormulaError(
+            f"{argument} cannot be read as a formula: {reason}. Check {text!r}."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -148,10 +223,10 @@ class Side:
     ----------
     argument : str
         What messages call it.
-    text, code : str
-        As it was written, and as patsy is given it.
-    quoted : list of str
-        The names that are calls of ``Q()`` in the code alone.
+    text : str
+        As it was written.
+    multipliers : list of float
+        One for each term; that of ``2:x`` is 2.
     terms : list of list of Expression
         The intercept has no expression.
     columns : list of str
@@ -160,44 +235,28 @@ class Side:
 
     argument: str
     text: str
-    code: str
-    quoted: list[str]
+    multipliers: list[float]
     terms: list[list[Expression]]
     columns: list[str]
 
     @classmethod
     def of(cls, argument: str, text: Any, table: Table) -> "Side":
         """Parse and check; a leading tilde is optional."""
-        import patsy
-
         if not isinstance(text, str):
             raise FormulaError(f"{argument} must be a formula's right side, such as '0 + C(a)'.")
         text = text.strip().removeprefix("~")
-        code, quoted = _as_python(text, table)
-        try:
-            parsed = patsy.ModelDesc.from_formula(f"~ {code}")
-            terms = [[Expression.of(f.code) for f in term.factors] for term in parsed.rhs_termlist]
-        except (patsy.PatsyError, SyntaxError, TokenError, AssertionError) as error:
-            reason = str(error).partition("\n")[0].rstrip(".")
-            raise FormulaError(
-                f"{argument} cannot be read as a formula: {reason}. Check {text!r}."
-            ) from None
+        parsed = _terms(argument, text, table)
+        multipliers, terms = [number for number, _ in parsed], [term for _, term in parsed]
         columns = [name for term in terms for expression in term for name in expression.columns]
         for name in columns:
             if name not in table:
                 raise DataError(f"In {argument}: {table.absence(name)}")
-        return cls(argument, text, code, quoted, terms, list(dict.fromkeys(columns)))
+        return cls(argument, text, multipliers, terms, list(dict.fromkeys(columns)))
 
     @property
     def expressions(self) -> list[Expression]:
         """Those of all the terms."""
         return [expression for term in self.terms for expression in term]
-
-    def as_written(self, name: str) -> str:
-        """A term's or a column's name, without the calls of ``Q()`` that the user did not write."""
-        for quoted in self.quoted:
-            name = name.replace(f"Q({quoted!r})", quoted)
-        return name
 
     def matrix(self, frame: pd.DataFrame) -> "Matrix":
         """Learn the levels and transformations from some complete rows, and make their columns."""
@@ -230,7 +289,7 @@ def _computing(side: Side) -> Iterator[None]:
         raise
     except Exception as error:  # it lets through whatever NumPy or pandas raises
         origin = getattr(error, "origin", None)
-        term = side.as_written(origin.relevant_code()) if origin else side.text.strip()
+        term = origin.relevant_code() if origin else side.text.strip()
         reason = str(error).partition("\n")[0].removeprefix("Error evaluating factor: ")
         if level := _UNKNOWN_LEVEL.search(reason):
             raise DataError(
@@ -269,20 +328,32 @@ class Matrix:
         for factor, info in design.factor_infos.items():
             _check_polynomial_levels(factor.name(), len(info.categories or ()))
         self.values = self._built(frame)
-        self.names = [side.as_written(name) for name in design.column_names]
+        self.names = list(design.column_names)
+        for factor, info in design.factor_infos.items():
+            # formulaic numbers a spline's columns even if there is only one.
+            if "_formulaic_bs(" in factor.code and factor.name().startswith("bs("):
+                name = factor.name() + ("[0]" if info.num_columns == 1 else "")
+                self.names = [column.replace(factor.name(), name) for column in self.names]
         self.has_levels = any(f.type == "categorical" for f in design.factor_infos.values())
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_design": None}  # patsy's cannot be pickled, and is learned again
 
+    def _terms(self) -> list[Any]:
+        import patsy
+
+        return [patsy.Term([part.factor() for part in term]) for term in self.side.terms]
+
     def _learned(self) -> Any:
         import patsy
 
         if self._design is None:
-            names = patsy.EvalEnvironment([{"np": np}])
+            is_extended = any("_formulaic_" in part.code for part in self.side.expressions)
+            functions = extensions.functions() if is_extended else {}
+            names = patsy.EvalEnvironment([{"np": np, **functions}])
             with _computing(self.side):
                 self._design = patsy.incr_dbuilder(
-                    f"~ {self.side.code}", lambda: iter([self._frame]), names
+                    patsy.ModelDesc([], self._terms()), lambda: iter([self._frame]), names
                 )
         return self._design
 
@@ -292,7 +363,10 @@ class Matrix:
         design = self._learned()
         with _computing(self.side):
             (rows,) = patsy.build_design_matrices([design], frame, return_type="dataframe")
-        return np.array(rows.reindex(frame.index), dtype=float, order="C")
+        values = np.array(rows.reindex(frame.index), dtype=float, order="C")
+        for term, multiplier in zip(self._terms(), self.side.multipliers, strict=True):
+            values[:, design.term_slices[term]] *= multiplier
+        return values
 
     def on(self, frame: pd.DataFrame) -> Floats:
         """The same columns for other complete rows."""

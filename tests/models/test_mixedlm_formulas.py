@@ -192,7 +192,7 @@ def test_text_where_the_fit_had_numbers_is_refused():
 
 def test_backticks_quote_a_name():
     model = ours("y ~ `two words` + np.exp(`two words`)")
-    assert model.exog_names == ["Intercept", "two words", "np.exp(two words)"]
+    assert model.exog_names == ["Intercept", "two words", "np.exp(`two words`)"]
     assert_allclose(model.exog[:, 2], np.exp(DATA["two words"]))
 
 

@@ -53,8 +53,8 @@ def _by_level(name: str, side: Side, frame: pd.DataFrame, codes: Ints) -> Compon
     )
     levels, labels = frame[factor.column].factorize(sort=True)
     cells, places = np.unique(codes.astype(np.int64) * len(labels) + levels, return_inverse=True)
-    matrix = sparse.csr_array((values, places, np.arange(len(codes) + 1)))
-    written = [(side.as_written(part.text), part is factor) for part in term]
+    matrix = sparse.csr_array((side.multipliers[0] * values, places, np.arange(len(codes) + 1)))
+    written = [(part.text, part is factor) for part in term]
     texts = [
         ":".join(f"{text}[{label}]" if is_factor else text for text, is_factor in written)
         for label in labels.tolist()
