@@ -13,6 +13,7 @@ from scipy.linalg import helmert
 from mixedformula._types import Floats
 from mixedformula.engine.crossproducts import Gram
 from mixedformula.engine.effects import Terms
+from mixedformula.engine.other_minima import LevelSums, Minima, Suggestion
 
 # The most effects for which crossed or nested factors are treated as one dense matrix.
 MOST_DENSE = 64
@@ -59,12 +60,10 @@ class BatchCriterion:
         self.order, self.nu = terms.structure.size, rows - reml * ZtX.shape[1]
         # Each column's weight in the criterion's second derivative.
         self.weights = np.append(np.full(ZtX.shape[1], 1.0 * reml), self.nu)
+        self.information = [gram.within_levels(block) for block in self.blocks]
         if len(self.blocks) == 1:
-            width, levels = self.order, self.blocks[0].levels
-            half = np.zeros((width, width, levels))
-            half[gram.rows // levels, gram.columns // levels, gram.rows % levels] = gram.entries / 2
-            self.gram = half + half.transpose(1, 0, 2)
-            self._merge_alike(ZtX.reshape(width, levels, -1).transpose(0, 2, 1))
+            self.gram: Floats = self.information[0]
+            self._merge_alike(self.blocks[0].of(ZtX).transpose(0, 2, 1))
         else:
             self.gram = np.asarray(gram.matrix())
 
@@ -122,6 +121,27 @@ class BatchCriterion:
         pairs = np.maximum(self.weights, self.weights[:, None]).ravel()
         bend = bend.reshape(count, self.order**2, -1) - (flat * pairs) @ flat.swapaxes(1, 2)
         return Solutions(value, slope, bend, inverse, flat.reshape(count, -1, size, size))
+
+    def suggestions(self, roots: Floats, Zty: Floats) -> list[Suggestion]:
+        """Test the minima of responses with the (R, q) sums Z'Wy for others that may be lower."""
+        count, p = len(roots), self.ZtX.shape[1]
+        if len(self.blocks) == 1:
+            random, fixed = self.blocks[0].of(np.hstack([self.ZtX, Zty.T])), np.eye(p, p + count)
+            sums = LevelSums(self.gram, random, fixed, np.ones(count), self.nu)
+            return sums.sampled().suggestions(roots @ roots.swapaxes(1, 2))
+        scores = [block[:, :, -1].reshape(count, -1) for block in self._dense(roots, Zty)[2]]
+        minima = Minima(
+            blocks=self.blocks,
+            information=self.information,
+            random=self.ZtX,
+            fixed=np.eye(p),
+            random_scores=np.sqrt(self.nu) * np.hstack(scores).T,
+            fixed_scores=np.zeros((p, count)),
+            roots=roots,
+            gradients=self.evaluate(roots, Zty).slope,
+            df=self.nu,
+        )
+        return minima.suggestions()
 
     def _inverse(self, explained: Floats) -> Floats:
         """From the part of [X y]'W[X y] that the effects explain, shape (R, k, k)."""

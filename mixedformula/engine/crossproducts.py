@@ -10,6 +10,7 @@ from mixedformula._types import Floats, Ints
 from mixedformula.engine.conditioning import Conditioning
 from mixedformula.engine.effects import Effects
 from mixedformula.engine.kernels import sum_by
+from mixedformula.engine.layout import Block
 
 # A matrix that is this small, or this full, multiplies faster when dense.
 _SMALL, _FULL = 100, 0.25
@@ -59,6 +60,17 @@ class Gram:
         """Each effect's own information."""
         own = np.flatnonzero(self.rows == self.columns)
         return sum_by(self.rows[own], self.entries[own], self.order)
+
+    def within_levels(self, block: Block) -> Floats:
+        """Return the part within each level of a block, shape (d, d, m)."""
+        inside = np.flatnonzero((self.rows >= block.span.start) & (self.columns < block.span.stop))
+        first, level = np.divmod(self.rows[inside] - block.span.start, block.levels)
+        second, other_level = np.divmod(self.columns[inside] - block.span.start, block.levels)
+        cells = (first * block.width + second) * block.levels + level
+        entries = np.where(level == other_level, self.entries[inside] / 2, 0.0)
+        half = sum_by(cells, entries, block.width**2 * block.levels)
+        half = half.reshape(block.width, block.width, block.levels)
+        return half + half.transpose(1, 0, 2)
 
     def matrix(self) -> Floats | sparse.csr_array:
         """The symmetric matrix, in the form that multiplies fastest."""

@@ -203,6 +203,18 @@ class Effects:
             parts.append(sums if a == b else 2 * sums)
         return np.concatenate(parts)
 
+    def within_levels(self, weights: Floats) -> list[Floats]:
+        """Return, for each block, the part of Z'WZ within each of its levels, shape (d, d, m)."""
+        parts = []
+        for block, codes in zip(self.blocks, self.codes, strict=True):
+            columns = self.values[block.place]
+            part = np.empty((block.width, block.width, block.levels))
+            for a, b in combinations_with_replacement(range(block.width), 2):
+                products = weights * columns[a] * columns[b]
+                part[a, b] = part[b, a] = sum_by(codes, products, block.levels)
+            parts.append(part)
+        return parts
+
     def _at_rows(self, entries: Floats) -> Iterator[tuple[Floats, int, int]]:
         start = 0
         for meeting, a, b in self._column_pairs():

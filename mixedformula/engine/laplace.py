@@ -11,8 +11,8 @@ import numpy as np
 from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
 from mixedformula.engine.layout import spread_along, sum_of_products
+from mixedformula.engine.other_minima import Minima
 from mixedformula.engine.pirls import GeneralizedSystem, Pirls, Weighted
-from mixedformula.engine.rivals import rival_covariances
 
 
 class LaplaceCriterion:
@@ -139,12 +139,28 @@ class LaplaceSolution:
         kept = np.r_[:count, count + p : len(total)]
         return (2 * total - result)[kept[:, None], kept]  # with beta profiled out
 
-    def rivals(self, root: Floats) -> list[Floats]:
-        """Templates near which there may be another minimum."""
-        effects, rows = self.system.effects, self.point.rows
-        information = effects.by_level(effects.values**2 * rows.expected)
-        nu = len(rows.score) if self.system.likelihood.dispersed else 1e12
-        return rival_covariances(effects.blocks, information, self.point.v, root, nu)
+    def other_starts(self, root: Floats, free: Floats) -> list[tuple[Floats, Floats]]:
+        """Return the templates and free parameters near which there may be another minimum."""
+        system, point = self.system, self.point
+        weighted = system.X * point.rows.expected[:, None]
+        minimum = Minima(
+            blocks=system.effects.blocks,
+            information=system.effects.within_levels(point.rows.expected),
+            random=system.effects.transpose @ weighted,
+            fixed=system.X.T @ weighted,
+            random_scores=point.v[:, None],
+            fixed_scores=system.X.T @ point.rows.score[:, None],
+            roots=root[None],
+            gradients=self.slope[None],
+            df=np.inf,
+        )
+        return [
+            (
+                start.covariances[0],
+                self.criterion.free(point.beta + start.coefficients[0], self.phi),
+            )
+            for start in minimum.suggestions()
+        ]
 
 
 def average_information(products: Floats, fixed: slice) -> Floats:

@@ -16,8 +16,8 @@ from mixedformula.engine.effects import Terms
 from mixedformula.engine.factor import BlockedFactor, BlockedMatrix
 from mixedformula.engine.kernels import cholesky
 from mixedformula.engine.layout import spread_along, sum_of_squares
+from mixedformula.engine.other_minima import Minima
 from mixedformula.engine.plan import Plan
-from mixedformula.engine.rivals import rival_covariances
 
 _NONE: Floats = np.empty(0)
 _WORTH_FREEING = 50_000
@@ -159,11 +159,22 @@ class LinearSolution:
         total = moves.T @ pushed - self.factor.quadratic(pushed) - explained.T @ explained
         return self.criterion.nu * (total + total.T) / 2
 
-    def rivals(self, root: Floats) -> list[Floats]:
-        """Templates near which there may be another minimum."""
-        system, nu = self.criterion.system, self.criterion.nu
-        scores = np.sqrt(nu) * self._response_scores
-        return rival_covariances(system.terms.blocks, system.gram.diagonal(), scores, root, nu)
+    def other_starts(self, root: Floats, free: Floats) -> list[tuple[Floats, Floats]]:
+        """Return the templates near which there may be another minimum; nothing else is free."""
+        system, products, nu = self.criterion.system, self.criterion.products, self.criterion.nu
+        blocks = system.terms.blocks
+        minimum = Minima(
+            blocks=blocks,
+            information=[system.gram.within_levels(block) for block in blocks],
+            random=products.random[:, :-1],
+            fixed=products.fixed[:-1, :-1],
+            random_scores=np.sqrt(nu) * self._response_scores[:, None],
+            fixed_scores=np.zeros((len(products.fixed) - 1, 1)),
+            roots=root[None],
+            gradients=self.slope[None],
+            df=nu,
+        )
+        return [(start.covariances[0], free) for start in minimum.suggestions()]
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """The fixed effects on the data's scale, and the random effects on the whitened one."""

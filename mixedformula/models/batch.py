@@ -10,7 +10,6 @@ from mixedformula.engine.batch import MOST_DENSE, BatchCriterion
 from mixedformula.engine.conditioning import triangle, triangular_inverse
 from mixedformula.engine.effects import Effects
 from mixedformula.engine.pls import RandomSystem, evaluation_flops
-from mixedformula.engine.rivals import have_rivals
 from mixedformula.engine.start import MomentStart
 from mixedformula.formula import Design
 from mixedformula.models.call import Call
@@ -70,7 +69,6 @@ class Batch:
         reml = is_restricted(call, design)
         self.criterion = BatchCriterion(system.terms, system.gram, ZtX, design.nobs, reml)
         self.start = MomentStart(system.gram, system.terms.blocks, design.nobs)
-        self.information = system.gram.diagonal()
         self.size = int(np.clip(_CELLS // max(self.criterion.cells, design.nobs // 10), 1, 1000))
 
     def solve(self, responses: Floats) -> Solved:
@@ -93,13 +91,9 @@ class Batch:
         starts = Charts.around(joint, self.start.many(Zty))
         flops = evaluation_flops(self.system, len(self.upper) + 1)
         sums = self.criterion.condensed(Zty)
-        ends = minimize_many(self.criterion, sums, starts, self.settings, flops)
+        ends = minimize_many(self.criterion, Zty, sums, starts, self.settings, flops)
         # Where the effects dwarf the residual, a fit of its own takes more care over rounding.
         usable &= np.isfinite(ends.value) & (ends.charts.spreads < 300 * starts.resolutions).all(
             axis=1
         )
-        if self.settings.n_starts != 1:  # it also makes a start in each of several valleys
-            usable &= ~have_rivals(
-                self.system.terms.blocks, self.information, Zty, self.criterion.nu
-            )
         return Solved(ends, usable, coefficients @ triangular_inverse(self.upper).T, scale, sums)

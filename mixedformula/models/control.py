@@ -60,8 +60,8 @@ class LmerControl(Control):
         Stop when the criterion is expected to fall by less than this.
     n_starts : int, optional
         The number of starts; the best end wins. By default the Newton method adds starts where
-        the data say little about the covariance and evaluations are cheap, and where groups of
-        very different sizes call for different variances.
+        the data say little about the covariance and evaluations are cheap, and where parts of the
+        data call for different estimates.
     check_nobs_vs_nlev, check_nobs_vs_nRE : {"stop", "warning", "ignore"}, default "stop"
         What to do if a grouping factor has as many levels as there are rows, or a term as
         many effects.

@@ -9,17 +9,10 @@ from mixedformula._types import Floats, Ints
 from mixedformula.covariance.batch import Charts
 from mixedformula.engine.batch import BatchCriterion, Solutions
 from mixedformula.engine.pls import LinearCriterion
+from mixedformula.optimize.newton import is_closing_in
 from mixedformula.optimize.problem import Check
-from mixedformula.optimize.search import (
-    NEAR,
-    ROUGH,
-    SHARP,
-    Record,
-    Settings,
-    further_starts,
-    random_starts,
-    sized_starts,
-)
+from mixedformula.optimize.search import ROUGH, Record, Settings
+from mixedformula.optimize.starts import NEAR, SHARP, affordable_starts, random_starts, sized_starts
 
 _MOST_ITERATIONS = 100
 
@@ -139,8 +132,8 @@ def _descend(
         going = (predicted >= tol) & (lengths >= 3e-7)
         if known is not None:
             excess = ends.value[rows] - known[rows]
-            inside = (lengths < 0.2 * radius[rows].clip(max=1)) & (values[rows, 0] > 0)
-            going &= ~(inside & (np.abs(excess - predicted) < 0.1 * excess))
+            closing_in = is_closing_in(excess, predicted, lengths, radius[rows])
+            going &= ~(closing_in & (values[rows, 0] > 0))
         if not going.any():
             break
         rows, steps, predicted, lengths = (
@@ -170,14 +163,34 @@ def _collapsed(charts: Charts, place: slice) -> Charts:
 
 
 def minimize_many(
-    criterion: BatchCriterion, Zty: Floats, starts: Charts, settings: Settings, flops: float
+    criterion: BatchCriterion,
+    all_sums: Floats,
+    Zty: Floats,
+    starts: Charts,
+    settings: Settings,
+    flops: float,
 ) -> Ends:
-    """The further starts are those of one fit whose evaluations cost `flops`."""
+    """Search for each response, from the starts of one fit whose evaluations cost `flops`.
+
+    `all_sums` is each response's Z'Wy, and `Zty` its condensed form.
+    """
     joint, ends = starts.joint, _descend(criterion, Zty, starts, settings.tol)
+
+    def restart(rows: Ints, charts: Charts) -> None:
+        other = _descend(criterion, Zty[rows], charts, max(settings.tol, ROUGH), ends.value[rows])
+        ends.adopt(rows, other, 1e-8)
+        ends.facts[rows, _STARTS] += 1
+
+    def follow_suggestions(rows: Ints) -> None:
+        if len(rows) and settings.n_starts != 1:
+            for start in criterion.suggestions(ends.charts.take(rows).roots, all_sums[rows]):
+                restart(rows[start.responses], Charts.around(joint, start.covariances))
+
     inside = (ends.charts.spreads >= NEAR * starts.resolutions).all(axis=1)
     settled = inside & (ends.facts[:, _CURVATURE] > SHARP) & (not joint.entangled)
     rows = np.flatnonzero(~settled | bool(settings.n_starts))
-    first = ends.charts.take(rows)
+    first, first_values = ends.charts.take(rows), ends.value.copy()
+    follow_suggestions(np.flatnonzero(np.isfinite(ends.value)))
 
     def for_all(theta: Floats) -> Charts:
         root = joint.factor(theta)
@@ -188,14 +201,10 @@ def minimize_many(
         (_collapsed(first, place) for place in joint.places),
         map(for_all, random_starts(joint)),
     )
-    more = settings.n_starts - 1 if settings.n_starts else further_starts(joint, flops)
+    more = settings.n_starts - 1 if settings.n_starts else affordable_starts(joint, flops)
     for other in islice(others, more if len(rows) else 0):
-        ends.adopt(
-            rows,
-            _descend(criterion, Zty[rows], other, max(settings.tol, ROUGH), ends.value[rows]),
-            1e-8,
-        )
-        ends.facts[rows, _STARTS] += 1
+        restart(rows, other)
+    follow_suggestions(np.flatnonzero(ends.value < first_values))
     if len(
         rough := np.flatnonzero(
             np.isfinite(ends.value) & (ends.facts[:, _REMAINING] >= settings.tol)

@@ -5,11 +5,12 @@ plus the gradient times the chart's bending. The second part is what leads off a
 boundary solution, and what makes convergence to a true one fast.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mixedformula._types import Floats
+from mixedformula._types import Bools, Floats
 from mixedformula.optimize.problem import MATTERS, Check, Counted, Evaluation, Outcome, Position
 from mixedformula.optimize.trust import trust_step
 
@@ -22,6 +23,9 @@ _MEMORY, _NEAR = 6, 0.2
 _DRIFT = 5.0
 # Unless the user sets a budget of evaluations.
 _MOST_ITERATIONS = 500
+# Within this share of a large step, the quadratic model predicts the end of a descent well. It is
+# taken to be a known minimum if the prediction misses that by under this share of what is left.
+_SHORT_STEP, _SAME_MINIMUM = 0.2, 0.1
 
 
 @dataclass(frozen=True)
@@ -93,8 +97,24 @@ def _correct(hessian: Floats, flat: Floats, path: list[Visit]) -> None:
             hessian += error[:, None] * (error / (error @ step))
 
 
-def newton(problem: Counted, position: Position, tol: float) -> Outcome | None:
-    """Descend until the predicted decrease is below `tol`; None if the start is not finite."""
+def is_closing_in(
+    excess: Floats | float,
+    predicted: Floats | float,
+    length: Floats | float,
+    radius: Floats | float,
+) -> Bools:
+    """Whether a short Newton step is predicted to end at a value that is `excess` lower."""
+    is_short = length < _SHORT_STEP * np.minimum(radius, 1)
+    return is_short & (np.abs(excess - predicted) < _SAME_MINIMUM * excess)
+
+
+def newton(
+    problem: Counted, position: Position, tol: float, known_minima: Sequence[float] = ()
+) -> Outcome | None:
+    """Descend until the predicted decrease is below `tol`; None if the start is not finite.
+
+    The descent also ends once it is closing in on one of the values in `known_minima`.
+    """
     evaluation = problem.at(position)
     if evaluation is None:
         return None
@@ -112,6 +132,9 @@ def newton(problem: Counted, position: Position, tol: float) -> Outcome | None:
             check = model.check(beyond if blocked else max(predicted, 0.0))
             reason = "no further step can be computed" if blocked else "no step can gain more"
             return Outcome(position, evaluation, iterations, reason, True, check, blocked)
+        excesses = (evaluation.value - minimum for minimum in known_minima)
+        if any(is_closing_in(excess, predicted, length, radius) for excess in excesses):
+            return Outcome(position, evaluation, iterations, "it led to a known minimum", False)
         if problem.exhausted or (iterations >= _MOST_ITERATIONS and problem.budget == np.inf):
             reason = "maxfun evaluations" if problem.exhausted else f"{iterations} iterations"
             return Outcome(position, evaluation, iterations, f"stopped after {reason}", False)

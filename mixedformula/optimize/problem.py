@@ -16,7 +16,8 @@ MATTERS = 1e-4
 class Evaluation(Protocol):
     """A criterion at one point. `noise` is about the rounding error of `value`.
 
-    It may also have `rivals(root)`, a list of templates near which there may be other minima.
+    It may also have `other_starts(root, free)`, which lists the templates and free parameters near
+    which there may be other minima.
     """
 
     value: float

@@ -1,14 +1,11 @@
 """A whole search: several starts, the boundary made exact, and the optimality check."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
+from itertools import islice
 
 import numpy as np
 
-from mixedformula._types import Floats
-from mixedformula.covariance import JointStructure
 from mixedformula.errors import FitError
 from mixedformula.optimize.external import NLOPT, SCIPY, external
 from mixedformula.optimize.newton import Model, newton
@@ -21,18 +18,15 @@ from mixedformula.optimize.problem import (
     Outcome,
     Position,
 )
+from mixedformula.optimize.starts import spread_starts, spread_starts_needed, suggested_starts
 
 OPTIMIZERS = ("newton", *SCIPY, *NLOPT)
 
 _TIGHT, ROUGH = 1e-10, 1e-5
 # Evaluations that the optimality check may spend.
 _PROBE = 30
-# Less curvature than this, or an SD below this share of its resolution, calls for more starts.
-SHARP, NEAR = 5.0, 0.1
-# Further starts may cost this many flops for each evaluation, in all.
-_START_BUDGET = 6e8
-# What the interpreter spends on one evaluation, counted in flops.
-_OVERHEAD = 2e7
+# Each lower minimum is tested for others in its turn, but a criterion with no minimum must stop.
+_MOST_TESTED_MINIMA = 4
 
 
 @dataclass(frozen=True)
@@ -89,17 +83,7 @@ def minimize(
             "The criterion cannot be computed at the starting values. If you gave `start`, leave "
             "it out or bring it nearer to the data's scale; otherwise check for extreme values."
         )
-    rivals = _rival_starts(criterion, best) if settings.n_starts != 1 else []
-    starts, spread = 1, chain(rivals, _spread_starts(criterion, best.position))
-    wanted = settings.n_starts or (len(rivals) + _starts_needed(criterion, best) if own else 1)
-    while starts < wanted and not problem.exhausted:
-        # Most starts come back to the same optimum, and need not be polished to show it.
-        other, starts = (
-            run(next(spread), max(settings.tol, ROUGH) if own else settings.tol),
-            starts + 1,
-        )
-        if other is not None and _better(other, best):
-            best = _polished(problem, other, settings.tol) if own else other
+    best, starts = _restarted(problem, best, settings)
     if own and not (best.finished or problem.exhausted):
         # Newton's method crawls where its approximate curvature is far too high; BFGS learns it.
         other = external(problem, best.position, settings.tol, "BFGS")
@@ -132,62 +116,31 @@ def _polished(problem: Counted, rough: Outcome, tol: float) -> Outcome:
     return replace(fine, iterations=rough.iterations + fine.iterations)
 
 
-def _starts_needed(criterion: Criterion, first: Outcome) -> int:
-    """One where the data pin the covariance down inside its bounds; else as many as are cheap."""
-    chart = first.position.chart
-    inside = chart.snapped(NEAR) is chart and chart.smallest_spread() > 0
-    if inside and first.check.curvature > SHARP and not criterion.structure.entangled:
-        return 1
-    return 1 + max(further_starts(criterion.structure, criterion.flops), 4 * chart.hides_descent())
-
-
-def further_starts(joint: JointStructure, flops: float) -> int:
-    """As many as are useful, and cheap at this cost of an evaluation."""
-    return min(int(_START_BUDGET / (flops + _OVERHEAD)), 6 * len(joint.lower) - 2)
-
-
-def _theta(joint: JointStructure, roots: Sequence[Floats]) -> Floats:
-    return joint.nearest(joint.assemble([root @ root.T for root in roots]))
-
-
-def sized_starts(joint: JointStructure, sizes: Sequence[float]) -> Iterator[Floats]:
-    """Uncorrelated effects, each of some multiple of its term's resolution."""
-    terms = list(zip(joint.structures, joint.resolutions, strict=True))
-    return (
-        _theta(joint, [np.eye(own.size) * size * unit for own, unit in terms]) for size in sizes
-    )
-
-
-def random_starts(joint: JointStructure) -> Iterator[Floats]:
-    """Covariances of every size and orientation, the same ones for every fit.
-
-    Local optima differ in which axes have collapsed, so each axis starts either large or small.
-    """
-    rng = np.random.default_rng(0)
-    while True:
-        roots = []
-        for own, resolution in zip(joint.structures, joint.resolutions, strict=True):
-            large = rng.random(own.size) < 0.5
-            spreads = resolution * np.where(large, 10 ** rng.uniform(0, 2, own.size), 0.1)
-            roots.append(own.random_axes(rng) * spreads)
-        yield _theta(joint, roots)
-
-
-def _rival_starts(criterion: Criterion, first: Outcome) -> list[Position]:
-    """Those that the criterion itself suggests, if it can."""
-    joint, position = criterion.structure, first.position
-    suggest = getattr(first.evaluation, "rivals", None)
-    return [
-        Position(joint.chart(joint.nearest(own)), position.free)
-        for own in (suggest(position.chart.root) if suggest else ())
-    ]
-
-
-def _spread_starts(criterion: Criterion, first: Position) -> Iterator[Position]:
-    joint = criterion.structure
-    sized = map(joint.chart, sized_starts(joint, criterion.start_sizes))
-    for chart in chain(sized, first.chart.collapsed(), map(joint.chart, random_starts(joint))):
-        yield Position(chart, first.free)
+def _restarted(problem: Counted, best: Outcome, settings: Settings) -> tuple[Outcome, int]:
+    """Run the optimizer from further starts; return the best end, and the number of starts."""
+    criterion, is_newton = problem.criterion, settings.optimizer == "newton"
+    if settings.n_starts == 1:
+        return best, 1
+    count = settings.n_starts or (spread_starts_needed(criterion, best) if is_newton else 0)
+    spread = islice(spread_starts(criterion, best.position), count)
+    suggested, starts, known_minima = suggested_starts(criterion, best), 1, [best.evaluation.value]
+    while starts != settings.n_starts and not problem.exhausted:
+        if (position := suggested.pop() if suggested else next(spread, None)) is None:
+            break
+        starts += 1
+        if is_newton:
+            # Most starts come back to the same optimum, and need not be polished to show it.
+            other = newton(problem, position, max(settings.tol, ROUGH), known_minima)
+        else:
+            other = external(problem, position, settings.tol, settings.optimizer)
+        if other is None or not _better(other, best):
+            continue
+        is_new_minimum = other.evaluation.value < best.evaluation.value - MATTERS
+        best = _polished(problem, other, settings.tol) if is_newton else other
+        if is_new_minimum and len(known_minima) < _MOST_TESTED_MINIMA:
+            known_minima.append(best.evaluation.value)
+            suggested += suggested_starts(criterion, best)
+    return best, starts
 
 
 def _snapped(problem: Counted, outcome: Outcome) -> Outcome:
