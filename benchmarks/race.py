@@ -1,8 +1,8 @@
-"""Time whole fits, from DataFrame to fitted model, beside the peers; one process for each.
+"""Time whole fits, from DataFrame to standard errors, beside the peers; one process for each.
 
 python -m benchmarks.race [workload ...] [--engines mixedformula,lme4] [--timeout 150]
 
-It needs Linux, R with lme4 and mlmRev, and the Python packages glmm and mixedlm.
+It needs Linux, R with lme4 and mlmRev, and the Python packages glmm, mixedlm and gpboost.
 """
 
 import argparse
@@ -20,11 +20,14 @@ from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.workloads import WORKLOADS
 
 OURS = "mixedformula"
+# GPBoost is timed on large crossed intercepts, which its iterative solver is made for.
+FOR_GPBOOST = ("ratings",)
 
 
 class Result(NamedTuple):
@@ -46,16 +49,23 @@ def fit_here(engine: str, name: str, path: str) -> None:
         start = time.perf_counter()
         if engine == "glmm":
             fit = package.fit(data, workload.formula, *filter(None, [workload.family]))
+        elif engine == "gpboost":
+            fit = package.GPModel(group_data=data[workload.factors.split()].to_numpy())
+            fit.fit(y=data.y.to_numpy(float), X=np.ones((len(data), 1)))
         elif workload.family:
             family = getattr(package.families, workload.family.title())()
             fit = package.glmer(workload.formula, data, family=family)
         else:
             fit = package.lmer(workload.formula, data)
+        if engine == OURS:
+            fit.vcov()  # the peers' fits include their standard errors
         return time.perf_counter() - start, fit
 
     seconds, fit = timed()
     if seconds < 2:
         seconds = median(timed()[0] for _ in range(5))
+    if engine == "gpboost":  # its criterion is a random estimate, and never REML's
+        return print(json.dumps([seconds, sys.float_info.max]))
     loglik = fit.loglik if engine == "glmm" else fit.logLik()
     print(json.dumps([seconds, -2 * float(getattr(loglik, "value", loglik))]))
 
@@ -83,6 +93,8 @@ def race(name: str, engines: list[str], timeout: float) -> dict[str, Result]:
         path = f"{folder}/data.csv"
         workload.data().to_csv(path, index=False)
         for engine in engines:
+            if engine == "gpboost" and name not in FOR_GPBOOST:
+                continue
             command = [sys.executable, "-m", "benchmarks.race", name, "--child", engine, path]
             if engine == "lme4":
                 script = Path(__file__).with_suffix(".R")
@@ -97,7 +109,7 @@ def race(name: str, engines: list[str], timeout: float) -> dict[str, Result]:
             result, text = watched(command, timeout), "failed"
             if result is not None:
                 results[engine] = result
-                end = f"{result.criterion:.4f}" if result.criterion < math.inf else "timed out"
+                end = f"{result.criterion:.12g}" if result.criterion < math.inf else "timed out"
                 text = f"{result.seconds:10.4f} s {result.megabytes:7.0f} MB  {end}"
             print(f"{name:14}{engine:13}{text}", flush=True)
     return results
@@ -129,7 +141,7 @@ def main() -> int:
     """Race the chosen workloads; fail if a target is missed."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", help=", ".join(WORKLOADS))
-    parser.add_argument("--engines", default=f"{OURS},glmm,mixedlm,lme4")
+    parser.add_argument("--engines", default=f"{OURS},glmm,mixedlm,gpboost,lme4")
     parser.add_argument("--timeout", type=float, default=150)
     parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
