@@ -15,7 +15,8 @@ EXAMPLE = (
 )
 # Each module of benchmarks/, and what it needs besides the package and perhaps R.
 BENCHMARKS = {
-    "race": ["pyarrow", "glmm", "mixedlm"],
+    "race": ["pyarrow", "glmm", "mixedlm", "gpboost"],
+    "two_at_once": [],
     "scaling": [],
     "inference": [],
     "nonlinear": [],

@@ -1,49 +1,112 @@
-"""What the package asks of the machine: its memory, and the threads of BLAS."""
+"""What the package asks of the machine: its memory, and the threads of BLAS.
+
+BLAS threads wait for each other by spinning. On small matrices, or when another process needs the
+cores, that makes a fit many times slower. So the package works on one thread, and lets only a
+few large calls use more, and only for as long as those calls really get their cores.
+"""
 
 import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from time import monotonic, perf_counter, process_time
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# A call of this many flops takes about a tenth of a second, and gains from a second thread.
+_LARGE_CALL = 4e9
+# A call that gets less than this share of its threads' time is competing for the cores.
+_CROWDED = 0.75
+# Seconds for which later calls then use only as many threads as that call got cores.
+_BACK_OFF = 60.0
+
+
+def cgroup_memory_limits(membership: str, root: Path) -> list[int]:
+    """Return the memory limits of a process's control group and of the groups above it.
+
+    `membership` is the text of /proc/self/cgroup, and `root` is where the groups are mounted.
+    A scheduler such as SLURM limits the job's group, and a container sees its own as the root.
+    """
+    limits = []
+    for line in membership.splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers:
+            mount, name = root, "memory.max"
+        elif "memory" in controllers.split(","):
+            mount, name = root / "memory", "memory.limit_in_bytes"
+        else:
+            continue
+        group = PurePosixPath(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(ValueError, OSError):  # "max", or a group that is not visible
+                limits.append(int((mount / folder / name).read_text()))
+    return limits
 
 
 @cache
 def memory_limit() -> float:
-    """The machine's memory in bytes, or its container's; infinite where neither can be read."""
+    """Return the bytes that this process may use; infinite where that cannot be read."""
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
+    with suppress(ValueError, OSError):
+        membership = Path("/proc/self/cgroup").read_text()
+        limits += cgroup_memory_limits(membership, Path("/sys/fs/cgroup"))
+    with suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
 
 
 @cache
 def _blas() -> Any:
+    """Return a controller of NumPy's BLAS and of SciPy's, which is often a second library."""
+    import scipy.linalg  # noqa: F401  (a controller knows only the libraries that are loaded)
+
     return ThreadpoolController().select(user_api="blas")
 
 
-_LIMITING = threading.Lock()
+class _Threads:
+    """The state of the limit. Only the Python thread that set a limit can lift it."""
+
+    lock = threading.Lock()
+    holder: int | None = None
+    # The threads that the user allows, and those that a crowded machine allows until some time.
+    allowed, available, crowded_until = 1, 1, 0.0
 
 
 @contextmanager
-def blas_threads(many: bool = False) -> Iterator[None]:
-    """Use one BLAS thread unless `many`: on small matrices, more are several times slower.
-
-    Only the thread that set a limit can lift it. So while one holds it, the others set none.
-    """
-    if many or not _LIMITING.acquire(blocking=False):
+def one_blas_thread() -> Iterator[None]:
+    """Use one BLAS thread. While one Python thread holds that limit, the others set none."""
+    if not _Threads.lock.acquire(blocking=False):
         yield
         return
     try:
+        _Threads.allowed = min((pool.num_threads for pool in _blas().lib_controllers), default=1)
+        _Threads.holder = threading.get_ident()
         with _blas().limit(limits=1):
             yield
     finally:
-        _LIMITING.release()
+        _Threads.holder = None
+        _Threads.lock.release()
+
+
+@contextmanager
+def large_call(flops: float) -> Iterator[None]:
+    """Lift the limit of `one_blas_thread` for a call of so many flops, if it gains from that."""
+    threads = _Threads.allowed
+    if monotonic() < _Threads.crowded_until:
+        threads = min(threads, _Threads.available)
+    if flops < _LARGE_CALL or threads == 1 or _Threads.holder != threading.get_ident():
+        yield
+        return
+    began, worked = perf_counter(), process_time()
+    with _blas().limit(limits=threads):
+        yield
+    cores = (process_time() - worked) / max(perf_counter() - began, 1e-9)
+    if cores < _CROWDED * threads:
+        _Threads.available, _Threads.crowded_until = max(int(cores), 1), monotonic() + _BACK_OFF

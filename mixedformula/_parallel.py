@@ -6,7 +6,7 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._progress import progress_bar
 from mixedformula.errors import MixedFormulaError, quietly
 
@@ -25,7 +25,7 @@ def attempt(task: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _run(task: Callable[[], Any], size: int) -> tuple[Any, int]:
-    with blas_threads(), quietly():
+    with one_blas_thread(), quietly():
         return task(), size
 
 

@@ -10,9 +10,9 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from mixedformula._arguments import count, flag, positive
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
-from mixedformula.components.inputs import DENSE, Groups, Model, vector
+from mixedformula.components.inputs import Groups, Model, vector
 from mixedformula.components.linalg import Factor, plus_diagonal, warn_of_ridge
 from mixedformula.errors import ConvergenceWarning, warn
 
@@ -213,7 +213,7 @@ def est_em_ml(
     model = Model.of(Z, W_hat, y)
     groups = Groups.of(group_id, len(model.b), m=m)
     start = vector("C_init", C_init, len(groups.sizes))
-    with blas_threads(len(model.b) > DENSE / 2):
+    with one_blas_thread():
         course = expectation_maximization(model, groups, start, tol, maxit, floor)
     return _returned(course, full_output, "Raise maxit, or use est_ml().")
 
@@ -249,6 +249,6 @@ def est_ml(
     model = Model.of(Z, W_hat, y)
     groups = Groups.of(group_id, len(model.b))
     start = None if C_init is None else vector("C_init", C_init, len(groups.sizes), "non-negative")
-    with blas_threads(len(model.b) > DENSE / 2):
+    with one_blas_thread():
         course = maximum(model, groups, start, tol, maxit)
     return _returned(course, full_output, "Raise maxit or tol.")

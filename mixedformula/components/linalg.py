@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from mixedformula._arguments import count, fraction
+from mixedformula._machine import large_call
 from mixedformula._types import Floats
 from mixedformula.components.inputs import symmetric, vector
 from mixedformula.errors import DataError, RankDeficiencyWarning, warn
@@ -67,7 +68,8 @@ class Factor:
 
     def _pivots(self, matrix: Any) -> Floats | None:
         if self.exact:
-            self.lower, info = lapack.dpotrf(matrix.T, lower=True)
+            with large_call(len(matrix) ** 3 / 3):
+                self.lower, info = lapack.dpotrf(matrix.T, lower=True)
             return None if info else self.lower.diagonal() ** 2
         from scipy.sparse.linalg import splu
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mixedformula._machine import large_call
 from mixedformula._types import Floats
 from mixedformula.components.inputs import Groups, Model, symmetric, vector
 from mixedformula.components.linalg import Factor, cut
@@ -24,7 +25,8 @@ def least_squares(model: Model) -> Factor:
 
 def eigen(matrix: Any) -> tuple[Floats, Floats]:
     """Eigenvalues and eigenvectors; these are dense whatever the matrix is."""
-    return np.linalg.eigh(matrix.toarray() if sparse.issparse(matrix) else matrix)
+    with large_call(4 * matrix.shape[0] ** 3):
+        return np.linalg.eigh(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
 def est_u_hat(Z: Any, W_hat: Any, y: Any) -> tuple[Floats, Any]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mixedformula._arguments import count, flag, option
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
-from mixedformula.components.inputs import DENSE, Groups, Model, gram, symmetric, vector
+from mixedformula.components.inputs import Groups, Model, gram, symmetric, vector
 from mixedformula.components.linalg import Factor, plus_diagonal
 from mixedformula.errors import DataError
 from mixedformula.formula.data import finite_array
@@ -214,5 +214,5 @@ def tune_lambda(
         Penalties from which no one group's next value lowers the error.
     """
     model = Model.of(Z, W_hat, y)
-    with blas_threads(len(model.b) > DENSE / 2):
+    with one_blas_thread():
         return tuned(model, Groups.of(group_id, len(model.b)), method, grid, folds, seed)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._arguments import fraction, option, positive, spelled
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
-from mixedformula.components.inputs import DENSE, Groups, Model, vector
+from mixedformula.components.inputs import Groups, Model, vector
 from mixedformula.components.likelihood import Iterations, expectation_maximization, maximum
 from mixedformula.components.linalg import Factor, cut
 from mixedformula.components.moments import eigen, least_squares
@@ -144,7 +144,7 @@ def estimate(
     model = Model.of(Z, W_hat, y)
     groups = Groups.of(group_id, len(model.b))
     each, condition = Estimators(model, groups, tau, lambda_group, tol, maxit, floor), np.nan
-    with blas_threads(len(model.b) > DENSE / 2):
+    with one_blas_thread():
         rows = {method: each.row(method) for method in chosen_methods(methods)}
         if isinstance(model.H, np.ndarray):
             values = each.spectrum[0]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from mixedformula._machine import large_call
 from mixedformula._types import Floats
 
 # Rows in a chunk: few enough that Householder's passes over it stay in the cache.
@@ -27,7 +28,8 @@ def triangle(parts: Sequence[Floats], weights: Floats | None) -> Floats:
         np.concatenate([part[rows] for part in parts], axis=1, out=stack[width:])
         if weights is not None:
             stack[width:] *= np.sqrt(weights[rows, None])
-        result = np.triu(lapack.dgeqrf(stack, 64 * width, overwrite_a=True)[0][:width])
+        with large_call(2 * stack.size * width):
+            result = np.triu(lapack.dgeqrf(stack, 64 * width, overwrite_a=True)[0][:width])
     return result * np.where(np.diagonal(result) < 0, -1.0, 1.0)[:, None]
 
 

@@ -6,6 +6,7 @@ The level is the last axis, so that written-out arithmetic runs over long contig
 import numpy as np
 from scipy.linalg import lapack
 
+from mixedformula._machine import large_call
 from mixedformula._types import Floats, Ints
 
 # From this width on, a LAPACK or BLAS call for each level beats written-out arithmetic.
@@ -68,7 +69,8 @@ def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
 
 def cholesky(matrix: Floats, overwrite: bool = False) -> Floats:
     """The lower factor, in Fortran order, of one symmetric matrix in C order."""
-    lower, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=overwrite)
+    with large_call(len(matrix) ** 3 / 3):
+        lower, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=overwrite)
     if info:
         raise np.linalg.LinAlgError("a block is not positive definite")
     return lower

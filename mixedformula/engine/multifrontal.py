@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
+from mixedformula._machine import large_call
 from mixedformula._types import Floats, Ints
 from mixedformula.engine.kernels import cholesky
 from mixedformula.engine.layout import Block
@@ -103,8 +104,10 @@ class FrontalCholesky:
             lower = cholesky(front[:count, :count])
             panel = front[:count, count:].T
             if len(panel):
-                panel = blas.dtrsm(1.0, lower, panel, side=1, lower=True, trans_a=True)
-            updates[k] = front[count:, count:] - panel @ panel.T
+                with large_call(panel.size * count):
+                    panel = blas.dtrsm(1.0, lower, panel, side=1, lower=True, trans_a=True)
+            with large_call(panel.size * len(panel)):
+                updates[k] = front[count:, count:] - panel @ panel.T
             diagonal[assembly.pivots] = lower.diagonal()
             self.panels.append((lower, panel))
         self.log_det = 2 * float(np.log(diagonal).sum())
@@ -131,15 +134,17 @@ class FrontalCholesky:
         for k in reversed(range(len(self.panels))):
             assembly, (lower, panel) = storage.assemblies[k], self.panels[k]
             count, order = len(lower), len(lower) + len(panel)
-            inverse = lapack.dtrtri(lower, lower=True)[0]
+            with large_call(count**3 / 3):
+                inverse = lapack.dtrtri(lower, lower=True)[0]
             front = np.empty((order, order))
-            front[:count, :count] = inverse.T @ inverse
-            if len(panel):
-                front[count:, count:] = later = known.pop(k)
-                multipliers = panel @ inverse
-                front[count:, :count] = side = -(later @ multipliers)
-                front[:count, count:] = side.T
-                front[:count, :count] -= multipliers.T @ side
+            with large_call(count * order**2):
+                front[:count, :count] = inverse.T @ inverse
+                if len(panel):
+                    front[count:, count:] = later = known.pop(k)
+                    multipliers = panel @ inverse
+                    front[count:, :count] = side = -(later @ multipliers)
+                    front[:count, count:] = side.T
+                    front[:count, :count] -= multipliers.T @ side
             flat = front.ravel()
             result[assembly.source] = flat[assembly.target]
             for child, place in assembly.children:

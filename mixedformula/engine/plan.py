@@ -18,8 +18,6 @@ from mixedformula.errors import FitError
 _TINY = 64
 # Up to this many, a dense remainder takes less time than the analysis of a sparse one.
 _SMALL = 400
-# From this many, more BLAS threads pay.
-_THREADED = 800
 # Squares of its order that a dense remainder holds at once.
 _SQUARES = 4
 # What one pair of links costs, counted in flops of dense BLAS.
@@ -67,14 +65,6 @@ class Plan:
         for k in range(len(self.stages)):
             self._aim(k)
         self.positions = self.locate(rows, columns)
-
-    @property
-    def threaded(self) -> bool:
-        """Whether the dense work is large enough for several BLAS threads."""
-        remainder = self.remainder
-        if isinstance(remainder, SparseRemainder):
-            return max(a.pivots.stop - a.pivots.start for a in remainder.assemblies) > _THREADED
-        return remainder is not None and remainder.order > _THREADED
 
     @property
     def flops(self) -> float:

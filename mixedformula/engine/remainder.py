@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from mixedformula._machine import large_call
 from mixedformula._types import Floats, Ints
 from mixedformula.covariance.base import principal_axes
 from mixedformula.engine.kernels import cholesky
@@ -156,7 +157,8 @@ class DenseCholesky:
 
     def inverse(self) -> Floats:
         """The whole inverse."""
-        square = lapack.dpotri(self.lower, lower=True)[0].T
+        with large_call(2 * len(self.lower) ** 3 / 3):
+            square = lapack.dpotri(self.lower, lower=True)[0].T
         for rows, columns in _upper_tiles(len(square)):
             square[columns, rows] += square[rows, columns].T
         values = square.ravel()

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
+from mixedformula._machine import large_call
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.engine import kernels
 from mixedformula.engine.kernels import product, transposed
@@ -176,7 +177,8 @@ class LoadedStage:
                 rows = rows.reshape(-1, stage.later)
                 square = rest.reshape(stage.later, stage.later)
                 # One triangle, doubled, is the folded form; the diagonal must count once.
-                blas.dsyrk(-2.0, rows.T, beta=1.0, c=square.T, lower=True, overwrite_c=True)
+                with large_call(rows.size * stage.later):
+                    blas.dsyrk(-2.0, rows.T, beta=1.0, c=square.T, lower=True, overwrite_c=True)
                 rest[:: stage.later + 1] += np.einsum("ij,ij->j", rows, rows)
         return Elimination(self, half, log_det)
 
@@ -244,7 +246,8 @@ class Elimination:
             inner = np.add.reduceat(through[:, None] * loaded.coupling, stage.starts[:-1], axis=2)
         for levels in loaded.heavy_chunks():
             rows, square = loaded.dense_rows(levels), rest.reshape(stage.later, stage.later)
-            through = blas.dtrmm(2.0, square.T, rows.reshape(-1, stage.later).T).T
+            with large_call(rows.size * stage.later):
+                through = blas.dtrmm(2.0, square.T, rows.reshape(-1, stage.later).T).T
             through = through.reshape(rows.shape) - rows * square.diagonal()
             inner[:, :, levels] = (through.transpose(1, 0, 2) @ rows.transpose(1, 2, 0)).T
         return (inner + transposed(inner)) / 2
@@ -261,7 +264,9 @@ class Elimination:
                 own[first:last] += np.bincount(earlier - first, entries * row[later], last - first)
         for levels in loaded.heavy_chunks():
             rows, square = loaded.dense_rows(levels), rest.reshape(stage.later, stage.later)
-            full = blas.dgemm(1.0, square.T, rows.reshape(-1, stage.later).T).T.reshape(rows.shape)
+            with large_call(2 * rows.size * stage.later):
+                full = blas.dgemm(1.0, square.T, rows.reshape(-1, stage.later).T)
+            full = full.T.reshape(rows.shape)
             place_of = np.full(stage.block.levels, -1)
             place_of[levels] = np.arange(len(levels))
             links = np.flatnonzero(place_of[stage.levels] >= 0)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.layout import spread_along, sum_of_squares
 from mixedformula.inference.record import LinearEstimates
@@ -37,7 +37,7 @@ def trace_part(estimates: LinearEstimates, slope: Floats, scores: Floats) -> Flo
 def curvature(estimates: LinearEstimates, directions: Floats) -> Curvature:
     """Exactly where Z'PZ is small enough to hold, and else from differences of the gradient."""
     system = estimates.criterion.system
-    with blas_threads(system.plan.threaded):
+    with one_blas_thread():
         q, evaluations = system.gram.order, len(directions) * (estimates.criterion.flops + 1e7)
         found = (_dense if 6.0 * q**3 < evaluations and q <= 2000 else _differenced)(
             estimates, directions

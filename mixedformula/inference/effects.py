@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.formula import Design
 from mixedformula.inference.record import Estimates
@@ -64,7 +64,7 @@ def by_group(design: Design, values: list[Floats]) -> dict[str, pd.DataFrame]:
 def conditional_sds(estimates: Estimates) -> dict[str, pd.DataFrame]:
     """The standard deviations of the effects, given the data and all of the parameters."""
     terms = estimates.terms
-    with blas_threads():
+    with one_blas_thread():
         covariances = estimates.factor().level_blocks()
     sds = []
     for k, whitening in enumerate(terms.whitenings):

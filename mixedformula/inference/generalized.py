@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
 from mixedformula.engine.accuracy import LaplaceCheck
@@ -167,7 +167,7 @@ class GeneralizedEstimates(Estimates):
     @cached_property
     def _information(self) -> Floats:
         """X'V^-1 X in the system's basis."""
-        with blas_threads(self.problem.system.plan.threaded):
+        with one_blas_thread():
             return self._weighted().fixed[1]
 
     @property
@@ -196,7 +196,7 @@ class GeneralizedEstimates(Estimates):
         fixed = len(self.white_theta) + np.arange(len(self.beta))
         others = np.setdiff1d(np.arange(len(units)), fixed)
         try:
-            with blas_threads(problem.system.plan.threaded):
+            with one_blas_thread():
                 full = hessian(criterion, position) * units * units[:, None] / 2
             # A parameter that the data do not identify has no curvature, and no effect on beta.
             inverse = np.linalg.pinv(full[np.ix_(others, others)], 1e-7, hermitian=True)
@@ -242,7 +242,7 @@ class GeneralizedEstimates(Estimates):
         theta, beta = np.split(parameters, [len(self.white_theta)])
         criterion = criterion_of(problem, joint)
         free = criterion.free(problem.basis @ beta if len(beta) else beta, problem.phi)
-        with blas_threads(problem.system.plan.threaded):
+        with one_blas_thread():
             return criterion.evaluate(joint.factor(self.terms.from_user(theta)), free).value
 
     def components(self) -> dict[str, float]:
@@ -282,7 +282,7 @@ class GeneralizedEstimates(Estimates):
         """Whether the fit lies in a hole of the Laplace approximation; quadrature has none."""
         if self.problem.nAGQ > 1 or not self._likelihood.has_plateau:
             return False
-        with blas_threads(self.problem.system.plan.threaded):
+        with one_blas_thread():
             return self._laplace_check().curvature_has_vanished()
 
     def _laplace_check(self) -> LaplaceCheck:
@@ -300,7 +300,7 @@ class GeneralizedEstimates(Estimates):
                 "but vanishes, and there the approximate likelihood grows without limit",
                 f"No estimate can be trusted. {approximation_remedy(self.design, curvature=True)}",
             )
-        with blas_threads():
+        with one_blas_thread():
             worst = self._laplace_check().discrepancy()
             group, error = worst.group, worst.error
             if points > 1 and error:
@@ -339,7 +339,7 @@ class GeneralizedEstimates(Estimates):
     @cached_property
     def unbounded(self) -> tuple[Floats, Floats]:
         """The directions of beta that have no bound, and one along which it escapes."""
-        with blas_threads(), np.errstate(all="ignore"):
+        with one_blas_thread(), np.errstate(all="ignore"):
             return infinite_directions(self.problem.system, self.linear_predictor, self.phi)
 
     @property

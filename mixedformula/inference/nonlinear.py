@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.effects import Effects, Terms
 from mixedformula.engine.nonlinear import NonlinearCriterion
@@ -90,7 +90,7 @@ class NonlinearEstimates(LinearEstimates):
         system = system_of(self.design, self.terms, self.criterion.system.memory)
         near, joint = point_at(system, self.terms, self.beta, self.effects), self.terms.structure
         criterion = NonlinearCriterion(joint, near, np.eye(len(beta)), 0.0)
-        with blas_threads():
+        with one_blas_thread():
             return criterion.evaluate(
                 joint.factor(self.terms.from_user(theta)), beta - self.beta
             ).value

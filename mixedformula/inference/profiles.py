@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.accuracy import Discrepancy
 from mixedformula.inference.generalized import GeneralizedEstimates
@@ -236,6 +236,6 @@ class Profile:
 
 def profiles(estimates: Estimates, chosen: list[int]) -> list[Profile]:
     """The profiles, not yet computed, of some of the parameters of a fit by maximum likelihood."""
-    with blas_threads():
+    with one_blas_thread():
         surface, every, values = Surface(estimates), parameters(estimates), values_of(estimates)
         return [Profile(surface, every[k], float(values[k])) for k in chosen]

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.effects import Terms
@@ -297,7 +297,7 @@ class LinearEstimates(Estimates):
     def parts_at(self, theta: Floats) -> tuple[float, float, float]:
         """The criterion, and the two parts that vary: the determinants, and nu log r^2."""
         criterion, root = self.criterion, self.terms.structure.factor(self.terms.from_user(theta))
-        with blas_threads(criterion.system.plan.threaded):
+        with one_blas_thread():
             solution = criterion.evaluate(root)
         fixed = criterion.reml * (solution.log_det_fixed + criterion.log_det_upper)
         r = solution.upper[-1, -1] * criterion.products.conditioning.scale

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mixedformula._machine import blas_threads, memory_limit
+from mixedformula._machine import memory_limit, one_blas_thread
 from mixedformula._types import Floats, Ints
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.errors import MixedFormulaError
@@ -69,7 +69,7 @@ class ClusterRobust(Method):
             design.y - design.X @ estimates.beta - (0 if design.offset is None else design.offset)
         )
         sums, own, shared = [], [], []
-        with blas_threads():
+        with one_blas_thread():
             for rows in _batches(_clusters(design).codes):
                 V, columns = _covariances(estimates, rows), X[rows]
                 lower = np.linalg.cholesky(V)

@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats, Ints
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.factor import BlockedFactor
@@ -33,7 +33,7 @@ def _fixed_part(estimates: Estimates, factor: BlockedFactor) -> Floats:
 def fitted_variances(estimates: Estimates, vcov: Floats) -> Floats:
     """For the fitted rows with all of their effects, where K is needed only on its own pattern."""
     effects = engine_effects(estimates.design, estimates.terms)
-    with blas_threads():
+    with one_blas_thread():
         factor = estimates.factor()
         own = effects.quadratic(factor.trace_and_entries()[1])
         left = estimates.design.X - effects.matrix @ _fixed_part(estimates, factor)
@@ -70,7 +70,7 @@ def variances(
         z[:, terms.own_columns(k)] = own @ terms.whitenings[k] * (code >= 0)[:, None]
         total += prior_variances(estimates, k, own) * (code < 0)
     if rows:
-        with blas_threads():
+        with one_blas_thread():
             factor = estimates.factor()
             within, fixed = factor.level_blocks(), _fixed_part(estimates, factor)
             parts = sorted(rows.values(), key=lambda part: part[0].span.start)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.layout import apply_template
@@ -132,7 +132,7 @@ class KenwardRoger(_Linear):
         spread = np.sqrt(2) * _positive_inverse(information)
         self.slopes = np.tensordot(spread.T, [identity, *self.products[:, :-1, :-1]], 1)
         inflation = np.zeros(identity.shape)
-        with blas_threads(system.plan.threaded):
+        with one_blas_thread():
             factor = estimates.factor()
             for direction in np.tensordot(spread[1:].T, directions, 1):
                 moves = apply_template(estimates.terms.blocks, direction, fixed)

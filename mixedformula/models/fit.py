@@ -11,6 +11,7 @@ import pandas as pd
 
 from mixedformula import report
 from mixedformula._arguments import count, flag, option, positive
+from mixedformula._machine import one_blas_thread
 from mixedformula._parallel import attempt
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import FitError, quietly
@@ -75,8 +76,9 @@ class MerMod(Guided, ABC, Generic[Kind]):
 
     @classmethod
     def _fit(cls, call: Call, design: Design | None = None, like: Kind | None = None) -> Self:
-        estimates = cls._estimate(call, design or call.design(), like)
-        announce(estimates, call.keywords["control"])
+        with one_blas_thread():
+            estimates = cls._estimate(call, design or call.design(), like)
+            announce(estimates, call.keywords["control"])
         return cls(call, estimates)
 
     def __repr__(self) -> str:

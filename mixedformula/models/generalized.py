@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from mixedformula._arguments import count, flag
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.effects import Terms
@@ -54,7 +54,7 @@ def estimate_generalized(
         _check_quadrature(design, points)
     given = start_parts(keywords["start"], ("theta", "fixef"))
     try:
-        with blas_threads(), np.errstate(all="ignore"):
+        with one_blas_thread(), np.errstate(all="ignore"):
             terms, problem, weights = prepare(design, family, likelihood, memory(control))
     except np.linalg.LinAlgError:
         raise FitError(_no_start(design, family, given_start=False)) from None
@@ -65,7 +65,7 @@ def estimate_generalized(
         problem = replace(problem, phi=float(known.phi), eta=eta)
     search = partial(_search, design, terms, verbose, known)
     searched = False
-    with blas_threads(problem.system.plan.threaded), np.errstate(all="ignore"):
+    with one_blas_thread(), np.errstate(all="ignore"):
         for variant in _variants(problem, known):
             # The square root's second variant has no edge, which serves better than other starts.
             attempts = 1 if family.link == "sqrt" or control.maxfun else _MOST_SEARCHES

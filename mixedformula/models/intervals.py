@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from mixedformula._arguments import choice, probability
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.parameters import parameters, values_of
 from mixedformula.inference.profile_warnings import warn_of_doubts
@@ -60,7 +60,7 @@ class Profiles(Table):
             with a warning, if the profile cannot be followed that far.
         """
         level = probability("level", level)
-        with blas_threads():
+        with one_blas_thread():
             ends = [[own.limit(side, level) for side in (-1, 1)] for own in self._profiles]
         warn_of_doubts(self._profiles, limits=True)
         return interval_table(ends, [own.own.name for own in self._profiles], level)
@@ -69,7 +69,7 @@ class Profiles(Table):
         """Return each parameter's name, its values, and the signed root of the excess deviance."""
         if self._frame is None:
             rows = []
-            with blas_threads():
+            with one_blas_thread():
                 for own in self._profiles:
                     for side in (-1, 1):
                         own.trace(side, _REACH, _STRIDE)

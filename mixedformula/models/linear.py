@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mixedformula._arguments import flag
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula.engine.conditioning import Conditioning
 from mixedformula.engine.crossproducts import CrossProducts, Gram
 from mixedformula.engine.effects import Effects
@@ -78,7 +78,7 @@ def estimate_linear(
     control = control_of(call.keywords["control"], LmerControl)
     check_numeric_response(design)
     check_room(design)
-    with blas_threads():
+    with one_blas_thread():
         system, effects = shared or (shared_with(like) if like else random_system(design, control))
         y = design.y if design.offset is None else design.y - design.offset
         conditioning = Conditioning.of(design.X, y, design.weights)
@@ -117,16 +117,14 @@ def solve_linear(
     """From cross-products to estimates; without `effects`, there is no linear predictor."""
     control, terms = control_of(call.keywords["control"], LmerControl), system.terms
     verbose = flag("verbose", call.keywords["verbose"])
-    with blas_threads():
+    with one_blas_thread():
         criterion = LinearCriterion(system, products, is_restricted(call, design))
-        threaded = system.plan.threaded
         if given := start_parts(known.theta if known else call.keywords["start"], ("theta",)):
             theta = terms.from_user(checked_theta("start", given["theta"], terms.structure))
         else:
             first = MomentStart(system.gram, terms.blocks, products.rows)
             theta = terms.structure.nearest(first(products.random[:, -1]))
-    start = Position(terms.structure.chart(theta), np.empty(0))
-    with blas_threads(threaded):
+        start = Position(terms.structure.chart(theta), np.empty(0))
         outcome, record = optimum(criterion, start, terms, control, verbose, known)
         return linear_estimates(design, effects, outcome, record)
 

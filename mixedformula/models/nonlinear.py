@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mixedformula._arguments import choice, flag
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.conditioning import Conditioning, triangular_inverse
 from mixedformula.engine.crossproducts import CrossProducts, Gram
@@ -57,7 +57,7 @@ def estimate_nonlinear(
     if not np.ptp(design.y):
         raise DataError(exact_fit_message(replace(design, offset=None)))
     try:
-        with blas_threads(), np.errstate(all="ignore"):
+        with one_blas_thread(), np.errstate(all="ignore"):
             beta = (
                 known.beta
                 if known
@@ -69,7 +69,7 @@ def estimate_nonlinear(
                 check_groups(first, control, residual=True)
             terms = random_effects(first, design.weights)[0]
             system = system_of(first, terms, memory(control))
-        with blas_threads(system.plan.threaded), np.errstate(all="ignore"):
+        with one_blas_thread(), np.errstate(all="ignore"):
             zeros = [np.zeros((term.group.n_levels, len(term.columns))) for term in design.terms]
             point = point_at(system, terms, beta, known.effects if known else zeros)
             if known or theta is not None:

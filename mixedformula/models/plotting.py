@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from mixedformula._arguments import choice, flag, option, probability, refuse_unknown, spelled
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula.values import label_names
@@ -112,7 +112,7 @@ def _deviance(fit: Any, ax: Any, theta: Any = None) -> Any:
     grid = np.linspace(
         max(best - 2 * reach, joint.lower[k]), min(best + 2 * reach, joint.upper[k]), 61
     )
-    with blas_threads(estimates.criterion.system.plan.threaded):
+    with one_blas_thread():
         moved = [np.where(np.arange(len(names)) == k, x, estimates.theta) for x in grid]
         parts = np.transpose([estimates.parts_at(own) for own in moved])
     titles = ["Deviance", "log|L|\u00b2", "n log r\u00b2"]

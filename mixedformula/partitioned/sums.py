@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._machine import blas_threads
+from mixedformula._machine import one_blas_thread
 from mixedformula.engine.conditioning import Conditioning
 from mixedformula.engine.crossproducts import Gram
 from mixedformula.engine.effects import Effects, Term, Terms
@@ -71,7 +71,7 @@ def _moments(task: Task, part: pd.DataFrame) -> Moments:
         none = Moments.of(np.empty((0, len(fixed.names))), empty, np.empty(0), values, None)
         return none.noting(missing=rows.missing, zero_weight=rows.zero_weight)
     frame, wide = rows.frame, task.more[0]
-    with blas_threads():
+    with one_blas_thread():
         levels = rows.X[:, :0] if wide is None else rows.builder.matrix(wide)
         moments = Moments.of(rows.X, levels, rows.y - rows.offset, rows.values, rows.weights)
     used = columns_in(task.design, fixed.terms.variables)
@@ -108,7 +108,7 @@ def _sums(task: Task, part: pd.DataFrame) -> Sums | None:
     conditioning: Conditioning = task.more[1]
     parts = zip(task.design.terms, rows.codes, rows.values, terms.structure.structures, strict=True)
     own = [Term(t.group.name, codes, t.group.n_levels, values, s) for t, codes, values, s in parts]
-    with blas_threads():
+    with one_blas_thread():
         effects, X = Effects(terms, own), rows.X[:, task.design.recipe.kept]
         columns = conditioning.columns(X, rows.y - rows.offset)
         weighted = columns if rows.weights is None else columns * rows.weights[:, None]
