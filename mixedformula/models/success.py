@@ -13,7 +13,8 @@ def success_notes(design: Design) -> tuple[str, ...]:
         return ()
     first, *others = design.response_levels
     success = repr(others[0]) if len(others) == 1 else "every other level"
-    return (f"response {design.formula.response}: {first!r} is failure and {success} is success",)
+    meaning = f"{first!r} is failure and {success} is success"
+    return (f"fit warnings: in the response {design.formula.response}, {meaning}",)
 
 
 def _label_of_true(design: Design) -> str | None:
