@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._arguments import refuse_unknown
+from mixedformula._machine import one_blas_thread
 from mixedformula._parallel import spread
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import ConvergenceWarning, DataError, FitError, FormulaError, warn
@@ -76,7 +77,8 @@ def lmer_many(
     keywords |= options | {"control": replace(control, progress=False)}
     keywords = Call.of(formula, None, **keywords).keywords
     model = Model(formula.strip().removeprefix("~").strip(), frame, keywords)
-    whole = Fitter(model, np.ones(len(frame), bool))
+    with one_blas_thread():
+        whole = Fitter(model, np.ones(len(frame), bool))
     tasks = _tasks(model, whole, values, np.setdiff1d(np.arange(len(labels)), list(errors)))
     parts = spread(tasks, len(labels) - len(errors), n_jobs, control.progress and "Responses")
     parts.append(Part(np.array(list(errors), np.intp), errors=errors))
