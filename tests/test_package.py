@@ -53,22 +53,22 @@ def test_imports_point_down():
 
 
 @pytest.mark.parametrize(
-    ("library", "home"),
+    ("library", "homes"),
     [
-        ("formulaic", ("formula", "backend")),
-        ("patsy", ("formula", "patsy")),
-        ("narwhals", ("formula", "data", "libraries")),
-        ("polars", None),
-        ("dask", ("partitioned", "passes")),
-        ("matplotlib", ("report", "plots", "canvas")),
-        ("tabulate", ("report", "markup")),
-        ("statsmodels", None),
-        ("pickle", None),
+        ("formulaic", "formula/backend formula/extensions"),
+        ("patsy", "formula/patsy formula/extensions"),
+        ("narwhals", "formula/data/libraries"),
+        ("polars", ""),
+        ("dask", "partitioned/passes"),
+        ("matplotlib", "report/plots/canvas"),
+        ("tabulate", "report/markup"),
+        ("statsmodels", ""),
+        ("pickle", ""),
     ],
 )
-def test_a_library_has_one_importer(library, home):
+def test_a_library_is_imported_only_where_it_is_wrapped(library, homes):
     importers = {parts for parts in MODULES if any(name[0] == library for name in imports(parts))}
-    assert importers == {home} - {None}
+    assert {"/".join(parts) for parts in importers} == set(homes.split())
 
 
 def public(owner):
