@@ -5,6 +5,9 @@ of distinct values, and its norms overflow for large values. Where that happens,
 instead made orthogonal to all the earlier ones, twice (the Arnoldi process).
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -14,17 +17,28 @@ from mixedformula.formula.backend import three_term_polynomials
 
 # The largest error in the columns' cross-products for which the recurrence is accepted.
 _TOLERANCE = 1e-10
+_RECURRENCE_ONLY = ContextVar("recurrence only", default=False)
+
+
+@contextmanager
+def recurrence_only() -> Iterator[None]:
+    """Accept the recurrence at any degree, to rebuild the columns of a fit saved by 0.1.0."""
+    token = _RECURRENCE_ONLY.set(True)
+    try:
+        yield
+    finally:
+        _RECURRENCE_ONLY.reset(token)
 
 
 def orthogonal_polynomials(x: Floats, degree: int, state: dict[str, Any]) -> Floats:
     """The basis of R's poly(); an empty `state` is filled, and a full one is used."""
     if "steps" in state:
         return _replayed(x, state)
-    is_new = not state
+    is_checked = not (state or _RECURRENCE_ONLY.get())
     with np.errstate(all="ignore"):
         basis = three_term_polynomials(x, degree, state)
     known = ~np.isnan(x)
-    if not is_new or is_orthonormal(basis[known], np.ones(known.sum()), _TOLERANCE):
+    if not is_checked or is_orthonormal(basis[known], np.ones(known.sum()), _TOLERANCE):
         return basis
     state.clear()
     state.update(_arnoldi(x[known], degree))

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from mixedformula.errors import MixedFormulaError, quietly
+from mixedformula.formula.polynomials import recurrence_only
 from mixedformula.models.call import Call
 from mixedformula.models.fit import MerMod
 from mixedformula.models.generalized_fit import GlmerMod
@@ -77,10 +78,11 @@ def read_fit(
         try:
             return _solved(kind, call, sums, results)
         except ValueError:
-            # Release 0.1.0 read a float32 as the nearest double, even in a test such as x <= 0.2.
-            if (as_released := widened(call.data)) is None:
-                raise
-            return _solved(kind, replace(call, data=as_released), sums, results)
+            # Release 0.1.0 read a float32 as the nearest double, even in a test such as x <= 0.2,
+            # and its orthogonal polynomials of a high degree were other columns than today's.
+            as_released = replace(call, data=widened(call.data) or call.data)
+            with recurrence_only():
+                return _solved(kind, as_released, sums, results)
 
 
 def _solved(kind: type[MerMod[Any]], call: Call, sums: Any, results: dict[str, Any]) -> MerMod[Any]:

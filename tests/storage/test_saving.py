@@ -275,3 +275,10 @@ def test_a_comparison_in_single_precision_keeps_the_first_releases_reading(sleep
     column["member"] = "arrays/single"
     edit(path, lambda document: document["data"]["columns"]["dose"].update(values=column))
     assert_same_fit(mf.load(path), fit)
+
+
+def test_polynomial_contrasts_of_many_levels_open_as_release_one_saved_them():
+    fit = mf.load(Path(__file__).parent / "version1" / "polynomials.mf")
+    data = {"o": np.tile(np.arange(70), 2), "g": np.repeat([0, 1], 70)}
+    assert fit.predict(data).tolist() == pytest.approx(fit.fitted().tolist())
+    assert fit.update().fixef().iloc[0] == pytest.approx(fit.getME("y").mean())
