@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedformula._types import Floats, Ints
-from mixedformula.engine.kernels import sum_by
+from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.engine.layout import Block
 from mixedformula.engine.pirls import GeneralizedSystem, Weighted
 from mixedformula.engine.quadrature import node_precision, trapezoid_rule

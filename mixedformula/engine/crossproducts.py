@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from mixedformula._types import Floats, Ints
+from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.engine.conditioning import Conditioning
 from mixedformula.engine.effects import Effects
-from mixedformula.engine.kernels import sum_by
 from mixedformula.engine.layout import Block
 
 # A matrix that is this small, or this full, multiplies faster when dense.

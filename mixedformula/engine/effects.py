@@ -12,8 +12,8 @@ from scipy import sparse
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.covariance import JointStructure, Structure
 from mixedformula.covariance.unstructured import Unstructured
+from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.engine.conditioning import triangle
-from mixedformula.engine.kernels import sum_by
 from mixedformula.engine.layout import Block, apply_template, lay_out
 
 

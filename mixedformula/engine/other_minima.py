@@ -23,7 +23,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedformula._types import Bools, Floats, Ints
-from mixedformula.engine import kernels
+from mixedformula.engine.cholesky import kernels
 from mixedformula.engine.layout import Block
 
 # The trial variances, as multiples of the variance that an average level can just tell from zero.

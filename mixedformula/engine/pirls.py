@@ -12,10 +12,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mixedformula._types import Floats
+from mixedformula.engine.cholesky.factor import BlockedFactor, BlockedMatrix
+from mixedformula.engine.cholesky.plan import Plan
 from mixedformula.engine.effects import Effects
-from mixedformula.engine.factor import BlockedFactor, BlockedMatrix
 from mixedformula.engine.likelihood import Likelihood, Rows
-from mixedformula.engine.plan import Plan
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 30
 # The squared Newton decrement, for each effect, at which the modes have converged.

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from mixedformula._types import Floats
+from mixedformula.engine.cholesky.factor import BlockedFactor, BlockedMatrix
+from mixedformula.engine.cholesky.kernels import cholesky
+from mixedformula.engine.cholesky.plan import Plan
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.crossproducts import CrossProducts, Gram
 from mixedformula.engine.effects import Terms
-from mixedformula.engine.factor import BlockedFactor, BlockedMatrix
-from mixedformula.engine.kernels import cholesky
 from mixedformula.engine.layout import spread_along, sum_of_squares
 from mixedformula.engine.other_minima import Minima
-from mixedformula.engine.plan import Plan
 
 _NONE: Floats = np.empty(0)
 _WORTH_FREEING = 50_000

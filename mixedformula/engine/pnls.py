@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from mixedformula._types import Floats, Ints
+from mixedformula.engine.cholesky.factor import BlockedFactor, BlockedMatrix
+from mixedformula.engine.cholesky.plan import Plan
 from mixedformula.engine.effects import Effects
-from mixedformula.engine.factor import BlockedFactor, BlockedMatrix
 from mixedformula.engine.pirls import NoModeError
-from mixedformula.engine.plan import Plan
 
 _MOST_STEPS, _MOST_HALVINGS = 200, 25
 # Shares of the objective that a step may still promise: at convergence, and where Newton's begin.

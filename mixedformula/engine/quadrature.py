@@ -15,7 +15,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import logsumexp
 
 from mixedformula._types import Floats
-from mixedformula.engine.kernels import sum_by
+from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.engine.laplace import LaplaceCriterion, LaplaceSolution
 from mixedformula.engine.likelihood import Likelihood, Rows
 

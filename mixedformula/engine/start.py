@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mixedformula._types import Floats
+from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.engine.crossproducts import Gram
 from mixedformula.engine.effects import Effects
-from mixedformula.engine.kernels import sum_by
 from mixedformula.engine.layout import Block, sum_of_squares
 
 

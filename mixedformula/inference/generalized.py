@@ -9,8 +9,8 @@ from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
 from mixedformula.engine.accuracy import LaplaceCheck
+from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.conditioning import triangle, triangular_inverse
-from mixedformula.engine.factor import BlockedFactor
 from mixedformula.engine.laplace import LaplaceCriterion
 from mixedformula.engine.likelihood import Likelihood, Rows
 from mixedformula.engine.links import mean_slope

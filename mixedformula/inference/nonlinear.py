@@ -7,9 +7,9 @@ import numpy as np
 
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
+from mixedformula.engine.cholesky.plan import Plan
 from mixedformula.engine.effects import Effects, Terms
 from mixedformula.engine.nonlinear import NonlinearCriterion
-from mixedformula.engine.plan import Plan
 from mixedformula.engine.pnls import NonlinearSystem, Point
 from mixedformula.formula.nonlinear import NonlinearDesign
 from mixedformula.inference.matrices import engine_terms

@@ -8,9 +8,9 @@ import numpy as np
 
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
+from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.effects import Terms
-from mixedformula.engine.factor import BlockedFactor
 from mixedformula.engine.layout import sum_of_squares
 from mixedformula.engine.pls import LinearCriterion
 from mixedformula.formula import Design

@@ -11,8 +11,8 @@ import numpy as np
 
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats, Ints
+from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.conditioning import triangular_inverse
-from mixedformula.engine.factor import BlockedFactor
 from mixedformula.engine.layout import Block
 from mixedformula.inference.matrices import engine_effects
 from mixedformula.inference.record import Estimates, LinearEstimates

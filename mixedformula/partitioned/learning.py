@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._types import Floats, Ints
-from mixedformula.engine.kernels import sum_by
+from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.errors import DataError, quietly
 from mixedformula.formula import Formula, snapshot
 from mixedformula.formula.bases import State

@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from mixedformula.covariance import make_structure
-from mixedformula.engine import ordering, plan, remainder, stage
+from mixedformula.engine.cholesky import level_block as stage
+from mixedformula.engine.cholesky import ordering, plan
+from mixedformula.engine.cholesky import trailing_block as remainder
 from mixedformula.engine.conditioning import Conditioning
 from mixedformula.engine.crossproducts import CrossProducts, Gram
 from mixedformula.engine.effects import Effects, Term, Terms

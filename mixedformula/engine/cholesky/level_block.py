@@ -16,10 +16,10 @@ from scipy.linalg import blas
 
 from mixedformula._machine import large_call
 from mixedformula._types import Bools, Floats, Ints
-from mixedformula.engine import kernels
-from mixedformula.engine.kernels import product, transposed
+from mixedformula.engine.cholesky import kernels
+from mixedformula.engine.cholesky.kernels import product, transposed
+from mixedformula.engine.cholesky.pattern import Pattern
 from mixedformula.engine.layout import Block
-from mixedformula.engine.pattern import Pattern
 
 # Doubles in a work array over heavy levels, which bounds the memory beside the remainder.
 _WORK = 2_000_000

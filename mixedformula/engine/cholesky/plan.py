@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from mixedformula._types import Bools, Ints
+from mixedformula.engine.cholesky.level_block import Stage
+from mixedformula.engine.cholesky.multifrontal import SparseRemainder
+from mixedformula.engine.cholesky.ordering import analyse
+from mixedformula.engine.cholesky.trailing_block import DenseRemainder, Remainder
 from mixedformula.engine.layout import Block
-from mixedformula.engine.multifrontal import SparseRemainder
-from mixedformula.engine.ordering import analyse
-from mixedformula.engine.remainder import DenseRemainder, Remainder
-from mixedformula.engine.stage import Stage
 from mixedformula.errors import FitError
 
 # Up to this many effects, one dense factorization takes less time than a stage's calls.

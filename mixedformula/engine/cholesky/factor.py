@@ -7,9 +7,9 @@ which depend on the covariance alone and are exact where it is singular.
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.engine.plan import Plan
-from mixedformula.engine.remainder import FactoredRemainder
-from mixedformula.engine.stage import Elimination
+from mixedformula.engine.cholesky.level_block import Elimination
+from mixedformula.engine.cholesky.plan import Plan
+from mixedformula.engine.cholesky.trailing_block import FactoredRemainder
 
 
 class BlockedMatrix:

@@ -14,7 +14,7 @@ from scipy.linalg import blas, lapack
 from mixedformula._machine import large_call
 from mixedformula._types import Floats, Ints
 from mixedformula.covariance.base import principal_axes
-from mixedformula.engine.kernels import cholesky
+from mixedformula.engine.cholesky.kernels import cholesky
 from mixedformula.engine.layout import Block, apply_template, lay_out
 
 # Stands in for a zero singular value. Its square vanishes beside rounding error, and yet the

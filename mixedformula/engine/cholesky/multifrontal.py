@@ -9,10 +9,10 @@ from scipy.linalg import blas, lapack
 
 from mixedformula._machine import large_call
 from mixedformula._types import Floats, Ints
-from mixedformula.engine.kernels import cholesky
+from mixedformula.engine.cholesky.kernels import cholesky
+from mixedformula.engine.cholesky.ordering import Front
+from mixedformula.engine.cholesky.trailing_block import Cholesky, Remainder
 from mixedformula.engine.layout import Block
-from mixedformula.engine.ordering import Front
-from mixedformula.engine.remainder import Cholesky, Remainder
 
 
 @dataclass(frozen=True)

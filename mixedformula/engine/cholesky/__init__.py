@@ -1,0 +1,1 @@
+"""The blocked Cholesky factor: its plan, its blocks and their arithmetic."""
