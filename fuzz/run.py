@@ -21,15 +21,15 @@ import pandas  # noqa: F401 (before instrumenting, so that it is left alone)
 
 with atheris.instrument_imports(include=["mixedformula"], enable_loader_override=False):
     import mixedformula as mf
-    from mixedformula.formula.curves import CURVES
     from mixedformula.formula.deparse import deparse
     from mixedformula.formula.functions import FUNCTIONS
     from mixedformula.formula.model import parse_formula
-    from mixedformula.formula.nonlinear import build_nonlinear
     from mixedformula.formula.parser import parse_sides
     from mixedformula.formula.update import update_formula
     from mixedformula.models.lformula import lFormula
     from mixedformula.models.loading import load
+    from mixedformula.models.nonlinear.curves import CURVES
+    from mixedformula.models.nonlinear.three_part_formula import build_nonlinear
 
 ROOT = Path(__file__).parents[1]
 ROW = np.arange(24)

@@ -28,7 +28,7 @@ if _TYPE_CHECKING:
     from mixedformula.models.mixedlm.arrays import VCSpec
     from mixedformula.models.mixedlm.model import MixedLM
     from mixedformula.models.mixedlm.params import MixedLMParams
-    from mixedformula.models.nlmer import nlmer
+    from mixedformula.models.nonlinear.nlmer import nlmer
     from mixedformula.models.simulate import simulate
     from mixedformula.models.tidy import side_by_side
 
@@ -81,7 +81,7 @@ _HOMES = {
     "lmer": "models.lmer",
     "lmer_many": "models.many.entry",
     "load": "models.loading",
-    "nlmer": "models.nlmer",
+    "nlmer": "models.nonlinear.nlmer",
     "side_by_side": "models.tidy",
     "simulate": "models.simulate",
 }

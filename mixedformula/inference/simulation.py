@@ -14,10 +14,10 @@ from mixedformula.errors import FitError
 from mixedformula.families import Family, Gaussian
 from mixedformula.formula import Design
 from mixedformula.inference.generalized import GeneralizedEstimates
-from mixedformula.inference.nonlinear import NonlinearEstimates
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.remedies import edge_remedy, has_edge
 from mixedformula.inference.sampling import distribution
+from mixedformula.models.nonlinear.linearized import NonlinearEstimates
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from mixedformula.models.fit import MerMod
 from mixedformula.models.generalized_fit import GlmerMod
 from mixedformula.models.linear_fit import LmerMod
 from mixedformula.models.loading_sums import from_sums
-from mixedformula.models.nonlinear_fit import NlmerMod
+from mixedformula.models.nonlinear.nlmer_fit import NlmerMod
 from mixedformula.models.saved_arguments import restored_arguments
 from mixedformula.models.saved_data import decode_table, widened
 from mixedformula.models.setup import Known

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import mixedformula as mf
-from mixedformula.formula.jets import FUNCTIONS
-from mixedformula.formula.nonlinear import build_nonlinear
+from mixedformula.models.nonlinear.autodiff import FUNCTIONS
+from mixedformula.models.nonlinear.three_part_formula import build_nonlinear
 from tests.support import REFERENCE, assert_same_text, reference, without_notes
 
 LOGISTIC = "circumference ~ SSlogis(age, Asym, xmid, scal) ~ Asym | Tree"

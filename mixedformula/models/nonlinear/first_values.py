@@ -13,8 +13,8 @@ from mixedformula.formula.data import numbers
 from mixedformula.formula.data.rows import plural
 from mixedformula.formula.deparse import deparse
 from mixedformula.formula.matrix import independent_columns
-from mixedformula.formula.nonlinear import NonlinearDesign
 from mixedformula.formula.tree import Name
+from mixedformula.models.nonlinear.three_part_formula import NonlinearDesign
 from mixedformula.models.setup import start_parts
 
 

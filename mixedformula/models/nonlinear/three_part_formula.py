@@ -14,14 +14,12 @@ import numpy as np
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError, FormulaError
 from mixedformula.formula.bars import ONE, Bar, read_bar, separate
-from mixedformula.formula.curves import CURVES
 from mixedformula.formula.data import Table, snapshot
 from mixedformula.formula.deparse import deparse
 from mixedformula.formula.design import Design, assemble_design, checked_functions
 from mixedformula.formula.evaluate import CONSTANTS, builtin_name
 from mixedformula.formula.frame import Frame
 from mixedformula.formula.matrix import Blueprint
-from mixedformula.formula.mean import Mean, covariates_in, curve_arguments
 from mixedformula.formula.model import DOT, Formula
 from mixedformula.formula.parser import parse_sides
 from mixedformula.formula.terms import Terms, expand
@@ -38,6 +36,8 @@ from mixedformula.formula.tree import (
 )
 from mixedformula.formula.update import update_formula
 from mixedformula.formula.values import Numbers, Value
+from mixedformula.models.nonlinear.curves import CURVES
+from mixedformula.models.nonlinear.mean import Mean, covariates_in, curve_arguments
 
 _EXAMPLE = "y ~ SSlogis(x, Asym, xmid, scal) ~ (Asym | group)"
 

@@ -9,11 +9,11 @@ from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.cholesky.plan import Plan
 from mixedformula.engine.effects import Effects, Terms
-from mixedformula.engine.nonlinear import NonlinearCriterion
-from mixedformula.engine.pnls import NonlinearSystem, Point
-from mixedformula.formula.nonlinear import NonlinearDesign
 from mixedformula.inference.matrices import engine_terms
 from mixedformula.inference.record import LinearEstimates
+from mixedformula.models.nonlinear.criterion import NonlinearCriterion
+from mixedformula.models.nonlinear.pnls import NonlinearSystem, Point
+from mixedformula.models.nonlinear.three_part_formula import NonlinearDesign
 
 
 def linearized(design: NonlinearDesign, slopes: Floats, **changes: Any) -> NonlinearDesign:

@@ -9,13 +9,13 @@ import numpy as np
 from mixedformula._types import Floats
 from mixedformula.formula import NewDesign
 from mixedformula.formula.deparse import deparse
-from mixedformula.formula.mean import Mean
-from mixedformula.formula.nonlinear import mean_on
 from mixedformula.formula.other_rows import Evaluation, check_new_rows
 from mixedformula.formula.tree import Node
 from mixedformula.formula.values import Numbers
-from mixedformula.inference.nonlinear import NonlinearEstimates
 from mixedformula.inference.prediction import Prediction
+from mixedformula.models.nonlinear.linearized import NonlinearEstimates
+from mixedformula.models.nonlinear.mean import Mean
+from mixedformula.models.nonlinear.three_part_formula import mean_on
 
 
 class NonlinearPrediction(Prediction):

@@ -12,14 +12,10 @@ from mixedformula._types import Floats
 from mixedformula.engine.conditioning import Conditioning, triangular_inverse
 from mixedformula.engine.crossproducts import CrossProducts, Gram
 from mixedformula.engine.effects import Terms
-from mixedformula.engine.nonlinear import NonlinearCriterion, NonlinearSolution
 from mixedformula.engine.pls import LinearCriterion, RandomSystem
-from mixedformula.engine.pnls import Point, carried, modes
 from mixedformula.engine.start import MomentStart
 from mixedformula.errors import DataError, FitError
 from mixedformula.formula.deparse import deparse
-from mixedformula.formula.nonlinear import NonlinearDesign
-from mixedformula.inference.nonlinear import NonlinearEstimates, linearized, point_at, system_of
 from mixedformula.models.call import NONLINEAR_METHODS, Call
 from mixedformula.models.checks import (
     check_groups,
@@ -28,13 +24,22 @@ from mixedformula.models.checks import (
     exact_fit_message,
 )
 from mixedformula.models.control import Control, LmerControl, memory, settings
-from mixedformula.models.nonlinear_start import (
+from mixedformula.models.nonlinear.criterion import NonlinearCriterion, NonlinearSolution
+from mixedformula.models.nonlinear.first_values import (
     at_population,
     check_identified,
     first_beta,
     pooled,
     split_start,
 )
+from mixedformula.models.nonlinear.linearized import (
+    NonlinearEstimates,
+    linearized,
+    point_at,
+    system_of,
+)
+from mixedformula.models.nonlinear.pnls import Point, carried, modes
+from mixedformula.models.nonlinear.three_part_formula import NonlinearDesign
 from mixedformula.models.progress import observing
 from mixedformula.models.setup import Known, checked_theta, control_of, optimum, random_effects
 from mixedformula.optimize.newton import newton

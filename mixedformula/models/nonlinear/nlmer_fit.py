@@ -10,17 +10,17 @@ from mixedformula._arguments import spelled
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula import Design
-from mixedformula.formula.nonlinear import NonlinearFormula, build_nonlinear
 from mixedformula.inference.explained import UndefinedError
-from mixedformula.inference.nonlinear import NonlinearEstimates
-from mixedformula.inference.nonlinear_prediction import NonlinearPrediction
 from mixedformula.inference.tests import joint_tests
 from mixedformula.models.call import Call
 from mixedformula.models.control import LmerControl
 from mixedformula.models.describe import description
 from mixedformula.models.inferential import Inferential
-from mixedformula.models.nonlinear import estimate_nonlinear
-from mixedformula.models.nonlinear_start import split_start
+from mixedformula.models.nonlinear.curve_prediction import NonlinearPrediction
+from mixedformula.models.nonlinear.first_values import split_start
+from mixedformula.models.nonlinear.linearized import NonlinearEstimates
+from mixedformula.models.nonlinear.stages import estimate_nonlinear
+from mixedformula.models.nonlinear.three_part_formula import NonlinearFormula, build_nonlinear
 from mixedformula.report import FitDescription, Table
 from mixedformula.report.anova import AnovaTable
 

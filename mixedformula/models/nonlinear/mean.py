@@ -10,10 +10,8 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.errors import FitError
-from mixedformula.formula.curves import CURVES
 from mixedformula.formula.deparse import deparse
 from mixedformula.formula.evaluate import builtin_name
-from mixedformula.formula.jets import FUNCTIONS, OPERATORS, Jet, chain, differenced
 from mixedformula.formula.parser import parse_sides
 from mixedformula.formula.tree import (
     Call,
@@ -27,6 +25,8 @@ from mixedformula.formula.tree import (
     error_at,
     walk,
 )
+from mixedformula.models.nonlinear.autodiff import FUNCTIONS, OPERATORS, Jet, chain, differenced
+from mixedformula.models.nonlinear.curves import CURVES
 
 # Rows that a search for starting values looks at.
 _MOST_SEARCHED = 1000

@@ -5,7 +5,7 @@ from typing import Any
 
 from mixedformula._arguments import refuse_unknown
 from mixedformula.models.control import LmerControl
-from mixedformula.models.nonlinear_fit import NlmerMod, NonlinearCall
+from mixedformula.models.nonlinear.nlmer_fit import NlmerMod, NonlinearCall
 
 
 def nlmer(

@@ -12,7 +12,7 @@ from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
 from mixedformula.engine.laplace import average_information
 from mixedformula.engine.layout import spread_along, sum_of_products
-from mixedformula.engine.pnls import Curved, Point, carried, modes
+from mixedformula.models.nonlinear.pnls import Curved, Point, carried, modes
 
 
 def profiled_value(point: Point, log_det: float) -> float:

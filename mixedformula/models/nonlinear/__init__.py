@@ -1,0 +1,1 @@
+"""Nonlinear mixed models: all that `nlmer` adds to the shared core."""
