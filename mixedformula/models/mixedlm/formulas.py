@@ -13,7 +13,6 @@ from mixedformula._types import Ints
 from mixedformula.errors import DataError, FormulaError
 from mixedformula.formula import Table, snapshot
 from mixedformula.formula.data import as_series, private_copy
-from mixedformula.formula.patsy import Matrix, Side
 from mixedformula.models.mixedlm.arrays import (
     Arrays,
     Component,
@@ -24,6 +23,7 @@ from mixedformula.models.mixedlm.arrays import (
     group_labels,
     rows_by_group,
 )
+from mixedformula.models.mixedlm.patsy_design import Matrix, Side
 
 
 def frame_of(table: Table, columns: list[str], rows: Ints) -> pd.DataFrame:

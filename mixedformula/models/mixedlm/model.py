@@ -12,13 +12,13 @@ from mixedformula._arguments import choice, count, flag, refuse_unknown
 from mixedformula._types import Bools, Floats
 from mixedformula.errors import ConvergenceWarning, DataError, MixedFormulaError, warn
 from mixedformula.formula.data import finite_array
-from mixedformula.formula.patsy import Matrix
-from mixedformula.inference.scale_free import ScaleFree
 from mixedformula.models.mixedlm.arrays import Arrays, from_arguments
 from mixedformula.models.mixedlm.bridge import CONTROL, Bridge
 from mixedformula.models.mixedlm.formulas import from_formulas
 from mixedformula.models.mixedlm.params import MixedLMParams
+from mixedformula.models.mixedlm.patsy_design import Matrix
 from mixedformula.models.mixedlm.results import MixedLMResults
+from mixedformula.models.mixedlm.scale_free import ScaleFree
 from mixedformula.models.mixedlm.translation import Translation
 from mixedformula.models.notices import announce
 
