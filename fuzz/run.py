@@ -21,11 +21,11 @@ import pandas  # noqa: F401 (before instrumenting, so that it is left alone)
 
 with atheris.instrument_imports(include=["mixedformula"], enable_loader_override=False):
     import mixedformula as mf
-    from mixedformula.formula.deparse import deparse
-    from mixedformula.formula.functions import FUNCTIONS
-    from mixedformula.formula.model import parse_formula
-    from mixedformula.formula.parser import parse_sides
-    from mixedformula.formula.update import update_formula
+    from mixedformula.formula.evaluation.functions import FUNCTIONS
+    from mixedformula.formula.syntax.deparse import deparse
+    from mixedformula.formula.syntax.model_formula import parse_formula
+    from mixedformula.formula.syntax.parser import parse_sides
+    from mixedformula.formula.syntax.update import update_formula
     from mixedformula.models.lformula import lFormula
     from mixedformula.models.loading import load
     from mixedformula.models.nonlinear.curves import CURVES

@@ -3,9 +3,9 @@
 from mixedformula.formula.data import Table, snapshot
 from mixedformula.formula.design import Design, RandomTerm, build_design
 from mixedformula.formula.grouping import Grouping
-from mixedformula.formula.model import Formula, parse_formula
 from mixedformula.formula.newdata import NewDesign, new_design, select_terms
-from mixedformula.formula.update import update_formula
+from mixedformula.formula.syntax.model_formula import Formula, parse_formula
+from mixedformula.formula.syntax.update import update_formula
 
 __all__ = [
     "Design",

@@ -9,10 +9,10 @@ import pandas as pd
 from mixedformula._arguments import spelled
 from mixedformula._types import Floats
 from mixedformula.errors import DataError
-from mixedformula.formula.backend import coding_matrix
 from mixedformula.formula.data import doubles
-from mixedformula.formula.polynomials import orthogonal_polynomials
-from mixedformula.formula.values import Factor, label_names, match_labels
+from mixedformula.formula.data.values import Factor, label_names, match_labels
+from mixedformula.formula.evaluation.backend import coding_matrix
+from mixedformula.formula.evaluation.polynomials import orthogonal_polynomials
 
 NAMES = ("contr.treatment", "contr.sum", "contr.helmert", "contr.poly", "contr.SAS")
 # R's limit. A factor with more ordered levels is almost surely a number or an identifier.

@@ -16,21 +16,26 @@ from mixedformula.errors import (
     RankDeficiencyWarning,
     warn,
 )
-from mixedformula.formula.bars import Bar
-from mixedformula.formula.bases import State
+from mixedformula.formula.common_mistakes import (
+    warn_of_ar1,
+    warn_of_order,
+    warn_of_slips,
+    without_response,
+)
 from mixedformula.formula.data import Table, snapshot
 from mixedformula.formula.data.rows import check_finite
-from mixedformula.formula.deparse import deparse, plain_name
-from mixedformula.formula.evaluate import Evaluator
+from mixedformula.formula.data.values import Factor, Numbers, Value
+from mixedformula.formula.evaluation.bases import State
+from mixedformula.formula.evaluation.evaluator import Evaluator
+from mixedformula.formula.evaluation.operators import DATES_NEED_A_UNIT
+from mixedformula.formula.evaluation.other_rows import Evaluation
 from mixedformula.formula.frame import Frame
 from mixedformula.formula.grouping import Grouping
 from mixedformula.formula.matrix import Blueprint, draw_up, independent_columns
-from mixedformula.formula.model import Formula, formula_for
-from mixedformula.formula.operators import DATES_NEED_A_UNIT
-from mixedformula.formula.other_rows import Evaluation
-from mixedformula.formula.slips import warn_of_ar1, warn_of_order, warn_of_slips, without_response
-from mixedformula.formula.terms import Terms
-from mixedformula.formula.values import Factor, Numbers, Value
+from mixedformula.formula.syntax.bars import Bar
+from mixedformula.formula.syntax.deparse import deparse, plain_name
+from mixedformula.formula.syntax.model_formula import Formula, formula_for
+from mixedformula.formula.syntax.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,15 +9,15 @@ import numpy as np
 from mixedformula._arguments import option
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, DataWarning, warn
-from mixedformula.formula.bases import State
 from mixedformula.formula.data import Table
 from mixedformula.formula.data.columns import misread_number, warn_of_twins
 from mixedformula.formula.data.rows import check_finite, plural, row_numbers, subset_rows
-from mixedformula.formula.evaluate import Evaluator
-from mixedformula.formula.model import Formula
-from mixedformula.formula.operators import DATES_NEED_A_UNIT
-from mixedformula.formula.tree import Name, walk
-from mixedformula.formula.values import Factor, Numbers, Value, as_factor
+from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor
+from mixedformula.formula.evaluation.bases import State
+from mixedformula.formula.evaluation.evaluator import Evaluator
+from mixedformula.formula.evaluation.operators import DATES_NEED_A_UNIT
+from mixedformula.formula.syntax.model_formula import Formula
+from mixedformula.formula.syntax.tree import Name, walk
 
 NA_ACTIONS = ("omit", "exclude", "fail")
 

@@ -7,7 +7,13 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._types import Ints
-from mixedformula.formula.values import Factor, crossed, joined_names, label_names, match_labels
+from mixedformula.formula.data.values import (
+    Factor,
+    crossed,
+    joined_names,
+    label_names,
+    match_labels,
+)
 
 
 @dataclass(frozen=True, eq=False)

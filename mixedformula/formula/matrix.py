@@ -14,9 +14,9 @@ from mixedformula._machine import memory_limit
 from mixedformula._types import Floats
 from mixedformula.errors import DataError
 from mixedformula.formula.contrasts import Coding, contrast_coding, indicators
-from mixedformula.formula.terms import Terms
-from mixedformula.formula.tree import Number
-from mixedformula.formula.values import Factor, Numbers, Value
+from mixedformula.formula.data.values import Factor, Numbers, Value
+from mixedformula.formula.syntax.terms import Terms
+from mixedformula.formula.syntax.tree import Number
 
 # A column is aliased if the earlier ones leave less than this share of its norm.
 _ALIASED = 1e-7

@@ -9,15 +9,15 @@ import pandas as pd
 
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, FormulaError
-from mixedformula.formula.bars import Bar, separate
 from mixedformula.formula.data import snapshot
 from mixedformula.formula.data.rows import check_finite, row_numbers
+from mixedformula.formula.data.values import Factor, Value, as_factor, label_names
 from mixedformula.formula.design import Design, RandomTerm, same_term, total_offset
-from mixedformula.formula.evaluate import Evaluator, UnknownColumnError
+from mixedformula.formula.evaluation.evaluator import Evaluator, UnknownColumnError
 from mixedformula.formula.matrix import Blueprint
-from mixedformula.formula.parser import parse_sides
-from mixedformula.formula.tree import Node, Number
-from mixedformula.formula.values import Factor, Value, as_factor, label_names
+from mixedformula.formula.syntax.bars import Bar, separate
+from mixedformula.formula.syntax.parser import parse_sides
+from mixedformula.formula.syntax.tree import Node, Number
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,12 @@ import pandas as pd
 
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.formula.contrasts import indicators
+from mixedformula.formula.data.values import Factor, Value, as_factor
 from mixedformula.formula.design import Design
-from mixedformula.formula.evaluate import Evaluator, builtin_name
+from mixedformula.formula.evaluation.evaluator import Evaluator, builtin_name
 from mixedformula.formula.matrix import Blueprint
-from mixedformula.formula.rowless import RowlessDesign
-from mixedformula.formula.tree import Call, Name, Node, bare, walk
-from mixedformula.formula.values import Factor, Value, as_factor
+from mixedformula.formula.syntax.tree import Call, Name, Node, bare, walk
+from mixedformula.formula.without_rows import RowlessDesign
 
 _FACTOR_MAKERS = {"factor", "as.factor", "ordered", "relevel", "interaction", "C"}
 _MATRIX_MAKERS = {"scale", "poly", "ns", "bs", "cbind", "dummy"}

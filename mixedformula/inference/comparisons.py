@@ -11,7 +11,7 @@ from mixedformula._arguments import option
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula.data import numbers
-from mixedformula.formula.values import label_name, label_names, match_labels
+from mixedformula.formula.data.values import label_name, label_names, match_labels
 
 # Each kind of contrast, with the adjustment that suits it.
 KINDS = {"pairwise": "tukey", "revpairwise": "tukey", "trt.vs.ctrl": "dunnett", "consec": "sidak"}

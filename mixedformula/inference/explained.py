@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedformula.errors import MixedFormulaError
-from mixedformula.formula.rowless import RowlessDesign
 from mixedformula.formula.variables import fixed_columns
+from mixedformula.formula.without_rows import RowlessDesign
 from mixedformula.inference.generalized import GeneralizedEstimates
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.sums import by_term

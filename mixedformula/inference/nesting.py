@@ -5,9 +5,9 @@ import pandas as pd
 
 from mixedformula._types import Floats
 from mixedformula.formula import Design
-from mixedformula.formula.rowless import RowlessDesign
-from mixedformula.formula.values import Factor, as_factor, crossed, match_labels
+from mixedformula.formula.data.values import Factor, as_factor, crossed, match_labels
 from mixedformula.formula.variables import columns_in, fitted_column
+from mixedformula.formula.without_rows import RowlessDesign
 
 
 class Nesting:

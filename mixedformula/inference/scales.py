@@ -6,9 +6,9 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.engine.links import LINKS, mean_slope
-from mixedformula.formula.deparse import deparse
-from mixedformula.formula.evaluate import builtin_name
-from mixedformula.formula.tree import Call, Chain, Name, Number
+from mixedformula.formula.evaluation.evaluator import builtin_name
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.tree import Call, Chain, Name, Number
 from mixedformula.inference.generalized import GeneralizedEstimates
 from mixedformula.inference.record import Estimates
 

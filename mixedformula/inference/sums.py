@@ -12,7 +12,7 @@ from mixedformula.engine.conditioning import Conditioning, triangle
 from mixedformula.engine.crossproducts import CrossProducts, Gram
 from mixedformula.engine.effects import Terms
 from mixedformula.formula import Design
-from mixedformula.formula.rowless import Digest, Rowless
+from mixedformula.formula.without_rows import Digest, Rowless
 from mixedformula.inference.matrices import engine_terms
 from mixedformula.inference.record import LinearEstimates
 

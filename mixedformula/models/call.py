@@ -13,9 +13,9 @@ from mixedformula.families import NegativeBinomial
 from mixedformula.formula import Design, build_design, snapshot, update_formula
 from mixedformula.formula.contrasts import NAMES as CONTRAST_NAMES
 from mixedformula.formula.data import is_dask, private_copy
-from mixedformula.formula.deparse import plain_name
 from mixedformula.formula.frame import NA_ACTIONS
-from mixedformula.formula.model import formula_for
+from mixedformula.formula.syntax.deparse import plain_name
+from mixedformula.formula.syntax.model_formula import formula_for
 
 DESIGN_KEYWORDS = ("weights", "offset", "subset", "contrasts", "na_action", "functions")
 NONLINEAR_METHODS = ("laplace", "lindstrom-bates")

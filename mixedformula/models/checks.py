@@ -5,7 +5,7 @@ import numpy as np
 from mixedformula.errors import DataError, DataWarning, RankDeficiencyWarning, warn
 from mixedformula.formula import Design, RandomTerm
 from mixedformula.formula.frame import dropped_rows
-from mixedformula.formula.rowless import RowlessDesign
+from mixedformula.formula.without_rows import RowlessDesign
 from mixedformula.models.control import Control
 
 

@@ -6,10 +6,10 @@ from mixedformula._arguments import flag
 from mixedformula.errors import DataError, quietly
 from mixedformula.formula import snapshot
 from mixedformula.formula.design import checked_functions
-from mixedformula.formula.evaluate import CONSTANTS
-from mixedformula.formula.model import formula_for
-from mixedformula.formula.rowless import RowlessDesign
-from mixedformula.formula.tree import Name, walk
+from mixedformula.formula.evaluation.evaluator import CONSTANTS
+from mixedformula.formula.syntax.model_formula import formula_for
+from mixedformula.formula.syntax.tree import Name, walk
+from mixedformula.formula.without_rows import RowlessDesign
 from mixedformula.inference.sums import SummedEstimates
 from mixedformula.models.call import Call
 from mixedformula.models.checks import check_numeric_response

@@ -5,7 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula.formula.reduce import droppable, reductions, term_text, with_bars, written
+from mixedformula.formula.syntax.reductions import (
+    droppable,
+    reductions,
+    term_text,
+    with_bars,
+    written,
+)
 from mixedformula.inference.tests import chi_square_p, joint_tests
 from mixedformula.models.fit import MerMod
 from mixedformula.report import Table

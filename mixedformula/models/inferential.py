@@ -11,7 +11,7 @@ from mixedformula._arguments import count, option, spelled
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula import select_terms
-from mixedformula.formula.reduce import written
+from mixedformula.formula.syntax.reductions import written
 from mixedformula.inference.explained import Shares, UndefinedError, shares
 from mixedformula.inference.simulation import simulator_of
 from mixedformula.inference.tests import t_tests

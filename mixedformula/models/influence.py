@@ -12,7 +12,7 @@ from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError, FitError, MixedFormulaError
 from mixedformula.formula import Design, Grouping
 from mixedformula.formula.data import read_column
-from mixedformula.formula.values import as_factor, label_name
+from mixedformula.formula.data.values import as_factor, label_name
 from mixedformula.inference.diagnostics import deletion_distances
 from mixedformula.inference.parameters import parameters, values_of
 from mixedformula.models.fit import MerMod

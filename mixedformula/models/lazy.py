@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mixedformula.errors import DataError
-from mixedformula.formula.rowless import RowlessDesign
+from mixedformula.formula.without_rows import RowlessDesign
 from mixedformula.partitioned.passes import lazy_partitions
 
 _COLUMNS = ["fit", "se_fit", "lwr", "upr"]

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from mixedformula.errors import MixedFormulaError, quietly
-from mixedformula.formula.polynomials import recurrence_only
+from mixedformula.formula.evaluation.polynomials import recurrence_only
 from mixedformula.models.call import Call
 from mixedformula.models.fit import MerMod
 from mixedformula.models.generalized_fit import GlmerMod

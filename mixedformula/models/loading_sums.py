@@ -10,9 +10,9 @@ from mixedformula._types import Floats
 from mixedformula.engine.crossproducts import Gram
 from mixedformula.formula import Design
 from mixedformula.formula.data import finite_array
-from mixedformula.formula.model import formula_for
-from mixedformula.formula.rowless import Digest
+from mixedformula.formula.syntax.model_formula import formula_for
 from mixedformula.formula.variables import every_level
+from mixedformula.formula.without_rows import Digest
 from mixedformula.inference.sums import Moments, Sums
 from mixedformula.models.call import Call
 from mixedformula.models.setup import Known

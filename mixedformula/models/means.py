@@ -11,12 +11,12 @@ from scipy.linalg import block_diag
 from mixedformula._arguments import option, probability, spelled
 from mixedformula.errors import FormulaError, MixedFormulaError
 from mixedformula.formula import Design
-from mixedformula.formula.bars import ONE
-from mixedformula.formula.deparse import plain_name
-from mixedformula.formula.parser import parse_sides
-from mixedformula.formula.terms import expand
-from mixedformula.formula.tree import Chain, Name
-from mixedformula.formula.values import label_name
+from mixedformula.formula.data.values import label_name
+from mixedformula.formula.syntax.bars import ONE
+from mixedformula.formula.syntax.deparse import plain_name
+from mixedformula.formula.syntax.parser import parse_sides
+from mixedformula.formula.syntax.terms import expand
+from mixedformula.formula.syntax.tree import Chain, Name
 from mixedformula.inference.comparisons import KINDS, coefficients, default_adjustment
 from mixedformula.inference.grid import Functions, hidden_interactions, marginal_means
 from mixedformula.inference.multiplicity import ADJUSTMENTS, STEPWISE, adjusted_critical, adjusted_p

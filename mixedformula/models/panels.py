@@ -10,8 +10,8 @@ from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula import Design, Grouping
 from mixedformula.formula.data import label_index, read_column
 from mixedformula.formula.data.rows import row_numbers
-from mixedformula.formula.tree import Name, walk
-from mixedformula.formula.values import Factor, Value, as_factor, match_labels
+from mixedformula.formula.data.values import Factor, Value, as_factor, match_labels
+from mixedformula.formula.syntax.tree import Name, walk
 from mixedformula.models.influence import grouping_of
 from mixedformula.report.plots.scatter import Trace, panels
 

@@ -12,7 +12,7 @@ from mixedformula._arguments import choice, flag, option, probability, refuse_un
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
-from mixedformula.formula.values import label_names
+from mixedformula.formula.data.values import label_names
 from mixedformula.inference.effects import by_group, conditional_sds, theta_names
 from mixedformula.inference.matrices import augmented_factor, augmented_products
 from mixedformula.inference.record import LinearEstimates

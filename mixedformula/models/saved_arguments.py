@@ -13,11 +13,11 @@ from mixedformula import families
 from mixedformula._arguments import choice
 from mixedformula.formula import Design
 from mixedformula.formula.data import as_column, doubles, read_column
-from mixedformula.formula.deparse import plain_name
-from mixedformula.formula.parser import parse_sides
-from mixedformula.formula.tree import Call as FunctionCall
-from mixedformula.formula.tree import walk
-from mixedformula.formula.values import Numbers
+from mixedformula.formula.data.values import Numbers
+from mixedformula.formula.syntax.deparse import plain_name
+from mixedformula.formula.syntax.parser import parse_sides
+from mixedformula.formula.syntax.tree import Call as FunctionCall
+from mixedformula.formula.syntax.tree import walk
 from mixedformula.models.call import Call
 from mixedformula.models.control import Control
 from mixedformula.models.response import family_of

@@ -14,15 +14,15 @@ import pandas as pd
 
 from mixedformula.errors import DataWarning, MixedFormulaError, quietly, warn
 from mixedformula.formula import Design, Formula
-from mixedformula.formula.bases import State
 from mixedformula.formula.data import Table, as_column, read_column
 from mixedformula.formula.data.rows import subset_rows
-from mixedformula.formula.deparse import deparse
-from mixedformula.formula.evaluate import Evaluator
-from mixedformula.formula.model import formula_for
-from mixedformula.formula.tree import Call as FunctionCall
-from mixedformula.formula.tree import walk
-from mixedformula.formula.values import Numbers, Value
+from mixedformula.formula.data.values import Numbers, Value
+from mixedformula.formula.evaluation.bases import State
+from mixedformula.formula.evaluation.evaluator import Evaluator
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.model_formula import formula_for
+from mixedformula.formula.syntax.tree import Call as FunctionCall
+from mixedformula.formula.syntax.tree import walk
 from mixedformula.models.call import Call
 from mixedformula.models.saved_data import UsedColumns, names_in, same_values, used_columns
 from mixedformula.partitioned.learning import Reading

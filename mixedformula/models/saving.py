@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 from mixedformula._arguments import option
 from mixedformula._version import __version__
 from mixedformula.errors import MixedFormulaError
-from mixedformula.formula.rowless import RowlessDesign
+from mixedformula.formula.without_rows import RowlessDesign
 from mixedformula.inference.record import Estimates
 from mixedformula.inference.sums import SummedEstimates
 from mixedformula.models.fit import MerMod

@@ -12,8 +12,8 @@ from mixedformula.errors import MixedFormulaError
 from mixedformula.families import Family, Gaussian, NegativeBinomial
 from mixedformula.formula import build_design
 from mixedformula.formula.data import numbers
-from mixedformula.formula.deparse import deparse
-from mixedformula.formula.parser import parse_sides
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.inference.matrices import engine_terms
 from mixedformula.inference.simulation import Simulator
 from mixedformula.models.call import DESIGN_KEYWORDS

@@ -4,7 +4,7 @@ import json
 
 from mixedformula.errors import DataWarning, warn
 from mixedformula.formula import Design
-from mixedformula.formula.tree import Call, Text
+from mixedformula.formula.syntax.tree import Call, Text
 
 
 def success_notes(design: Design) -> tuple[str, ...]:

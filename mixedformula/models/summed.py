@@ -5,7 +5,7 @@ from typing import Any
 
 from mixedformula.engine.pls import RandomSystem
 from mixedformula.formula import Design
-from mixedformula.formula.rowless import RowlessDesign
+from mixedformula.formula.without_rows import RowlessDesign
 from mixedformula.inference.sums import Moments, SummedEstimates, Sums
 from mixedformula.models.call import Call
 from mixedformula.models.checks import check_groups, check_room, warn_of_collinear

@@ -11,12 +11,12 @@ from mixedformula._types import Floats, Ints
 from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.errors import DataError, quietly
 from mixedformula.formula import Formula, snapshot
-from mixedformula.formula.bases import State
-from mixedformula.formula.deparse import deparse
-from mixedformula.formula.evaluate import Evaluator, builtin_name
-from mixedformula.formula.other_rows import alike
-from mixedformula.formula.tree import Call, Name, Node, walk
-from mixedformula.formula.values import Factor, Numbers, Value, as_factor, crossed
+from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor, crossed
+from mixedformula.formula.evaluation.bases import State
+from mixedformula.formula.evaluation.evaluator import Evaluator, builtin_name
+from mixedformula.formula.evaluation.other_rows import alike
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.tree import Call, Name, Node, walk
 from mixedformula.partitioned.passes import reduce_partitions, stacked
 
 _FROM_NUMBERS = {"mean", "scale", "poly", "bs", "ns", "cut"}

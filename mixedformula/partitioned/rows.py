@@ -11,11 +11,11 @@ import pandas as pd
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError, MixedFormulaWarning, quietly
 from mixedformula.formula import Design, snapshot
-from mixedformula.formula.deparse import deparse
+from mixedformula.formula.data.values import Factor, Numbers
 from mixedformula.formula.design import total_offset
 from mixedformula.formula.frame import Frame, NoRowsError
 from mixedformula.formula.newdata import Builder
-from mixedformula.formula.values import Factor, Numbers
+from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.partitioned.learning import Reading, check_by_row, first_of_each
 from mixedformula.partitioned.passes import stacked
 

@@ -13,10 +13,10 @@ from mixedformula.engine.crossproducts import Gram
 from mixedformula.engine.effects import Effects, Term, Terms
 from mixedformula.errors import DataError, quietly, warn
 from mixedformula.formula import Design, build_design
+from mixedformula.formula.data.values import Numbers
 from mixedformula.formula.frame import NoRowsError
-from mixedformula.formula.rowless import RowlessDesign
-from mixedformula.formula.values import Numbers
 from mixedformula.formula.variables import columns_in, every_level
+from mixedformula.formula.without_rows import RowlessDesign
 from mixedformula.inference.sums import Moments, Sums
 from mixedformula.partitioned.learning import Reading
 from mixedformula.partitioned.passes import WatchedFrame, reduce_partitions

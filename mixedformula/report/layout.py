@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from mixedformula._numbers import format_numbers
-from mixedformula.formula.values import label_name
+from mixedformula.formula.data.values import label_name
 
 WIDTH = 80
 # R prints no more cells than this.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._numbers import format_numbers
-from mixedformula.formula.values import label_name
+from mixedformula.formula.data.values import label_name
 from mixedformula.report.coefficients import format_p_values
 from mixedformula.report.layout import escaped
 

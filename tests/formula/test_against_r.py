@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import mixedformula as mf
 from mixedformula.formula import build_design, new_design, parse_formula, update_formula
-from mixedformula.formula.collation import collation_order
+from mixedformula.formula.data.collation import collation_order
 from tests.support import design_data, fingerprint, reference
 
 CASES = reference("formulas")

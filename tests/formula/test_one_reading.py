@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mixedformula as mf
-from mixedformula.formula.decimals import shortest_decimals
+from mixedformula.formula.data.decimals import shortest_decimals
 
 INTERCEPTS = "Reaction ~ Days + (1 | Subject)"
 FOURTH_ROW = np.arange(180) == 3

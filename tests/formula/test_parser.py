@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 
 import mixedformula as mf
 from mixedformula.formula import parse_formula
-from mixedformula.formula.deparse import deparse
-from mixedformula.formula.parser import parse_sides
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.parser import parse_sides
 
 ATOMS = st.sampled_from(["x", "x.1", "`a b`", "`TRUE`", "2", "1e5", ".5", "'it\\'s'", "True", "é"])
 SIGNS = st.sampled_from(["+", "-", "*", "/", ":", "^", "**", "%in%", "%%", "|", "&", "<=", "=="])

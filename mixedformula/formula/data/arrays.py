@@ -11,10 +11,10 @@ from scipy import sparse
 
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.formula.data.decimals import is_narrow, shortest_decimals
 from mixedformula.formula.data.libraries import is_foreign_series
 from mixedformula.formula.data.series import as_series
 from mixedformula.formula.data.table import as_column, columns_of, is_table
-from mixedformula.formula.decimals import is_narrow, shortest_decimals
 
 _PANDAS_ARRAYS = pd.Index | pd.api.extensions.ExtensionArray
 

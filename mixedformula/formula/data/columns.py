@@ -9,9 +9,16 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from mixedformula.errors import DataError, DataWarning, warn
+from mixedformula.formula.data.decimals import is_narrow, shortest_decimals
 from mixedformula.formula.data.series import as_series
-from mixedformula.formula.decimals import is_narrow, shortest_decimals
-from mixedformula.formula.values import Factor, Numbers, Value, from_names, label_name, text_factor
+from mixedformula.formula.data.values import (
+    Factor,
+    Numbers,
+    Value,
+    from_names,
+    label_name,
+    text_factor,
+)
 
 _LOOKS_NUMERIC = re.compile(r"\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*%?\s*")
 _DRESSED = re.compile(r"[^!-~]|[<&*`.]")

@@ -10,7 +10,7 @@ from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError
 from mixedformula.formula.data.columns import misread_number, read_column
 from mixedformula.formula.data.table import Table, as_column
-from mixedformula.formula.values import Factor, Numbers
+from mixedformula.formula.data.values import Factor, Numbers
 
 
 def _read(name: str, given: Any, table: Table, whole: bool = True) -> Numbers:

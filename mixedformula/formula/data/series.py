@@ -7,8 +7,8 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from mixedformula._types import Bools
+from mixedformula.formula.data.decimals import shortest_decimals
 from mixedformula.formula.data.libraries import comes_from, narwhals, wrapped
-from mixedformula.formula.decimals import shortest_decimals
 
 
 def as_series(column: Any) -> pd.Series:

@@ -16,9 +16,9 @@ from mixedformula.errors import ConvergenceWarning, DataError, FitError, Formula
 from mixedformula.formula import Table, snapshot
 from mixedformula.formula.data import as_series, float_array, is_table, read_column
 from mixedformula.formula.data.libraries import is_foreign_series
-from mixedformula.formula.parser import parse_sides
-from mixedformula.formula.tree import Name, walk
-from mixedformula.formula.values import Numbers
+from mixedformula.formula.data.values import Numbers
+from mixedformula.formula.syntax.parser import parse_sides
+from mixedformula.formula.syntax.tree import Name, walk
 from mixedformula.models.call import Call
 from mixedformula.models.control import LmerControl
 from mixedformula.models.lmer import lmer

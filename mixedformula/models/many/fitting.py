@@ -13,8 +13,8 @@ from mixedformula.engine.effects import Effects
 from mixedformula.engine.pls import RandomSystem
 from mixedformula.errors import DataError
 from mixedformula.formula import Design
-from mixedformula.formula.deparse import deparse
-from mixedformula.formula.tree import Name
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.tree import Name
 from mixedformula.inference.batch import relative_covariances, satterthwaite
 from mixedformula.inference.effects import term_names
 from mixedformula.inference.singular import TOLERANCE

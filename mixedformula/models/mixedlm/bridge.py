@@ -14,10 +14,10 @@ from mixedformula.engine.crossproducts import Gram
 from mixedformula.engine.effects import Effects
 from mixedformula.errors import MixedFormulaError, quietly
 from mixedformula.formula import Design, build_design
-from mixedformula.formula.bars import read_bar
 from mixedformula.formula.matrix import independent_columns
-from mixedformula.formula.parser import parse_sides
-from mixedformula.formula.tree import bare
+from mixedformula.formula.syntax.bars import read_bar
+from mixedformula.formula.syntax.parser import parse_sides
+from mixedformula.formula.syntax.tree import bare
 from mixedformula.inference.matrices import engine_terms
 from mixedformula.inference.record import LinearEstimates
 from mixedformula.inference.sums import Moments, Sums

@@ -22,8 +22,8 @@ from pandas.api.types import infer_dtype
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, FormulaError
 from mixedformula.formula.data import Table, as_series
-from mixedformula.formula.decimals import is_narrow, shortest_decimals
-from mixedformula.formula.values import match_labels
+from mixedformula.formula.data.decimals import is_narrow, shortest_decimals
+from mixedformula.formula.data.values import match_labels
 from mixedformula.models.mixedlm import formulaic_notation as extensions
 
 # The functions whose value for a row depends on the other rows.

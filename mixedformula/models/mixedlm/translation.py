@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from mixedformula._types import Floats, Ints
-from mixedformula.formula.deparse import deparse
-from mixedformula.formula.tree import Name
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.tree import Name
 from mixedformula.models.mixedlm.arrays import Arrays, Component
 
 # Up to this many overlapping columns in a group make a term with that many effects.

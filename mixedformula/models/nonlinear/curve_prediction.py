@@ -8,10 +8,10 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.formula import NewDesign
-from mixedformula.formula.deparse import deparse
-from mixedformula.formula.other_rows import Evaluation, check_new_rows
-from mixedformula.formula.tree import Node
-from mixedformula.formula.values import Numbers
+from mixedformula.formula.data.values import Numbers
+from mixedformula.formula.evaluation.other_rows import Evaluation, check_new_rows
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.tree import Node
 from mixedformula.inference.prediction import Prediction
 from mixedformula.models.nonlinear.linearized import NonlinearEstimates
 from mixedformula.models.nonlinear.mean import Mean

@@ -11,9 +11,9 @@ from mixedformula._types import Floats
 from mixedformula.errors import FitError, MixedFormulaError
 from mixedformula.formula.data import numbers
 from mixedformula.formula.data.rows import plural
-from mixedformula.formula.deparse import deparse
 from mixedformula.formula.matrix import independent_columns
-from mixedformula.formula.tree import Name
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.tree import Name
 from mixedformula.models.nonlinear.three_part_formula import NonlinearDesign
 from mixedformula.models.setup import start_parts
 

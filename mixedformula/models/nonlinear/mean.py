@@ -10,10 +10,10 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.errors import FitError
-from mixedformula.formula.deparse import deparse
-from mixedformula.formula.evaluate import builtin_name
-from mixedformula.formula.parser import parse_sides
-from mixedformula.formula.tree import (
+from mixedformula.formula.evaluation.evaluator import builtin_name
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.parser import parse_sides
+from mixedformula.formula.syntax.tree import (
     Call,
     Chain,
     Group,

@@ -15,7 +15,7 @@ from mixedformula.engine.effects import Terms
 from mixedformula.engine.pls import LinearCriterion, RandomSystem
 from mixedformula.engine.start import MomentStart
 from mixedformula.errors import DataError, FitError
-from mixedformula.formula.deparse import deparse
+from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.models.call import NONLINEAR_METHODS, Call
 from mixedformula.models.checks import (
     check_groups,

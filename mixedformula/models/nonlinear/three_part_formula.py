@@ -13,17 +13,18 @@ import numpy as np
 
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError, FormulaError
-from mixedformula.formula.bars import ONE, Bar, read_bar, separate
 from mixedformula.formula.data import Table, snapshot
-from mixedformula.formula.deparse import deparse
+from mixedformula.formula.data.values import Numbers, Value
 from mixedformula.formula.design import Design, assemble_design, checked_functions
-from mixedformula.formula.evaluate import CONSTANTS, builtin_name
+from mixedformula.formula.evaluation.evaluator import CONSTANTS, builtin_name
 from mixedformula.formula.frame import Frame
 from mixedformula.formula.matrix import Blueprint
-from mixedformula.formula.model import DOT, Formula
-from mixedformula.formula.parser import parse_sides
-from mixedformula.formula.terms import Terms, expand
-from mixedformula.formula.tree import (
+from mixedformula.formula.syntax.bars import ONE, Bar, read_bar, separate
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.model_formula import DOT, Formula
+from mixedformula.formula.syntax.parser import parse_sides
+from mixedformula.formula.syntax.terms import Terms, expand
+from mixedformula.formula.syntax.tree import (
     Call,
     Chain,
     Name,
@@ -34,8 +35,7 @@ from mixedformula.formula.tree import (
     rewritten,
     walk,
 )
-from mixedformula.formula.update import update_formula
-from mixedformula.formula.values import Numbers, Value
+from mixedformula.formula.syntax.update import update_formula
 from mixedformula.models.nonlinear.curves import CURVES
 from mixedformula.models.nonlinear.mean import Mean, covariates_in, curve_arguments
 

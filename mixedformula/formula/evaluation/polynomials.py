@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.formula.backend import three_term_polynomials
+from mixedformula.formula.evaluation.backend import three_term_polynomials
 
 # The largest error in the columns' cross-products for which the recurrence is accepted.
 _TOLERANCE = 1e-10

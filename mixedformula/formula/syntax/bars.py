@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from mixedformula.formula.deparse import deparse, plain_name
-from mixedformula.formula.terms import Terms, expand, is_algebra
-from mixedformula.formula.tree import (
+from mixedformula.formula.syntax.deparse import deparse, plain_name
+from mixedformula.formula.syntax.terms import Terms, expand, is_algebra
+from mixedformula.formula.syntax.tree import (
     MOST_TERMS,
     Call,
     Chain,

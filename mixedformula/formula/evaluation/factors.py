@@ -6,18 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula.formula.bases import State, observed
 from mixedformula.formula.contrasts import Leading, Treatment
-from mixedformula.formula.operators import (
-    DATES_NEED_A_UNIT,
-    UNNUMBERED,
-    aligned,
-    combinations,
-    switch,
-    vector,
-    whole,
-)
-from mixedformula.formula.values import (
+from mixedformula.formula.data.values import (
     Factor,
     Numbers,
     Value,
@@ -25,6 +15,16 @@ from mixedformula.formula.values import (
     joined_names,
     label_names,
     match_labels,
+)
+from mixedformula.formula.evaluation.bases import State, observed
+from mixedformula.formula.evaluation.operators import (
+    DATES_NEED_A_UNIT,
+    UNNUMBERED,
+    aligned,
+    combinations,
+    switch,
+    vector,
+    whole,
 )
 
 _NA = Numbers(np.array([np.nan]), logical=True)

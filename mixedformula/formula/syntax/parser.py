@@ -7,7 +7,7 @@ from typing import NamedTuple, NoReturn
 from mixedformula._arguments import described
 from mixedformula._numbers import number_text
 from mixedformula.errors import FormulaError
-from mixedformula.formula.tree import (
+from mixedformula.formula.syntax.tree import (
     MOST_CHARACTERS,
     MOST_NESTING,
     Call,

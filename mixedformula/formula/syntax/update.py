@@ -3,12 +3,21 @@
 from dataclasses import replace
 
 from mixedformula.errors import FormulaError
-from mixedformula.formula.bars import as_term, bars_within, is_bar
-from mixedformula.formula.deparse import deparse
-from mixedformula.formula.model import DOT, Formula, with_dot, without_double_bars
-from mixedformula.formula.parser import PRECEDENCE, PREFIX, parse_sides
-from mixedformula.formula.terms import expand
-from mixedformula.formula.tree import Chain, Compound, Group, Node, Unary, error_at, rewritten, walk
+from mixedformula.formula.syntax.bars import as_term, bars_within, is_bar
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.model_formula import DOT, Formula, with_dot, without_double_bars
+from mixedformula.formula.syntax.parser import PRECEDENCE, PREFIX, parse_sides
+from mixedformula.formula.syntax.terms import expand
+from mixedformula.formula.syntax.tree import (
+    Chain,
+    Compound,
+    Group,
+    Node,
+    Unary,
+    error_at,
+    rewritten,
+    walk,
+)
 
 
 def update_formula(old: Formula, new: str) -> str:

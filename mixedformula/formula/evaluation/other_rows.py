@@ -11,7 +11,7 @@ import numpy as np
 
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError
-from mixedformula.formula.values import Factor, Numbers, Value, as_factor
+from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor
 
 # The fitted rows that the first, quick comparison uses.
 _SAMPLE = 1000

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from mixedformula.formula.bars import Bar
-from mixedformula.formula.deparse import deparse
-from mixedformula.formula.model import Formula, parse_formula
-from mixedformula.formula.terms import Terms
-from mixedformula.formula.tree import Chain, Unary, joined
-from mixedformula.formula.update import update_formula
+from mixedformula.formula.syntax.bars import Bar
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.model_formula import Formula, parse_formula
+from mixedformula.formula.syntax.terms import Terms
+from mixedformula.formula.syntax.tree import Chain, Unary, joined
+from mixedformula.formula.syntax.update import update_formula
 
 
 def droppable(terms: Terms) -> list[int]:

@@ -7,10 +7,17 @@ from typing import Any
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.formula import bases, factors
-from mixedformula.formula.bases import State
-from mixedformula.formula.operators import aligned, named_like, numeric, switch, vector, whole
-from mixedformula.formula.values import Factor, Numbers, Value, as_factor, from_names
+from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor, from_names
+from mixedformula.formula.evaluation import bases, factors
+from mixedformula.formula.evaluation.bases import State
+from mixedformula.formula.evaluation.operators import (
+    aligned,
+    named_like,
+    numeric,
+    switch,
+    vector,
+    whole,
+)
 
 
 def _elementwise(function: Callable[..., Any]) -> Callable[..., Value]:

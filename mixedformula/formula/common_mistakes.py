@@ -5,15 +5,15 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
 from mixedformula.errors import DataWarning, MixedFormulaWarning, warn
-from mixedformula.formula.bars import ONE, Bar, is_bar
-from mixedformula.formula.deparse import deparse
-from mixedformula.formula.evaluate import builtin_name
+from mixedformula.formula.data.values import Factor, Numbers, Value
+from mixedformula.formula.evaluation.evaluator import builtin_name
 from mixedformula.formula.frame import Frame
 from mixedformula.formula.matrix import Blueprint
-from mixedformula.formula.model import Formula
-from mixedformula.formula.terms import Terms, is_algebra
-from mixedformula.formula.tree import Call, Chain, Name, Node, joined, walk
-from mixedformula.formula.values import Factor, Numbers, Value
+from mixedformula.formula.syntax.bars import ONE, Bar, is_bar
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.model_formula import Formula
+from mixedformula.formula.syntax.terms import Terms, is_algebra
+from mixedformula.formula.syntax.tree import Call, Chain, Name, Node, joined, walk
 
 # The label that pandas.cut and pandas.qcut give a bin, such as (0.5, 2.0].
 _BIN = re.compile(r"[(\[].+, .+[)\]]")

@@ -8,7 +8,8 @@ import numpy as np
 
 from mixedformula._types import Ints
 from mixedformula.errors import FormulaError
-from mixedformula.formula.bars import (
+from mixedformula.formula.matrix import Blueprint
+from mixedformula.formula.syntax.bars import (
     ONE,
     Bar,
     check_structures,
@@ -17,11 +18,10 @@ from mixedformula.formula.bars import (
     separate,
     single_bars,
 )
-from mixedformula.formula.deparse import deparse, deparse_lines
-from mixedformula.formula.matrix import Blueprint
-from mixedformula.formula.parser import parse_sides
-from mixedformula.formula.terms import Terms, expand, is_algebra
-from mixedformula.formula.tree import (
+from mixedformula.formula.syntax.deparse import deparse, deparse_lines
+from mixedformula.formula.syntax.parser import parse_sides
+from mixedformula.formula.syntax.terms import Terms, expand, is_algebra
+from mixedformula.formula.syntax.tree import (
     MOST_TERMS,
     Chain,
     Group,

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._types import Floats, Ints
-from mixedformula.formula.collation import collation_order
+from mixedformula.formula.data.collation import collation_order
 from mixedformula.formula.data.columns import misread_number
-from mixedformula.formula.times import as_times
-from mixedformula.formula.values import (
+from mixedformula.formula.data.instants import as_times
+from mixedformula.formula.data.values import (
     Factor,
     Numbers,
     Value,

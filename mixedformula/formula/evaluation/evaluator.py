@@ -12,14 +12,16 @@ import numpy as np
 import pandas as pd
 
 from mixedformula.errors import DataError, FormulaError, MixedFormulaError
-from mixedformula.formula import contrasts, operators
-from mixedformula.formula.bases import State
+from mixedformula.formula import contrasts
 from mixedformula.formula.data import Table, as_series, doubles, read_column
 from mixedformula.formula.data.columns import numbers_of_categories
-from mixedformula.formula.deparse import deparse, plain_name
-from mixedformula.formula.functions import FUNCTIONS, bind_columns
-from mixedformula.formula.other_rows import Evaluation, check_new_rows
-from mixedformula.formula.tree import (
+from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor, from_names
+from mixedformula.formula.evaluation import operators
+from mixedformula.formula.evaluation.bases import State
+from mixedformula.formula.evaluation.functions import FUNCTIONS, bind_columns
+from mixedformula.formula.evaluation.other_rows import Evaluation, check_new_rows
+from mixedformula.formula.syntax.deparse import deparse, plain_name
+from mixedformula.formula.syntax.tree import (
     Call,
     Chain,
     Group,
@@ -33,7 +35,6 @@ from mixedformula.formula.tree import (
     pointing,
     walk,
 )
-from mixedformula.formula.values import Factor, Numbers, Value, as_factor, from_names
 
 _QUALIFIER = re.compile(r"^(?:(?:base|stats|splines|lme4)::|(?:np|numpy|math)\.)")
 CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "Inf": np.inf, "np.inf": np.inf, "NaN": np.nan}

@@ -10,9 +10,9 @@ import pandas as pd
 
 from mixedformula._numbers import number_text
 from mixedformula._types import Bools, Floats, Ints
-from mixedformula.formula.collation import collation_order
-from mixedformula.formula.decimals import before_widening, is_narrow, shortest_decimals
-from mixedformula.formula.times import as_times
+from mixedformula.formula.data.collation import collation_order
+from mixedformula.formula.data.decimals import before_widening, is_narrow, shortest_decimals
+from mixedformula.formula.data.instants import as_times
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 
-from mixedformula.formula.deparse import deparse
-from mixedformula.formula.tree import (
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.tree import (
     MOST_TERMS,
     Call,
     Chain,

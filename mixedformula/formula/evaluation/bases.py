@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.formula.backend import b_splines, polynomial_state
-from mixedformula.formula.operators import numeric, single, switch, vector, whole
-from mixedformula.formula.polynomials import is_orthonormal, orthogonal_polynomials
-from mixedformula.formula.tree import MOST_TERMS
-from mixedformula.formula.values import Factor, Numbers, Value
+from mixedformula.formula.data.values import Factor, Numbers, Value
+from mixedformula.formula.evaluation.backend import b_splines, polynomial_state
+from mixedformula.formula.evaluation.operators import numeric, single, switch, vector, whole
+from mixedformula.formula.evaluation.polynomials import is_orthonormal, orthogonal_polynomials
+from mixedformula.formula.syntax.tree import MOST_TERMS
 
 State = dict[str, Any]
 

@@ -2,8 +2,18 @@
 
 import re
 
-from mixedformula.formula.parser import ESCAPES, KEYWORDS, NAME
-from mixedformula.formula.tree import Call, Chain, Group, Keyword, Name, Node, Number, Text, Unary
+from mixedformula.formula.syntax.parser import ESCAPES, KEYWORDS, NAME
+from mixedformula.formula.syntax.tree import (
+    Call,
+    Chain,
+    Group,
+    Keyword,
+    Name,
+    Node,
+    Number,
+    Text,
+    Unary,
+)
 
 _PLAIN = re.compile(rf"_*{NAME}")
 _TIGHT = {"/", "^", ":", "%%", "%/%"}

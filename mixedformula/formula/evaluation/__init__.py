@@ -1,0 +1,1 @@
+"""R's operators and functions, applied to the columns of a table."""

@@ -1,0 +1,1 @@
+"""From a formula's text to its tree and its terms. Nothing here reads data."""
