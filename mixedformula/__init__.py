@@ -18,8 +18,8 @@ from mixedformula.errors import (
 
 if _TYPE_CHECKING:
     from mixedformula import components, datasets, families
+    from mixedformula.fitting.control import GlmerControl, LmerControl
     from mixedformula.models.comparison import PBmodcomp, anova
-    from mixedformula.models.control import GlmerControl, LmerControl
     from mixedformula.models.glmer import glmer, glmer_nb
     from mixedformula.models.lformula import lFormula
     from mixedformula.models.lmer import lmer
@@ -65,8 +65,8 @@ __all__ = [
 
 # Each name's module, which is imported on first use so that importing the package is quick.
 _HOMES = {
-    "GlmerControl": "models.control",
-    "LmerControl": "models.control",
+    "GlmerControl": "fitting.control",
+    "LmerControl": "fitting.control",
     "MixedLM": "models.mixedlm.model",
     "MixedLMParams": "models.mixedlm.params",
     "PBmodcomp": "models.comparison",

@@ -7,7 +7,7 @@ import numpy as np
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.layout import spread_along, sum_of_squares
-from mixedformula.inference.record import LinearEstimates
+from mixedformula.fitting.linear_estimates import LinearEstimates
 
 # A forward difference of the exact gradient errs by about this share.
 _STEP = 1e-6

@@ -4,8 +4,8 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
-from mixedformula.inference.generalized import GeneralizedEstimates
-from mixedformula.inference.record import Estimates
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.inference.uncertainty import leverages
 
 

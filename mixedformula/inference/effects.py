@@ -8,8 +8,8 @@ from scipy.linalg import block_diag
 
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
+from mixedformula.fitting.estimates import Estimates
 from mixedformula.formula import Design
-from mixedformula.inference.record import Estimates
 
 
 def groups(design: Design) -> dict[str, list[int]]:

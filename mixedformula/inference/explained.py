@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
+from mixedformula.fitting.sufficient_statistics import by_term
 from mixedformula.formula.variables import fixed_columns
 from mixedformula.formula.without_rows import RowlessDesign
-from mixedformula.inference.generalized import GeneralizedEstimates
-from mixedformula.inference.record import Estimates
-from mixedformula.inference.sums import by_term
 from mixedformula.inference.uncertainty import prior_variances
 
 # The variance of the latent error, where it is a constant.

@@ -4,29 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from mixedformula._types import Floats
-from mixedformula.covariance import make_structure
-from mixedformula.engine.effects import Effects, Term, Terms
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula import Design, RandomTerm
-from mixedformula.inference.record import Estimates, LinearEstimates
-
-
-def engine_terms(design: Design) -> list[Term]:
-    """The random terms in the engine's form."""
-    return [
-        Term(
-            t.group.name,
-            t.group.codes,
-            t.group.n_levels,
-            t.values,
-            make_structure(t.bar.structure, len(t.columns), t.bar.hom),
-        )
-        for t in design.terms
-    ]
-
-
-def engine_effects(design: Design, terms: Terms) -> Effects:
-    """Z on a fit's whitened scale."""
-    return Effects(terms, engine_terms(design))
 
 
 def term_matrix(term: RandomTerm) -> sparse.csr_array:
@@ -41,14 +21,6 @@ def term_matrix(term: RandomTerm) -> sparse.csr_array:
 def random_matrix(design: Design) -> sparse.csc_array:
     """Z."""
     return sparse.csc_array(sparse.hstack([term_matrix(term) for term in design.terms]))
-
-
-def linear_predictor(design: Design, beta: Floats, effects: list[Floats]) -> Floats:
-    """X beta + Z b, with the offset."""
-    total = design.X @ beta + (0.0 if design.offset is None else design.offset)
-    for term, own in zip(design.terms, effects, strict=True):
-        total += np.einsum("ij,ij->i", term.values, own[term.group.codes])
-    return total
 
 
 def repeated(design: Design, templates: list[Floats]) -> sparse.csc_array:

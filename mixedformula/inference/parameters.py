@@ -7,7 +7,7 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.covariance.scaled import Scaled
-from mixedformula.inference.record import Estimates
+from mixedformula.fitting.estimates import Estimates
 
 
 @dataclass(frozen=True)

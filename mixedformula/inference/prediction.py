@@ -9,11 +9,11 @@ from scipy.special import ndtri
 
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.formula import NewDesign, new_design, select_terms, snapshot
 from mixedformula.formula.data.rows import row_numbers
 from mixedformula.formula.newdata import select_columns
-from mixedformula.inference.generalized import GeneralizedEstimates
-from mixedformula.inference.record import Estimates
 from mixedformula.inference.sampling import distribution, mixture_quantile
 from mixedformula.inference.uncertainty import fitted_variances, prior_variances, variances
 

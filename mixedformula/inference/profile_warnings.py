@@ -4,10 +4,10 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.errors import ConvergenceWarning, warn
-from mixedformula.inference.generalized import GeneralizedEstimates
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
+from mixedformula.fitting.remedies import approximation_remedy, edge_remedy, has_edge
 from mixedformula.inference.profiles import LostProfile, Profile
-from mixedformula.inference.record import Estimates
-from mixedformula.inference.remedies import approximation_remedy, edge_remedy, has_edge
 from mixedformula.inference.surface import Point, Surface
 
 _SIDES = {-1: "lower", 1: "upper"}

@@ -8,9 +8,9 @@ from scipy.special import ndtri
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.accuracy import Discrepancy
-from mixedformula.inference.generalized import GeneralizedEstimates
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.inference.parameters import Parameter, parameters, values_of
-from mixedformula.inference.record import Estimates
 from mixedformula.inference.surface import Point, Surface
 
 _BOUNDS = {

@@ -8,8 +8,8 @@ from mixedformula._machine import memory_limit, one_blas_thread
 from mixedformula._types import Floats, Ints
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula import Design, Grouping
-from mixedformula.inference.record import LinearEstimates
 from mixedformula.inference.wald import Method
 
 _WORK = 2_000_000

@@ -6,11 +6,11 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.engine.links import LINKS, mean_slope
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.formula.evaluation.evaluator import builtin_name
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import Call, Chain, Name, Number
-from mixedformula.inference.generalized import GeneralizedEstimates
-from mixedformula.inference.record import Estimates
 
 _MEANS = {"binomial": "prob", "poisson": "rate"}
 # Each function of a response as a link, with its `factor` and its `shift`.

@@ -12,10 +12,10 @@ from mixedformula._types import Floats
 from mixedformula.engine.links import LINKS
 from mixedformula.errors import FitError
 from mixedformula.families import Family, Gaussian
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
+from mixedformula.fitting.remedies import edge_remedy, has_edge
 from mixedformula.formula import Design
-from mixedformula.inference.generalized import GeneralizedEstimates
-from mixedformula.inference.record import Estimates
-from mixedformula.inference.remedies import edge_remedy, has_edge
 from mixedformula.inference.sampling import distribution
 from mixedformula.models.nonlinear.linearized import NonlinearEstimates
 

@@ -13,9 +13,10 @@ from mixedformula.engine.accuracy import Discrepancy, LaplaceCheck
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.laplace import LaplaceSolution
 from mixedformula.engine.unprofiled import UnprofiledCriterion
-from mixedformula.inference.generalized import GeneralizedEstimates, criterion_of
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.generalized_estimates import GeneralizedEstimates, criterion_of
+from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.inference.parameters import Parameter
-from mixedformula.inference.record import Estimates, LinearEstimates
 from mixedformula.optimize.newton import newton
 from mixedformula.optimize.problem import Counted, Criterion, Evaluation, Outcome, Position
 

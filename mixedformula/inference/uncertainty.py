@@ -14,8 +14,9 @@ from mixedformula._types import Floats, Ints
 from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.layout import Block
-from mixedformula.inference.matrices import engine_effects
-from mixedformula.inference.record import Estimates, LinearEstimates
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.linear_estimates import LinearEstimates
+from mixedformula.fitting.random_terms import engine_effects
 
 _WORK = 4_000_000
 

@@ -8,8 +8,8 @@ from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.layout import apply_template
+from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.inference.curvature import curvature, trace_part
-from mixedformula.inference.record import LinearEstimates
 
 
 class Method(ABC):

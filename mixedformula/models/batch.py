@@ -11,11 +11,11 @@ from mixedformula.engine.conditioning import triangle, triangular_inverse
 from mixedformula.engine.effects import Effects
 from mixedformula.engine.pls import RandomSystem, evaluation_flops
 from mixedformula.engine.start import MomentStart
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.control import LmerControl, control_of, settings
+from mixedformula.fitting.linear import is_restricted
+from mixedformula.fitting.optimum import Known
 from mixedformula.formula import Design
-from mixedformula.models.call import Call
-from mixedformula.models.control import LmerControl, settings
-from mixedformula.models.linear import is_restricted
-from mixedformula.models.setup import Known, control_of
 from mixedformula.optimize.batch import Ends, minimize_many
 
 _MOST_COLUMNS = 6

@@ -12,10 +12,10 @@ from mixedformula._arguments import described, flag, option, probability
 from mixedformula._parallel import attempt
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.linear import is_linear
 from mixedformula.formula.data import doubles
 from mixedformula.inference.simulation import Simulator, simulator_of
 from mixedformula.models.fit import MerMod
-from mixedformula.models.linear import is_linear
 from mixedformula.models.replicates import failures, simulated
 from mixedformula.report import Table
 from mixedformula.report.anova import IntervalTable

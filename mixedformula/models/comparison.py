@@ -10,9 +10,9 @@ import pandas as pd
 from mixedformula._arguments import described, fit_names, flag
 from mixedformula._parallel import attempt
 from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.fitting.sufficient_statistics import SummedEstimates
 from mixedformula.formula.variables import fixed_columns
 from mixedformula.inference.simulation import Simulator, simulator_of
-from mixedformula.inference.sums import SummedEstimates
 from mixedformula.inference.tests import chi_square_p
 from mixedformula.models.describe import information_criteria
 from mixedformula.models.fit import MerMod

@@ -11,9 +11,9 @@ import pandas as pd
 from mixedformula._arguments import choice, described, flag, probability, spelled
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.estimates import Estimates
 from mixedformula.formula.data import column_names, doubles, float_array, is_table, numbers
 from mixedformula.inference.hypotheses import hypotheses
-from mixedformula.inference.record import Estimates
 from mixedformula.inference.tests import critical, joint_tests, t_tests
 from mixedformula.inference.wald import Method
 from mixedformula.report import Table

@@ -4,18 +4,17 @@ import pandas as pd
 
 from mixedformula._arguments import flag
 from mixedformula.errors import DataError, quietly
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.checks import check_numeric_response
+from mixedformula.fitting.control import LmerControl, control_of
+from mixedformula.fitting.from_statistics import estimate_from_sums, rowless_design
+from mixedformula.fitting.sufficient_statistics import SummedEstimates
 from mixedformula.formula import snapshot
 from mixedformula.formula.design import checked_functions
 from mixedformula.formula.evaluation.evaluator import CONSTANTS
 from mixedformula.formula.syntax.model_formula import formula_for
 from mixedformula.formula.syntax.tree import Name, walk
 from mixedformula.formula.without_rows import RowlessDesign
-from mixedformula.inference.sums import SummedEstimates
-from mixedformula.models.call import Call
-from mixedformula.models.checks import check_numeric_response
-from mixedformula.models.control import LmerControl
-from mixedformula.models.setup import control_of
-from mixedformula.models.summed import estimate_from_sums, rowless_design
 from mixedformula.partitioned.fingerprint import Fingerprint
 from mixedformula.partitioned.learning import Reading, learn
 from mixedformula.partitioned.passes import WatchedFrame

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.notices import notes
+from mixedformula.fitting.success import success_notes
 from mixedformula.inference.effects import group_counts, term_names
-from mixedformula.inference.record import Estimates
-from mixedformula.models.call import Call
-from mixedformula.models.notices import notes
-from mixedformula.models.success import success_notes
 from mixedformula.report import FitDescription, TermCovariance, VarCorr
 
 

@@ -10,12 +10,12 @@ import pandas as pd
 from mixedformula._arguments import choice
 from mixedformula._types import Floats
 from mixedformula.errors import FitError
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.optimum import checked_theta
 from mixedformula.formula import Design
 from mixedformula.formula.data import numbers
 from mixedformula.inference import matrices
 from mixedformula.inference.effects import group_counts, term_names, theta_names
-from mixedformula.inference.record import Estimates
-from mixedformula.models.setup import checked_theta
 
 
 def fixed_matrix(design: Design) -> pd.DataFrame:

@@ -15,18 +15,18 @@ from mixedformula._machine import one_blas_thread
 from mixedformula._parallel import attempt
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import FitError, quietly
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.control import Control
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.notices import announce, warn_if_stopped
+from mixedformula.fitting.optimum import Known, new_response
+from mixedformula.fitting.singular import TOLERANCE, collapses
 from mixedformula.formula import Design
 from mixedformula.inference import effects
-from mixedformula.inference.record import Estimates
-from mixedformula.inference.singular import TOLERANCE, collapses
 from mixedformula.models.allfit import AllFit, fit_with_each
-from mixedformula.models.call import Call
-from mixedformula.models.control import Control
 from mixedformula.models.describe import information_criteria, variance_components
 from mixedformula.models.extract import extract
 from mixedformula.models.habits import FIT_HABITS
-from mixedformula.models.notices import announce, warn_if_stopped
-from mixedformula.models.setup import Known, new_response
 from mixedformula.report.convergence import Convergence
 from mixedformula.report.guidance import Guided
 from mixedformula.report.markup import notebook

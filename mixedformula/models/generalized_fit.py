@@ -6,12 +6,12 @@ import pandas as pd
 from mixedformula._numbers import number_text
 from mixedformula.engine.quadrature import uses_trapezoid_rule
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.control import GlmerControl
+from mixedformula.fitting.generalized import estimate_generalized
+from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.inference.diagnostics import pearson_statistic
-from mixedformula.inference.generalized import GeneralizedEstimates
 from mixedformula.inference.tests import chi_square_p
-from mixedformula.models.control import GlmerControl
 from mixedformula.models.describe import description
-from mixedformula.models.generalized import estimate_generalized
 from mixedformula.models.inferential import Inferential
 from mixedformula.report import FitDescription
 from mixedformula.report.dispersion import Overdispersion

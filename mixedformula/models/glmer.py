@@ -5,8 +5,8 @@ from typing import Any
 
 from mixedformula._arguments import refuse_unknown
 from mixedformula.families import Family
-from mixedformula.models.call import Call
-from mixedformula.models.control import GlmerControl
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.control import GlmerControl
 from mixedformula.models.generalized_fit import GlmerMod
 
 

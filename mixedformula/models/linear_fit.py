@@ -11,19 +11,19 @@ from mixedformula._arguments import choice, flag, option, probability, spelled
 from mixedformula._parallel import attempt
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.control import LmerControl
+from mixedformula.fitting.linear import estimate_linear, shared_with
+from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula import Design
 from mixedformula.formula.data import is_dask
-from mixedformula.inference.record import LinearEstimates
 from mixedformula.inference.robust import ClusterRobust
 from mixedformula.inference.tests import t_tests
 from mixedformula.inference.wald import Asymptotic, KenwardRoger, Method, Satterthwaite
 from mixedformula.models.batch import Batch, can_batch
-from mixedformula.models.call import Call
-from mixedformula.models.control import LmerControl
 from mixedformula.models.deletions import Step, drop_random, eliminate
 from mixedformula.models.describe import description
 from mixedformula.models.inferential import Inferential
-from mixedformula.models.linear import estimate_linear, shared_with
 from mixedformula.report import FitDescription, Table
 
 _METHODS: dict[str, Callable[[LinearEstimates], Method]] = {

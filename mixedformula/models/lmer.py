@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from mixedformula._arguments import refuse_unknown
-from mixedformula.models.call import Call
-from mixedformula.models.control import LmerControl
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.control import LmerControl
 from mixedformula.models.linear_fit import LmerMod
 
 

@@ -8,8 +8,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from mixedformula.errors import MixedFormulaError, quietly
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.optimum import Known
 from mixedformula.formula.evaluation.polynomials import recurrence_only
-from mixedformula.models.call import Call
 from mixedformula.models.fit import MerMod
 from mixedformula.models.generalized_fit import GlmerMod
 from mixedformula.models.linear_fit import LmerMod
@@ -17,7 +18,6 @@ from mixedformula.models.loading_sums import from_sums
 from mixedformula.models.nonlinear.nlmer_fit import NlmerMod
 from mixedformula.models.saved_arguments import restored_arguments
 from mixedformula.models.saved_data import decode_table, widened
-from mixedformula.models.setup import Known
 from mixedformula.models.summed_fit import SummedLmerMod
 from mixedformula.optimize.problem import Check
 from mixedformula.optimize.search import Record

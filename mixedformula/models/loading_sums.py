@@ -8,15 +8,15 @@ import numpy as np
 from mixedformula._arguments import count, positive
 from mixedformula._types import Floats
 from mixedformula.engine.crossproducts import Gram
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.from_statistics import estimate_from_sums, rowless_design
+from mixedformula.fitting.optimum import Known
+from mixedformula.fitting.sufficient_statistics import Moments, Sums
 from mixedformula.formula import Design
 from mixedformula.formula.data import finite_array
 from mixedformula.formula.syntax.model_formula import formula_for
 from mixedformula.formula.variables import every_level
 from mixedformula.formula.without_rows import Digest
-from mixedformula.inference.sums import Moments, Sums
-from mixedformula.models.call import Call
-from mixedformula.models.setup import Known
-from mixedformula.models.summed import estimate_from_sums, rowless_design
 from mixedformula.models.summed_fit import SummedLmerMod
 from mixedformula.partitioned.learning import Reading
 from mixedformula.partitioned.sums import sample_design

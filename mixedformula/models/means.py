@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from mixedformula._arguments import option, probability, spelled
 from mixedformula.errors import FormulaError, MixedFormulaError
+from mixedformula.fitting.estimates import Estimates
 from mixedformula.formula import Design
 from mixedformula.formula.data.values import label_name
 from mixedformula.formula.syntax.bars import ONE
@@ -20,7 +21,6 @@ from mixedformula.formula.syntax.tree import Chain, Name
 from mixedformula.inference.comparisons import KINDS, coefficients, default_adjustment
 from mixedformula.inference.grid import Functions, hidden_interactions, marginal_means
 from mixedformula.inference.multiplicity import ADJUSTMENTS, STEPWISE, adjusted_critical, adjusted_p
-from mixedformula.inference.record import Estimates
 from mixedformula.inference.scales import UNDONE, Scale, scale_of
 from mixedformula.inference.wald import Method
 from mixedformula.report import Table

@@ -12,10 +12,10 @@ from mixedformula._arguments import choice, flag, option, probability, refuse_un
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula.data.values import label_names
 from mixedformula.inference.effects import by_group, conditional_sds, theta_names
 from mixedformula.inference.matrices import augmented_factor, augmented_products
-from mixedformula.inference.record import LinearEstimates
 from mixedformula.models.panels import panel_plot
 from mixedformula.report.plots import criterion, scatter
 from mixedformula.report.plots.estimates import intervals

@@ -11,6 +11,9 @@ import pandas as pd
 
 from mixedformula import families
 from mixedformula._arguments import choice
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.control import Control
+from mixedformula.fitting.response import family_of
 from mixedformula.formula import Design
 from mixedformula.formula.data import as_column, doubles, read_column
 from mixedformula.formula.data.values import Numbers
@@ -18,9 +21,6 @@ from mixedformula.formula.syntax.deparse import plain_name
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.tree import Call as FunctionCall
 from mixedformula.formula.syntax.tree import walk
-from mixedformula.models.call import Call
-from mixedformula.models.control import Control
-from mixedformula.models.response import family_of
 from mixedformula.optimize.search import OPTIMIZERS
 from mixedformula.storage.archive import UnreadableError
 

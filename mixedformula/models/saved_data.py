@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from mixedformula.errors import DataError, DataWarning, warn
+from mixedformula.fitting.call import Call
 from mixedformula.formula import Formula
 from mixedformula.formula.data import Table, as_series, read_column
 from mixedformula.formula.data.decimals import is_narrow
 from mixedformula.formula.data.values import Factor, Numbers, Value
 from mixedformula.formula.syntax.tree import Name, Node, walk
-from mixedformula.models.call import Call
 from mixedformula.storage.archive import Reader, Writer
 from mixedformula.storage.values import decode, decode_column, encode, encode_column, read_back
 

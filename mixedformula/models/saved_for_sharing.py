@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mixedformula.errors import DataWarning, MixedFormulaError, quietly, warn
+from mixedformula.fitting.call import Call
 from mixedformula.formula import Design, Formula
 from mixedformula.formula.data import Table, as_column, read_column
 from mixedformula.formula.data.rows import subset_rows
@@ -23,7 +24,6 @@ from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.model_formula import formula_for
 from mixedformula.formula.syntax.tree import Call as FunctionCall
 from mixedformula.formula.syntax.tree import walk
-from mixedformula.models.call import Call
 from mixedformula.models.saved_data import UsedColumns, names_in, same_values, used_columns
 from mixedformula.partitioned.learning import Reading
 from mixedformula.partitioned.sums import sample_design

@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 from mixedformula._arguments import option
 from mixedformula._version import __version__
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.sufficient_statistics import SummedEstimates
 from mixedformula.formula.without_rows import RowlessDesign
-from mixedformula.inference.record import Estimates
-from mixedformula.inference.sums import SummedEstimates
 from mixedformula.models.fit import MerMod
 from mixedformula.models.loading import read_fit
 from mixedformula.models.saved_arguments import arguments_to_save

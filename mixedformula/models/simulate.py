@@ -10,15 +10,15 @@ from mixedformula._arguments import count, positive, refuse_unknown
 from mixedformula.engine.effects import Terms
 from mixedformula.errors import MixedFormulaError
 from mixedformula.families import Family, Gaussian, NegativeBinomial
+from mixedformula.fitting.call import DESIGN_KEYWORDS
+from mixedformula.fitting.optimum import checked_theta
+from mixedformula.fitting.random_terms import engine_terms
+from mixedformula.fitting.response import family_of
 from mixedformula.formula import build_design
 from mixedformula.formula.data import numbers
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.parser import parse_sides
-from mixedformula.inference.matrices import engine_terms
 from mixedformula.inference.simulation import Simulator
-from mixedformula.models.call import DESIGN_KEYWORDS
-from mixedformula.models.response import family_of
-from mixedformula.models.setup import checked_theta
 
 
 def simulate(

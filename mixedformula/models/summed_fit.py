@@ -9,15 +9,15 @@ import pandas as pd
 from mixedformula._arguments import flag, option
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError, quietly
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.from_statistics import estimate_again
+from mixedformula.fitting.linear import is_noisy
+from mixedformula.fitting.notices import announce, warn_if_stopped
+from mixedformula.fitting.sufficient_statistics import SummedEstimates
 from mixedformula.formula import Design
 from mixedformula.formula.data import is_dask
-from mixedformula.inference.sums import SummedEstimates
-from mixedformula.models.call import Call
 from mixedformula.models.dask_frames import estimate_partitioned, reading_of
-from mixedformula.models.linear import is_noisy
 from mixedformula.models.linear_fit import LmerMod
-from mixedformula.models.notices import announce, warn_if_stopped
-from mixedformula.models.summed import estimate_again
 from mixedformula.partitioned.residuals import (
     Solution,
     lazy_series,

@@ -12,12 +12,12 @@ from mixedformula.engine.conditioning import Conditioning
 from mixedformula.engine.crossproducts import Gram
 from mixedformula.engine.effects import Effects, Term, Terms
 from mixedformula.errors import DataError, quietly, warn
+from mixedformula.fitting.sufficient_statistics import Moments, Sums
 from mixedformula.formula import Design, build_design
 from mixedformula.formula.data.values import Numbers
 from mixedformula.formula.frame import NoRowsError
 from mixedformula.formula.variables import columns_in, every_level
 from mixedformula.formula.without_rows import RowlessDesign
-from mixedformula.inference.sums import Moments, Sums
 from mixedformula.partitioned.learning import Reading
 from mixedformula.partitioned.passes import WatchedFrame, reduce_partitions
 from mixedformula.partitioned.rows import Rows, frame_of, merge_surveys, survey

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import mixedformula as mf
 from mixedformula import families
-from mixedformula.inference.generalized import criterion_of
+from mixedformula.fitting.generalized_estimates import criterion_of
 from tests.brute import differences
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixedformula.SingularFitWarning")

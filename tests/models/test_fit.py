@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mixedformula as mf
-from mixedformula.models import progress
+from mixedformula.fitting import progress
 from tests.brute import marginal_criterion
 
 F0 = "Reaction ~ Days + (1 | Subject)"

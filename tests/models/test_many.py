@@ -133,7 +133,7 @@ def test_processes_change_nothing():
 
 def test_the_bootstrap_takes_the_same_path_and_equals_refits(slopes, monkeypatch):
     refits = [slopes.refit(column).getME("theta") for _, column in slopes.simulate(12, 3).items()]
-    monkeypatch.setattr("mixedformula.models.setup.minimize", pytest.fail)
+    monkeypatch.setattr("mixedformula.fitting.optimum.minimize", pytest.fail)
     assert_allclose(slopes.bootMer(lambda fit: fit.getME("theta"), 12, 3).t, refits, atol=1e-4)
 
 

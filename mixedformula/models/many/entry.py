@@ -13,18 +13,17 @@ from mixedformula._machine import one_blas_thread
 from mixedformula._parallel import spread
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import ConvergenceWarning, DataError, FitError, FormulaError, warn
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.control import LmerControl, control_of
 from mixedformula.formula import Table, snapshot
 from mixedformula.formula.data import as_series, float_array, is_table, read_column
 from mixedformula.formula.data.libraries import is_foreign_series
 from mixedformula.formula.data.values import Numbers
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.tree import Name, walk
-from mixedformula.models.call import Call
-from mixedformula.models.control import LmerControl
 from mixedformula.models.lmer import lmer
 from mixedformula.models.many.fitting import Fitter, Model, Part, fit_part
 from mixedformula.models.many.results import LmerMany
-from mixedformula.models.setup import control_of
 
 # Responses in one task, where they are fitted one by one.
 _TASK = 25

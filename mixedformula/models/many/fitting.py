@@ -12,19 +12,18 @@ from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.effects import Effects
 from mixedformula.engine.pls import RandomSystem
 from mixedformula.errors import DataError
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.checks import check_room
+from mixedformula.fitting.control import LmerControl, control_of
+from mixedformula.fitting.linear import estimate_linear, random_system
+from mixedformula.fitting.singular import TOLERANCE
 from mixedformula.formula import Design
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import Name
 from mixedformula.inference.batch import relative_covariances, satterthwaite
 from mixedformula.inference.effects import term_names
-from mixedformula.inference.singular import TOLERANCE
 from mixedformula.models.batch import Batch, can_batch
-from mixedformula.models.call import Call
-from mixedformula.models.checks import check_room
-from mixedformula.models.control import LmerControl
-from mixedformula.models.linear import estimate_linear, random_system
 from mixedformula.models.linear_fit import LmerMod
-from mixedformula.models.setup import control_of
 
 # Fewer responses than this are fitted faster one by one.
 _LEAST_IN_A_BATCH = 3

@@ -13,22 +13,22 @@ from mixedformula._types import Floats
 from mixedformula.engine.crossproducts import Gram
 from mixedformula.engine.effects import Effects
 from mixedformula.errors import MixedFormulaError, quietly
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.control import LmerControl
+from mixedformula.fitting.from_statistics import estimate_from_sums, rowless_design
+from mixedformula.fitting.linear_estimates import LinearEstimates
+from mixedformula.fitting.optimum import Known
+from mixedformula.fitting.random_terms import engine_terms
+from mixedformula.fitting.sufficient_statistics import Moments, Sums
 from mixedformula.formula import Design, build_design
 from mixedformula.formula.matrix import independent_columns
 from mixedformula.formula.syntax.bars import read_bar
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.tree import bare
-from mixedformula.inference.matrices import engine_terms
-from mixedformula.inference.record import LinearEstimates
-from mixedformula.inference.sums import Moments, Sums
-from mixedformula.models.call import Call
-from mixedformula.models.control import LmerControl
 from mixedformula.models.linear_fit import LmerMod
 from mixedformula.models.lmer import lmer
 from mixedformula.models.mixedlm.params import covariance_root
 from mixedformula.models.mixedlm.translation import Part, Translation
-from mixedformula.models.setup import Known
-from mixedformula.models.summed import estimate_from_sums, rowless_design
 from mixedformula.models.summed_fit import SummedLmerMod
 from mixedformula.optimize.problem import Check
 from mixedformula.optimize.search import Record

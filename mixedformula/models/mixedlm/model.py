@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from mixedformula._arguments import choice, count, flag, refuse_unknown
 from mixedformula._types import Bools, Floats
 from mixedformula.errors import ConvergenceWarning, DataError, MixedFormulaError, warn
+from mixedformula.fitting.notices import announce
 from mixedformula.formula.data import finite_array
 from mixedformula.models.mixedlm.arrays import Arrays, from_arguments
 from mixedformula.models.mixedlm.bridge import CONTROL, Bridge
@@ -20,7 +21,6 @@ from mixedformula.models.mixedlm.patsy_design import Matrix
 from mixedformula.models.mixedlm.results import MixedLMResults
 from mixedformula.models.mixedlm.scale_free import ScaleFree
 from mixedformula.models.mixedlm.translation import Translation
-from mixedformula.models.notices import announce
 
 _METHODS = {"newton": "newton", "bfgs": "BFGS", "lbfgs": "L-BFGS-B", "cg": "CG", "ncg": "TNC"}
 _METHODS |= {"nm": "Nelder-Mead", "powell": "Powell"}

@@ -12,8 +12,8 @@ from scipy.special import ndtr, ndtri
 from mixedformula._arguments import probability, refuse_unknown
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula.data import column_names, float_array, is_table, snapshot
-from mixedformula.inference.record import LinearEstimates
 from mixedformula.models.linear_fit import LmerMod
 from mixedformula.models.mixedlm.arrays import rows_by_group
 from mixedformula.models.mixedlm.bridge import Bridge

@@ -4,8 +4,8 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.engine.layout import spread_along
+from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.inference.curvature import curvature, trace_part
-from mixedformula.inference.record import LinearEstimates
 
 
 class ScaleFree:

@@ -9,13 +9,13 @@ import pandas as pd
 from mixedformula._arguments import suggestion
 from mixedformula._types import Floats
 from mixedformula.errors import FitError, MixedFormulaError
+from mixedformula.fitting.optimum import start_parts
 from mixedformula.formula.data import numbers
 from mixedformula.formula.data.rows import plural
 from mixedformula.formula.matrix import independent_columns
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import Name
 from mixedformula.models.nonlinear.three_part_formula import NonlinearDesign
-from mixedformula.models.setup import start_parts
 
 
 def split_start(start: Any) -> tuple[dict[str, Any], Any]:

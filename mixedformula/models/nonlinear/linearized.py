@@ -9,8 +9,8 @@ from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.cholesky.plan import Plan
 from mixedformula.engine.effects import Effects, Terms
-from mixedformula.inference.matrices import engine_terms
-from mixedformula.inference.record import LinearEstimates
+from mixedformula.fitting.linear_estimates import LinearEstimates
+from mixedformula.fitting.random_terms import engine_terms
 from mixedformula.models.nonlinear.criterion import NonlinearCriterion
 from mixedformula.models.nonlinear.pnls import NonlinearSystem, Point
 from mixedformula.models.nonlinear.three_part_formula import NonlinearDesign

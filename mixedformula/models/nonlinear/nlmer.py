@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from mixedformula._arguments import refuse_unknown
-from mixedformula.models.control import LmerControl
+from mixedformula.fitting.control import LmerControl
 from mixedformula.models.nonlinear.nlmer_fit import NlmerMod, NonlinearCall
 
 

@@ -9,11 +9,11 @@ import pandas as pd
 from mixedformula._arguments import spelled
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.control import LmerControl
 from mixedformula.formula import Design
 from mixedformula.inference.explained import UndefinedError
 from mixedformula.inference.tests import joint_tests
-from mixedformula.models.call import Call
-from mixedformula.models.control import LmerControl
 from mixedformula.models.describe import description
 from mixedformula.models.inferential import Inferential
 from mixedformula.models.nonlinear.curve_prediction import NonlinearPrediction

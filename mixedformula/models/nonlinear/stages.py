@@ -15,15 +15,18 @@ from mixedformula.engine.effects import Terms
 from mixedformula.engine.pls import LinearCriterion, RandomSystem
 from mixedformula.engine.start import MomentStart
 from mixedformula.errors import DataError, FitError
-from mixedformula.formula.syntax.deparse import deparse
-from mixedformula.models.call import NONLINEAR_METHODS, Call
-from mixedformula.models.checks import (
+from mixedformula.fitting.call import NONLINEAR_METHODS, Call
+from mixedformula.fitting.checks import (
     check_groups,
     check_numeric_response,
     check_room,
     exact_fit_message,
 )
-from mixedformula.models.control import Control, LmerControl, memory, settings
+from mixedformula.fitting.control import Control, LmerControl, control_of, memory, settings
+from mixedformula.fitting.optimum import Known, checked_theta, optimum
+from mixedformula.fitting.progress import observing
+from mixedformula.fitting.random_terms import random_effects
+from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.models.nonlinear.criterion import NonlinearCriterion, NonlinearSolution
 from mixedformula.models.nonlinear.first_values import (
     at_population,
@@ -40,8 +43,6 @@ from mixedformula.models.nonlinear.linearized import (
 )
 from mixedformula.models.nonlinear.pnls import Point, carried, modes
 from mixedformula.models.nonlinear.three_part_formula import NonlinearDesign
-from mixedformula.models.progress import observing
-from mixedformula.models.setup import Known, checked_theta, control_of, optimum, random_effects
 from mixedformula.optimize.newton import newton
 from mixedformula.optimize.problem import Counted, Observer, Position
 from mixedformula.optimize.search import Record, minimize

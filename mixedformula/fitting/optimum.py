@@ -2,26 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import described
 from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
-from mixedformula.engine.effects import Effects, Terms
+from mixedformula.engine.effects import Terms
 from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.fitting.control import Control, settings
+from mixedformula.fitting.progress import observing
 from mixedformula.formula import Design
 from mixedformula.formula.data import as_column, doubles, numbers
-from mixedformula.inference.matrices import engine_terms
-from mixedformula.models.checks import warn_of_collinear
-from mixedformula.models.control import Control, settings
-from mixedformula.models.progress import observing
 from mixedformula.optimize.problem import Criterion, Outcome, Position
 from mixedformula.optimize.search import Record, minimize
-
-AnyControl = TypeVar("AnyControl", bound=Control)
 
 
 @dataclass(frozen=True)
@@ -51,27 +46,6 @@ def optimum(
     record, evaluation = known.record, criterion.evaluate(start.chart.root, start.free)
     outcome = Outcome(start, evaluation, record.iterations, record.message, record.converged)
     return outcome, record
-
-
-def control_of(given: object, kind: type[AnyControl]) -> AnyControl:
-    """The control that was given, or the default one."""
-    if given is None:
-        return kind()
-    if not isinstance(given, kind):
-        raise MixedFormulaError(
-            f"control must be a {kind.__name__}, such as {kind.__name__}(optimizer='BFGS'), "
-            f"not {described(given)}."
-        )
-    return given
-
-
-def random_effects(design: Design, weights: Floats | None) -> tuple[Terms, Effects]:
-    """Z for the engine, whitened under `weights`."""
-    own = engine_terms(design)
-    terms = Terms(own, weights)
-    for k in terms.collinear:
-        warn_of_collinear(design.terms[k])
-    return terms, Effects(terms, own)
 
 
 def checked_theta(name: str, given: Any, joint: JointStructure) -> Floats:

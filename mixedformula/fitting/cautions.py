@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mixedformula.inference.infinite import separated_within
-from mixedformula.inference.remedies import edge_remedy
+from mixedformula.fitting.infinite import separated_within
+from mixedformula.fitting.remedies import edge_remedy
 
 if TYPE_CHECKING:
-    from mixedformula.inference.generalized import GeneralizedEstimates
+    from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 
 
 def generalized_cautions(estimates: "GeneralizedEstimates") -> list[tuple[str, str]]:

@@ -4,14 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 from mixedformula.engine.pls import RandomSystem
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.checks import check_groups, check_room, warn_of_collinear
+from mixedformula.fitting.control import LmerControl, control_of, memory
+from mixedformula.fitting.linear import check_inexact, solve_linear
+from mixedformula.fitting.optimum import Known
+from mixedformula.fitting.sufficient_statistics import Moments, SummedEstimates, Sums
 from mixedformula.formula import Design
 from mixedformula.formula.without_rows import RowlessDesign
-from mixedformula.inference.sums import Moments, SummedEstimates, Sums
-from mixedformula.models.call import Call
-from mixedformula.models.checks import check_groups, check_room, warn_of_collinear
-from mixedformula.models.control import LmerControl, memory
-from mixedformula.models.linear import check_inexact, solve_linear
-from mixedformula.models.setup import Known, control_of
 
 
 def rowless_design(call: Call, sample: Design, moments: Moments) -> RowlessDesign:

@@ -11,10 +11,10 @@ from mixedformula._types import Floats
 from mixedformula.engine.conditioning import Conditioning, triangle
 from mixedformula.engine.crossproducts import CrossProducts, Gram
 from mixedformula.engine.effects import Terms
+from mixedformula.fitting.linear_estimates import LinearEstimates
+from mixedformula.fitting.random_terms import engine_terms
 from mixedformula.formula import Design
 from mixedformula.formula.without_rows import Digest, Rowless
-from mixedformula.inference.matrices import engine_terms
-from mixedformula.inference.record import LinearEstimates
 
 
 def _stacked(triangles: Sequence[Floats]) -> Floats:

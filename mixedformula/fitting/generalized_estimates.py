@@ -18,10 +18,10 @@ from mixedformula.engine.pirls import GeneralizedSystem, Weighted
 from mixedformula.engine.quadrature import MANY_POINTS, QuadratureCriterion
 from mixedformula.errors import ConvergenceWarning, warn
 from mixedformula.families import Family
-from mixedformula.inference.cautions import generalized_cautions
-from mixedformula.inference.infinite import infinite_directions
-from mixedformula.inference.record import Estimates
-from mixedformula.inference.remedies import approximation_remedy, has_edge
+from mixedformula.fitting.cautions import generalized_cautions
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.infinite import infinite_directions
+from mixedformula.fitting.remedies import approximation_remedy, has_edge
 from mixedformula.optimize.hessian import hessian
 from mixedformula.optimize.problem import Position
 

@@ -1,9 +1,9 @@
 """What a fit has to tell: as warnings when it is made, and as the last lines of its text."""
 
 from mixedformula.errors import ConvergenceWarning, DataWarning, SingularFitWarning, warn
-from mixedformula.inference.record import Estimates
-from mixedformula.inference.singular import collapses
-from mixedformula.models.control import Control
+from mixedformula.fitting.control import Control
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.singular import collapses
 
 
 def _singular(estimates: Estimates) -> str | None:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from mixedformula.errors import DataError, DataWarning, RankDeficiencyWarning, warn
+from mixedformula.fitting.control import Control
 from mixedformula.formula import Design, RandomTerm
 from mixedformula.formula.frame import dropped_rows
 from mixedformula.formula.without_rows import RowlessDesign
-from mixedformula.models.control import Control
 
 
 def check_groups(design: Design, control: Control, residual: bool) -> None:

@@ -6,7 +6,7 @@ It is judged on the whitened scale, so that neither the units nor the origin of 
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.inference.record import Estimates
+from mixedformula.fitting.estimates import Estimates
 
 TOLERANCE = 1e-4
 

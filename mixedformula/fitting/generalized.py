@@ -18,16 +18,16 @@ from mixedformula.engine.links import Square
 from mixedformula.engine.pirls import GeneralizedSystem
 from mixedformula.errors import FitError, MixedFormulaError
 from mixedformula.families import Family, NegativeBinomial
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.checks import check_groups, exact_fit_message
+from mixedformula.fitting.control import GlmerControl, control_of, memory
+from mixedformula.fitting.generalized_estimates import GeneralizedEstimates, Problem, criterion_of
+from mixedformula.fitting.generalized_start import prepare, starts
+from mixedformula.fitting.optimum import Known, optimum, start_parts
+from mixedformula.fitting.random_terms import linear_predictor
+from mixedformula.fitting.remedies import allows_quadrature, edge_remedy, has_edge
+from mixedformula.fitting.response import family_of, likelihood_of
 from mixedformula.formula import Design
-from mixedformula.inference.generalized import GeneralizedEstimates, Problem, criterion_of
-from mixedformula.inference.matrices import linear_predictor
-from mixedformula.inference.remedies import allows_quadrature, edge_remedy, has_edge
-from mixedformula.models.call import Call
-from mixedformula.models.checks import check_groups, exact_fit_message
-from mixedformula.models.control import GlmerControl, memory
-from mixedformula.models.generalized_start import prepare, starts
-from mixedformula.models.response import family_of, likelihood_of
-from mixedformula.models.setup import Known, control_of, optimum, start_parts
 from mixedformula.optimize.problem import Position
 
 _MOST_POINTS = 100

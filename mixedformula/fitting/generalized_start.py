@@ -15,12 +15,13 @@ from mixedformula.engine.pirls import GeneralizedSystem, Pirls, Weighted
 from mixedformula.engine.start import score_start
 from mixedformula.errors import DataError
 from mixedformula.families import Family, NegativeBinomial
+from mixedformula.fitting.checks import exact_fit_message
+from mixedformula.fitting.generalized_estimates import Problem
+from mixedformula.fitting.optimum import checked_theta
+from mixedformula.fitting.random_terms import random_effects
+from mixedformula.fitting.remedies import has_edge
 from mixedformula.formula import Design
 from mixedformula.formula.data import numbers
-from mixedformula.inference.generalized import Problem
-from mixedformula.inference.remedies import has_edge
-from mixedformula.models.checks import exact_fit_message
-from mixedformula.models.setup import checked_theta, random_effects
 
 
 def prepare(

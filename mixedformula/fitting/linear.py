@@ -13,25 +13,19 @@ from mixedformula.engine.effects import Effects
 from mixedformula.engine.pls import LinearCriterion, LinearSolution, RandomSystem
 from mixedformula.engine.start import MomentStart
 from mixedformula.errors import DataError, FitError
-from mixedformula.formula import Design
-from mixedformula.inference.matrices import engine_effects
-from mixedformula.inference.record import Estimates, LinearEstimates
-from mixedformula.models.call import Call
-from mixedformula.models.checks import (
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.checks import (
     check_groups,
     check_numeric_response,
     check_room,
     exact_fit_message,
 )
-from mixedformula.models.control import LmerControl, memory
-from mixedformula.models.setup import (
-    Known,
-    checked_theta,
-    control_of,
-    optimum,
-    random_effects,
-    start_parts,
-)
+from mixedformula.fitting.control import LmerControl, control_of, memory
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.linear_estimates import LinearEstimates
+from mixedformula.fitting.optimum import Known, checked_theta, optimum, start_parts
+from mixedformula.fitting.random_terms import engine_effects, random_effects
+from mixedformula.formula import Design
 from mixedformula.optimize.problem import Outcome, Position
 from mixedformula.optimize.search import Record
 

@@ -12,9 +12,9 @@ from mixedformula.engine import distributions
 from mixedformula.engine.likelihood import BinomialLikelihood, Likelihood
 from mixedformula.engine.links import LINKS
 from mixedformula.errors import DataError, DataWarning, MixedFormulaError, warn
+from mixedformula.fitting.checks import check_numeric_response, check_room
+from mixedformula.fitting.success import warn_of_text_response
 from mixedformula.formula import Design
-from mixedformula.models.checks import check_numeric_response, check_room
-from mixedformula.models.success import warn_of_text_response
 
 _LIKELIHOODS: dict[type[families.Family], Any] = {
     families.Poisson: distributions.PoissonLikelihood,

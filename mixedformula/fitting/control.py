@@ -1,10 +1,11 @@
 """Options of the optimizer and of the checks on a design."""
 
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
-from mixedformula._arguments import count, flag, option, positive, refuse_unknown
+from mixedformula._arguments import count, described, flag, option, positive, refuse_unknown
 from mixedformula._machine import memory_limit
+from mixedformula.errors import MixedFormulaError
 from mixedformula.optimize.external import NLOPT, import_nlopt
 from mixedformula.optimize.search import OPTIMIZERS, Settings
 
@@ -88,3 +89,18 @@ def settings(control: Control) -> Settings:
 def memory(control: Control) -> float:
     """The bytes that a factor may take."""
     return control.memory_limit or memory_limit()
+
+
+AnyControl = TypeVar("AnyControl", bound=Control)
+
+
+def control_of(given: object, kind: type[AnyControl]) -> AnyControl:
+    """The control that was given, or the default one."""
+    if given is None:
+        return kind()
+    if not isinstance(given, kind):
+        raise MixedFormulaError(
+            f"control must be a {kind.__name__}, such as {kind.__name__}(optimizer='BFGS'), "
+            f"not {described(given)}."
+        )
+    return given

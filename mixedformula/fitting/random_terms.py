@@ -1,0 +1,45 @@
+"""A design's random terms in the form that the engine takes."""
+
+import numpy as np
+
+from mixedformula._types import Floats
+from mixedformula.covariance import make_structure
+from mixedformula.engine.effects import Effects, Term, Terms
+from mixedformula.fitting.checks import warn_of_collinear
+from mixedformula.formula import Design
+
+
+def engine_terms(design: Design) -> list[Term]:
+    """The random terms in the engine's form."""
+    return [
+        Term(
+            t.group.name,
+            t.group.codes,
+            t.group.n_levels,
+            t.values,
+            make_structure(t.bar.structure, len(t.columns), t.bar.hom),
+        )
+        for t in design.terms
+    ]
+
+
+def engine_effects(design: Design, terms: Terms) -> Effects:
+    """Z on a fit's whitened scale."""
+    return Effects(terms, engine_terms(design))
+
+
+def linear_predictor(design: Design, beta: Floats, effects: list[Floats]) -> Floats:
+    """X beta + Z b, with the offset."""
+    total = design.X @ beta + (0.0 if design.offset is None else design.offset)
+    for term, own in zip(design.terms, effects, strict=True):
+        total += np.einsum("ij,ij->i", term.values, own[term.group.codes])
+    return total
+
+
+def random_effects(design: Design, weights: Floats | None) -> tuple[Terms, Effects]:
+    """Z for the engine, whitened under `weights`."""
+    own = engine_terms(design)
+    terms = Terms(own, weights)
+    for k in terms.collinear:
+        warn_of_collinear(design.terms[k])
+    return terms, Effects(terms, own)
