@@ -10,6 +10,7 @@ import pandas as pd
 from mixedformula._arguments import choice, flag, option, probability, spelled
 from mixedformula._parallel import attempt
 from mixedformula._types import Floats
+from mixedformula.batch.solver import Batch, can_batch
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import LmerControl
@@ -20,7 +21,6 @@ from mixedformula.formula.data import is_dask
 from mixedformula.inference.robust import ClusterRobust
 from mixedformula.inference.tests import t_tests
 from mixedformula.inference.wald import Asymptotic, KenwardRoger, Method, Satterthwaite
-from mixedformula.models.batch import Batch, can_batch
 from mixedformula.models.deletions import Step, drop_random, eliminate
 from mixedformula.models.describe import description
 from mixedformula.models.inferential import Inferential

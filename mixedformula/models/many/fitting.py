@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._types import Bools, Floats, Ints
+from mixedformula.batch.satterthwaite import relative_covariances, satterthwaite
+from mixedformula.batch.solver import Batch, can_batch
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.effects import Effects
 from mixedformula.engine.pls import RandomSystem
@@ -20,9 +22,7 @@ from mixedformula.fitting.singular import TOLERANCE
 from mixedformula.formula import Design
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import Name
-from mixedformula.inference.batch import relative_covariances, satterthwaite
 from mixedformula.inference.effects import term_names
-from mixedformula.models.batch import Batch, can_batch
 from mixedformula.models.linear_fit import LmerMod
 
 # Fewer responses than this are fitted faster one by one.

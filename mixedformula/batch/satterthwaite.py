@@ -3,10 +3,10 @@
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.covariance.batch import Charts
-from mixedformula.engine.batch import Solutions
+from mixedformula.batch.batch_criterion import Solutions
+from mixedformula.batch.batch_search import quadratic_models
+from mixedformula.batch.charts import Charts
 from mixedformula.engine.effects import Terms
-from mixedformula.optimize.batch import quadratic_models
 
 
 def satterthwaite(charts: Charts, at: Solutions, halves: Floats, nu: float) -> Floats:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedformula._types import Bools, Floats
-from mixedformula.covariance.batch import Charts
-from mixedformula.engine.batch import MOST_DENSE, BatchCriterion
+from mixedformula.batch.batch_criterion import MOST_DENSE, BatchCriterion
+from mixedformula.batch.batch_search import Ends, minimize_many
+from mixedformula.batch.charts import Charts
 from mixedformula.engine.conditioning import triangle, triangular_inverse
 from mixedformula.engine.effects import Effects
 from mixedformula.engine.pls import RandomSystem, evaluation_flops
@@ -16,7 +17,6 @@ from mixedformula.fitting.control import LmerControl, control_of, settings
 from mixedformula.fitting.linear import is_restricted
 from mixedformula.fitting.optimum import Known
 from mixedformula.formula import Design
-from mixedformula.optimize.batch import Ends, minimize_many
 
 _MOST_COLUMNS = 6
 # Numbers in a batch's largest array: enough to hide the interpreter, and few enough for the cache.

@@ -6,8 +6,8 @@ from itertools import chain, islice
 import numpy as np
 
 from mixedformula._types import Floats, Ints
-from mixedformula.covariance.batch import Charts
-from mixedformula.engine.batch import BatchCriterion, Solutions
+from mixedformula.batch.batch_criterion import BatchCriterion, Solutions
+from mixedformula.batch.charts import Charts
 from mixedformula.engine.pls import LinearCriterion
 from mixedformula.optimize.newton import is_closing_in
 from mixedformula.optimize.problem import Check
