@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 
 from mixedformula._types import Floats
 from mixedformula.covariance import JointChart
-from mixedformula.covariance.pinned import pinned_chart
+from mixedformula.covariance.constrained import pinned_chart
 from mixedformula.engine.accuracy import Discrepancy, LaplaceCheck
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.laplace import LaplaceSolution

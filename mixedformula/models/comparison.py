@@ -13,7 +13,7 @@ from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.fitting.sufficient_statistics import SummedEstimates
 from mixedformula.formula.variables import fixed_columns
 from mixedformula.inference.simulation import Simulator, simulator_of
-from mixedformula.inference.tests import chi_square_p
+from mixedformula.inference.test_statistics import chi_square_p
 from mixedformula.models.describe import information_criteria
 from mixedformula.models.fit import MerMod
 from mixedformula.models.replicates import failures, simulated

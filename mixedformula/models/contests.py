@@ -14,7 +14,7 @@ from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.formula.data import column_names, doubles, float_array, is_table, numbers
 from mixedformula.inference.hypotheses import hypotheses
-from mixedformula.inference.tests import critical, joint_tests, t_tests
+from mixedformula.inference.test_statistics import critical, joint_tests, t_tests
 from mixedformula.inference.wald import Method
 from mixedformula.report import Table
 from mixedformula.report.anova import AnovaTable, FrameTable

@@ -12,7 +12,7 @@ from mixedformula.formula.syntax.reductions import (
     with_bars,
     written,
 )
-from mixedformula.inference.tests import chi_square_p, joint_tests
+from mixedformula.inference.test_statistics import chi_square_p, joint_tests
 from mixedformula.models.fit import MerMod
 from mixedformula.report import Table
 from mixedformula.report.anova import AnovaTable

@@ -15,7 +15,7 @@ from mixedformula.fitting.optimum import checked_theta
 from mixedformula.formula import Design
 from mixedformula.formula.data import numbers
 from mixedformula.inference import matrices
-from mixedformula.inference.effects import group_counts, term_names, theta_names
+from mixedformula.inference.conditional_modes import group_counts, term_names, theta_names
 
 
 def fixed_matrix(design: Design) -> pd.DataFrame:

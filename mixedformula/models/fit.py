@@ -22,7 +22,7 @@ from mixedformula.fitting.notices import announce, warn_if_stopped
 from mixedformula.fitting.optimum import Known, new_response
 from mixedformula.fitting.singular import TOLERANCE, collapses
 from mixedformula.formula import Design
-from mixedformula.inference import effects
+from mixedformula.inference import conditional_modes as effects
 from mixedformula.models.allfit import AllFit, fit_with_each
 from mixedformula.models.describe import information_criteria, variance_components
 from mixedformula.models.extract import extract

@@ -10,7 +10,7 @@ from mixedformula.fitting.control import GlmerControl
 from mixedformula.fitting.generalized import estimate_generalized
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.inference.diagnostics import pearson_statistic
-from mixedformula.inference.tests import chi_square_p
+from mixedformula.inference.test_statistics import chi_square_p
 from mixedformula.models.describe import description
 from mixedformula.models.inferential import Inferential
 from mixedformula.report import FitDescription

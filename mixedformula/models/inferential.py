@@ -14,7 +14,7 @@ from mixedformula.formula import select_terms
 from mixedformula.formula.syntax.reductions import written
 from mixedformula.inference.explained import Shares, UndefinedError, shares
 from mixedformula.inference.simulation import simulator_of
-from mixedformula.inference.tests import t_tests
+from mixedformula.inference.test_statistics import t_tests
 from mixedformula.inference.wald import Asymptotic, Method
 from mixedformula.models.bootstrap import Bootstrap, bootstrap
 from mixedformula.models.contests import contrast_tests, term_tests

@@ -19,7 +19,7 @@ from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula import Design
 from mixedformula.formula.data import is_dask
 from mixedformula.inference.robust import ClusterRobust
-from mixedformula.inference.tests import t_tests
+from mixedformula.inference.test_statistics import t_tests
 from mixedformula.inference.wald import Asymptotic, KenwardRoger, Method, Satterthwaite
 from mixedformula.models.deletions import Step, drop_random, eliminate
 from mixedformula.models.describe import description

@@ -18,10 +18,15 @@ from mixedformula.formula.syntax.deparse import plain_name
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.terms import expand
 from mixedformula.formula.syntax.tree import Chain, Name
-from mixedformula.inference.comparisons import KINDS, coefficients, default_adjustment
-from mixedformula.inference.grid import Functions, hidden_interactions, marginal_means
-from mixedformula.inference.multiplicity import ADJUSTMENTS, STEPWISE, adjusted_critical, adjusted_p
-from mixedformula.inference.scales import UNDONE, Scale, scale_of
+from mixedformula.inference.emmeans.comparisons import KINDS, coefficients, default_adjustment
+from mixedformula.inference.emmeans.grid import Functions, hidden_interactions, marginal_means
+from mixedformula.inference.emmeans.multiplicity import (
+    ADJUSTMENTS,
+    STEPWISE,
+    adjusted_critical,
+    adjusted_p,
+)
+from mixedformula.inference.emmeans.scales import UNDONE, Scale, scale_of
 from mixedformula.inference.wald import Method
 from mixedformula.report import Table
 from mixedformula.report.means import means_lines

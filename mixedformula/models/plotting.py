@@ -14,7 +14,7 @@ from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula.data.values import label_names
-from mixedformula.inference.effects import by_group, conditional_sds, theta_names
+from mixedformula.inference.conditional_modes import by_group, conditional_sds, theta_names
 from mixedformula.inference.matrices import augmented_factor, augmented_products
 from mixedformula.models.panels import panel_plot
 from mixedformula.report.plots import criterion, scatter

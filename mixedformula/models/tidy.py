@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from mixedformula._arguments import count, fit_names, option
 from mixedformula._numbers import format_numbers
 from mixedformula.errors import MixedFormulaError
-from mixedformula.inference.tests import critical
+from mixedformula.inference.test_statistics import critical
 from mixedformula.models.fit import MerMod
 from mixedformula.report import Table
 from mixedformula.report.anova import FrameTable

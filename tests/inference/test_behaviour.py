@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import mixedformula as mf
 from mixedformula.inference import curvature
-from mixedformula.inference.multiplicity import adjusted_p
+from mixedformula.inference.emmeans.multiplicity import adjusted_p
 
 F0 = "Reaction ~ Days + (1|Subject)"
 F1 = "Reaction ~ Days + (Days|Subject)"

@@ -22,7 +22,7 @@ from mixedformula.fitting.singular import TOLERANCE
 from mixedformula.formula import Design
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import Name
-from mixedformula.inference.effects import term_names
+from mixedformula.inference.conditional_modes import term_names
 from mixedformula.models.linear_fit import LmerMod
 
 # Fewer responses than this are fitted faster one by one.

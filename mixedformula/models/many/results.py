@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixedformula._types import Floats
 from mixedformula.errors import FitError
-from mixedformula.inference.tests import two_sided
+from mixedformula.inference.test_statistics import two_sided
 from mixedformula.models.linear_fit import LmerMod
 from mixedformula.models.many.fitting import Model, Part
 from mixedformula.report import Table

@@ -13,7 +13,7 @@ from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import LmerControl
 from mixedformula.formula import Design
 from mixedformula.inference.explained import UndefinedError
-from mixedformula.inference.tests import joint_tests
+from mixedformula.inference.test_statistics import joint_tests
 from mixedformula.models.describe import description
 from mixedformula.models.inferential import Inferential
 from mixedformula.models.nonlinear.curve_prediction import NonlinearPrediction

@@ -5,7 +5,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy import special
 
 from mixedformula._types import Floats
-from mixedformula.inference.tests import critical, two_sided
+from mixedformula.inference.test_statistics import critical, two_sided
 
 # "fdr" and "BH" both name the method of Benjamini and Hochberg.
 STEPWISE = ("holm", "fdr", "BH")

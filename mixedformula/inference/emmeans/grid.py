@@ -14,7 +14,7 @@ from mixedformula.errors import DataError
 from mixedformula.formula import Design, new_design
 from mixedformula.formula.data import label_index
 from mixedformula.formula.variables import columns_in, reference_values, with_aliased_columns
-from mixedformula.inference.nesting import Nesting
+from mixedformula.inference.emmeans.nesting import Nesting
 
 _MOST_CELLS = 5e7
 

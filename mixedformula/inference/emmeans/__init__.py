@@ -1,0 +1,1 @@
+"""Estimated marginal means: the reference grid, contrasts and their adjustments."""
