@@ -27,7 +27,7 @@ with atheris.instrument_imports(include=["mixedformula"], enable_loader_override
     from mixedformula.formula.syntax.parser import parse_sides
     from mixedformula.formula.syntax.update import update_formula
     from mixedformula.models.lformula import lFormula
-    from mixedformula.models.loading import load
+    from mixedformula.models.load import load
     from mixedformula.models.nonlinear.curves import CURVES
     from mixedformula.models.nonlinear.three_part_formula import build_nonlinear
 

@@ -23,14 +23,14 @@ if _TYPE_CHECKING:
     from mixedformula.models.glmer import glmer, glmer_nb
     from mixedformula.models.lformula import lFormula
     from mixedformula.models.lmer import lmer
-    from mixedformula.models.loading import load
-    from mixedformula.models.many.entry import lmer_many
+    from mixedformula.models.load import load
+    from mixedformula.models.many.lmer_many import lmer_many
     from mixedformula.models.mixedlm.arrays import VCSpec
     from mixedformula.models.mixedlm.model import MixedLM
     from mixedformula.models.mixedlm.params import MixedLMParams
     from mixedformula.models.nonlinear.nlmer import nlmer
     from mixedformula.models.simulate import simulate
-    from mixedformula.models.tidy import side_by_side
+    from mixedformula.results.tidy import side_by_side
 
 __all__ = [
     "ConvergenceWarning",
@@ -79,10 +79,10 @@ _HOMES = {
     "glmer_nb": "models.glmer",
     "lFormula": "models.lformula",
     "lmer": "models.lmer",
-    "lmer_many": "models.many.entry",
-    "load": "models.loading",
+    "lmer_many": "models.many.lmer_many",
+    "load": "models.load",
     "nlmer": "models.nonlinear.nlmer",
-    "side_by_side": "models.tidy",
+    "side_by_side": "results.tidy",
     "simulate": "models.simulate",
 }
 

@@ -1,1 +1,1 @@
-"""The fitting functions, and the classes of their results."""
+"""The entry points. A folder here holds the whole of one add-on."""

@@ -14,11 +14,11 @@ from mixedformula.fitting.sufficient_statistics import SummedEstimates
 from mixedformula.formula.variables import fixed_columns
 from mixedformula.inference.simulation import Simulator, simulator_of
 from mixedformula.inference.test_statistics import chi_square_p
-from mixedformula.models.describe import information_criteria
-from mixedformula.models.fit import MerMod
-from mixedformula.models.replicates import failures, simulated
 from mixedformula.report import Table
 from mixedformula.report.anova import AnovaTable
+from mixedformula.results.describe import information_criteria
+from mixedformula.results.fit import MerMod
+from mixedformula.results.replicates import failures, simulated
 
 _REFITTED = "refitting model(s) with ML (instead of REML)"
 

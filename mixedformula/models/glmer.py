@@ -7,7 +7,7 @@ from mixedformula._arguments import refuse_unknown
 from mixedformula.families import Family
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import GlmerControl
-from mixedformula.models.generalized_fit import GlmerMod
+from mixedformula.results.generalized_fit import GlmerMod
 
 
 def glmer(

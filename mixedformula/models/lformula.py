@@ -10,9 +10,9 @@ from mixedformula._arguments import refuse_unknown
 from mixedformula.fitting.call import DESIGN_KEYWORDS
 from mixedformula.formula import Design, build_design
 from mixedformula.inference.matrices import random_matrix
-from mixedformula.models.extract import column_names, fixed_matrix
 from mixedformula.report.guidance import Guided
 from mixedformula.report.layout import printable
+from mixedformula.results.extract import column_names, fixed_matrix
 
 
 class ModelDesign(Guided):

@@ -6,7 +6,7 @@ from typing import Any
 from mixedformula._arguments import refuse_unknown
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import LmerControl
-from mixedformula.models.linear_fit import LmerMod
+from mixedformula.results.linear_fit import LmerMod
 
 
 def lmer(

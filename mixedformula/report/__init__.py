@@ -1,7 +1,7 @@
 """R's tables, as text and in notebooks. There are no statistics here."""
 
-from mixedformula.report.effects import GroupTables, RandomEffects, TermCovariance, VarCorr
-from mixedformula.report.fit import FitDescription, Summary, fit_blocks, fit_text
+from mixedformula.report.random_effects import GroupTables, RandomEffects, TermCovariance, VarCorr
+from mixedformula.report.summary import FitDescription, Summary, fit_blocks, fit_text
 from mixedformula.report.table import NamedTable, Table
 
 __all__ = [

@@ -10,8 +10,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import mixedformula as mf
-from mixedformula.models.habits import FIT_HABITS
 from mixedformula.report.guidance import Guided
+from mixedformula.results.habits import FIT_HABITS
 
 
 def subclasses(kind):

@@ -25,13 +25,13 @@ from mixedformula.formula.matrix import independent_columns
 from mixedformula.formula.syntax.bars import read_bar
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.tree import bare
-from mixedformula.models.linear_fit import LmerMod
 from mixedformula.models.lmer import lmer
 from mixedformula.models.mixedlm.params import covariance_root
 from mixedformula.models.mixedlm.translation import Part, Translation
-from mixedformula.models.summed_fit import SummedLmerMod
 from mixedformula.optimize.problem import Check
 from mixedformula.optimize.search import Record
+from mixedformula.results.fit_without_rows import SummedLmerMod
+from mixedformula.results.linear_fit import LmerMod
 
 # statsmodels fits models that have as many effects as rows.
 CONTROL = LmerControl(check_nobs_vs_nlev="warning", check_nobs_vs_nRE="warning")

@@ -14,13 +14,13 @@ from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula.data import column_names, float_array, is_table, snapshot
-from mixedformula.models.linear_fit import LmerMod
 from mixedformula.models.mixedlm.arrays import rows_by_group
 from mixedformula.models.mixedlm.bridge import Bridge
 from mixedformula.models.mixedlm.formulas import frame_of
 from mixedformula.models.mixedlm.params import MixedLMParams
 from mixedformula.models.mixedlm.scale_free import ScaleFree
 from mixedformula.report.mixedlm import MixedLMSummary
+from mixedformula.results.linear_fit import LmerMod
 
 # Numbers with None among them come as objects, which would be read as labels.
 

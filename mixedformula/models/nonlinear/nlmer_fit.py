@@ -14,8 +14,6 @@ from mixedformula.fitting.control import LmerControl
 from mixedformula.formula import Design
 from mixedformula.inference.explained import UndefinedError
 from mixedformula.inference.test_statistics import joint_tests
-from mixedformula.models.describe import description
-from mixedformula.models.inferential import Inferential
 from mixedformula.models.nonlinear.curve_prediction import NonlinearPrediction
 from mixedformula.models.nonlinear.first_values import split_start
 from mixedformula.models.nonlinear.linearized import NonlinearEstimates
@@ -23,6 +21,8 @@ from mixedformula.models.nonlinear.stages import estimate_nonlinear
 from mixedformula.models.nonlinear.three_part_formula import NonlinearFormula, build_nonlinear
 from mixedformula.report import FitDescription, Table
 from mixedformula.report.anova import AnovaTable
+from mixedformula.results.describe import description
+from mixedformula.results.inferential import Inferential
 
 
 class NonlinearCall(Call):

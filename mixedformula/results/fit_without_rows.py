@@ -16,8 +16,7 @@ from mixedformula.fitting.notices import announce, warn_if_stopped
 from mixedformula.fitting.sufficient_statistics import SummedEstimates
 from mixedformula.formula import Design
 from mixedformula.formula.data import is_dask
-from mixedformula.models.dask_frames import estimate_partitioned, reading_of
-from mixedformula.models.linear_fit import LmerMod
+from mixedformula.partitioned.dask_frames import estimate_partitioned, reading_of
 from mixedformula.partitioned.residuals import (
     Solution,
     lazy_series,
@@ -25,6 +24,7 @@ from mixedformula.partitioned.residuals import (
     quartiles_and_squares,
 )
 from mixedformula.partitioned.sums import Task
+from mixedformula.results.linear_fit import LmerMod
 
 
 class SummedLmerMod(LmerMod):

@@ -10,10 +10,10 @@ from mixedformula._arguments import flag, probability
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.diagnostics import cooks_distances, studentized_residuals
 from mixedformula.inference.uncertainty import leverages
-from mixedformula.models.fit import Kind
-from mixedformula.models.influence import Influence, influence
-from mixedformula.models.predictive import Predictive
-from mixedformula.models.tidy import glance, tidy
+from mixedformula.results.fit import Kind
+from mixedformula.results.influence import Influence, influence
+from mixedformula.results.predictive import Predictive
+from mixedformula.results.tidy import glance, tidy
 
 
 class Diagnostic(Predictive[Kind]):
@@ -76,7 +76,7 @@ class Diagnostic(Predictive[Kind]):
         -------
         Figure
         """
-        from mixedformula.models.plotting import plot
+        from mixedformula.results.plotting import plot
 
         return plot(self, kind, ax, options)
 
@@ -137,6 +137,6 @@ class Diagnostic(Predictive[Kind]):
         ...     mf.load(f"{folder}/oats.mf").nobs()
         72
         """
-        from mixedformula.models.saving import save
+        from mixedformula.results.saving.writing import save
 
         save(self, path, columns)

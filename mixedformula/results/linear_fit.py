@@ -21,10 +21,10 @@ from mixedformula.formula.data import is_dask
 from mixedformula.inference.robust import ClusterRobust
 from mixedformula.inference.test_statistics import t_tests
 from mixedformula.inference.wald import Asymptotic, KenwardRoger, Method, Satterthwaite
-from mixedformula.models.deletions import Step, drop_random, eliminate
-from mixedformula.models.describe import description
-from mixedformula.models.inferential import Inferential
 from mixedformula.report import FitDescription, Table
+from mixedformula.results.deletions import Step, drop_random, eliminate
+from mixedformula.results.describe import description
+from mixedformula.results.inferential import Inferential
 
 _METHODS: dict[str, Callable[[LinearEstimates], Method]] = {
     "Satterthwaite": Satterthwaite,
@@ -42,7 +42,7 @@ class LmerMod(Inferential[LinearEstimates]):
     @classmethod
     def _fit(cls, call: Call, design: Design | None = None, like: Any = None) -> Any:
         if is_dask(call.data):
-            from mixedformula.models.summed_fit import SummedLmerMod
+            from mixedformula.results.fit_without_rows import SummedLmerMod
 
             return SummedLmerMod._fit(call)
         return super()._fit(call, design, like)

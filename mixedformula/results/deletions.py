@@ -13,9 +13,9 @@ from mixedformula.formula.syntax.reductions import (
     written,
 )
 from mixedformula.inference.test_statistics import chi_square_p, joint_tests
-from mixedformula.models.fit import MerMod
 from mixedformula.report import Table
 from mixedformula.report.anova import AnovaTable
+from mixedformula.results.fit import MerMod
 
 
 def _without(fit: MerMod[Any], k: int) -> Any:

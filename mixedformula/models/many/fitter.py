@@ -23,7 +23,7 @@ from mixedformula.formula import Design
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import Name
 from mixedformula.inference.conditional_modes import term_names
-from mixedformula.models.linear_fit import LmerMod
+from mixedformula.results.linear_fit import LmerMod
 
 # Fewer responses than this are fitted faster one by one.
 _LEAST_IN_A_BATCH = 3

@@ -15,9 +15,9 @@ from mixedformula.formula.data import read_column
 from mixedformula.formula.data.values import as_factor, label_name
 from mixedformula.inference.diagnostics import deletion_distances
 from mixedformula.inference.parameters import parameters, values_of
-from mixedformula.models.fit import MerMod
-from mixedformula.models.replicates import failures
 from mixedformula.report import Table
+from mixedformula.results.fit import MerMod
+from mixedformula.results.replicates import failures
 
 
 class Influence(Table):

@@ -11,10 +11,10 @@ from mixedformula.fitting.generalized import estimate_generalized
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.inference.diagnostics import pearson_statistic
 from mixedformula.inference.test_statistics import chi_square_p
-from mixedformula.models.describe import description
-from mixedformula.models.inferential import Inferential
 from mixedformula.report import FitDescription
 from mixedformula.report.dispersion import Overdispersion
+from mixedformula.results.describe import description
+from mixedformula.results.inferential import Inferential
 
 
 class GlmerMod(Inferential[GeneralizedEstimates]):

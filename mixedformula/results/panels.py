@@ -12,8 +12,8 @@ from mixedformula.formula.data import label_index, read_column
 from mixedformula.formula.data.rows import row_numbers
 from mixedformula.formula.data.values import Factor, Value, as_factor, match_labels
 from mixedformula.formula.syntax.tree import Name, walk
-from mixedformula.models.influence import grouping_of
 from mixedformula.report.plots.scatter import Trace, panels
+from mixedformula.results.influence import grouping_of
 
 _MOST_PANELS, _MOST_CURVES, _POINTS = 24, 6, 60
 

@@ -17,9 +17,9 @@ from mixedformula.formula.data import finite_array
 from mixedformula.formula.syntax.model_formula import formula_for
 from mixedformula.formula.variables import every_level
 from mixedformula.formula.without_rows import Digest
-from mixedformula.models.summed_fit import SummedLmerMod
 from mixedformula.partitioned.learning import Reading
 from mixedformula.partitioned.sums import sample_design
+from mixedformula.results.fit_without_rows import SummedLmerMod
 
 
 def _shaped(given: Any, *shape: int) -> Floats:

@@ -16,9 +16,9 @@ from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula.data.values import label_names
 from mixedformula.inference.conditional_modes import by_group, conditional_sds, theta_names
 from mixedformula.inference.matrices import augmented_factor, augmented_products
-from mixedformula.models.panels import panel_plot
 from mixedformula.report.plots import criterion, scatter
 from mixedformula.report.plots.estimates import intervals
+from mixedformula.results.panels import panel_plot
 
 _ELSEWHERE = {"emmeans": "emmeans(...)", "profile": "profile()", "influence": "influence(...)"}
 

@@ -10,7 +10,7 @@ from mixedformula.errors import MixedFormulaError
 from mixedformula.formula.data import is_dask
 from mixedformula.formula.newdata import select_columns
 from mixedformula.inference.prediction import Prediction
-from mixedformula.models.fit import Kind, MerMod
+from mixedformula.results.fit import Kind, MerMod
 
 
 class Predictive(MerMod[Kind]):
@@ -98,7 +98,7 @@ class Predictive(MerMod[Kind]):
     def _predict_lazily(
         self, frame: Any, options: dict[str, Any], choose: Callable[[Any], Any] | None
     ) -> Any:
-        from mixedformula.models.lazy import predict_lazily
+        from mixedformula.partitioned.lazy import predict_lazily
 
         select_columns(self._estimates.design, options["re_form"])  # so that a mistake shows now
         return predict_lazily(self, frame, options, choose)

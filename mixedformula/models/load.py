@@ -11,16 +11,16 @@ from mixedformula.errors import MixedFormulaError, quietly
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.optimum import Known
 from mixedformula.formula.evaluation.polynomials import recurrence_only
-from mixedformula.models.fit import MerMod
-from mixedformula.models.generalized_fit import GlmerMod
-from mixedformula.models.linear_fit import LmerMod
-from mixedformula.models.loading_sums import from_sums
 from mixedformula.models.nonlinear.nlmer_fit import NlmerMod
-from mixedformula.models.saved_arguments import restored_arguments
-from mixedformula.models.saved_data import decode_table, widened
-from mixedformula.models.summed_fit import SummedLmerMod
 from mixedformula.optimize.problem import Check
 from mixedformula.optimize.search import Record
+from mixedformula.results.fit import MerMod
+from mixedformula.results.fit_without_rows import SummedLmerMod
+from mixedformula.results.generalized_fit import GlmerMod
+from mixedformula.results.linear_fit import LmerMod
+from mixedformula.results.saving.arguments import restored_arguments
+from mixedformula.results.saving.data import decode_table, widened
+from mixedformula.results.saving.statistics import from_sums
 from mixedformula.storage.archive import UnreadableError, reading
 from mixedformula.storage.files import file_path
 from mixedformula.storage.values import decode

@@ -11,9 +11,9 @@ from mixedformula._numbers import format_numbers
 from mixedformula._types import Floats
 from mixedformula.report.abbreviate import abbreviate
 from mixedformula.report.coefficients import coefficient_lines, rounded, zapsmall
-from mixedformula.report.effects import VarCorr, variance_frame, variance_lines
 from mixedformula.report.layout import WIDTH, escaped, filled, matrix_lines, printable, vector_lines
 from mixedformula.report.markup import Block, notebook, one_row
+from mixedformula.report.random_effects import VarCorr, variance_frame, variance_lines
 from mixedformula.report.table import Table
 
 _DIGITS = 4

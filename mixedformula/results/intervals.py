@@ -13,9 +13,9 @@ from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.parameters import parameters, values_of
 from mixedformula.inference.profile_warnings import warn_of_doubts
 from mixedformula.inference.profiles import Profile, profiles
-from mixedformula.models.bootstrap import bootstrap, interval_table
-from mixedformula.models.fit import MerMod
 from mixedformula.report import Table
+from mixedformula.results.bootstrap import bootstrap, interval_table
+from mixedformula.results.fit import MerMod
 
 # A table of profiles goes this far, in steps of about this size.
 _REACH, _STRIDE = 3.5, 0.4

@@ -23,14 +23,14 @@ from mixedformula.fitting.optimum import Known, new_response
 from mixedformula.fitting.singular import TOLERANCE, collapses
 from mixedformula.formula import Design
 from mixedformula.inference import conditional_modes as effects
-from mixedformula.models.allfit import AllFit, fit_with_each
-from mixedformula.models.describe import information_criteria, variance_components
-from mixedformula.models.extract import extract
-from mixedformula.models.habits import FIT_HABITS
 from mixedformula.report.convergence import Convergence
 from mixedformula.report.guidance import Guided
 from mixedformula.report.markup import notebook
 from mixedformula.report.pca import PrincipalComponents
+from mixedformula.results.allfit import AllFit, fit_with_each
+from mixedformula.results.describe import information_criteria, variance_components
+from mixedformula.results.extract import extract
+from mixedformula.results.habits import FIT_HABITS
 
 Kind = TypeVar("Kind", bound=Estimates)
 

@@ -24,9 +24,9 @@ from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.model_formula import formula_for
 from mixedformula.formula.syntax.tree import Call as FunctionCall
 from mixedformula.formula.syntax.tree import walk
-from mixedformula.models.saved_data import UsedColumns, names_in, same_values, used_columns
 from mixedformula.partitioned.learning import Reading
 from mixedformula.partitioned.sums import sample_design
+from mixedformula.results.saving.data import UsedColumns, names_in, same_values, used_columns
 
 _BY_ROW = ("weights", "offset", "subset")
 

@@ -15,11 +15,11 @@ from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.linear import is_linear
 from mixedformula.formula.data import doubles
 from mixedformula.inference.simulation import Simulator, simulator_of
-from mixedformula.models.fit import MerMod
-from mixedformula.models.replicates import failures, simulated
 from mixedformula.report import Table
 from mixedformula.report.anova import IntervalTable
 from mixedformula.report.layout import frame_lines
+from mixedformula.results.fit import MerMod
+from mixedformula.results.replicates import failures, simulated
 
 
 def interval_table(ends: Any, names: Any, level: float) -> IntervalTable:

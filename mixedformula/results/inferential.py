@@ -16,15 +16,15 @@ from mixedformula.inference.explained import Shares, UndefinedError, shares
 from mixedformula.inference.simulation import simulator_of
 from mixedformula.inference.test_statistics import t_tests
 from mixedformula.inference.wald import Asymptotic, Method
-from mixedformula.models.bootstrap import Bootstrap, bootstrap
-from mixedformula.models.contests import contrast_tests, term_tests
-from mixedformula.models.deletions import drop_by_f, drop_fixed
-from mixedformula.models.diagnostic import Diagnostic
-from mixedformula.models.fit import Kind
-from mixedformula.models.intervals import Profiles, chosen, intervals
-from mixedformula.models.means import MarginalMeans, means_of
 from mixedformula.report import FitDescription, Table
-from mixedformula.report.explained import ICC, R2
+from mixedformula.report.variance_shares import ICC, R2
+from mixedformula.results.bootstrap import Bootstrap, bootstrap
+from mixedformula.results.deletions import drop_by_f, drop_fixed
+from mixedformula.results.diagnostic import Diagnostic
+from mixedformula.results.fit import Kind
+from mixedformula.results.fixed_effect_tests import contrast_tests, term_tests
+from mixedformula.results.intervals import Profiles, chosen, intervals
+from mixedformula.results.marginal_means import MarginalMeans, means_of
 
 
 class Inferential(Diagnostic[Kind]):

@@ -12,11 +12,11 @@ from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.sufficient_statistics import SummedEstimates
 from mixedformula.formula.without_rows import RowlessDesign
-from mixedformula.models.fit import MerMod
-from mixedformula.models.loading import read_fit
-from mixedformula.models.saved_arguments import arguments_to_save
-from mixedformula.models.saved_data import encode_table, used_columns
-from mixedformula.models.saved_for_sharing import Source, without_unused_data
+from mixedformula.models.load import read_fit
+from mixedformula.results.fit import MerMod
+from mixedformula.results.saving.arguments import arguments_to_save
+from mixedformula.results.saving.data import encode_table, used_columns
+from mixedformula.results.saving.sharing import Source, without_unused_data
 from mixedformula.storage.archive import UnreadableError, Writer
 from mixedformula.storage.files import file_path, replacing
 from mixedformula.storage.values import encode

@@ -10,10 +10,10 @@ import pandas as pd
 from mixedformula._types import Floats
 from mixedformula.errors import FitError
 from mixedformula.inference.test_statistics import two_sided
-from mixedformula.models.linear_fit import LmerMod
-from mixedformula.models.many.fitting import Model, Part
+from mixedformula.models.many.fitter import Model, Part
 from mixedformula.report import Table
 from mixedformula.report.layout import frame_lines
+from mixedformula.results.linear_fit import LmerMod
 
 _SHOWN = 6
 

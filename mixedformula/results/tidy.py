@@ -12,11 +12,11 @@ from mixedformula._arguments import count, fit_names, option
 from mixedformula._numbers import format_numbers
 from mixedformula.errors import MixedFormulaError
 from mixedformula.inference.test_statistics import critical
-from mixedformula.models.fit import MerMod
 from mixedformula.report import Table
 from mixedformula.report.anova import FrameTable
 from mixedformula.report.coefficients import stars
 from mixedformula.report.markup import as_numbers
+from mixedformula.results.fit import MerMod
 
 _COLUMNS = "effect group level term estimate std.error statistic df p.value conf.low conf.high"
 

@@ -22,8 +22,8 @@ from mixedformula.formula.data.values import Numbers
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.tree import Name, walk
 from mixedformula.models.lmer import lmer
-from mixedformula.models.many.fitting import Fitter, Model, Part, fit_part
-from mixedformula.models.many.results import LmerMany
+from mixedformula.models.many.fitter import Fitter, Model, Part, fit_part
+from mixedformula.models.many.many_fits import LmerMany
 
 # Responses in one task, where they are fitted one by one.
 _TASK = 25

@@ -1,0 +1,1 @@
+"""The fit classes, and the tables and plots that their methods return."""
