@@ -29,8 +29,8 @@ if _TYPE_CHECKING:
     from mixedformula.models.mixedlm.model import MixedLM
     from mixedformula.models.mixedlm.params import MixedLMParams
     from mixedformula.models.nonlinear.nlmer import nlmer
+    from mixedformula.models.side_by_side import side_by_side
     from mixedformula.models.simulate import simulate
-    from mixedformula.results.tidy import side_by_side
 
 __all__ = [
     "ConvergenceWarning",
@@ -82,7 +82,7 @@ _HOMES = {
     "lmer_many": "models.many.lmer_many",
     "load": "models.load",
     "nlmer": "models.nonlinear.nlmer",
-    "side_by_side": "results.tidy",
+    "side_by_side": "models.side_by_side",
     "simulate": "models.simulate",
 }
 

@@ -22,7 +22,7 @@ from mixedformula.fitting.notices import announce, warn_if_stopped
 from mixedformula.fitting.optimum import Known, new_response
 from mixedformula.fitting.singular import TOLERANCE, collapses
 from mixedformula.formula import Design
-from mixedformula.inference import conditional_modes as effects
+from mixedformula.inference import conditional_modes
 from mixedformula.report.convergence import Convergence
 from mixedformula.report.guidance import Guided
 from mixedformula.report.markup import notebook
@@ -143,16 +143,16 @@ class MerMod(Guided, ABC, Generic[Kind]):
     def ranef(self) -> report.RandomEffects:
         """Return the conditional modes, by group; ``.to_frame()`` adds their conditional SDs."""
         estimates = self._estimates
-        modes = effects.by_group(estimates.design, estimates.effects)
-        return report.RandomEffects(modes, partial(effects.conditional_sds, estimates))
+        modes = conditional_modes.by_group(estimates.design, estimates.effects)
+        return report.RandomEffects(modes, partial(conditional_modes.conditional_sds, estimates))
 
     def coef(self) -> report.GroupTables:
         """Return the fixed plus the random effects for each level, by group."""
-        return report.GroupTables(effects.coefficients(self._estimates))
+        return report.GroupTables(conditional_modes.coefficients(self._estimates))
 
     def rePCA(self) -> PrincipalComponents:
         """Return the principal components of each grouping factor's relative covariance."""
-        return PrincipalComponents(effects.principal_components(self._estimates))
+        return PrincipalComponents(conditional_modes.principal_components(self._estimates))
 
     def sigma(self) -> float:
         """Return the residual standard deviation, or 1 for a family that has none."""

@@ -24,7 +24,7 @@ from mixedformula.errors import DataError, FormulaError
 from mixedformula.formula.data import Table, as_series
 from mixedformula.formula.data.decimals import is_narrow, shortest_decimals
 from mixedformula.formula.data.values import match_labels
-from mixedformula.models.mixedlm import formulaic_notation as extensions
+from mixedformula.models.mixedlm import formulaic_notation
 
 # The functions whose value for a row depends on the other rows.
 _LEARNING = {"bs", "cr", "cc", "te", "center", "standardize", "scale"}
@@ -146,7 +146,7 @@ class Expression:
         for name in quoted:
             call = f"Q({name.strip('`')!r})"
             text = name.strip("`") if text == call else text.replace(call, name)
-        code = extensions.restated(code)
+        code = formulaic_notation.restated(code)
         return cls(text, code, columns, column, is_coded, lists_levels, is_plain, learns)
 
     def factor(self) -> Any:
@@ -191,7 +191,7 @@ def _formulaic_terms(text: str, table: Table) -> _Terms:
             return part
         return replace(part, code=f"_formulaic_number({part.code})")
 
-    terms = extensions.expanded_terms(text)
+    terms = formulaic_notation.expanded_terms(text)
     return [(multiplier, [expression(*part) for part in term]) for multiplier, term in terms]
 
 
@@ -349,7 +349,7 @@ class Matrix:
 
         if self._design is None:
             is_extended = any("_formulaic_" in part.code for part in self.side.expressions)
-            functions = extensions.functions() if is_extended else {}
+            functions = formulaic_notation.functions() if is_extended else {}
             names = patsy.EvalEnvironment([{"np": np, **functions}])
             with _computing(self.side):
                 self._design = patsy.incr_dbuilder(
