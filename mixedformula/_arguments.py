@@ -146,7 +146,7 @@ def fraction(name: str, value: Any) -> float:
     raise MixedFormulaError(f"{name} must be a number from 0 to 1, not {shown(value)}.")
 
 
-def streams(seed: Any, count: int) -> list[np.random.SeedSequence]:
+def replicate_seeds(seed: Any, count: int) -> list[np.random.SeedSequence]:
     """A seed for each replicate, so that none depends on how the others are shared out."""
     if isinstance(seed, np.random.Generator):
         seed = int(seed.integers(2**63))

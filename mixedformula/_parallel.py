@@ -66,7 +66,7 @@ def _start_method_left_open(n_jobs: Any) -> Iterator[None]:
             multiprocessing.set_start_method(None, force=True)
 
 
-def spread(
+def run_tasks(
     tasks: Iterable[tuple[Callable[[], Any], int]], total: int, n_jobs: Any, title: str | bool
 ) -> list[Any]:
     """Run tasks, each with its share of a progress bar's total; a `title` of False hides that."""
@@ -97,4 +97,4 @@ def replicate(
     size = max(min(_MOST_IN_A_BATCH, len(seeds) // 16 + 1), least)
     batches = (seeds[start : start + size] for start in range(0, len(seeds), size))
     tasks = ((partial(task, batch), len(batch)) for batch in batches)
-    return [result for batch in spread(tasks, len(seeds), n_jobs, title) for result in batch]
+    return [result for batch in run_tasks(tasks, len(seeds), n_jobs, title) for result in batch]

@@ -12,7 +12,7 @@ from scipy.linalg import helmert
 
 from mixedformula._types import Floats
 from mixedformula.engine.crossproducts import Gram
-from mixedformula.engine.effects import Terms
+from mixedformula.engine.effects import TermLayout
 from mixedformula.engine.other_minima import LevelSums, Minima, Suggestion
 
 # The most effects for which crossed or nested factors are treated as one dense matrix.
@@ -46,8 +46,8 @@ class Solutions:
     """
 
     value: Floats
-    slope: Floats
-    bend: Floats
+    covariance_gradient: Floats
+    covariance_hessian: Floats
     inverse: Floats
     products: Floats
 
@@ -55,7 +55,7 @@ class Solutions:
 class BatchCriterion:
     """For one grouping factor, level by level; or for a few effects of any kind, densely."""
 
-    def __init__(self, terms: Terms, gram: Gram, ZtX: Floats, rows: int, reml: bool) -> None:
+    def __init__(self, terms: TermLayout, gram: Gram, ZtX: Floats, rows: int, reml: bool) -> None:
         self.blocks, self.ZtX, self.reml = terms.blocks, ZtX, reml
         self.order, self.nu = terms.structure.size, rows - reml * ZtX.shape[1]
         # Each column's weight in the criterion's second derivative.
@@ -108,7 +108,7 @@ class BatchCriterion:
         """At (R, D, D) roots of the template, for responses with some `condensed` sums."""
         with np.errstate(all="ignore"):
             solve = self._by_level if len(self.blocks) == 1 else self._dense
-            log_det, inverse, scores, trace, bend = solve(roots, Zty)
+            log_det, inverse, scores, trace, covariance_hessian = solve(roots, Zty)
             count, size = len(roots), len(self.weights)
             products = np.zeros((count, self.order, self.order, size, size))
             for block, own in zip(self.blocks, scores, strict=True):
@@ -116,11 +116,19 @@ class BatchCriterion:
                 moments = (flat @ flat.swapaxes(1, 2)).reshape(count, block.width, size, -1, size)
                 products[:, block.place, block.place] = moments.swapaxes(2, 3)
             value = log_det - 2 * np.log(np.einsum("rii->ri", inverse)) @ self.weights
-        slope = trace - np.einsum("rabii,i->rab", products, self.weights)
+        covariance_gradient = trace - np.einsum("rabii,i->rab", products, self.weights)
         flat = products.reshape(count, self.order**2, -1)
         pairs = np.maximum(self.weights, self.weights[:, None]).ravel()
-        bend = bend.reshape(count, self.order**2, -1) - (flat * pairs) @ flat.swapaxes(1, 2)
-        return Solutions(value, slope, bend, inverse, flat.reshape(count, -1, size, size))
+        covariance_hessian = covariance_hessian.reshape(count, self.order**2, -1) - (
+            flat * pairs
+        ) @ flat.swapaxes(1, 2)
+        return Solutions(
+            value,
+            covariance_gradient,
+            covariance_hessian,
+            inverse,
+            flat.reshape(count, -1, size, size),
+        )
 
     def suggestions(self, roots: Floats, Zty: Floats) -> list[Suggestion]:
         """Test the minima of responses with the (R, q) sums Z'Wy for others that may be lower."""
@@ -138,7 +146,7 @@ class BatchCriterion:
             random_scores=np.sqrt(self.nu) * np.hstack(scores).T,
             fixed_scores=np.zeros((p, count)),
             roots=roots,
-            gradients=self.evaluate(roots, Zty).slope,
+            gradients=self.evaluate(roots, Zty).covariance_gradient,
             df=self.nu,
         )
         return minima.suggestions()
@@ -169,7 +177,7 @@ class BatchCriterion:
         other = (
             np.einsum("rakm,rbkm->rabm", scores * (2 * self.weights[:, None]), scores) - marginal
         )
-        bend = (other * self.counts).reshape(count, d * d, m) @ marginal.reshape(
+        covariance_hessian = (other * self.counts).reshape(count, d * d, m) @ marginal.reshape(
             count, d * d, m
         ).swapaxes(1, 2)
         return (
@@ -177,7 +185,7 @@ class BatchCriterion:
             inverse,
             [scores * roots_of],
             marginal @ self.counts,
-            bend.reshape(count, d, d, d, d).swapaxes(2, 3),
+            covariance_hessian.reshape(count, d, d, d, d).swapaxes(2, 3),
         )
 
     def _dense(
@@ -210,12 +218,12 @@ class BatchCriterion:
         inverse = self._inverse(explained[:, q:, q:])
         scores, marginal = both[:, :, q:] @ inverse, both[:, :, :q]
         other = (scores * (2 * self.weights)) @ scores.swapaxes(1, 2) - marginal
-        trace, bend = np.zeros((count, order, order)), np.zeros((count, *[order] * 4))
+        trace, covariance_hessian = np.zeros((count, order, order)), np.zeros((count, *[order] * 4))
         for a in self.blocks:
             for b in self.blocks:
                 shape = (count, a.width, a.levels, b.width, b.levels)
                 left, right = (own[:, a.span, b.span].reshape(shape) for own in (other, marginal))
-                bend[:, a.place, a.place, b.place, b.place] = np.einsum(
+                covariance_hessian[:, a.place, a.place, b.place, b.place] = np.einsum(
                     "rimkn,rjmln->rijkl", left, right
                 )
                 if a is b:
@@ -224,4 +232,4 @@ class BatchCriterion:
             scores[:, b.span].reshape(count, b.width, b.levels, -1).swapaxes(2, 3)
             for b in self.blocks
         ]
-        return log_det, inverse, by_block, trace, bend
+        return log_det, inverse, by_block, trace, covariance_hessian

@@ -10,8 +10,8 @@ from mixedformula.batch.batch_criterion import BatchCriterion, Solutions
 from mixedformula.batch.charts import Charts
 from mixedformula.engine.pls import LinearCriterion
 from mixedformula.optimize.newton import is_closing_in
-from mixedformula.optimize.problem import Check
-from mixedformula.optimize.search import ROUGH, Record, Settings
+from mixedformula.optimize.problem import OptimalityCheck
+from mixedformula.optimize.search import ROUGH, OptimizerSummary, SearchSettings
 from mixedformula.optimize.starts import NEAR, SHARP, affordable_starts, random_starts, sized_starts
 
 _MOST_ITERATIONS = 100
@@ -23,9 +23,9 @@ def quadratic_models(charts: Charts, at: Solutions) -> tuple[Floats, Floats, Flo
     count, size = moves.shape[:2]
     half = moves @ charts.roots.swapaxes(1, 2)[:, None]
     directions = (half + half.swapaxes(2, 3)).reshape(count, size, -1)
-    gradient = (directions @ at.slope.reshape(count, -1, 1))[:, :, 0]
-    bent = (at.slope[:, None] @ moves).reshape(count, size, -1)
-    hessian = directions @ at.bend @ directions.swapaxes(1, 2)
+    gradient = (directions @ at.covariance_gradient.reshape(count, -1, 1))[:, :, 0]
+    bent = (at.covariance_gradient[:, None] @ moves).reshape(count, size, -1)
+    hessian = directions @ at.covariance_hessian @ directions.swapaxes(1, 2)
     return (
         moves,
         directions,
@@ -68,12 +68,14 @@ class Ends:
     value: Floats
     facts: Floats
 
-    def record(self, row: int) -> Record:
+    def record(self, row: int) -> OptimizerSummary:
         """That of one response."""
         remaining, gradient, curvature, *counts = self.facts[row].tolist()
         iterations, evaluations, starts = map(int, counts)
-        check = Check(remaining, gradient, curvature)
-        return Record("newton", "no step can gain more", iterations, evaluations, starts, check)
+        check = OptimalityCheck(remaining, gradient, curvature)
+        return OptimizerSummary(
+            "newton", "no step can gain more", iterations, evaluations, starts, check
+        )
 
     def adopt(self, rows: Ints, other: "Ends", margin: float) -> None:
         """Take the ends that are lower by a margin."""
@@ -167,7 +169,7 @@ def minimize_many(
     all_sums: Floats,
     Zty: Floats,
     starts: Charts,
-    settings: Settings,
+    settings: SearchSettings,
     flops: float,
 ) -> Ends:
     """Search for each response, from the starts of one fit whose evaluations cost `flops`.
@@ -187,7 +189,7 @@ def minimize_many(
                 restart(rows[start.responses], Charts.around(joint, start.covariances))
 
     inside = (ends.charts.spreads >= NEAR * starts.resolutions).all(axis=1)
-    settled = inside & (ends.facts[:, _CURVATURE] > SHARP) & (not joint.entangled)
+    settled = inside & (ends.facts[:, _CURVATURE] > SHARP) & (not joint.has_competing_effects)
     rows = np.flatnonzero(~settled | bool(settings.n_starts))
     first, first_values = ends.charts.take(rows), ends.value.copy()
     follow_suggestions(np.flatnonzero(np.isfinite(ends.value)))

@@ -6,7 +6,7 @@ from mixedformula._types import Floats
 from mixedformula.batch.batch_criterion import Solutions
 from mixedformula.batch.batch_search import quadratic_models
 from mixedformula.batch.charts import Charts
-from mixedformula.engine.effects import Terms
+from mixedformula.engine.effects import TermLayout
 
 
 def satterthwaite(charts: Charts, at: Solutions, halves: Floats, nu: float) -> Floats:
@@ -24,7 +24,7 @@ def satterthwaite(charts: Charts, at: Solutions, halves: Floats, nu: float) -> F
     )
 
 
-def relative_covariances(terms: Terms, charts: Charts) -> list[Floats]:
+def relative_covariances(terms: TermLayout, charts: Charts) -> list[Floats]:
     """Each term's, in the data's units, shape (R, d, d)."""
     pairs = zip(terms.whitenings, terms.structure.places, strict=True)
     roots = [whitening @ charts.roots[:, place, place] for whitening, place in pairs]

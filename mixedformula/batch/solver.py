@@ -8,14 +8,14 @@ from mixedformula._types import Bools, Floats
 from mixedformula.batch.batch_criterion import MOST_DENSE, BatchCriterion
 from mixedformula.batch.batch_search import Ends, minimize_many
 from mixedformula.batch.charts import Charts
-from mixedformula.engine.conditioning import triangle, triangular_inverse
-from mixedformula.engine.effects import Effects
+from mixedformula.engine.conditioning import qr_triangle, triangular_inverse
+from mixedformula.engine.effects import RandomMatrix
 from mixedformula.engine.pls import RandomSystem, evaluation_flops
 from mixedformula.engine.start import MomentStart
 from mixedformula.fitting.call import Call
-from mixedformula.fitting.control import LmerControl, control_of, settings
+from mixedformula.fitting.control import LmerControl, control_of, search_settings
 from mixedformula.fitting.linear import is_restricted
-from mixedformula.fitting.optimum import Known
+from mixedformula.fitting.optimum import SavedOptimum
 from mixedformula.formula import Design
 
 _MOST_COLUMNS = 6
@@ -29,7 +29,7 @@ def can_batch(call: Call, system: RandomSystem) -> bool:
     default = (
         control.optimizer == "newton" and not control.maxfun and call.keywords["start"] is None
     )
-    plain = all(own.signless for own in terms.structure.structures) and not terms.collinear
+    plain = all(own.is_sign_free for own in terms.structure.structures) and not terms.collinear
     small = terms.structure.size <= _MOST_COLUMNS and (
         len(terms.blocks) == 1 or terms.size <= MOST_DENSE
     )
@@ -49,21 +49,25 @@ class Solved:
     scale: Floats
     Zty: Floats
 
-    def known(self, row: int, system: RandomSystem) -> Known | None:
+    def known(self, row: int, system: RandomSystem) -> SavedOptimum | None:
         """One optimum, for a fit to take."""
         if not self.usable[row]:
             return None
-        return Known(system.terms.to_user(self.ends.charts.theta(row)), self.ends.record(row))
+        return SavedOptimum(
+            system.terms.to_user(self.ends.charts.theta(row)), self.ends.record(row)
+        )
 
 
 class Batch:
     """What the responses of one design share; `size` of them make a good batch."""
 
-    def __init__(self, call: Call, design: Design, system: RandomSystem, effects: Effects) -> None:
+    def __init__(
+        self, call: Call, design: Design, system: RandomSystem, effects: RandomMatrix
+    ) -> None:
         self.design, self.system, self.effects = design, system, effects
-        self.settings = settings(control_of(call.keywords["control"], LmerControl))
+        self.settings = search_settings(control_of(call.keywords["control"], LmerControl))
         self.weights = np.ones(design.nobs) if design.weights is None else design.weights
-        self.upper = triangle([design.X], design.weights)
+        self.upper = qr_triangle([design.X], design.weights)
         self.basis = design.X @ triangular_inverse(self.upper)
         ZtX = effects.transpose @ (self.basis * self.weights[:, None])
         reml = is_restricted(call, design)

@@ -75,7 +75,7 @@ class Groups:
 
 
 @dataclass(frozen=True)
-class Model:
+class WeightedRegression:
     """The rows, with H = Z'WZ, b = Z'Wy and y'Wy."""
 
     Z: Any
@@ -86,7 +86,7 @@ class Model:
     squares: float
 
     @classmethod
-    def of(cls, Z: Any, W_hat: Any, y: Any) -> "Model":
+    def of(cls, Z: Any, W_hat: Any, y: Any) -> "WeightedRegression":
         """Check the arguments, and multiply them out."""
         Z = finite_array("Z", Z, 2, keep_sparse=True)
         weights, y = vector("W_hat", W_hat, Z.shape[0], "positive"), vector("y", y, Z.shape[0])

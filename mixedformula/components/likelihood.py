@@ -12,8 +12,8 @@ from scipy.linalg import solve_triangular
 from mixedformula._arguments import count, flag, positive
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
-from mixedformula.components.inputs import Groups, Model, vector
-from mixedformula.components.linalg import Factor, plus_diagonal, warn_of_ridge
+from mixedformula.components.inputs import Groups, WeightedRegression, vector
+from mixedformula.components.linalg import SymmetricFactor, plus_diagonal, warn_of_ridge
 from mixedformula.errors import ConvergenceWarning, warn
 
 
@@ -42,7 +42,7 @@ class Iterations:
 class _Point:
     """The model at some variances, through I + S H S with S their roots, which holds at zero."""
 
-    def __init__(self, model: Model, groups: Groups, variances: Floats) -> None:
+    def __init__(self, model: WeightedRegression, groups: Groups, variances: Floats) -> None:
         self.model, self.variances = model, variances
         self.roots = roots = np.sqrt(variances)[groups.ids]
         if isinstance(model.H, np.ndarray):
@@ -51,7 +51,7 @@ class _Point:
             scaled.flat[:: len(roots) + 1] += 1
         else:
             scaled = plus_diagonal(sparse.diags(roots) @ model.H @ sparse.diags(roots), 1.0)
-        self.factor = Factor(scaled, "I + SHS")
+        self.factor = SymmetricFactor(scaled, "I + SHS")
         self.effects = roots * self.factor.solve(roots * model.b)
         self.value = float(self.factor.log_det + model.squares - model.b @ self.effects)
         self.ridge = self.factor.ridge
@@ -94,7 +94,9 @@ class _RootPoint:
         return self.y @ self.Z, np.einsum("ij,ij->j", self.Z, self.Z)
 
 
-def _course(model: Model, path: list[tuple[Floats, float, float]], converged: bool) -> Iterations:
+def _course(
+    model: WeightedRegression, path: list[tuple[Floats, float, float]], converged: bool
+) -> Iterations:
     constant = len(model.y) * np.log(2 * np.pi) - np.log(model.weights).sum()
     trace, values, ridges = map(np.array, zip(*path, strict=True))
     warn_of_ridge("I + SHS", ridges.max())
@@ -102,7 +104,7 @@ def _course(model: Model, path: list[tuple[Floats, float, float]], converged: bo
 
 
 def expectation_maximization(
-    model: Model, groups: Groups, start: Floats, tol: Any, maxit: Any, floor: Any
+    model: WeightedRegression, groups: Groups, start: Floats, tol: Any, maxit: Any, floor: Any
 ) -> Iterations:
     """Each step sets a variance to the conditional mean square of its effects."""
     tol, maxit, floor = positive("tol", tol), count("maxit", maxit), positive("floor", floor)
@@ -135,7 +137,9 @@ def _newton_step(point: _Point | _RootPoint, groups: Groups) -> tuple[Floats, fl
         free &= ~held
 
 
-def maximum(model: Model, groups: Groups, start: Floats | None, tol: Any, maxit: Any) -> Iterations:
+def maximum(
+    model: WeightedRegression, groups: Groups, start: Floats | None, tol: Any, maxit: Any
+) -> Iterations:
     """Newton's method; a step stops at the first variance that reaches zero."""
     tol, maxit = positive("tol", tol), count("maxit", maxit)
     if start is None:
@@ -210,7 +214,7 @@ def est_em_ml(
     course : Iterations
         With `full_output`: it has ``trace``, ``loglik``, ``converged`` and ``ridge``.
     """
-    model = Model.of(Z, W_hat, y)
+    model = WeightedRegression.of(Z, W_hat, y)
     groups = Groups.of(group_id, len(model.b), m=m)
     start = vector("C_init", C_init, len(groups.sizes))
     with one_blas_thread():
@@ -246,7 +250,7 @@ def est_ml(
     course : Iterations
         With `full_output`.
     """
-    model = Model.of(Z, W_hat, y)
+    model = WeightedRegression.of(Z, W_hat, y)
     groups = Groups.of(group_id, len(model.b))
     start = None if C_init is None else vector("C_init", C_init, len(groups.sizes), "non-negative")
     with one_blas_thread():

@@ -51,7 +51,7 @@ def warn_of_ridge(name: str, ridge: float) -> None:
         )
 
 
-class Factor:
+class SymmetricFactor:
     """A factored matrix; `ridge` is what had to be added to its diagonal."""
 
     def __init__(self, matrix: Any, name: str = "H") -> None:
@@ -84,7 +84,7 @@ class Factor:
             return None
         return self.lu.U.diagonal()[self.lu.perm_c]
 
-    def reported(self, name: str) -> "Factor":
+    def reported(self, name: str) -> "SymmetricFactor":
         """Warn of a ridge."""
         warn_of_ridge(name, self.ridge)
         return self
@@ -137,7 +137,7 @@ def solve_H(H: Any, b: Any) -> Floats:
     ndarray of shape (q,)
     """
     H = symmetric("H", H)
-    return Factor(H).reported("H").solve(vector("b", b, H.shape[0]))
+    return SymmetricFactor(H).reported("H").solve(vector("b", b, H.shape[0]))
 
 
 def diag_of_Hinv(H: Any, *, probes: int | None = None, seed: Any = 0) -> Floats:
@@ -157,7 +157,7 @@ def diag_of_Hinv(H: Any, *, probes: int | None = None, seed: Any = 0) -> Floats:
     -------
     ndarray of shape (q,)
     """
-    factor = Factor(symmetric("H", H)).reported("H")
+    factor = SymmetricFactor(symmetric("H", H)).reported("H")
     if probes is None and factor.exact:
         return factor.inverse_diagonal()
     probes = PROBES if probes is None else count("probes", probes)

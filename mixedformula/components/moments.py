@@ -7,12 +7,12 @@ from scipy import sparse
 
 from mixedformula._machine import large_call
 from mixedformula._types import Floats
-from mixedformula.components.inputs import Groups, Model, symmetric, vector
-from mixedformula.components.linalg import Factor, cut
+from mixedformula.components.inputs import Groups, WeightedRegression, symmetric, vector
+from mixedformula.components.linalg import SymmetricFactor, cut
 from mixedformula.errors import DataError
 
 
-def least_squares(model: Model) -> Factor:
+def least_squares(model: WeightedRegression) -> SymmetricFactor:
     """The factor of H, for a design that can have one."""
     rows, columns = model.Z.shape
     if columns > rows:
@@ -20,7 +20,7 @@ def least_squares(model: Model) -> Factor:
             f"Z has more columns (q = {columns}) than rows (n = {rows}), so least squares has no "
             "one solution. Use a ridge or likelihood estimator."
         )
-    return Factor(model.H, "Z'WZ").reported("Z'WZ")
+    return SymmetricFactor(model.H, "Z'WZ").reported("Z'WZ")
 
 
 def eigen(matrix: Any) -> tuple[Floats, Floats]:
@@ -45,7 +45,7 @@ def est_u_hat(Z: Any, W_hat: Any, y: Any) -> tuple[Floats, Any]:
     H : ndarray of shape (q, q)
         Z'WZ; it is sparse if Z is and q is above 2,000.
     """
-    model = Model.of(Z, W_hat, y)
+    model = WeightedRegression.of(Z, W_hat, y)
     return least_squares(model).solve(model.b), model.H
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from mixedformula._arguments import count, flag, option
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
-from mixedformula.components.inputs import Groups, Model, gram, symmetric, vector
-from mixedformula.components.linalg import Factor, plus_diagonal
+from mixedformula.components.inputs import Groups, WeightedRegression, gram, symmetric, vector
+from mixedformula.components.linalg import SymmetricFactor, plus_diagonal
 from mixedformula.errors import DataError
 from mixedformula.formula.data import finite_array
 
@@ -18,12 +18,12 @@ from mixedformula.formula.data import finite_array
 _SHARES = np.logspace(-8, 4, 25)
 
 
-def penalized(model: Model, groups: Groups, lambdas: Floats) -> Any:
+def penalized(model: WeightedRegression, groups: Groups, lambdas: Floats) -> Any:
     """H + D."""
     return plus_diagonal(model.H, (lambdas / groups.sizes)[groups.ids])
 
 
-def sampling_variances(factor: Factor, middle: Any) -> Floats:
+def sampling_variances(factor: SymmetricFactor, middle: Any) -> Floats:
     """The diagonal of the sandwich with the factor's inverse on both sides."""
     return factor.diagonal_of(lambda columns: factor.solve(middle @ factor.solve(columns)))
 
@@ -48,11 +48,11 @@ def est_fixedridge_u(
     H_lambda : ndarray or sparse matrix of shape (q, q)
         Z'WZ, with lambda over m added to its diagonal.
     """
-    model = Model.of(Z, W_hat, y)
+    model = WeightedRegression.of(Z, W_hat, y)
     groups = Groups.of(group_id, len(model.b), m=m)
     lambdas = vector("lambda_group", lambda_group, len(groups.sizes), "non-negative")
     matrix = penalized(model, groups, lambdas)
-    return Factor(matrix, "H_lambda").reported("H_lambda").solve(model.b), matrix
+    return SymmetricFactor(matrix, "H_lambda").reported("H_lambda").solve(model.b), matrix
 
 
 def est_fixedridge_C(u_FR: Any, group_id: Any, L: int) -> Floats:
@@ -119,13 +119,15 @@ def est_fixedridge_C_adj(
         if Z.shape[1] != len(effects):
             raise DataError(f"Z has {Z.shape[1]} columns, but u_FR has {len(effects)} values.")
         middle = gram(Z, weights**2 * variances)
-    factor = Factor(symmetric("H_lambda", H_lambda, len(effects)), "H_lambda").reported("H_lambda")
+    factor = SymmetricFactor(symmetric("H_lambda", H_lambda, len(effects)), "H_lambda").reported(
+        "H_lambda"
+    )
     return groups.mean(effects**2 - sampling_variances(factor, middle))
 
 
-def _generalized(model: Model, groups: Groups) -> Callable[[Floats], float]:
+def _generalized(model: WeightedRegression, groups: Groups) -> Callable[[Floats], float]:
     def error(lambdas: Floats) -> float:
-        factor = Factor(penalized(model, groups, lambdas))
+        factor = SymmetricFactor(penalized(model, groups, lambdas))
         misfit = model.y - model.Z @ factor.solve(model.b)
         used = factor.order - lambdas @ groups.mean(factor.inverse_diagonal())
         left = len(model.y) - used
@@ -134,17 +136,22 @@ def _generalized(model: Model, groups: Groups) -> Callable[[Floats], float]:
     return error
 
 
-def _held_out(model: Model, groups: Groups, folds: int, seed: Any) -> Callable[[Floats], float]:
+def _held_out(
+    model: WeightedRegression, groups: Groups, folds: int, seed: Any
+) -> Callable[[Floats], float]:
     fold = np.random.default_rng(seed).permutation(len(model.y)) % folds
     parts = [
-        (Model.of(model.Z[fold != k], model.weights[fold != k], model.y[fold != k]), fold == k)
+        (
+            WeightedRegression.of(model.Z[fold != k], model.weights[fold != k], model.y[fold != k]),
+            fold == k,
+        )
         for k in range(folds)
     ]
 
     def error(lambdas: Floats) -> float:
         misfit = np.empty(len(model.y))
         for rest, own in parts:
-            effects = Factor(penalized(rest, groups, lambdas)).solve(rest.b)
+            effects = SymmetricFactor(penalized(rest, groups, lambdas)).solve(rest.b)
             misfit[own] = (model.y - model.Z @ effects)[own]
         return float(model.weights @ misfit**2)
 
@@ -152,7 +159,12 @@ def _held_out(model: Model, groups: Groups, folds: int, seed: Any) -> Callable[[
 
 
 def tuned(
-    model: Model, groups: Groups, method: str, grid: Any = None, folds: Any = 5, seed: Any = 0
+    model: WeightedRegression,
+    groups: Groups,
+    method: str,
+    grid: Any = None,
+    folds: Any = 5,
+    seed: Any = 0,
 ) -> Floats:
     """The best place common to all groups' grids, and then steps of one group at a time."""
     if option("method", method, ("gcv", "cv")) == "gcv":
@@ -213,6 +225,6 @@ def tune_lambda(
     ndarray of shape (L,)
         Penalties from which no one group's next value lowers the error.
     """
-    model = Model.of(Z, W_hat, y)
+    model = WeightedRegression.of(Z, W_hat, y)
     with one_blas_thread():
         return tuned(model, Groups.of(group_id, len(model.b)), method, grid, folds, seed)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import count, flag, generator, option, positive, streams
+from mixedformula._arguments import count, flag, generator, option, positive, replicate_seeds
 from mixedformula._parallel import replicate
 from mixedformula._types import Floats
-from mixedformula.components.inputs import Groups, Model, make_weights, signed, vector
+from mixedformula.components.inputs import Groups, WeightedRegression, make_weights, signed, vector
 from mixedformula.components.table import METHODS, Estimators, chosen_methods
 from mixedformula.errors import DataError
 from mixedformula.formula.data import finite_array
@@ -171,7 +171,7 @@ def study(
     truth = np.arange(1, len(sizes) + 1) / 10 if C is None else C
     truth = vector("C", truth, len(sizes), "non-negative")
     groups = Groups.of(np.repeat(np.arange(len(sizes)), sizes), sum(sizes))
-    first, *seeds = streams(seed, 1 + count("replicates", replicates, 2))
+    first, *seeds = replicate_seeds(seed, 1 + count("replicates", replicates, 2))
     factors, names = make_factors(F, T), chosen_methods(methods)
     dfs = None if K is None else vector("K", [K, K] if np.ndim(K) == 0 else K, 2, "positive")
     Z = make_design(factors[0].size, sum(sizes), kappa, spacing=spacing, anchor=anchor, seed=first)
@@ -204,7 +204,9 @@ class _Replicates:
         if self.dfs is not None:
             noisy = zip(self.factors, self.dfs, strict=True)
             weights = make_weights(*(make_surrogate(P, df, seed=rng) for P, df in noisy))
-        each = Estimators(Model.of(self.Z, weights, y), self.groups, self.tau, self.lambdas)
+        each = Estimators(
+            WeightedRegression.of(self.Z, weights, y), self.groups, self.tau, self.lambdas
+        )
         return {name: each.row(name) for name in self.methods}
 
 

@@ -10,9 +10,9 @@ import pandas as pd
 from mixedformula._arguments import fraction, option, positive, spelled
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
-from mixedformula.components.inputs import Groups, Model, vector
+from mixedformula.components.inputs import Groups, WeightedRegression, vector
 from mixedformula.components.likelihood import Iterations, expectation_maximization, maximum
-from mixedformula.components.linalg import Factor, cut
+from mixedformula.components.linalg import SymmetricFactor, cut
 from mixedformula.components.moments import eigen, least_squares
 from mixedformula.components.ridge import penalized, sampling_variances, tuned
 from mixedformula.errors import MixedFormulaError
@@ -32,7 +32,7 @@ class Estimators:
 
     def __init__(
         self,
-        model: Model,
+        model: WeightedRegression,
         groups: Groups,
         tau: float,
         lambdas: Any,
@@ -47,18 +47,18 @@ class Estimators:
             raise MixedFormulaError("lambda_group must be 'gcv', 'cv' or a number for each group.")
 
     @cached_property
-    def _plain(self) -> tuple[Factor, Floats]:
+    def _plain(self) -> tuple[SymmetricFactor, Floats]:
         factor = least_squares(self.model)
         return factor, factor.solve(self.model.b) ** 2
 
     @cached_property
-    def _penalized(self) -> tuple[Factor, Floats, Floats]:
+    def _penalized(self) -> tuple[SymmetricFactor, Floats, Floats]:
         model, groups = self.model, self.groups
         if isinstance(self.lambdas, str):
             lambdas = tuned(model, groups, self.lambdas)
         else:
             lambdas = vector("lambda_group", self.lambdas, len(groups.sizes), "non-negative")
-        factor = Factor(penalized(model, groups, lambdas), "H_lambda").reported("H_lambda")
+        factor = SymmetricFactor(penalized(model, groups, lambdas), "H_lambda").reported("H_lambda")
         return factor, factor.solve(model.b) ** 2, lambdas
 
     @cached_property
@@ -141,7 +141,7 @@ def estimate(
         lambda``; ``ridge``, what had to be added to a singular matrix; and ``condition``, that of
         the weighted Z, which is NaN if Z is sparse with q above 2,000.
     """
-    model = Model.of(Z, W_hat, y)
+    model = WeightedRegression.of(Z, W_hat, y)
     groups = Groups.of(group_id, len(model.b))
     each, condition = Estimators(model, groups, tau, lambda_group, tol, maxit, floor), np.nan
     with one_blas_thread():

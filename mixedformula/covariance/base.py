@@ -36,7 +36,7 @@ class Chart(ABC):
         """The derivative of Sigma in each coordinate, shape (k, d, d)."""
 
     @abstractmethod
-    def curvature(self, slope: Floats) -> Floats:
+    def curvature(self, covariance_gradient: Floats) -> Floats:
         """tr(slope @ d2 Sigma) for each pair of coordinates, shape (k, k)."""
 
     @abstractmethod
@@ -51,7 +51,7 @@ class Chart(ABC):
     def snapped(self, threshold: float) -> "Chart":
         """The chart on the boundary, if one is nearer than `threshold`, or else this one."""
 
-    def hides_descent(self) -> bool:
+    def may_hide_descent(self) -> bool:
         """Whether a way down from the origin can escape first and second derivatives."""
         return False
 
@@ -72,7 +72,7 @@ class Structure(ABC):
     size: int
     lower: Floats
     upper: Floats
-    signless: bool
+    is_sign_free: bool
 
     @abstractmethod
     def names(self, columns: Sequence[str]) -> list[str]:

@@ -10,7 +10,7 @@ from mixedformula.covariance.base import Chart, Structure, triangular_root
 from mixedformula.covariance.unstructured import Unstructured
 
 
-class Pinned(Chart):
+class ConstrainedChart(Chart):
     """Another chart with one coordinate held."""
 
     def __init__(self, inner: Chart, held: int) -> None:
@@ -29,9 +29,9 @@ class Pinned(Chart):
         directions = self.inner.directions()
         return directions * self._free(len(directions))[:, None, None]
 
-    def curvature(self, slope: Floats) -> Floats:
+    def curvature(self, covariance_gradient: Floats) -> Floats:
         """Positive along the held coordinate, so that no step is wasted on it."""
-        inner = self.inner.curvature(slope)
+        inner = self.inner.curvature(covariance_gradient)
         free = self._free(len(inner))
         return inner * np.outer(free, free) + np.diag(1 - free)
 
@@ -41,7 +41,7 @@ class Pinned(Chart):
 
     def moved(self, step: Floats) -> Chart:
         """Without the held part of the step."""
-        return Pinned(self.inner.moved(step * self._free(len(step))), self.held)
+        return ConstrainedChart(self.inner.moved(step * self._free(len(step))), self.held)
 
     def snapped(self, threshold: float) -> Chart:
         """A profile needs only the value."""
@@ -66,11 +66,11 @@ class AffineChart(Chart):
         half = self._moves @ self.root.T
         return half + half.transpose(0, 2, 1)
 
-    def curvature(self, slope: Floats) -> Floats:
+    def curvature(self, covariance_gradient: Floats) -> Floats:
         """The product rule, twice."""
         flat = self._moves.reshape(len(self.point), -1)
-        own = 4 * self.squared * np.tensordot(self.basis, slope @ self.root)
-        return 2 * flat @ (slope @ self._moves).reshape(flat.shape).T + np.diag(own)
+        own = 4 * self.squared * np.tensordot(self.basis, covariance_gradient @ self.root)
+        return 2 * flat @ (covariance_gradient @ self._moves).reshape(flat.shape).T + np.diag(own)
 
     def units(self, resolution: float) -> Floats:
         """On the scale of the largest standard deviation."""
@@ -86,7 +86,7 @@ class AffineChart(Chart):
         return self
 
 
-def pinned_chart(
+def constrained_chart(
     structure: Structure,
     theta: Floats,
     whitening: Floats,
@@ -102,11 +102,11 @@ def pinned_chart(
     if not isinstance(structure, Unstructured):
         held = which[0] if which else len(theta) - 1
         moved = theta.copy()
-        if not structure.signless:
+        if not structure.is_sign_free:
             moved[:-1] = moved[:-1].clip(min=floor)
             moved[-1] *= 0.999
         moved[held] = value / whitening[held, held] if which else value
-        return Pinned(structure.chart(moved), held)
+        return ConstrainedChart(structure.chart(moved), held)
     size, (columns, rows) = structure.size, np.triu_indices(structure.size)
     # Turn the whitened axes so that the first ones span the data's columns in question.
     axes, upper = np.linalg.qr(whitening[list(which)].T, mode="complete")
@@ -117,7 +117,7 @@ def pinned_chart(
     point, squared = lower[rows, columns], np.zeros(len(rows), dtype=bool)
     if len(which) == 1:
         point[0] = value / upper[0, 0]
-        return Pinned(AffineChart(basis, squared, point), 0)
+        return ConstrainedChart(AffineChart(basis, squared, point), 0)
     # The second column is `lean` times the first axis plus the second; its length is free.
     lean = upper[0, 1] / upper[1, 1]
     length = np.hypot(lean * lower[0, 0] + lower[1, 0], lower[1, 1])
@@ -127,4 +127,4 @@ def pinned_chart(
         0,
     )
     squared[:2], point[:2] = True, np.sqrt(np.maximum([lower[0, 0], length], floor))
-    return Pinned(AffineChart(basis, squared, point), size)
+    return ConstrainedChart(AffineChart(basis, squared, point), size)

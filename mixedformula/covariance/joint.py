@@ -30,10 +30,10 @@ class JointStructure:
         structures: Sequence[Structure],
         places: Sequence[slice],
         resolutions: Sequence[float],
-        entangled: bool,
+        has_competing_effects: bool,
     ) -> None:
         self.structures, self.places, self.resolutions = structures, places, resolutions
-        self.entangled = entangled
+        self.has_competing_effects = has_competing_effects
         ends = accumulate((len(structure.lower) for structure in structures), initial=0)
         self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.size = sum(structure.size for structure in structures)
@@ -96,12 +96,12 @@ class JointChart:
         """The derivative of the template's Sigma in each coordinate."""
         return self.structure.stack([chart.directions() for chart in self.charts])
 
-    def curvature(self, slope: Floats) -> Floats:
+    def curvature(self, covariance_gradient: Floats) -> Floats:
         """tr(slope @ d2 Sigma), which is block-diagonal over terms."""
         joint = self.structure
         result = np.zeros((len(joint.lower), len(joint.lower)))
         for chart, span, place in zip(self.charts, joint.spans, joint.places, strict=True):
-            result[span, span] = chart.curvature(slope[place, place])
+            result[span, span] = chart.curvature(covariance_gradient[place, place])
         return result
 
     def units(self) -> Floats:
@@ -147,6 +147,6 @@ class JointChart:
         """The least standard deviation along any axis of any term."""
         return min(float(chart.spreads.min()) for chart in self.charts)
 
-    def hides_descent(self) -> bool:
+    def may_hide_descent(self) -> bool:
         """Whether any term's derivatives can miss a way down."""
-        return any(chart.hides_descent() for chart in self.charts)
+        return any(chart.may_hide_descent() for chart in self.charts)

@@ -47,7 +47,7 @@ class Scaled(Structure):
 class Diagonal(Scaled):
     """Uncorrelated effects."""
 
-    signless = True
+    is_sign_free = True
 
     def factor(self, theta: Floats) -> Floats:
         """The standard deviations on a diagonal."""
@@ -89,9 +89,9 @@ class DiagonalChart(Chart):
         """The derivative of Sigma in each SD."""
         return self.structure.jacobian(self.spreads)
 
-    def curvature(self, slope: Floats) -> Floats:
+    def curvature(self, covariance_gradient: Floats) -> Floats:
         """The SDs do not interact."""
-        return np.diag(2 * self.structure.sharing @ np.diagonal(slope))
+        return np.diag(2 * self.structure.sharing @ np.diagonal(covariance_gradient))
 
     def units(self, resolution: float) -> Floats:
         """Each SD moves on its own scale."""
@@ -112,7 +112,7 @@ class DiagonalChart(Chart):
 class Correlated(Scaled):
     """A correlation matrix with one parameter, rho."""
 
-    signless = False
+    is_sign_free = False
 
     def __init__(self, size: int, hom: bool) -> None:
         super().__init__(size, hom)
@@ -145,13 +145,13 @@ class Correlated(Scaled):
         half = self.sharing[:, :, None] * (pattern * sds)
         return np.concatenate([half + half.transpose(0, 2, 1), [first * np.outer(sds, sds)]])
 
-    def curvature(self, theta: Floats, slope: Floats) -> Floats:
+    def curvature(self, theta: Floats, covariance_gradient: Floats) -> Floats:
         """tr(slope @ d2 Sigma) for each pair of elements of theta."""
         sds, (pattern, first, second) = self.sds(theta), self.pattern(theta[-1])
         result = np.empty((len(theta), len(theta)))
-        result[:-1, :-1] = 2 * self.sharing @ (slope * pattern) @ self.sharing.T
-        result[-1, :-1] = result[:-1, -1] = 2 * self.sharing @ (slope * first) @ sds
-        result[-1, -1] = sds @ (slope * second) @ sds
+        result[:-1, :-1] = 2 * self.sharing @ (covariance_gradient * pattern) @ self.sharing.T
+        result[-1, :-1] = result[:-1, -1] = 2 * self.sharing @ (covariance_gradient * first) @ sds
+        result[-1, -1] = sds @ (covariance_gradient * second) @ sds
         return result
 
     def chart(self, theta: Floats) -> Chart:
@@ -234,10 +234,10 @@ class FoldedChart(Chart):
         """The chain rule."""
         return self._first[:, None, None] * self.structure.jacobian(self._theta)
 
-    def curvature(self, slope: Floats) -> Floats:
+    def curvature(self, covariance_gradient: Floats) -> Floats:
         """The chain rule, to second order."""
-        gradient = np.tensordot(self.structure.jacobian(self._theta), slope)
-        inner = self.structure.curvature(self._theta, slope)
+        gradient = np.tensordot(self.structure.jacobian(self._theta), covariance_gradient)
+        inner = self.structure.curvature(self._theta, covariance_gradient)
         return inner * np.outer(self._first, self._first) + np.diag(gradient * self._second)
 
     def units(self, resolution: float) -> Floats:
@@ -261,6 +261,6 @@ class FoldedChart(Chart):
                     theta[-1] = bound if abs(theta[-1] - bound) < 0.01 else theta[-1]
         return self if (theta == self._theta).all() else FoldedChart(self.structure, theta)
 
-    def hides_descent(self) -> bool:
+    def may_hide_descent(self) -> bool:
         """With an SD at zero, its correlations have no derivative, yet they decide the way out."""
         return not self._theta[:-1].all()

@@ -46,9 +46,9 @@ class EigenChart(Chart):
         """The derivative of Sigma in each coordinate."""
         return _directions(self.axes, self.root)
 
-    def curvature(self, slope: Floats) -> Floats:
+    def curvature(self, covariance_gradient: Floats) -> Floats:
         """Only coordinates in one column of the root interact."""
-        rotated = self.axes.T @ slope @ self.axes
+        rotated = self.axes.T @ covariance_gradient @ self.axes
         same_column = self._columns[:, None] == self._columns
         return 2 * rotated[self._rows[:, None], self._rows] * same_column
 
@@ -74,7 +74,7 @@ class EigenChart(Chart):
 class Unstructured(Structure):
     """Any positive semi-definite matrix."""
 
-    signless = True
+    is_sign_free = True
 
     def __init__(self, size: int) -> None:
         self.size = size

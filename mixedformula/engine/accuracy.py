@@ -13,7 +13,7 @@ import numpy as np
 from mixedformula._types import Floats, Ints
 from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.engine.layout import Block
-from mixedformula.engine.pirls import GeneralizedSystem, Weighted
+from mixedformula.engine.pirls import GeneralizedSystem, WeightedProblem
 from mixedformula.engine.quadrature import node_precision, trapezoid_rule
 
 # A conditional variance of this many times the unconditional one shows that curvature has vanished.
@@ -56,7 +56,7 @@ class LaplaceCheck:
         if not (self.system.likelihood.has_plateau and (self.rows.weights < 0).any()):
             return False
         try:
-            factor = Weighted(self.system, self.root, self.rows.weights, joint=False).factor
+            factor = WeightedProblem(self.system, self.root, self.rows.weights, joint=False).factor
         except np.linalg.LinAlgError:
             return True
         conditional = effects.quadratic(factor.trace_and_entries()[1])
@@ -72,12 +72,12 @@ class LaplaceCheck:
         """
         effects, discrepancies = self.system.effects, []
         with np.errstate(all="ignore"):
-            weights_slope = self.rows.weights_slope()
+            weights_derivative = self.rows.weights_derivative()
             for block, codes in zip(effects.blocks, effects.codes, strict=True):
                 error = effective_levels = 0.0
                 for column in self._principal_columns(block):
                     M = 1 + sum_by(codes, column**2 * self.rows.weights, block.levels)
-                    error += self._error_along(codes, column, M, weights_slope)
+                    error += self._error_along(codes, column, M, weights_derivative)
                     # A level counts by the share of its variance that its rows remove.
                     effective_levels += float(np.sum(1 - 1 / M.clip(min=1)))
                 tolerance = max(_ERROR_PER_LEVEL * effective_levels, _LEAST_ERROR)
@@ -90,11 +90,13 @@ class LaplaceCheck:
         for axis in (axes * np.sqrt(variances.clip(min=0))).T:
             yield axis @ self.system.effects.values[block.place]
 
-    def _error_along(self, codes: Ints, column: Floats, M: Floats, weights_slope: Floats) -> float:
+    def _error_along(
+        self, codes: Ints, column: Floats, M: Floats, weights_derivative: Floats
+    ) -> float:
         rows, levels = self.rows, len(M)
         sds = node_precision(M)[0] ** -0.5
         width = column * sds[codes]
-        if not (np.abs(width * weights_slope) > _NEARLY_NORMAL * rows.expected + 1e-100).any():
+        if not (np.abs(width * weights_derivative) > _NEARLY_NORMAL * rows.expected + 1e-100).any():
             return 0.0
         # At its mode a spherical effect equals its level's score.
         modes, integrals = sum_by(codes, column * rows.score, levels), np.zeros(levels)

@@ -16,7 +16,7 @@ from mixedformula._types import Floats
 _CHUNK = 4096
 
 
-def triangle(parts: Sequence[Floats], weights: Floats | None) -> Floats:
+def qr_triangle(parts: Sequence[Floats], weights: Floats | None) -> Floats:
     """The square R, with a non-negative diagonal, of the QR of weighted columns side by side."""
     width = sum(part.shape[1] for part in parts)
     result = np.zeros((width, width))
@@ -62,7 +62,7 @@ class Conditioning:
     @classmethod
     def of(cls, X: Floats, y: Floats, weights: Floats | None) -> "Conditioning":
         """Condition a design."""
-        joint = triangle([X, y[:, None]], weights)
+        joint = qr_triangle([X, y[:, None]], weights)
         upper = joint[:-1, :-1]
         coefficients = triangular_inverse(upper) @ joint[:-1, -1]
         return cls(upper, coefficients, float(joint[-1, -1]), float(np.hypot.reduce(joint[:, -1])))

@@ -9,7 +9,7 @@ from scipy import sparse
 from mixedformula._types import Floats, Ints
 from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.engine.conditioning import Conditioning
-from mixedformula.engine.effects import Effects
+from mixedformula.engine.effects import RandomMatrix
 from mixedformula.engine.layout import Block
 
 # A matrix that is this small, or this full, multiplies faster when dense.
@@ -26,12 +26,12 @@ class Gram:
     entries: Floats
 
     @classmethod
-    def of(cls, effects: Effects, weights: Floats | None) -> "Gram":
+    def of(cls, effects: RandomMatrix, weights: Floats | None) -> "Gram":
         """Sum over the rows."""
         return cls(effects.size, *effects.entries(), effects.gram(weights))
 
     @classmethod
-    def of_part(cls, effects: Effects, weights: Floats | None) -> "Gram":
+    def of_part(cls, effects: RandomMatrix, weights: Floats | None) -> "Gram":
         """The same for rows that may lack levels: only the pairs that they have are entries."""
         whole, seen = cls.of(effects, weights), effects.entries_with_rows()
         return cls(whole.order, whole.rows[seen], whole.columns[seen], whole.entries[seen])
@@ -110,7 +110,7 @@ class CrossProducts:
     @classmethod
     def of(
         cls,
-        effects: Effects,
+        effects: RandomMatrix,
         X: Floats,
         y: Floats,
         weights: Floats | None,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from mixedformula._types import Floats
-from mixedformula.engine.likelihood import Likelihood, Rows
+from mixedformula.engine.likelihood import Likelihood, RowDerivatives
 from mixedformula.engine.links import Log, MeanLink, Power
 
 # From this shape on, Stirling's series is exact to rounding, and log-gamma differences are not.
@@ -21,23 +21,25 @@ class MeanLikelihood(Likelihood):
         """Without weights or dispersion; NaN for a mean outside the range."""
 
     @abstractmethod
-    def variance_slopes(self, mean: Floats, phi: float) -> tuple[Floats | float, Floats | float]:
+    def variance_derivatives(
+        self, mean: Floats, phi: float
+    ) -> tuple[Floats | float, Floats | float]:
         """The variance function's first two derivatives."""
 
-    def at(self, eta: Floats, phi: float) -> Rows:
+    def at(self, eta: Floats, phi: float) -> RowDerivatives:
         """The chain rule through the link."""
         assert isinstance(self.link, MeanLink)
         mean = self.link.mean(eta)
         first, second, third = self.link.slopes(eta, mean)
         precision = self.weights * np.exp(-phi) if self.dispersed else self.weights
-        variance, (v1, v2) = self.variance(mean, phi), self.variance_slopes(mean, phi)
+        variance, (v1, v2) = self.variance(mean, phi), self.variance_derivatives(mean, phi)
         scale, growth, residual = precision / variance, v1 * first / variance, self.y - mean
         k = scale * first
         k1 = scale * second - k * growth
         expected = first * k
         observed = expected - residual * k1
 
-        def weights_slope() -> Floats:
+        def weights_derivative() -> Floats:
             slope = second * k + first * k1
             if not self.dispersed:
                 return slope
@@ -47,7 +49,9 @@ class MeanLikelihood(Likelihood):
 
         deviance = precision * self.unit_deviance(mean, phi)
         weights = observed if self.dispersed else expected
-        return Rows(deviance, residual * k, observed, expected, weights, weights_slope)
+        return RowDerivatives(
+            deviance, residual * k, observed, expected, weights, weights_derivative
+        )
 
 
 def _relative_entropy(y: Floats, mean: Floats) -> Floats:
@@ -58,7 +62,7 @@ def _relative_entropy(y: Floats, mean: Floats) -> Floats:
 class PoissonLikelihood(MeanLikelihood):
     """Counts."""
 
-    def at(self, eta: Floats, phi: float) -> Rows:
+    def at(self, eta: Floats, phi: float) -> RowDerivatives:
         """With the canonical link there is little to do."""
         if not isinstance(self.link, Log):
             return super().at(eta, phi)
@@ -66,7 +70,7 @@ class PoissonLikelihood(MeanLikelihood):
         weights = self.weights * mean
         deviance = self.weights * self.unit_deviance(mean, phi)
         score = self.weights * self.y - weights
-        return Rows(deviance, score, weights, weights, weights, lambda: weights)
+        return RowDerivatives(deviance, score, weights, weights, weights, lambda: weights)
 
     def unit_deviance(self, mean: Floats, phi: float) -> Floats:
         """Twice the divergence."""
@@ -85,7 +89,9 @@ class PoissonLikelihood(MeanLikelihood):
         """The mean."""
         return mean
 
-    def variance_slopes(self, mean: Floats, phi: float) -> tuple[Floats | float, Floats | float]:
+    def variance_derivatives(
+        self, mean: Floats, phi: float
+    ) -> tuple[Floats | float, Floats | float]:
         """Constants."""
         return 1.0, 0.0
 
@@ -93,7 +99,7 @@ class PoissonLikelihood(MeanLikelihood):
 class NegativeBinomialLikelihood(PoissonLikelihood):
     """Overdispersed counts; every formula stays accurate on the way to the Poisson limit."""
 
-    def at(self, eta: Floats, phi: float) -> Rows:
+    def at(self, eta: Floats, phi: float) -> RowDerivatives:
         """No link is canonical."""
         return MeanLikelihood.at(self, eta, phi)
 
@@ -123,11 +129,15 @@ class NegativeBinomialLikelihood(PoissonLikelihood):
         """Quadratic in the mean."""
         return mean + mean**2 * np.exp(-phi)
 
-    def variance_slopes(self, mean: Floats, phi: float) -> tuple[Floats | float, Floats | float]:
+    def variance_derivatives(
+        self, mean: Floats, phi: float
+    ) -> tuple[Floats | float, Floats | float]:
         """Of that quadratic."""
         return 1 + 2 * mean * np.exp(-phi), 2 * np.exp(-phi)
 
-    def phi_slopes(self, eta: Floats, rows: Rows, phi: float) -> tuple[Floats, Floats | float]:
+    def phi_derivatives(
+        self, eta: Floats, rows: RowDerivatives, phi: float
+    ) -> tuple[Floats, Floats | float]:
         """The shape acts through the variance function."""
         mean, shape = self.link.mean(eta), np.exp(phi)
         relative = (self.y - mean) / (mean + shape)
@@ -149,7 +159,7 @@ class Dispersed(MeanLikelihood):
         return exponent not in {0: (1,), 2: (-1, 0), 3: (-2, -1)}[self.power]
 
     @abstractmethod
-    def constant_slopes(self, phi: float) -> Floats:
+    def constant_derivatives(self, phi: float) -> Floats:
         """The derivative in phi of each row's share of the constant."""
 
     def first_means(self) -> Floats:
@@ -160,14 +170,18 @@ class Dispersed(MeanLikelihood):
         """The power."""
         return mean**self.power
 
-    def variance_slopes(self, mean: Floats, phi: float) -> tuple[Floats | float, Floats | float]:
+    def variance_derivatives(
+        self, mean: Floats, phi: float
+    ) -> tuple[Floats | float, Floats | float]:
         """Of that power."""
         p = self.power
         return (p * mean ** (p - 1), p * (p - 1) * mean ** (p - 2)) if p else (0.0, 0.0)
 
-    def phi_slopes(self, eta: Floats, rows: Rows, phi: float) -> tuple[Floats, Floats | float]:
+    def phi_derivatives(
+        self, eta: Floats, rows: RowDerivatives, phi: float
+    ) -> tuple[Floats, Floats | float]:
         """The dispersion divides the deviance."""
-        return self.constant_slopes(phi) - rows.deviance, -1.0
+        return self.constant_derivatives(phi) - rows.deviance, -1.0
 
 
 class GaussianLikelihood(Dispersed):
@@ -188,7 +202,7 @@ class GaussianLikelihood(Dispersed):
         """The normalizing constants."""
         return float(np.sum(np.log(2 * np.pi / self.weights) + phi))
 
-    def constant_slopes(self, phi: float) -> Floats:
+    def constant_derivatives(self, phi: float) -> Floats:
         """One for each row."""
         return np.ones(len(self.y))
 
@@ -225,7 +239,7 @@ class GammaLikelihood(Dispersed):
         """The saturated model."""
         return 2 * float(self.weights @ (np.log(self.y) - self._normalizer(phi)[0]))
 
-    def constant_slopes(self, phi: float) -> Floats:
+    def constant_derivatives(self, phi: float) -> Floats:
         """The same for every row."""
         return -2 * self.weights * self._normalizer(phi)[1]
 
@@ -243,6 +257,6 @@ class InverseGaussianLikelihood(Dispersed):
         """The normalizing constants."""
         return float(self.weights @ (np.log(2 * np.pi) + phi + 3 * np.log(self.y)))
 
-    def constant_slopes(self, phi: float) -> Floats:
+    def constant_derivatives(self, phi: float) -> Floats:
         """Each row's weight."""
         return self.weights

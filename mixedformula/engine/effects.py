@@ -13,12 +13,12 @@ from mixedformula._types import Bools, Floats, Ints
 from mixedformula.covariance import JointStructure, Structure
 from mixedformula.covariance.unstructured import Unstructured
 from mixedformula.engine.cholesky.kernels import sum_by
-from mixedformula.engine.conditioning import triangle
+from mixedformula.engine.conditioning import qr_triangle
 from mixedformula.engine.layout import Block, apply_template, lay_out
 
 
 @dataclass(frozen=True)
-class Term:
+class EngineTerm:
     """One random-effects term: `values` is (n, d), and `codes` gives each row's level."""
 
     group: str
@@ -29,7 +29,7 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Meeting:
+class LevelPairs:
     """The pairs of levels of two blocks (or of one) that share a row.
 
     `of_row` gives each row's pair; `left` and `right` give each pair's levels.
@@ -42,13 +42,13 @@ class Meeting:
     of_row: Ints
 
 
-class Terms:
+class TermLayout:
     """How terms map to blocks and to the whitened scale; it holds no rows.
 
     Given their number of `rows`, the terms' values need only have the rows' cross-products.
     """
 
-    def __init__(self, terms: Sequence[Term], weights: Floats | None, rows: int = 0) -> None:
+    def __init__(self, terms: Sequence[EngineTerm], weights: Floats | None, rows: int = 0) -> None:
         rows = rows or len(terms[0].codes)
         groups: dict[str, list[int]] = {}
         for k, term in enumerate(terms):
@@ -68,7 +68,7 @@ class Terms:
                 self.block_of[k] = block
                 places[k] = slice(corner, corner + terms[k].structure.size)
                 corner = places[k].stop
-        moments = [triangle([term.values], weights) / np.sqrt(rows) for term in terms]
+        moments = [qr_triangle([term.values], weights) / np.sqrt(rows) for term in terms]
         self.whitenings = [t.structure.whitening(m) for t, m in zip(terms, moments, strict=True)]
         self.collinear = [k for k, t in enumerate(terms) if not t.structure.identified(moments[k])]
         resolutions = [(term.levels / rows) ** 0.5 for term in terms]
@@ -76,22 +76,26 @@ class Terms:
             rows * (m @ w).T @ (m @ w) for m, w in zip(moments, self.whitenings, strict=True)
         ]
         # Columns that share an SD, but not a scale, each call for a different one.
-        entangled = any(own.diagonal().max() > 4 * own.diagonal().min() for own in self.squares)
-        entangled |= any(self._entangled(terms, own, weights) for own in self.members)
+        has_competing_effects = any(
+            own.diagonal().max() > 4 * own.diagonal().min() for own in self.squares
+        )
+        has_competing_effects |= any(self._entangled(terms, own, weights) for own in self.members)
         self.structure = JointStructure(
-            [term.structure for term in terms], places, resolutions, entangled
+            [term.structure for term in terms], places, resolutions, has_competing_effects
         )
 
-    def _entangled(self, terms: Sequence[Term], own: list[int], weights: Floats | None) -> bool:
+    def _entangled(
+        self, terms: Sequence[EngineTerm], own: list[int], weights: Floats | None
+    ) -> bool:
         """Whether a block has nearly collinear columns that whitening could not separate."""
         first = terms[own[0]].structure
         if len(own) == 1 and (first.size == 1 or isinstance(first, Unstructured)):
             return False
-        upper = triangle([terms[k].values for k in own], weights)
+        upper = qr_triangle([terms[k].values for k in own], weights)
         upper /= np.linalg.norm(upper, axis=0).clip(min=1e-300)
         return bool(np.linalg.svd(upper, compute_uv=False)[-1] ** 2 < 0.1)
 
-    def own_columns(self, k: int) -> slice:
+    def columns_in_block(self, k: int) -> slice:
         """Term k's columns within its block."""
         place, corner = self.structure.places[k], self.block_of[k].place.start
         return slice(place.start - corner, place.stop - corner)
@@ -111,15 +115,17 @@ class Terms:
         """
         effects = apply_template(self.blocks, np.diag(1.0 * root.any(axis=1)), effects)
         return [
-            (whitening @ self.block_of[k].of(effects)[self.own_columns(k)]).T
+            (whitening @ self.block_of[k].of(effects)[self.columns_in_block(k)]).T
             for k, whitening in enumerate(self.whitenings)
         ]
 
-    def white_effects(self, effects: list[Floats]) -> Floats:
+    def whitened_effects(self, effects: list[Floats]) -> Floats:
         """The inverse of `user_effects`."""
         result = np.zeros(self.size)
         for k, (whitening, own) in enumerate(zip(self.whitenings, effects, strict=True)):
-            self.block_of[k].of(result)[self.own_columns(k)] = np.linalg.solve(whitening, own.T)
+            self.block_of[k].of(result)[self.columns_in_block(k)] = np.linalg.solve(
+                whitening, own.T
+            )
         return result
 
     def spherical(self, factors: list[Floats], effects: list[Floats]) -> list[Floats]:
@@ -130,10 +136,10 @@ class Terms:
         ]
 
 
-class Effects:
+class RandomMatrix:
     """Z on the whitened scale, and its products."""
 
-    def __init__(self, layout: Terms, terms: Sequence[Term]) -> None:
+    def __init__(self, layout: TermLayout, terms: Sequence[EngineTerm]) -> None:
         self.blocks, self.size = layout.blocks, layout.size
         self.codes = [terms[own[0]].codes for own in layout.members]
         self.rows = len(self.codes[0])
@@ -144,30 +150,30 @@ class Effects:
             np.dot(whitening.T, term.values.T, out=self.values[place])
 
     @cached_property
-    def meetings(self) -> list[Meeting]:
+    def level_pairs(self) -> list[LevelPairs]:
         """The pairs of levels at which Z'Z can be nonzero."""
         pairs = combinations_with_replacement(range(len(self.blocks)), 2)
         return [self._meeting(first, second) for first, second in pairs]
 
-    def forget_meetings(self) -> None:
+    def forget_level_pairs(self) -> None:
         """Free them, where no more weights will come."""
         vars(self).pop("meetings", None)
 
-    def _meeting(self, first: int, second: int) -> Meeting:
+    def _meeting(self, first: int, second: int) -> LevelPairs:
         left, right = self.codes[first], self.codes[second]
         count, other = self.blocks[first].levels, self.blocks[second].levels
         if first == second:
-            return Meeting(first, second, np.arange(count), np.arange(count), left)
+            return LevelPairs(first, second, np.arange(count), np.arange(count), left)
         parent = np.zeros(count, dtype=right.dtype)
         parent[left] = right
         if (parent[left] == right).all():
-            return Meeting(first, second, np.arange(count), parent, left)
+            return LevelPairs(first, second, np.arange(count), parent, left)
         keys, of_row = np.unique(left.astype(np.int64) * other + right, return_inverse=True)
-        return Meeting(first, second, keys // other, keys % other, of_row)
+        return LevelPairs(first, second, keys // other, keys % other, of_row)
 
-    def _column_pairs(self) -> Iterator[tuple[Meeting, int, int]]:
+    def _column_pairs(self) -> Iterator[tuple[LevelPairs, int, int]]:
         """Each meeting with two template columns; within a block, each pair once."""
-        for meeting in self.meetings:
+        for meeting in self.level_pairs:
             first, second = self.blocks[meeting.first].place, self.blocks[meeting.second].place
             for a in range(first.start, first.stop):
                 for b in range(max(a, second.start), second.stop):
@@ -205,7 +211,7 @@ class Effects:
 
     def within_levels(self, weights: Floats) -> list[Floats]:
         """Return, for each block, the part of Z'WZ within each of its levels, shape (d, d, m)."""
-        parts = []
+        parts: list[Floats] = []
         for block, codes in zip(self.blocks, self.codes, strict=True):
             columns = self.values[block.place]
             part = np.empty((block.width, block.width, block.levels))
@@ -251,7 +257,7 @@ class Effects:
         """The transpose of `by_row`."""
         return sum_by(self._places.ravel(), amounts.ravel(), self.size)
 
-    def with_values(self, values: Floats) -> "Effects":
+    def with_values(self, values: Floats) -> "RandomMatrix":
         """The same levels, with other (D, n) values."""
         other = copy(self)
         other.values = values

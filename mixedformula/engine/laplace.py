@@ -12,7 +12,7 @@ from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
 from mixedformula.engine.layout import spread_along, sum_of_products
 from mixedformula.engine.other_minima import Minima
-from mixedformula.engine.pirls import GeneralizedSystem, Pirls, Weighted
+from mixedformula.engine.pirls import GeneralizedSystem, Pirls, WeightedProblem
 
 
 class LaplaceCriterion:
@@ -26,7 +26,7 @@ class LaplaceCriterion:
     beta, eta : ndarray
         A start: coefficients in the system's basis, and a predictor inside the family's range.
     phi : float
-        Its value, unless `free_phi`.
+        Its value, unless `phi_is_estimated`.
     """
 
     start_sizes: tuple[float, ...] = (10.0, 0.1)
@@ -39,17 +39,17 @@ class LaplaceCriterion:
         eta: Floats,
         phi: float,
         *,
-        free_phi: bool,
+        phi_is_estimated: bool,
         joint: bool = False,
     ) -> None:
         self.system, self.structure = system, structure
-        self.phi, self.free_phi, self.joint = phi, free_phi, joint
+        self.phi, self.phi_is_estimated, self.joint = phi, phi_is_estimated, joint
         self.beta, self.eta, self.best = beta, eta, np.inf
-        self.free_units: Floats = np.ones(len(self.free(beta, phi)))
+        self.unbounded_units: Floats = np.ones(len(self.unbounded(beta, phi)))
 
-    def free(self, beta: Floats, phi: float) -> Floats:
+    def unbounded(self, beta: Floats, phi: float) -> Floats:
         """The vector of free parameters."""
-        return np.concatenate([beta[: 0 if self.joint else None], [phi] * self.free_phi])
+        return np.concatenate([beta[: 0 if self.joint else None], [phi] * self.phi_is_estimated])
 
     @property
     def flops(self) -> float:
@@ -57,11 +57,13 @@ class LaplaceCriterion:
         rows, columns = self.system.X.shape
         return 4 * (self.system.plan.flops + 1e7) + 1000.0 * rows * (10 + columns)
 
-    def evaluate(self, root: Floats, free: Floats) -> "LaplaceSolution":
+    def evaluate(self, root: Floats, unbounded: Floats) -> "LaplaceSolution":
         """Solve at one point; raises LinAlgError where the modes cannot be found."""
-        beta = self.beta if self.joint else free[: len(self.beta)]
+        beta = self.beta if self.joint else unbounded[: len(self.beta)]
         with np.errstate(all="ignore"):
-            solution = self._solve(root, beta, float(free[-1]) if self.free_phi else self.phi)
+            solution = self._solve(
+                root, beta, float(unbounded[-1]) if self.phi_is_estimated else self.phi
+            )
         if not np.isfinite(solution.value):
             raise np.linalg.LinAlgError("the criterion is not finite")
         if solution.value < self.best:
@@ -81,7 +83,9 @@ class LaplaceSolution:
         self.point, self.newton = mode.point, mode.newton
         self.weighted = mode.newton
         if self.point.rows.weights is not mode.newton.weights:
-            self.weighted = Weighted(self.system, root, self.point.rows.weights, criterion.joint)
+            self.weighted = WeightedProblem(
+                self.system, root, self.point.rows.weights, criterion.joint
+            )
         constant = self.system.likelihood.constant(phi)
         self.value = float(self.point.value + self.weighted.factor.log_det + constant)
         rounding = 2e-14 * (abs(constant) + abs(self.value) + np.abs(self.point.rows.weights).sum())
@@ -92,33 +96,33 @@ class LaplaceSolution:
         system, point, rows = self.system, self.point, self.point.rows
         trace, entries = self.weighted.factor.trace_and_entries()
         leverage = system.effects.quadratic(entries)
-        pull = leverage * rows.weights_slope()
+        pull = leverage * rows.weights_derivative()
         moved = self.newton.solve(system.effects.transpose @ pull, pull)[2]
         left = pull - rows.observed * moved
-        slope = trace + sum_of_products(
+        covariance_gradient = trace + sum_of_products(
             system.effects.blocks, system.effects.transpose @ left - point.v, point.v
         )
-        phi_slope = 0.0
-        if self.criterion.free_phi:
-            direct, scaling = system.likelihood.phi_slopes(point.eta, rows, self.phi)
-            phi_slope = float(
+        phi_gradient = 0.0
+        if self.criterion.phi_is_estimated:
+            direct, scaling = system.likelihood.phi_derivatives(point.eta, rows, self.phi)
+            phi_gradient = float(
                 np.sum(direct + scaling * (leverage * rows.weights + moved * rows.score))
             )
-        return slope, left - 2 * rows.score, phi_slope
+        return covariance_gradient, left - 2 * rows.score, phi_gradient
 
     @cached_property
     def _gradient(self) -> tuple[Floats, Floats]:
         with np.errstate(all="ignore"):
-            slope, by_row, phi_slope = self._derivatives()
-        return slope, self.criterion.free(by_row @ self.system.X, phi_slope)
+            covariance_gradient, by_row, phi_gradient = self._derivatives()
+        return covariance_gradient, self.criterion.unbounded(by_row @ self.system.X, phi_gradient)
 
     @property
-    def slope(self) -> Floats:
+    def covariance_gradient(self) -> Floats:
         """G, the derivative in the template's covariance."""
         return self._gradient[0]
 
     @property
-    def free_slope(self) -> Floats:
+    def unbounded_gradient(self) -> Floats:
         """The derivative in the free parameters."""
         return self._gradient[1]
 
@@ -128,8 +132,8 @@ class LaplaceSolution:
         count, p = len(directions), system.X.shape[1]
         columns = [system.effects.matrix @ spread_along(system.effects.blocks, directions, point.v)]
         columns.append(system.X)
-        if self.criterion.free_phi:
-            scaling = system.likelihood.phi_slopes(point.eta, rows, self.phi)[1]
+        if self.criterion.phi_is_estimated:
+            scaling = system.likelihood.phi_derivatives(point.eta, rows, self.phi)[1]
             working = rows.score / np.maximum(rows.expected, np.finfo(float).tiny)
             columns.append(-(scaling * working)[:, None])
         total = self.weighted.projected(np.hstack(columns))[1]
@@ -139,7 +143,7 @@ class LaplaceSolution:
         kept = np.r_[:count, count + p : len(total)]
         return (2 * total - result)[kept[:, None], kept]  # with beta profiled out
 
-    def other_starts(self, root: Floats, free: Floats) -> list[tuple[Floats, Floats]]:
+    def other_starts(self, root: Floats, unbounded: Floats) -> list[tuple[Floats, Floats]]:
         """Return the templates and free parameters near which there may be another minimum."""
         system, point = self.system, self.point
         weighted = system.X * point.rows.expected[:, None]
@@ -151,13 +155,13 @@ class LaplaceSolution:
             random_scores=point.v[:, None],
             fixed_scores=system.X.T @ point.rows.score[:, None],
             roots=root[None],
-            gradients=self.slope[None],
+            gradients=self.covariance_gradient[None],
             df=np.inf,
         )
         return [
             (
                 start.covariances[0],
-                self.criterion.free(point.beta + start.coefficients[0], self.phi),
+                self.criterion.unbounded(point.beta + start.coefficients[0], self.phi),
             )
             for start in minimum.suggestions()
         ]

@@ -16,7 +16,7 @@ from mixedformula.engine.links import Link, Logit, ProbabilityLink
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowDerivatives:
     """Each row's log-likelihood near one linear predictor; NaN where that is out of range.
 
     Attributes
@@ -36,7 +36,7 @@ class Rows:
     observed: Floats
     expected: Floats
     weights: Floats
-    weights_slope: Callable[[], Floats]
+    weights_derivative: Callable[[], Floats]
 
 
 class Likelihood(ABC):
@@ -64,7 +64,7 @@ class Likelihood(ABC):
         return False
 
     @abstractmethod
-    def at(self, eta: Floats, phi: float) -> Rows:
+    def at(self, eta: Floats, phi: float) -> RowDerivatives:
         """The deviance and its derivatives."""
 
     @abstractmethod
@@ -79,7 +79,9 @@ class Likelihood(ABC):
     def variance(self, mean: Floats, phi: float) -> Floats:
         """The variance function, without weights or dispersion."""
 
-    def phi_slopes(self, eta: Floats, rows: Rows, phi: float) -> tuple[Floats, Floats | float]:
+    def phi_derivatives(
+        self, eta: Floats, rows: RowDerivatives, phi: float
+    ) -> tuple[Floats, Floats | float]:
         """For each row, the derivatives in phi of -2 log p and of the log of its score."""
         raise NotImplementedError
 
@@ -98,7 +100,7 @@ class BinomialLikelihood(Likelihood):
             ways = -np.log1p(n) - special.betaln(k + 1, n - k + 1)
             self._constant = -2 * float(weights[mixed] / n @ ways + np.sum(self.saturated))
 
-    def at(self, eta: Floats, phi: float) -> Rows:
+    def at(self, eta: Floats, phi: float) -> RowDerivatives:
         """From the hazards of the link's two tails, which neither overflow nor cancel."""
         if isinstance(self.link, Logit):
             return self._logistic(eta)
@@ -109,12 +111,12 @@ class BinomialLikelihood(Likelihood):
         up, down = self.successes * rising, self.failures * falling
         observed = up * (rising - bend) + down * (falling + bend)
         expected = self.weights * rising * falling
-        return Rows(
+        return RowDerivatives(
             deviance, up - down, observed, expected, expected,
             lambda: expected * (2 * bend - rising + falling),
         )  # fmt: skip
 
-    def _logistic(self, eta: Floats) -> Rows:
+    def _logistic(self, eta: Floats) -> RowDerivatives:
         """The same for the commonest case, with one exponential and one logarithm."""
         odds = np.exp(-np.abs(eta))
         larger = 1 / (1 + odds)
@@ -123,7 +125,7 @@ class BinomialLikelihood(Likelihood):
         deviance = 2 * (self.saturated + self.weights * np.log1p(odds) + wrong_side * eta)
         score = self.weights * np.where(positive, smaller, -smaller) - wrong_side
         weights = self.weights * smaller * larger
-        return Rows(
+        return RowDerivatives(
             deviance, score, weights, weights, weights,
             lambda: weights * np.copysign(larger - smaller, -eta),
         )  # fmt: skip

@@ -168,7 +168,7 @@ class Cauchit(ProbabilityLink):
         return np.log(self.mean(eta)), np.log(self.mean(-eta)), density, -2 * eta / (1 + eta**2)
 
 
-def mean_slope(link: Link, eta: Floats) -> Floats:
+def mean_derivative(link: Link, eta: Floats) -> Floats:
     """The derivative of the mean under any link."""
     if isinstance(link, MeanLink):
         return link.slopes(eta, link.mean(eta))[0]

@@ -14,8 +14,8 @@ from scipy.linalg import lapack
 from mixedformula._types import Floats
 from mixedformula.engine.cholesky.factor import BlockedFactor, BlockedMatrix
 from mixedformula.engine.cholesky.plan import Plan
-from mixedformula.engine.effects import Effects
-from mixedformula.engine.likelihood import Likelihood, Rows
+from mixedformula.engine.effects import RandomMatrix
+from mixedformula.engine.likelihood import Likelihood, RowDerivatives
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 30
 # The squared Newton decrement, for each effect, at which the modes have converged.
@@ -33,7 +33,7 @@ class GeneralizedSystem:
 
     def __init__(
         self,
-        effects: Effects,
+        effects: RandomMatrix,
         X: Floats,
         offset: Floats | float,
         likelihood: Likelihood,
@@ -57,7 +57,7 @@ class GeneralizedSystem:
         return Plan(self.effects.blocks, *self.effects.entries(), self.memory)
 
 
-class Weighted:
+class WeightedProblem:
     """The penalized least-squares problem for one set of weights; `joint` frees beta too."""
 
     def __init__(
@@ -102,7 +102,7 @@ class Iterate:
     v: Floats
     beta: Floats
     eta: Floats
-    rows: Rows
+    rows: RowDerivatives
     value: float
 
 
@@ -111,7 +111,7 @@ class Mode:
     """The last iterate, the problem with its observed weights, and the step that is left."""
 
     point: Iterate
-    newton: Weighted
+    newton: WeightedProblem
     decrement: float
 
 
@@ -132,7 +132,7 @@ class Pirls:
         system, zeros = self.system, np.zeros(self.system.effects.size)
         fixed = system.X @ beta + system.offset
         rows = system.likelihood.at(guess, self.phi)
-        problem = Weighted(system, self.root, rows.expected, self.joint)
+        problem = WeightedProblem(system, self.root, rows.expected, self.joint)
         pull = rows.score + rows.expected * (guess - fixed)
         b, shift, eta = problem.solve(random := system.effects.transpose @ pull, pull)
         v = random - system.effects.transpose @ (rows.expected * eta)
@@ -145,14 +145,14 @@ class Pirls:
         return warm if warm.value < cold.value else cold
 
     def _weighted(
-        self, rows: Rows, random: Floats
-    ) -> tuple[Weighted, tuple[Floats, Floats, Floats]]:
+        self, rows: RowDerivatives, random: Floats
+    ) -> tuple[WeightedProblem, tuple[Floats, Floats, Floats]]:
         """Newton's step; Fisher's where the observed curvature is not positive."""
         try:
-            problem = Weighted(self.system, self.root, rows.observed, self.joint)
+            problem = WeightedProblem(self.system, self.root, rows.observed, self.joint)
             return problem, problem.solve(random, rows.score)
         except np.linalg.LinAlgError:
-            problem = Weighted(self.system, self.root, rows.expected, self.joint)
+            problem = WeightedProblem(self.system, self.root, rows.expected, self.joint)
             return problem, problem.solve(random, rows.score)
 
     def mode(self, beta: Floats, guess: Floats, rough: bool = False) -> Mode:

@@ -15,7 +15,7 @@ from mixedformula.engine.cholesky.kernels import cholesky
 from mixedformula.engine.cholesky.plan import Plan
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.crossproducts import CrossProducts, Gram
-from mixedformula.engine.effects import Terms
+from mixedformula.engine.effects import TermLayout
 from mixedformula.engine.layout import spread_along, sum_of_squares
 from mixedformula.engine.other_minima import Minima
 
@@ -26,7 +26,9 @@ _WORTH_FREEING = 50_000
 class RandomSystem:
     """Z'WZ with its plan: all that fits to different responses share."""
 
-    def __init__(self, terms: Terms, gram: Gram, memory: float, plan: Plan | None = None) -> None:
+    def __init__(
+        self, terms: TermLayout, gram: Gram, memory: float, plan: Plan | None = None
+    ) -> None:
         self.terms, self.gram, self.memory = terms, gram, memory
         if plan is not None:
             self.plan = plan
@@ -66,7 +68,7 @@ def evaluation_flops(system: RandomSystem, columns: int) -> float:
 class LinearCriterion:
     """The criterion of one model, as a function of the root of the whitened template."""
 
-    free_units = _NONE  # beta and sigma are profiled out
+    unbounded_units = _NONE  # beta and sigma are profiled out
     start_sizes: tuple[float, ...] = (30.0, 0.1, 3000.0)
 
     def __init__(self, system: RandomSystem, products: CrossProducts, reml: bool) -> None:
@@ -87,7 +89,7 @@ class LinearCriterion:
         """About what one evaluation with its derivatives costs, in flops of dense BLAS."""
         return evaluation_flops(self.system, self.products.random.shape[1])
 
-    def evaluate(self, root: Floats, free: Floats = _NONE) -> "LinearSolution":
+    def evaluate(self, root: Floats, unbounded: Floats = _NONE) -> "LinearSolution":
         """Solve at one covariance; raises LinAlgError where rounding leaves no residual."""
         return LinearSolution(self, root)
 
@@ -105,7 +107,7 @@ class LinearSolution:
         The factor of [X y]'V^-1[X y]; its last element is r.
     """
 
-    free_slope = _NONE
+    unbounded_gradient = _NONE
 
     def __init__(self, criterion: LinearCriterion, root: Floats) -> None:
         self.criterion = criterion
@@ -136,15 +138,15 @@ class LinearSolution:
         return residual @ triangular_inverse(self.upper)
 
     @cached_property
-    def slope(self) -> Floats:
+    def covariance_gradient(self) -> Floats:
         """G, the derivative of the criterion in the template's covariance."""
         criterion = self.criterion
         blocks = criterion.system.terms.blocks
         response = sum_of_squares(blocks, self._response_scores)
-        slope = self.factor.trace() - criterion.nu * response
+        covariance_gradient = self.factor.trace() - criterion.nu * response
         if criterion.reml:
-            slope -= sum_of_squares(blocks, self.scores) - response
-        return slope
+            covariance_gradient -= sum_of_squares(blocks, self.scores) - response
+        return covariance_gradient
 
     @cached_property
     def _response_scores(self) -> Floats:
@@ -159,7 +161,7 @@ class LinearSolution:
         total = moves.T @ pushed - self.factor.quadratic(pushed) - explained.T @ explained
         return self.criterion.nu * (total + total.T) / 2
 
-    def other_starts(self, root: Floats, free: Floats) -> list[tuple[Floats, Floats]]:
+    def other_starts(self, root: Floats, unbounded: Floats) -> list[tuple[Floats, Floats]]:
         """Return the templates near which there may be another minimum; nothing else is free."""
         system, products, nu = self.criterion.system, self.criterion.products, self.criterion.nu
         blocks = system.terms.blocks
@@ -171,10 +173,10 @@ class LinearSolution:
             random_scores=np.sqrt(nu) * self._response_scores[:, None],
             fixed_scores=np.zeros((len(products.fixed) - 1, 1)),
             roots=root[None],
-            gradients=self.slope[None],
+            gradients=self.covariance_gradient[None],
             df=nu,
         )
-        return [(start.covariances[0], free) for start in minimum.suggestions()]
+        return [(start.covariances[0], unbounded) for start in minimum.suggestions()]
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """The fixed effects on the data's scale, and the random effects on the whitened one."""

@@ -17,7 +17,7 @@ from scipy.special import logsumexp
 from mixedformula._types import Floats
 from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.engine.laplace import LaplaceCriterion, LaplaceSolution
-from mixedformula.engine.likelihood import Likelihood, Rows
+from mixedformula.engine.likelihood import Likelihood, RowDerivatives
 
 # The slope in the variance is that in the SD over twice the SD, so the SD is kept above this
 # share of its resolution. The criterion cannot tell that from zero.
@@ -110,7 +110,7 @@ class QuadratureSolution(LaplaceSolution):
     def _by_level(self, values: Floats) -> Floats:
         return sum_by(self.codes, values, len(self.point.b))
 
-    def _at_nodes(self) -> Iterator[tuple[Floats, Rows]]:
+    def _at_nodes(self) -> Iterator[tuple[Floats, RowDerivatives]]:
         """One node at a time, so that memory does not grow with their number."""
         width = self.sd * self.z / np.sqrt(self.M)[self.codes]
         for node in self.nodes:
@@ -118,30 +118,30 @@ class QuadratureSolution(LaplaceSolution):
             yield eta, self.system.likelihood.at(eta, self.phi)
 
     def _derivatives(self) -> tuple[Floats, Floats, float]:
-        likelihood, free_phi = self.system.likelihood, self.criterion.free_phi
+        likelihood, phi_is_estimated = self.system.likelihood, self.criterion.phi_is_estimated
         sd, z, rows = self.sd, self.z, self.point.rows
         # With the nodes held still: expectations over each level's posterior.
-        score, scores, phi_slope = np.zeros(len(z)), np.empty(self.u.shape), 0.0
+        score, scores, phi_gradient = np.zeros(len(z)), np.empty(self.u.shape), 0.0
         for k, (eta, at_node) in enumerate(self._at_nodes()):
             share = self.shares[k, self.codes]
             weighted = np.where(share > 0, share * at_node.score, 0.0)
             score += weighted
             scores[k] = self._by_level(z * weighted)
-            if free_phi:
-                direct = likelihood.phi_slopes(eta, at_node, self.phi)[0]
-                phi_slope += float(np.sum(share * direct, where=share > 0))
+            if phi_is_estimated:
+                direct = likelihood.phi_derivatives(eta, at_node, self.phi)[0]
+                phi_gradient += float(np.sum(share * direct, where=share > 0))
         # The nodes' own movement: the derivatives in each level's log M and in its mode.
         in_u = 2 * (self.shares * self.u - sd * scores)
         in_M = (1 - self.nodes @ in_u / np.sqrt(self.M) / 2) / self.M * self.M_derivative
         leverage = (sd**2 * in_M)[self.codes] * z**2
-        pull = leverage * rows.weights_slope()
+        pull = leverage * rows.weights_derivative()
         in_mode = in_u.sum(axis=0) + sd * self._by_level(z * pull)
         adjoint = in_mode / (1 + sd**2 * self._by_level(z**2 * rows.observed))
         moved = sd * z * adjoint[self.codes]
         left = pull - rows.observed * moved
         in_sd = 2 * sd * (in_M @ self.own) - 2 * np.vdot(scores, self.u)
         in_sd += adjoint @ self.point.v + self.mode @ self._by_level(z * left)
-        if free_phi:
-            scaling = likelihood.phi_slopes(self.point.eta, rows, self.phi)[1]
-            phi_slope += float(np.sum(scaling * (leverage * rows.weights + moved * rows.score)))
-        return np.array([[in_sd / (2 * sd)]]), left - 2 * score, phi_slope
+        if phi_is_estimated:
+            scaling = likelihood.phi_derivatives(self.point.eta, rows, self.phi)[1]
+            phi_gradient += float(np.sum(scaling * (leverage * rows.weights + moved * rows.score)))
+        return np.array([[in_sd / (2 * sd)]]), left - 2 * score, phi_gradient

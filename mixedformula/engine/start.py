@@ -11,7 +11,7 @@ import numpy as np
 from mixedformula._types import Floats
 from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.engine.crossproducts import Gram
-from mixedformula.engine.effects import Effects
+from mixedformula.engine.effects import RandomMatrix
 from mixedformula.engine.layout import Block, sum_of_squares
 
 
@@ -65,7 +65,7 @@ class MomentStart:
         return (identity + shrink * rough) * scales
 
 
-def score_start(effects: Effects, score: Floats, weights: Floats) -> Floats:
+def score_start(effects: RandomMatrix, score: Floats, weights: Floats) -> Floats:
     """The same for a generalized model, from the scores and weights of a fit without effects.
 
     A level's summed score has the variance A + A^2 v, for its information A and the variance v.

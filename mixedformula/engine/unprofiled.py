@@ -27,31 +27,31 @@ class UnprofiledCriterion:
         self.to_residual = np.linalg.inv(upper) * np.append(
             -np.ones(len(upper) - 1), upper[-1, -1] / self.sigma
         )
-        self.free_units: Floats = np.append(np.full(len(upper) - 1, 3.0), 1.0)
+        self.unbounded_units: Floats = np.append(np.full(len(upper) - 1, 3.0), 1.0)
 
     @property
     def flops(self) -> float:
         """As for the profiled criterion."""
         return self.profiled.flops
 
-    def evaluate(self, root: Floats, free: Floats) -> "UnprofiledSolution":
+    def evaluate(self, root: Floats, unbounded: Floats) -> "UnprofiledSolution":
         """Solve at one point."""
-        return UnprofiledSolution(self, root, free)
+        return UnprofiledSolution(self, root, unbounded)
 
 
 class UnprofiledSolution:
     """The deviance at one point, less a constant."""
 
-    def __init__(self, criterion: UnprofiledCriterion, root: Floats, free: Floats) -> None:
-        self.precision, self.n = float(np.exp(-free[-1])), criterion.profiled.nu
+    def __init__(self, criterion: UnprofiledCriterion, root: Floats, unbounded: Floats) -> None:
+        self.precision, self.n = float(np.exp(-unbounded[-1])), criterion.profiled.nu
         self.relative = root @ root.T * self.precision
         self.inner = criterion.profiled.evaluate(root * np.sqrt(self.precision))
         self.blocks = criterion.profiled.system.terms.blocks
         # The residual and X's columns, whitened by V and written in the basis of [X y].
         columns = self.inner.upper @ criterion.to_residual * np.sqrt(self.precision)
-        self.residual, self.X = columns @ np.append(free[:-1], 1.0), -columns[:, :-1]
+        self.residual, self.X = columns @ np.append(unbounded[:-1], 1.0), -columns[:, :-1]
         self.squares = float(self.residual @ self.residual)
-        self.value = float(self.inner.factor.log_det + self.n * free[-1] + self.squares)
+        self.value = float(self.inner.factor.log_det + self.n * unbounded[-1] + self.squares)
         self.noise = self.inner.noise
 
     @cached_property
@@ -61,12 +61,12 @@ class UnprofiledSolution:
         )
 
     @property
-    def slope(self) -> Floats:
+    def covariance_gradient(self) -> Floats:
         """The derivative in the absolute template."""
         return self._relative_slope * self.precision
 
     @property
-    def free_slope(self) -> Floats:
+    def unbounded_gradient(self) -> Floats:
         """The derivatives in beta and phi."""
         phi = self.n - self.squares - np.vdot(self._relative_slope, self.relative)
         return np.append(-2 * self.residual @ self.X, phi)

@@ -28,7 +28,7 @@ def generalized_cautions(estimates: "GeneralizedEstimates") -> list[tuple[str, s
         cautions.append((f"the response is all successes or all failures in each {group}", advice))
     elif (not infinite or estimates.curvature_has_vanished) and estimates.breakdown:
         cautions.append(estimates.breakdown)
-    if estimates.problem.free_phi and estimates.shape > 1e4 * (1 + estimates.mean.max()):
+    if estimates.problem.phi_is_estimated and estimates.shape > 1e4 * (1 + estimates.mean.max()):
         poisson = "'poisson'" if family.link == "log" else f"families.Poisson({family.link!r})"
         advice = f"The counts are not overdispersed; use glmer() with family={poisson}."
         cautions.append(("the negative binomial's theta is in effect infinite", advice))

@@ -6,7 +6,7 @@ from mixedformula.errors import DataError, DataWarning, RankDeficiencyWarning, w
 from mixedformula.fitting.control import Control
 from mixedformula.formula import Design, RandomTerm
 from mixedformula.formula.frame import dropped_rows
-from mixedformula.formula.without_rows import RowlessDesign
+from mixedformula.formula.without_rows import DesignWithoutRows
 
 
 def check_groups(design: Design, control: Control, residual: bool) -> None:
@@ -53,7 +53,7 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
 def _dropped_rows(design: Design) -> str:
     """A sentence on the incomplete rows, if there are any."""
     # A design without its rows has counts by variable only for a sample of them.
-    counts = {} if isinstance(design, RowlessDesign) else design.gap_counts
+    counts = {} if isinstance(design, DesignWithoutRows) else design.gap_counts
     return dropped_rows(counts, design.n_missing)
 
 
@@ -61,7 +61,7 @@ def _repeats_the_residual(design: Design, term: RandomTerm) -> bool:
     """Other structured terms have few parameters, however many their effects."""
     if not (term.bar.structure == "diag" or (term.bar.structure == "cs" and term.bar.hom)):
         return False
-    if isinstance(design, RowlessDesign) or design.weights is not None:
+    if isinstance(design, DesignWithoutRows) or design.weights is not None:
         return False
     rows, columns = np.nonzero(term.values)
     if len(rows) != len(term.values) or (term.values[rows, columns] != 1).any():
@@ -117,7 +117,7 @@ def warn_of_collinear(term: RandomTerm) -> None:
 def exact_fit_message(design: Design) -> str:
     """Why no residual variance is left."""
     response = design.formula.response
-    if isinstance(design, RowlessDesign):
+    if isinstance(design, DesignWithoutRows):
         return _reproduced(response)
     y = design.y if design.offset is None else design.y - design.offset
     if np.ptp(y) <= 1e-14 * np.abs(y).max():

@@ -7,7 +7,7 @@ from mixedformula._arguments import count, described, flag, option, positive, re
 from mixedformula._machine import memory_limit
 from mixedformula.errors import MixedFormulaError
 from mixedformula.optimize.external import NLOPT, import_nlopt
-from mixedformula.optimize.search import OPTIMIZERS, Settings
+from mixedformula.optimize.search import OPTIMIZERS, SearchSettings
 
 _ACTIONS = ("stop", "warning", "ignore")
 
@@ -81,12 +81,12 @@ class GlmerControl(Control):
     """
 
 
-def settings(control: Control) -> Settings:
+def search_settings(control: Control) -> SearchSettings:
     """The options that the search needs."""
-    return Settings(control.optimizer, control.maxfun, control.tol, control.n_starts)
+    return SearchSettings(control.optimizer, control.maxfun, control.tol, control.n_starts)
 
 
-def memory(control: Control) -> float:
+def factor_memory(control: Control) -> float:
     """The bytes that a factor may take."""
     return control.memory_limit or memory_limit()
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.engine.cholesky.factor import BlockedFactor
-from mixedformula.engine.effects import Terms
+from mixedformula.engine.effects import TermLayout
 from mixedformula.formula import Design
-from mixedformula.optimize.search import Record
+from mixedformula.optimize.search import OptimizerSummary
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Estimates(ABC):
     ----------
     design : Design
         The rows and columns that were fitted.
-    terms : Terms
+    terms : TermLayout
         The map between the design's terms and the engine's whitened blocks.
     white_theta : ndarray
         The covariance parameters on the whitened scale.
@@ -31,17 +31,17 @@ class Estimates(ABC):
         The conditional modes, (levels, columns) for each term.
     linear_predictor : ndarray of shape (n,)
         With the offset.
-    search : Record
+    search : OptimizerSummary
         The optimizer's account.
     """
 
     design: Design
-    terms: Terms
-    white_theta: Floats
+    terms: TermLayout
+    whitened_theta: Floats
     beta: Floats
     effects: list[Floats]
     linear_predictor: Floats
-    search: Record
+    search: OptimizerSummary
 
     @property
     @abstractmethod
@@ -98,7 +98,7 @@ class Estimates(ABC):
         """From the linear predictor to the mean."""
         return link
 
-    def mean_slope(self, link: Floats) -> Floats:
+    def mean_derivative(self, link: Floats) -> Floats:
         """The derivative of `to_mean`."""
         return np.ones(link.shape)
 
@@ -119,7 +119,7 @@ class Estimates(ABC):
 
     def devfun_size(self) -> int:
         """The length of the argument of `devfun`, which starts with theta."""
-        return len(self.white_theta)
+        return len(self.whitened_theta)
 
     @property
     def is_normal(self) -> bool:
@@ -157,7 +157,7 @@ class Estimates(ABC):
     @cached_property
     def theta(self) -> Floats:
         """The covariance parameters in the data's units."""
-        return self.terms.to_user(self.white_theta)
+        return self.terms.to_user(self.whitened_theta)
 
     @cached_property
     def factors(self) -> list[Floats]:
@@ -172,4 +172,4 @@ class Estimates(ABC):
     @property
     def root(self) -> Floats:
         """The whitened template's factor."""
-        return self.terms.structure.factor(self.white_theta)
+        return self.terms.structure.factor(self.whitened_theta)

@@ -6,19 +6,19 @@ from typing import Any
 from mixedformula.engine.pls import RandomSystem
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.checks import check_groups, check_room, warn_of_collinear
-from mixedformula.fitting.control import LmerControl, control_of, memory
+from mixedformula.fitting.control import LmerControl, control_of, factor_memory
 from mixedformula.fitting.linear import check_inexact, solve_linear
-from mixedformula.fitting.optimum import Known
-from mixedformula.fitting.sufficient_statistics import Moments, SummedEstimates, Sums
+from mixedformula.fitting.optimum import SavedOptimum
+from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows, Moments, Sums
 from mixedformula.formula import Design
-from mixedformula.formula.without_rows import RowlessDesign
+from mixedformula.formula.without_rows import DesignWithoutRows
 
 
-def rowless_design(call: Call, sample: Design, moments: Moments) -> RowlessDesign:
+def design_without_rows(call: Call, sample: Design, moments: Moments) -> DesignWithoutRows:
     """The design of all the rows, checked, from that of a sample with every level."""
     digest = moments.digest
     recipe = replace(sample.recipe, offset_mean=digest.offset_means[0])
-    design = RowlessDesign.of(
+    design = DesignWithoutRows.of(
         sample, recipe=recipe, n_zero_weight=digest.zero_weight, digest=digest, sample=sample
     )
     check_room(design)
@@ -27,21 +27,25 @@ def rowless_design(call: Call, sample: Design, moments: Moments) -> RowlessDesig
     return design
 
 
-def estimate_from_sums(
-    call: Call, design: RowlessDesign, moments: Moments, sums: Sums, known: Known | None = None
-) -> SummedEstimates:
+def estimate_from_statistics(
+    call: Call,
+    design: DesignWithoutRows,
+    moments: Moments,
+    sums: Sums,
+    known: SavedOptimum | None = None,
+) -> EstimatesWithoutRows:
     """Fit a design from its cross-products."""
     terms = moments.terms(design.sample)
     for k in terms.collinear:
         warn_of_collinear(design.terms[k])
-    limit = memory(control_of(call.keywords["control"], LmerControl))
+    limit = factor_memory(control_of(call.keywords["control"], LmerControl))
     system, products = RandomSystem(terms, sums.gram, limit), sums.products(moments, design.sample)
     return _solved(call, design, moments, system, products, known)
 
 
 def estimate_again(
-    call: Call, design: Design, like: SummedEstimates | None, known: Known | None = None
-) -> SummedEstimates:
+    call: Call, design: Design, like: EstimatesWithoutRows | None, known: SavedOptimum | None = None
+) -> EstimatesWithoutRows:
     """Fit the sums of another fit, with other options."""
     assert like is not None
     criterion = like.criterion
@@ -50,7 +54,7 @@ def estimate_again(
 
 def _solved(
     call: Call, design: Design, moments: Moments, system: RandomSystem, products: Any, known: Any
-) -> SummedEstimates:
+) -> EstimatesWithoutRows:
     whole = solve_linear(call, design, system, products, None, known)
     system.shrink()
-    return SummedEstimates.like(whole, moments=moments)
+    return EstimatesWithoutRows.like(whole, moments=moments)

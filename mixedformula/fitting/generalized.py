@@ -12,7 +12,7 @@ from mixedformula._arguments import count, flag
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.conditioning import triangular_inverse
-from mixedformula.engine.effects import Terms
+from mixedformula.engine.effects import TermLayout
 from mixedformula.engine.laplace import LaplaceSolution
 from mixedformula.engine.links import Square
 from mixedformula.engine.pirls import GeneralizedSystem
@@ -20,10 +20,10 @@ from mixedformula.errors import FitError, MixedFormulaError
 from mixedformula.families import Family, NegativeBinomial
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.checks import check_groups, exact_fit_message
-from mixedformula.fitting.control import GlmerControl, control_of, memory
-from mixedformula.fitting.generalized_estimates import GeneralizedEstimates, Problem, criterion_of
+from mixedformula.fitting.control import GlmerControl, control_of, factor_memory
+from mixedformula.fitting.generalized_estimates import GeneralizedEstimates, GlmmState, criterion_of
 from mixedformula.fitting.generalized_start import prepare, starts
-from mixedformula.fitting.optimum import Known, optimum, start_parts
+from mixedformula.fitting.optimum import SavedOptimum, optimum, start_parts
 from mixedformula.fitting.random_terms import linear_predictor
 from mixedformula.fitting.remedies import allows_quadrature, edge_remedy, has_edge
 from mixedformula.fitting.response import family_of, likelihood_of
@@ -36,7 +36,7 @@ _MOST_SEARCHES = 3
 
 
 def estimate_generalized(
-    call: Call, design: Design, like: GeneralizedEstimates | None, known: Known | None = None
+    call: Call, design: Design, like: GeneralizedEstimates | None, known: SavedOptimum | None = None
 ) -> GeneralizedEstimates:
     """Fit a design. A call with no family is `glmer_nb`'s, which estimates the shape."""
     keywords = call.keywords
@@ -55,10 +55,10 @@ def estimate_generalized(
     given = start_parts(keywords["start"], ("theta", "fixef"))
     try:
         with one_blas_thread(), np.errstate(all="ignore"):
-            terms, problem, weights = prepare(design, family, likelihood, memory(control))
+            terms, problem, weights = prepare(design, family, likelihood, factor_memory(control))
     except np.linalg.LinAlgError:
         raise FitError(_no_start(design, family, given_start=False)) from None
-    problem = replace(problem, nAGQ=points, free_phi=free_shape or likelihood.dispersed)
+    problem = replace(problem, nAGQ=points, phi_is_estimated=free_shape or likelihood.dispersed)
     if known:
         given = {"theta": known.theta, "fixef": known.beta}
         eta = linear_predictor(design, known.beta, known.effects)
@@ -95,7 +95,7 @@ def _check_quadrature(design: Design, points: int) -> None:
         )
 
 
-def _variants(problem: Problem, known: Known | None) -> Iterator[Problem]:
+def _variants(problem: GlmmState, known: SavedOptimum | None) -> Iterator[GlmmState]:
     """The problem; and, as in lme4, a square-root link then lets its predictor cross zero."""
     if problem.family.link != "sqrt" or known is None or problem.eta.min() > 0:
         yield problem
@@ -110,7 +110,7 @@ def _variants(problem: Problem, known: Known | None) -> Iterator[Problem]:
 
 def _sound_search(
     search: Callable[..., tuple[GeneralizedEstimates, bool]],
-    problem: Problem,
+    problem: GlmmState,
     theta: Floats,
     control: GlmerControl,
 ) -> tuple[GeneralizedEstimates, bool]:
@@ -133,17 +133,17 @@ def _sound_search(
 
 def _search(
     design: Design,
-    terms: Terms,
+    terms: TermLayout,
     verbose: bool,
-    known: Known | None,
-    problem: Problem,
+    known: SavedOptimum | None,
+    problem: GlmmState,
     theta: Floats,
     control: GlmerControl,
 ) -> tuple[GeneralizedEstimates, bool]:
     """The optimum from a start, and whether the criterion falls on to where it is not defined."""
     criterion = criterion_of(problem, terms.structure)
     start = Position(
-        terms.structure.chart(theta), criterion.free(problem.coefficients, problem.phi)
+        terms.structure.chart(theta), criterion.unbounded(problem.coefficients, problem.phi)
     )
     outcome, record = optimum(criterion, start, terms, control, verbose, known)
     solution, chart = outcome.evaluation, outcome.position.chart
@@ -159,7 +159,7 @@ def _search(
     estimates = GeneralizedEstimates(
         design=design,
         terms=terms,
-        white_theta=chart.theta(),
+        whitened_theta=chart.theta(),
         beta=triangular_inverse(problem.basis) @ point.beta,
         effects=terms.user_effects(point.b, chart.root),
         linear_predictor=point.eta,

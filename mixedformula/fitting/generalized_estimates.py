@@ -10,11 +10,11 @@ from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
 from mixedformula.engine.accuracy import LaplaceCheck
 from mixedformula.engine.cholesky.factor import BlockedFactor
-from mixedformula.engine.conditioning import triangle, triangular_inverse
+from mixedformula.engine.conditioning import qr_triangle, triangular_inverse
 from mixedformula.engine.laplace import LaplaceCriterion
-from mixedformula.engine.likelihood import Likelihood, Rows
-from mixedformula.engine.links import mean_slope
-from mixedformula.engine.pirls import GeneralizedSystem, Weighted
+from mixedformula.engine.likelihood import Likelihood, RowDerivatives
+from mixedformula.engine.links import mean_derivative
+from mixedformula.engine.pirls import GeneralizedSystem, WeightedProblem
 from mixedformula.engine.quadrature import MANY_POINTS, QuadratureCriterion
 from mixedformula.errors import ConvergenceWarning, warn
 from mixedformula.families import Family
@@ -27,7 +27,7 @@ from mixedformula.optimize.problem import Position
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class GlmmState:
     """A generalized model, with a point from which its criterion can be evaluated.
 
     Attributes
@@ -47,13 +47,13 @@ class Problem:
     system: GeneralizedSystem
     basis: Floats
     phi: float
-    free_phi: bool
+    phi_is_estimated: bool
     coefficients: Floats
     eta: Floats
     plain_quadrature: bool = False
 
 
-def criterion_of(problem: Problem, structure: JointStructure) -> LaplaceCriterion:
+def criterion_of(problem: GlmmState, structure: JointStructure) -> LaplaceCriterion:
     """A new criterion, with a warm start of its own."""
     kind = QuadratureCriterion if problem.nAGQ > 1 else LaplaceCriterion
     criterion = kind(
@@ -62,7 +62,7 @@ def criterion_of(problem: Problem, structure: JointStructure) -> LaplaceCriterio
         problem.coefficients,
         problem.eta,
         problem.phi,
-        free_phi=problem.free_phi,
+        phi_is_estimated=problem.phi_is_estimated,
         joint=problem.nAGQ == 0,
     )
     if isinstance(criterion, QuadratureCriterion):
@@ -76,7 +76,7 @@ class GeneralizedEstimates(Estimates):
 
     Attributes
     ----------
-    problem : Problem
+    problem : GlmmState
         The model, at its optimum.
     criterion : float
         -2 times the approximate log-likelihood.
@@ -84,7 +84,7 @@ class GeneralizedEstimates(Estimates):
         log|Lambda'Z'WZ Lambda + I|.
     """
 
-    problem: Problem
+    problem: GlmmState
     criterion: float
     log_det: float
 
@@ -92,7 +92,7 @@ class GeneralizedEstimates(Estimates):
     def _likelihood(self) -> Likelihood:
         return self.problem.system.likelihood
 
-    def _rows(self) -> Rows:
+    def _rows(self) -> RowDerivatives:
         with np.errstate(all="ignore"):
             return self._likelihood.at(self.linear_predictor, self.problem.phi)
 
@@ -130,7 +130,7 @@ class GeneralizedEstimates(Estimates):
     @property
     def n_parameters(self) -> int:
         """Beta, theta, and an estimated dispersion or shape."""
-        return len(self.beta) + len(self.white_theta) + self.problem.free_phi
+        return len(self.beta) + len(self.whitened_theta) + self.problem.phi_is_estimated
 
     @property
     def response(self) -> Floats:
@@ -142,10 +142,10 @@ class GeneralizedEstimates(Estimates):
         with np.errstate(all="ignore"):
             return self._likelihood.link.mean(link)
 
-    def mean_slope(self, link: Floats) -> Floats:
+    def mean_derivative(self, link: Floats) -> Floats:
         """Its derivative."""
         with np.errstate(all="ignore"):
-            return mean_slope(self._likelihood.link, link)
+            return mean_derivative(self._likelihood.link, link)
 
     @property
     def prior_weights(self) -> Floats:
@@ -157,8 +157,8 @@ class GeneralizedEstimates(Estimates):
         """Those of the Laplace approximation."""
         return self._rows().weights
 
-    def _weighted(self) -> Weighted:
-        return Weighted(self.problem.system, self.root, self.working_weights, joint=False)
+    def _weighted(self) -> WeightedProblem:
+        return WeightedProblem(self.problem.system, self.root, self.working_weights, joint=False)
 
     def factor(self) -> BlockedFactor:
         """At the conditional modes."""
@@ -173,7 +173,7 @@ class GeneralizedEstimates(Estimates):
     @property
     def RX(self) -> Floats:
         """That of the last weighted least-squares problem."""
-        return triangle([_half(self._information, 0.5).T], None) @ self.problem.basis
+        return qr_triangle([_half(self._information, 0.5).T], None) @ self.problem.basis
 
     @cached_property
     def vcov(self) -> Floats:
@@ -184,16 +184,16 @@ class GeneralizedEstimates(Estimates):
 
     def _full_information(self) -> Floats:
         # As in R, the negative binomial's shape is held at its estimate.
-        problem = replace(self.problem, free_phi=self._likelihood.dispersed)
+        problem = replace(self.problem, phi_is_estimated=self._likelihood.dispersed)
         criterion = criterion_of(problem, self.terms.structure)
-        chart = self.terms.structure.chart(self.white_theta)
-        position = Position(chart, criterion.free(problem.coefficients, problem.phi))
+        chart = self.terms.structure.chart(self.whitened_theta)
+        position = Position(chart, criterion.unbounded(problem.coefficients, problem.phi))
         # The basis suits the start of the search, which may have been far from here.
         levels = max(min(block.levels for block in self.terms.blocks), 8)
         sizes = (4 * levels / self._information.diagonal().clip(min=4 * levels)) ** 0.5
-        criterion.free_units[: len(sizes)] = sizes
-        units = np.concatenate([chart.units(), criterion.free_units])
-        fixed = len(self.white_theta) + np.arange(len(self.beta))
+        criterion.unbounded_units[: len(sizes)] = sizes
+        units = np.concatenate([chart.units(), criterion.unbounded_units])
+        fixed = len(self.whitened_theta) + np.arange(len(self.beta))
         others = np.setdiff1d(np.arange(len(units)), fixed)
         try:
             with one_blas_thread():
@@ -234,16 +234,16 @@ class GeneralizedEstimates(Estimates):
 
     def devfun_size(self) -> int:
         """Theta, and then beta unless nAGQ is 0."""
-        return len(self.white_theta) + len(self.beta) * (self.problem.nAGQ > 0)
+        return len(self.whitened_theta) + len(self.beta) * (self.problem.nAGQ > 0)
 
     def devfun(self, parameters: Floats) -> float:
         """With any dispersion or shape at its estimate."""
         problem, joint = self.problem, self.terms.structure
-        theta, beta = np.split(parameters, [len(self.white_theta)])
+        theta, beta = np.split(parameters, [len(self.whitened_theta)])
         criterion = criterion_of(problem, joint)
-        free = criterion.free(problem.basis @ beta if len(beta) else beta, problem.phi)
+        unbounded = criterion.unbounded(problem.basis @ beta if len(beta) else beta, problem.phi)
         with one_blas_thread():
-            return criterion.evaluate(joint.factor(self.terms.from_user(theta)), free).value
+            return criterion.evaluate(joint.factor(self.terms.from_user(theta)), unbounded).value
 
     def components(self) -> dict[str, float]:
         """The parts of the criterion, under lme4's names."""
@@ -319,9 +319,9 @@ class GeneralizedEstimates(Estimates):
         """What many more points would add to the criterion."""
         problem = replace(self.problem, nAGQ=MANY_POINTS, plain_quadrature=False)
         criterion = criterion_of(problem, self.terms.structure)
-        free = criterion.free(problem.coefficients, problem.phi)
+        unbounded = criterion.unbounded(problem.coefficients, problem.phi)
         try:
-            return criterion.evaluate(self.root, free).value - self.criterion
+            return criterion.evaluate(self.root, unbounded).value - self.criterion
         except np.linalg.LinAlgError:
             return 0.0
 
@@ -337,7 +337,7 @@ class GeneralizedEstimates(Estimates):
         return None
 
     @cached_property
-    def unbounded(self) -> tuple[Floats, Floats]:
+    def infinite_directions(self) -> tuple[Floats, Floats]:
         """The directions of beta that have no bound, and one along which it escapes."""
         with one_blas_thread(), np.errstate(all="ignore"):
             return infinite_directions(self.problem.system, self.linear_predictor, self.phi)
@@ -345,7 +345,7 @@ class GeneralizedEstimates(Estimates):
     @property
     def infinite_coefficients(self) -> dict[int, int]:
         """The position of each infinite fixed effect, with its sign, or 0 if that is unknown."""
-        span, escape = self.unbounded
+        span, escape = self.infinite_directions
         if not span.size:
             return {}
         to_beta, scales = (

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.engine.conditioning import triangle, triangular_inverse
-from mixedformula.engine.effects import Terms
+from mixedformula.engine.conditioning import qr_triangle, triangular_inverse
+from mixedformula.engine.effects import TermLayout
 from mixedformula.engine.glm import fit_glm, inner_coefficients
 from mixedformula.engine.likelihood import Likelihood
-from mixedformula.engine.pirls import GeneralizedSystem, Pirls, Weighted
+from mixedformula.engine.pirls import GeneralizedSystem, Pirls, WeightedProblem
 from mixedformula.engine.start import score_start
 from mixedformula.errors import DataError
 from mixedformula.families import Family, NegativeBinomial
 from mixedformula.fitting.checks import exact_fit_message
-from mixedformula.fitting.generalized_estimates import Problem
+from mixedformula.fitting.generalized_estimates import GlmmState
 from mixedformula.fitting.optimum import checked_theta
 from mixedformula.fitting.random_terms import random_effects
 from mixedformula.fitting.remedies import has_edge
@@ -26,12 +26,12 @@ from mixedformula.formula.data import numbers
 
 def prepare(
     design: Design, family: Family, likelihood: Likelihood, limit: float
-) -> tuple[Terms, Problem, Floats]:
+) -> tuple[TermLayout, GlmmState, Floats]:
     """Fit X alone, and condition X and Z by the weights at the data's own means."""
     phi = float(np.log(family.theta)) if isinstance(family, NegativeBinomial) else 0.0
     guess = likelihood.link.of(likelihood.first_means())
     first = likelihood.at(guess, phi)
-    basis = triangle([design.X], first.expected)
+    basis = qr_triangle([design.X], first.expected)
     X, offset = (
         design.X @ triangular_inverse(basis),
         0.0 if design.offset is None else design.offset,
@@ -47,12 +47,12 @@ def prepare(
         weights = weights * np.exp(-phi)
     terms, effects = random_effects(design, weights)
     system = GeneralizedSystem(effects, X, offset, likelihood, limit)
-    return terms, Problem(family, 1, system, basis, phi, False, beta, eta), weights
+    return terms, GlmmState(family, 1, system, basis, phi, False, beta, eta), weights
 
 
 def starts(
-    terms: Terms, problem: Problem, weights: Floats, given: dict[str, Any]
-) -> Iterator[tuple[Problem, Floats, bool]]:
+    terms: TermLayout, problem: GlmmState, weights: Floats, given: dict[str, Any]
+) -> Iterator[tuple[GlmmState, Floats, bool]]:
     """Each start at which the modes can be found, the likeliest first.
 
     It is a problem, its theta, and whether the modes at a likelier start ran into a link's edge.
@@ -72,7 +72,9 @@ def starts(
                 Pirls(system, root, problem.phi, joint=not problem.nAGQ).mode(point.beta, point.eta)
             # A unit step in the new coefficients then matters about as much as one in theta.
             levels = min(block.levels for block in terms.blocks)
-            information = Weighted(system, root, weights, joint=False).fixed[1] / max(levels, 8)
+            information = WeightedProblem(system, root, weights, joint=False).fixed[1] / max(
+                levels, 8
+            )
             change = np.linalg.cholesky(information).T
         except np.linalg.LinAlgError:
             continue
@@ -88,7 +90,7 @@ def starts(
 
 
 def _candidates(
-    terms: Terms, problem: Problem, weights: Floats, given: dict[str, Any]
+    terms: TermLayout, problem: GlmmState, weights: Floats, given: dict[str, Any]
 ) -> Iterator[tuple[Floats, Floats, Floats, bool]]:
     """Theta, beta, a guess at the linear predictor, and whether beta is found with the modes."""
     joint, system, beta = terms.structure, problem.system, problem.coefficients

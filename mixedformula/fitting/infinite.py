@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import betaln
 
 from mixedformula._types import Floats, Ints
-from mixedformula.engine.conditioning import triangle, triangular_inverse
+from mixedformula.engine.conditioning import qr_triangle, triangular_inverse
 from mixedformula.engine.pirls import GeneralizedSystem
 
 # A row with less than this share of its weight at the data's own mean may be at a limit.
@@ -40,7 +40,7 @@ def infinite_directions(
         faint &= rows.score**2 < 10 * _FAINT * reference
     if not (faint.any() and X.shape[1]):
         return none
-    orthonormal = triangular_inverse(triangle([X], reference))
+    orthonormal = triangular_inverse(qr_triangle([X], reference))
 
     def directions_without(weights: Floats, least: float) -> Floats:
         kept, directions = np.linalg.eigh(orthonormal.T @ (X.T * weights @ X) @ orthonormal)

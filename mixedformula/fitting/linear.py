@@ -9,7 +9,7 @@ from mixedformula._arguments import flag
 from mixedformula._machine import one_blas_thread
 from mixedformula.engine.conditioning import Conditioning
 from mixedformula.engine.crossproducts import CrossProducts, Gram
-from mixedformula.engine.effects import Effects
+from mixedformula.engine.effects import RandomMatrix
 from mixedformula.engine.pls import LinearCriterion, LinearSolution, RandomSystem
 from mixedformula.engine.start import MomentStart
 from mixedformula.errors import DataError, FitError
@@ -20,14 +20,14 @@ from mixedformula.fitting.checks import (
     check_room,
     exact_fit_message,
 )
-from mixedformula.fitting.control import LmerControl, control_of, memory
+from mixedformula.fitting.control import LmerControl, control_of, factor_memory
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.linear_estimates import LinearEstimates
-from mixedformula.fitting.optimum import Known, checked_theta, optimum, start_parts
+from mixedformula.fitting.optimum import SavedOptimum, checked_theta, optimum, start_parts
 from mixedformula.fitting.random_terms import engine_effects, random_effects
 from mixedformula.formula import Design
 from mixedformula.optimize.problem import Outcome, Position
-from mixedformula.optimize.search import Record
+from mixedformula.optimize.search import OptimizerSummary
 
 # A residual this small beside the response is rounding error.
 _EXACT = 1e-14
@@ -41,19 +41,19 @@ def is_linear(estimates: Estimates) -> bool:
 
 
 # Kept only once there has been a refit, which is seldom the last, and only while its fit lives.
-_EFFECTS: WeakKeyDictionary[RandomSystem, Effects] = WeakKeyDictionary()
+_EFFECTS: WeakKeyDictionary[RandomSystem, RandomMatrix] = WeakKeyDictionary()
 
 
-def random_system(design: Design, control: LmerControl) -> tuple[RandomSystem, Effects]:
+def random_system(design: Design, control: LmerControl) -> tuple[RandomSystem, RandomMatrix]:
     """Z'WZ and Z, which fits of one design to different responses share."""
     check_groups(design, control, residual=True)
     terms, effects = random_effects(design, design.weights)
-    system = RandomSystem(terms, Gram.of(effects, design.weights), memory(control))
-    effects.forget_meetings()
+    system = RandomSystem(terms, Gram.of(effects, design.weights), factor_memory(control))
+    effects.forget_level_pairs()
     return system, effects
 
 
-def shared_with(like: LinearEstimates) -> tuple[RandomSystem, Effects]:
+def shared_with(like: LinearEstimates) -> tuple[RandomSystem, RandomMatrix]:
     """The same, from an earlier fit."""
     system = like.criterion.system
     if system not in _EFFECTS:
@@ -65,8 +65,8 @@ def estimate_linear(
     call: Call,
     design: Design,
     like: LinearEstimates | None,
-    known: Known | None = None,
-    shared: tuple[RandomSystem, Effects] | None = None,
+    known: SavedOptimum | None = None,
+    shared: tuple[RandomSystem, RandomMatrix] | None = None,
 ) -> LinearEstimates:
     """Fit a design, reusing what is `shared`, or what a fit `like` it has."""
     control = control_of(call.keywords["control"], LmerControl)
@@ -105,8 +105,8 @@ def solve_linear(
     design: Design,
     system: RandomSystem,
     products: CrossProducts,
-    effects: Effects | None,
-    known: Known | None,
+    effects: RandomMatrix | None,
+    known: SavedOptimum | None,
 ) -> LinearEstimates:
     """From cross-products to estimates; without `effects`, there is no linear predictor."""
     control, terms = control_of(call.keywords["control"], LmerControl), system.terms
@@ -131,7 +131,7 @@ def is_noisy(estimates: LinearEstimates) -> bool:
 
 
 def linear_estimates(
-    design: Design, effects: Effects | None, outcome: Outcome, record: Record
+    design: Design, effects: RandomMatrix | None, outcome: Outcome, record: OptimizerSummary
 ) -> LinearEstimates:
     """The record of a fit, from the solution at its optimum."""
     solution, chart = outcome.evaluation, outcome.position.chart
@@ -148,13 +148,13 @@ def linear_estimates(
         misfit = design.y - fitted
         wrss = float(misfit @ (misfit if design.weights is None else design.weights * misfit))
     # The likelihood has no maximum if it still rises with the common scale of the effects.
-    rising = np.vdot(solution.slope, chart.root @ chart.root.T) < -0.25
+    rising = np.vdot(solution.covariance_gradient, chart.root @ chart.root.T) < -0.25
     if solution.upper[-1, -1] ** 2 < 1e-13 or (wrss < 1e-6 * r**2 and rising and outcome.finished):
         raise FitError(exact_fit_message(design))
     estimates = LinearEstimates(
         design=design,
         terms=terms,
-        white_theta=chart.theta(),
+        whitened_theta=chart.theta(),
         beta=beta,
         effects=terms.user_effects(white, chart.root),
         linear_predictor=fitted,
@@ -162,7 +162,7 @@ def linear_estimates(
         criterion=criterion,
         log_det=float(solution.factor.log_det),
         upper=solution.upper[:-1, :-1] @ conditioning.upper,
-        slope=solution.slope,
+        covariance_gradient=solution.covariance_gradient,
         scores=solution.scores,
         wrss=wrss,
         pwrss=r**2,

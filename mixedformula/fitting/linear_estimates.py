@@ -34,7 +34,7 @@ class LinearEstimates(Estimates):
     criterion: LinearCriterion
     log_det: float
     upper: Floats
-    slope: Floats
+    covariance_gradient: Floats
     scores: Floats
     wrss: float
     pwrss: float
@@ -97,7 +97,7 @@ class LinearEstimates(Estimates):
     @property
     def n_parameters(self) -> int:
         """Beta, theta and sigma."""
-        return len(self.beta) + len(self.white_theta) + 1
+        return len(self.beta) + len(self.whitened_theta) + 1
 
     @property
     def vcov(self) -> Floats:

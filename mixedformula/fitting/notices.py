@@ -3,11 +3,11 @@
 from mixedformula.errors import ConvergenceWarning, DataWarning, SingularFitWarning, warn
 from mixedformula.fitting.control import Control
 from mixedformula.fitting.estimates import Estimates
-from mixedformula.fitting.singular import collapses
+from mixedformula.fitting.singular import singular_terms
 
 
 def _singular(estimates: Estimates) -> str | None:
-    found = collapses(estimates) + estimates.other_boundaries()
+    found = singular_terms(estimates) + estimates.other_boundaries()
     return f"boundary (singular) fit: {'; '.join(found)}" if found else None
 
 

@@ -9,22 +9,22 @@ import pandas as pd
 
 from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
-from mixedformula.engine.effects import Terms
+from mixedformula.engine.effects import TermLayout
 from mixedformula.errors import DataError, MixedFormulaError
-from mixedformula.fitting.control import Control, settings
+from mixedformula.fitting.control import Control, search_settings
 from mixedformula.fitting.progress import observing
 from mixedformula.formula import Design
 from mixedformula.formula.data import as_column, doubles, numbers
 from mixedformula.optimize.problem import Criterion, Outcome, Position
-from mixedformula.optimize.search import Record, minimize
+from mixedformula.optimize.search import OptimizerSummary, minimize
 
 
 @dataclass(frozen=True)
-class Known:
+class SavedOptimum:
     """An optimum that was found before, in the data's units; a linear fit needs theta alone."""
 
     theta: Floats
-    record: Record
+    record: OptimizerSummary
     beta: Any = None
     phi: Any = None
     effects: Any = None
@@ -34,16 +34,16 @@ class Known:
 def optimum(
     criterion: Criterion,
     start: Position,
-    terms: Terms,
+    terms: TermLayout,
     control: Control,
     verbose: bool,
-    known: Known | None,
-) -> tuple[Outcome, Record]:
+    known: SavedOptimum | None,
+) -> tuple[Outcome, OptimizerSummary]:
     """Search from a start; or, if that is the `known` optimum, just solve there."""
     if known is None:
         with observing(terms, verbose, control.progress) as observer:
-            return minimize(criterion, start, settings(control), observer)
-    record, evaluation = known.record, criterion.evaluate(start.chart.root, start.free)
+            return minimize(criterion, start, search_settings(control), observer)
+    record, evaluation = known.record, criterion.evaluate(start.chart.root, start.unbounded)
     outcome = Outcome(start, evaluation, record.iterations, record.message, record.converged)
     return outcome, record
 

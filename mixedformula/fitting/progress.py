@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from mixedformula._progress import PATIENCE, is_watched, new_bar
-from mixedformula.engine.effects import Terms
+from mixedformula.engine.effects import TermLayout
 from mixedformula.optimize.problem import Observer, Position
 
 
@@ -29,7 +29,7 @@ class _Counter:
 
 
 @contextmanager
-def observing(terms: Terms, verbose: bool, progress: bool) -> Iterator[Observer | None]:
+def observing(terms: TermLayout, verbose: bool, progress: bool) -> Iterator[Observer | None]:
     """Yield a printer of each iteration if `verbose`, or else a progress line, or nothing."""
 
     def trace(iteration: int, value: float, position: Position) -> None:

@@ -4,15 +4,15 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.covariance import make_structure
-from mixedformula.engine.effects import Effects, Term, Terms
+from mixedformula.engine.effects import EngineTerm, RandomMatrix, TermLayout
 from mixedformula.fitting.checks import warn_of_collinear
 from mixedformula.formula import Design
 
 
-def engine_terms(design: Design) -> list[Term]:
+def engine_terms(design: Design) -> list[EngineTerm]:
     """The random terms in the engine's form."""
     return [
-        Term(
+        EngineTerm(
             t.group.name,
             t.group.codes,
             t.group.n_levels,
@@ -23,9 +23,9 @@ def engine_terms(design: Design) -> list[Term]:
     ]
 
 
-def engine_effects(design: Design, terms: Terms) -> Effects:
+def engine_effects(design: Design, terms: TermLayout) -> RandomMatrix:
     """Z on a fit's whitened scale."""
-    return Effects(terms, engine_terms(design))
+    return RandomMatrix(terms, engine_terms(design))
 
 
 def linear_predictor(design: Design, beta: Floats, effects: list[Floats]) -> Floats:
@@ -36,10 +36,10 @@ def linear_predictor(design: Design, beta: Floats, effects: list[Floats]) -> Flo
     return total
 
 
-def random_effects(design: Design, weights: Floats | None) -> tuple[Terms, Effects]:
+def random_effects(design: Design, weights: Floats | None) -> tuple[TermLayout, RandomMatrix]:
     """Z for the engine, whitened under `weights`."""
     own = engine_terms(design)
-    terms = Terms(own, weights)
+    terms = TermLayout(own, weights)
     for k in terms.collinear:
         warn_of_collinear(design.terms[k])
-    return terms, Effects(terms, own)
+    return terms, RandomMatrix(terms, own)

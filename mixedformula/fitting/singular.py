@@ -8,13 +8,13 @@ import numpy as np
 from mixedformula._types import Floats
 from mixedformula.fitting.estimates import Estimates
 
-TOLERANCE = 1e-4
+SINGULAR_TOLERANCE = 1e-4
 
 
-def collapses(estimates: Estimates, tol: float = TOLERANCE) -> list[str]:
+def singular_terms(estimates: Estimates, tol: float = SINGULAR_TOLERANCE) -> list[str]:
     """A phrase for each term whose covariance has a relative SD below `tol` along some axis."""
     terms, found = estimates.terms, []
-    parts = terms.structure.split(estimates.white_theta)
+    parts = terms.structure.split(estimates.whitened_theta)
     for term, (structure, own), whitening in zip(
         estimates.design.terms, parts, terms.whitenings, strict=True
     ):

@@ -4,7 +4,7 @@ import json
 
 from mixedformula.errors import DataWarning, warn
 from mixedformula.formula import Design
-from mixedformula.formula.syntax.tree import Call, Text
+from mixedformula.formula.syntax.tree import FunctionCall, Text
 
 
 def success_notes(design: Design) -> tuple[str, ...]:
@@ -20,7 +20,9 @@ def success_notes(design: Design) -> tuple[str, ...]:
 def _label_of_true(design: Design) -> str | None:
     """For the response ifelse(test, "yes", "no"), the label that its writer means as success."""
     match design.formula.left:
-        case Call(function="ifelse", operands=(_, Text(label), _), keywords=(None, None, None)):
+        case FunctionCall(
+            function="ifelse", operands=(_, Text(label), _), keywords=(None, None, None)
+        ):
             return label
     return None
 

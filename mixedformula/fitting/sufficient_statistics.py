@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.engine.conditioning import Conditioning, triangle
+from mixedformula.engine.conditioning import Conditioning, qr_triangle
 from mixedformula.engine.crossproducts import CrossProducts, Gram
-from mixedformula.engine.effects import Terms
+from mixedformula.engine.effects import TermLayout
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.fitting.random_terms import engine_terms
 from mixedformula.formula import Design
-from mixedformula.formula.without_rows import Digest, Rowless
+from mixedformula.formula.without_rows import Digest, WithoutRows
 
 
 def _stacked(triangles: Sequence[Floats]) -> Floats:
-    return triangle([np.vstack(triangles)], None)
+    return qr_triangle([np.vstack(triangles)], None)
 
 
 def by_term(design: Design, columns: Floats) -> list[Floats]:
@@ -45,11 +45,14 @@ class Moments:
         cls, X: Floats, levels: Floats, y: Floats, values: list[Floats], weights: Floats | None
     ) -> "Moments":
         """From X, its columns for every level if it has factors, y, and each term's columns."""
-        fixed, random = triangle([np.ones((len(y), 1)), X, levels], None), triangle(values, None)
+        fixed, random = (
+            qr_triangle([np.ones((len(y), 1)), X, levels], None),
+            qr_triangle(values, None),
+        )
         digest = Digest(len(y), 0, 0, fixed, random, {}, (0.0, 0.0))
         logs = 0.0 if weights is None else float(np.log(weights).sum())
-        random = random if weights is None else triangle(values, weights)
-        return cls(digest, triangle([X, y[:, None]], weights), random, logs)
+        random = random if weights is None else qr_triangle(values, weights)
+        return cls(digest, qr_triangle([X, y[:, None]], weights), random, logs)
 
     def noting(self, **facts: Any) -> "Moments":
         """With more in the digest."""
@@ -78,10 +81,12 @@ class Moments:
         fixed, random = _stacked([p.fixed for p in parts]), _stacked([p.random for p in parts])
         return cls(digest, fixed, random, sum(part.log_weights for part in parts))
 
-    def terms(self, sample: Design) -> Terms:
+    def terms(self, sample: Design) -> TermLayout:
         """The engine's terms, whitened for all the rows."""
         pairs = zip(engine_terms(sample), by_term(sample, self.random), strict=True)
-        return Terms([replace(term, values=own) for term, own in pairs], None, self.digest.rows)
+        return TermLayout(
+            [replace(term, values=own) for term, own in pairs], None, self.digest.rows
+        )
 
     def conditioning(self, sample: Design) -> Conditioning:
         """That of X, without its aliased columns, and y."""
@@ -111,7 +116,7 @@ class Sums:
         return CrossProducts(self.random, self.fixed, rows, moments.log_weights, conditioning)
 
 
-class SummedEstimates(Rowless, LinearEstimates):
+class EstimatesWithoutRows(WithoutRows, LinearEstimates):
     """A linear fit with no rows; it keeps its `moments`, and its scaled residuals' `quartiles`."""
 
     per_row = frozenset({"linear_predictor"})

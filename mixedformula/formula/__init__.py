@@ -1,6 +1,6 @@
 """From a formula's text and a data frame to a design."""
 
-from mixedformula.formula.data import Table, snapshot
+from mixedformula.formula.data import DataTable, snapshot
 from mixedformula.formula.design import Design, RandomTerm, build_design
 from mixedformula.formula.grouping import Grouping
 from mixedformula.formula.newdata import NewDesign, new_design, select_terms
@@ -8,12 +8,12 @@ from mixedformula.formula.syntax.model_formula import Formula, parse_formula
 from mixedformula.formula.syntax.update import update_formula
 
 __all__ = [
+    "DataTable",
     "Design",
     "Formula",
     "Grouping",
     "NewDesign",
     "RandomTerm",
-    "Table",
     "build_design",
     "new_design",
     "parse_formula",

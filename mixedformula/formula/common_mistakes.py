@@ -13,13 +13,13 @@ from mixedformula.formula.syntax.bars import ONE, Bar, is_bar
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.model_formula import Formula
 from mixedformula.formula.syntax.terms import Terms, is_algebra
-from mixedformula.formula.syntax.tree import Call, Chain, Name, Node, joined, walk
+from mixedformula.formula.syntax.tree import Chain, FunctionCall, Name, Node, joined, walk
 
 # The label that pandas.cut and pandas.qcut give a bin, such as (0.5, 2.0].
 _BIN = re.compile(r"[(\[].+, .+[)\]]")
 
 
-def warn_of_slips(formula: Formula, value: Callable[[str], Value]) -> None:
+def warn_of_common_mistakes(formula: Formula, value: Callable[[str], Value]) -> None:
     """Warn of a bar that swallows the whole right side, and of x^2 outside I()."""
     right = formula.right
     if is_bar(right) and isinstance(right, Chain) and right.operands[0] != ONE:
@@ -108,7 +108,7 @@ def _asks_for_order(node: Node) -> bool:
         builtin_name(call.function) == "ordered"
         or any(keyword.startswith("ord") for keyword in filter(None, call.keywords))
         for call in walk(node)
-        if isinstance(call, Call)
+        if isinstance(call, FunctionCall)
     )
 
 

@@ -18,17 +18,17 @@ from mixedformula.errors import (
 )
 from mixedformula.formula.common_mistakes import (
     warn_of_ar1,
+    warn_of_common_mistakes,
     warn_of_order,
-    warn_of_slips,
     without_response,
 )
-from mixedformula.formula.data import Table, snapshot
+from mixedformula.formula.data import DataTable, snapshot
 from mixedformula.formula.data.rows import check_finite
 from mixedformula.formula.data.values import Factor, Numbers, Value
 from mixedformula.formula.evaluation.bases import State
 from mixedformula.formula.evaluation.evaluator import Evaluator
 from mixedformula.formula.evaluation.operators import DATES_NEED_A_UNIT
-from mixedformula.formula.evaluation.other_rows import Evaluation
+from mixedformula.formula.evaluation.other_rows import FittedCall
 from mixedformula.formula.frame import Frame
 from mixedformula.formula.grouping import Grouping
 from mixedformula.formula.matrix import Blueprint, draw_up, independent_columns
@@ -79,9 +79,9 @@ class Recipe:
     offset: str | bool
     offset_mean: float
     functions: Mapping[str, Callable[..., Any]]
-    user_calls: Mapping[str, Evaluation]
+    user_calls: Mapping[str, FittedCall]
 
-    def evaluator(self, table: Table, source: str) -> Evaluator:
+    def evaluator(self, table: DataTable, source: str) -> Evaluator:
         """An evaluator that gives new data the meaning that the fitted data had."""
         return Evaluator(table, source, self.functions, self.state, fitted_calls=self.user_calls)
 
@@ -121,7 +121,7 @@ class Design:
     """
 
     formula: Formula
-    table: Table
+    table: DataTable
     recipe: Recipe
     X: Floats
     y: Floats
@@ -213,7 +213,7 @@ def build_design(
     functions = checked_functions(functions)
     arguments = {"weights": weights, "offset": offset, "subset": subset}
     frame = Frame(parsed, table, arguments, na_action, functions, state)
-    warn_of_slips(parsed, frame.value)
+    warn_of_common_mistakes(parsed, frame.value)
     return assemble_design(parsed, without_response(parsed), frame, contrasts, offset, columns)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from mixedformula._arguments import option
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, DataWarning, warn
-from mixedformula.formula.data import Table
+from mixedformula.formula.data import DataTable
 from mixedformula.formula.data.columns import misread_number, warn_of_twins
 from mixedformula.formula.data.rows import check_finite, plural, row_numbers, subset_rows
 from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor
@@ -59,7 +59,7 @@ class Frame:
     def __init__(
         self,
         formula: Formula,
-        table: Table,
+        table: DataTable,
         arguments: Mapping[str, Any],
         na_action: str,
         functions: Mapping[str, Callable[..., Any]],

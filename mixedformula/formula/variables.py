@@ -13,8 +13,8 @@ from mixedformula.formula.data.values import Factor, Value, as_factor
 from mixedformula.formula.design import Design
 from mixedformula.formula.evaluation.evaluator import Evaluator, builtin_name
 from mixedformula.formula.matrix import Blueprint
-from mixedformula.formula.syntax.tree import Call, Name, Node, bare, walk
-from mixedformula.formula.without_rows import RowlessDesign
+from mixedformula.formula.syntax.tree import FunctionCall, Name, Node, bare, walk
+from mixedformula.formula.without_rows import DesignWithoutRows
 
 _FACTOR_MAKERS = {"factor", "as.factor", "ordered", "relevel", "interaction", "C"}
 _MATRIX_MAKERS = {"scale", "poly", "ns", "bs", "cbind", "dummy"}
@@ -37,7 +37,7 @@ def _variables(design: Design) -> dict[str, Value]:
 
 def with_aliased_columns(design: Design) -> Floats:
     """X before any column was dropped. With no rows, these views have just its cross-products."""
-    if isinstance(design, RowlessDesign):
+    if isinstance(design, DesignWithoutRows):
         return design.digest.fixed[:, 1 : 1 + len(design.recipe.fixed.names)]
     if not design.dropped:
         return design.X
@@ -46,7 +46,7 @@ def with_aliased_columns(design: Design) -> Floats:
 
 def fixed_columns(design: Design) -> Floats:
     """X itself."""
-    rowless = isinstance(design, RowlessDesign)
+    rowless = isinstance(design, DesignWithoutRows)
     return with_aliased_columns(design)[:, design.recipe.kept] if rowless else design.X
 
 
@@ -56,7 +56,7 @@ def overparameterized(design: Design) -> tuple[Floats, Ints, Bools]:
     Also each column's term, and whether treatment contrasts would keep it.
     """
     wide, assign, kept = every_level(design)
-    if isinstance(design, RowlessDesign):
+    if isinstance(design, DesignWithoutRows):
         return design.digest.fixed[:, -len(assign) :], assign, kept
     return wide.matrix(_variables(design), len(design.rows)), assign, kept
 
@@ -85,7 +85,7 @@ def matrix_variables(design: Design) -> list[str]:
     """The fixed part's variables that R holds as matrices, though they may have one column."""
 
     def is_matrix(node: Node) -> bool:
-        name = builtin_name(node.function) if isinstance(node, Call) else ""
+        name = builtin_name(node.function) if isinstance(node, FunctionCall) else ""
         return name in _MATRIX_MAKERS or (
             name != "as.numeric" and any(map(is_matrix, node.children))
         )
@@ -117,7 +117,7 @@ def reference_values(design: Design) -> dict[str, pd.Index]:
     As in emmeans, a number with only two values, or inside factor(), keeps its values.
     """
     means = {}
-    if isinstance(design, RowlessDesign):
+    if isinstance(design, DesignWithoutRows):
         means, design = design.digest.means, design.sample
     fixed = design.recipe.fixed.terms
     variables = [text for term in (*fixed.terms, fixed.offsets) for text in term]
@@ -125,7 +125,7 @@ def reference_values(design: Design) -> dict[str, pd.Index]:
         bare(operand)
         for text in variables
         for call in walk(fixed.variables[text])
-        if isinstance(call, Call) and call.function in _FACTOR_MAKERS
+        if isinstance(call, FunctionCall) and call.function in _FACTOR_MAKERS
         for operand in call.operands
     }
     found = {}

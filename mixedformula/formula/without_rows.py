@@ -24,7 +24,7 @@ class RowsNeededError(MixedFormulaError):
         )
 
 
-class Rowless:
+class WithoutRows:
     """A copy of a frozen dataclass without the fields in `per_row`."""
 
     per_row: ClassVar[frozenset[str]]
@@ -44,11 +44,11 @@ class Rowless:
         return f"<{type(self).__name__}>"
 
 
-class _Grouping(Rowless, Grouping):
+class _Grouping(WithoutRows, Grouping):
     per_row = frozenset({"codes"})
 
 
-class _Term(Rowless, RandomTerm):
+class _Term(WithoutRows, RandomTerm):
     per_row = frozenset({"values"})
 
 
@@ -83,7 +83,7 @@ class Digest:
     fingerprint: Any = None
 
 
-class RowlessDesign(Rowless, Design):
+class DesignWithoutRows(WithoutRows, Design):
     """It has a `digest`, and a `sample`: the same design on a few rows that have every level."""
 
     per_row = frozenset({"X", "y", "weights", "offset", "rows", "missing_rows", "excluded"})
@@ -92,7 +92,7 @@ class RowlessDesign(Rowless, Design):
     is_weighted = False
 
     @classmethod
-    def of(cls, design: Design, **more: Any) -> "RowlessDesign":
+    def of(cls, design: Design, **more: Any) -> "DesignWithoutRows":
         """A design without its rows, and with other attributes."""
         groups = {term.group.name: _Grouping.like(term.group) for term in design.terms}
         terms = tuple(_Term.like(term, group=groups[term.group.name]) for term in design.terms)

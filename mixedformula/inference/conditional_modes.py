@@ -65,10 +65,10 @@ def conditional_sds(estimates: Estimates) -> dict[str, pd.DataFrame]:
     """The standard deviations of the effects, given the data and all of the parameters."""
     terms = estimates.terms
     with one_blas_thread():
-        covariances = estimates.factor().level_blocks()
+        covariances = estimates.factor().within_levels()
     sds = []
     for k, whitening in enumerate(terms.whitenings):
-        own = terms.own_columns(k)
+        own = terms.columns_in_block(k)
         block = covariances[terms.block_of[k].name][own, own]
         variances = np.einsum("ia,abm,ib->mi", whitening, block, whitening)
         sds.append(

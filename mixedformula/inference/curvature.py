@@ -29,9 +29,11 @@ class Curvature:
     expected: Floats
 
 
-def trace_part(estimates: LinearEstimates, slope: Floats, scores: Floats) -> Floats:
+def trace_part(estimates: LinearEstimates, covariance_gradient: Floats, scores: Floats) -> Floats:
     """The slope of the criterion's determinants alone."""
-    return slope + estimates.criterion.nu * sum_of_squares(estimates.terms.blocks, scores[:, -1])
+    return covariance_gradient + estimates.criterion.nu * sum_of_squares(
+        estimates.terms.blocks, scores[:, -1]
+    )
 
 
 def curvature(estimates: LinearEstimates, directions: Floats) -> Curvature:
@@ -78,7 +80,12 @@ def _differenced(estimates: LinearEstimates, directions: Floats) -> Curvature:
         [np.eye(s.size) * r**2 for s, r in zip(joint.structures, joint.resolutions, strict=True)]
     )
     metric = np.linalg.inv(covariance + floor)
-    here = np.array([estimates.slope, trace_part(estimates, estimates.slope, estimates.scores)])
+    here = np.array(
+        [
+            estimates.covariance_gradient,
+            trace_part(estimates, estimates.covariance_gradient, estimates.scores),
+        ]
+    )
 
     def slopes(change: Floats) -> Floats:
         if not change.any():
@@ -87,7 +94,12 @@ def _differenced(estimates: LinearEstimates, directions: Floats) -> Curvature:
         solution = estimates.criterion.evaluate(
             joint.assemble([_root(moved[p, p]) for p in joint.places])
         )
-        return np.array([solution.slope, trace_part(estimates, solution.slope, solution.scores)])
+        return np.array(
+            [
+                solution.covariance_gradient,
+                trace_part(estimates, solution.covariance_gradient, solution.scores),
+            ]
+        )
 
     changes = np.zeros((len(directions), *here.shape))
     for k, direction in enumerate(directions):

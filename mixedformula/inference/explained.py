@@ -10,7 +10,7 @@ from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.fitting.sufficient_statistics import by_term
 from mixedformula.formula.variables import fixed_columns
-from mixedformula.formula.without_rows import RowlessDesign
+from mixedformula.formula.without_rows import DesignWithoutRows
 from mixedformula.inference.uncertainty import prior_variances
 
 # The variance of the latent error, where it is a constant.
@@ -27,7 +27,7 @@ class UndefinedError(MixedFormulaError):
 
 
 @dataclass(frozen=True)
-class Shares:
+class VarianceShares:
     """The variances of the fixed part, the random part and the rest, on the scale of the link."""
 
     fixed: float
@@ -51,7 +51,7 @@ def _residual(estimates: Estimates, null_intercept: Callable[[], float]) -> floa
     return _LATENT.get((family.name, family.link))
 
 
-def shares(estimates: Estimates, null_intercept: Callable[[], float]) -> Shares:
+def variance_shares(estimates: Estimates, null_intercept: Callable[[], float]) -> VarianceShares:
     """Split the variance. `null_intercept` fits the model with no predictors, which counts need.
 
     Random slopes count by their mean variance over the rows (Johnson 2014), and a term with a
@@ -65,7 +65,7 @@ def shares(estimates: Estimates, null_intercept: Callable[[], float]) -> Shares:
             "link, for counts and the Gamma with the log link, and for the Gaussian with the "
             "identity link."
         )
-    if isinstance(design, RowlessDesign):
+    if isinstance(design, DesignWithoutRows):
         # Below its first row, which is that of the ones, a triangle's columns are centred.
         values, centred = (
             by_term(design, design.digest.random),
@@ -80,4 +80,4 @@ def shares(estimates: Estimates, null_intercept: Callable[[], float]) -> Shares:
             residual += variance
         else:
             random += variance
-    return Shares(float(centred @ centred) / (design.nobs - 1), random, residual)
+    return VarianceShares(float(centred @ centred) / (design.nobs - 1), random, residual)

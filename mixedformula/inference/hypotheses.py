@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from mixedformula._types import Floats, Ints
-from mixedformula.engine.conditioning import triangle
+from mixedformula.engine.conditioning import qr_triangle
 from mixedformula.formula import Design
 from mixedformula.formula.matrix import independent_columns
 from mixedformula.formula.variables import fixed_columns, matrix_variables, overparameterized
@@ -27,7 +27,7 @@ def _containers(design: Design, added: Collection[str]) -> list[list[int]]:
 def _after(metric: Floats, assign: Ints, term: int, later: list[int]) -> Floats:
     """A term adjusted for all but the `later` ones: its rows of a unit triangular factor."""
     order = np.argsort((assign == term) + 2 * np.isin(assign, later), kind="stable")
-    upper = triangle([metric[:, order]], None)
+    upper = qr_triangle([metric[:, order]], None)
     return (upper / upper.diagonal()[:, None])[assign[order] == term][:, np.argsort(order)]
 
 
@@ -75,7 +75,7 @@ def hypotheses(design: Design, kind: int, metric: Floats | None = None) -> dict[
         # lmerTest counts a basis such as poly(x, 2) among the factors; car counts every variable.
         factors = [*blueprint.levels, *matrix_variables(design)]
         later = _containers(design, factors if metric is None else blueprint.terms.variables)
-    metric = triangle([fixed_columns(design)], None) if metric is None else metric
+    metric = qr_triangle([fixed_columns(design)], None) if metric is None else metric
     return {
         label: _after(metric, assign, k + 1, later[k])
         if sequential or later[k]

@@ -38,7 +38,7 @@ def parameters(estimates: Estimates) -> list[Parameter]:
         shared = isinstance(structure, Scaled) and structure.hom
         for j, column in enumerate(["*"] if shared else columns):
             found.append(Parameter(f"sd_{column}|{group}", "sd", k, (j,)))
-        if not structure.signless:
+        if not structure.is_sign_free:
             found.append(Parameter(f"rho|{group}", "cor", k))
         elif not isinstance(structure, Scaled):
             for i, j in combinations(range(len(columns)), 2):

@@ -129,7 +129,7 @@ class Prediction:
         elif as_mean:
             ends = np.sort(estimates.to_mean(ends), axis=0)
         if as_mean:
-            link, error = estimates.to_mean(link), error * np.abs(estimates.mean_slope(link))
+            link, error = estimates.to_mean(link), error * np.abs(estimates.mean_derivative(link))
         columns = {"fit": link, "se_fit": error, "lwr": ends[0], "upr": ends[1]}
         return pd.DataFrame({name: self.series(values) for name, values in columns.items()})
 

@@ -8,7 +8,7 @@ from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.fitting.remedies import approximation_remedy, edge_remedy, has_edge
 from mixedformula.inference.profiles import LostProfile, Profile
-from mixedformula.inference.surface import Point, Surface
+from mixedformula.inference.surface import ProfilePoint, Surface
 
 _SIDES = {-1: "lower", 1: "upper"}
 
@@ -78,17 +78,17 @@ def _warn_if_lower(profiles: list[Profile]) -> None:
         )
 
 
-def _restart_advice(surface: Surface, point: Point) -> str:
+def _restart_advice(surface: Surface, point: ProfilePoint) -> str:
     """A search that starts below the fit must end below it, which no other start promises."""
     estimates = surface.estimates
     theta = estimates.terms.to_user(point.theta)
     if isinstance(estimates, GeneralizedEstimates):
-        beta = surface.to_beta @ point.free[: len(estimates.beta)]
+        beta = surface.to_beta @ point.unbounded[: len(estimates.beta)]
         start = f"{{'theta': {_listed(theta)}, 'fixef': {_listed(beta)}}}"
     else:
         # A linear fit's theta is relative to sigma, which has moved too.
         joint = estimates.terms.structure
-        root = joint.factor(point.theta) * np.exp(-point.free[-1] / 2)
+        root = joint.factor(point.theta) * np.exp(-point.unbounded[-1] / 2)
         start = _listed(estimates.terms.to_user(joint.nearest(root @ root.T)))
     control = "" if estimates.search.converged else ", control=None"
     return f"Fit again from that point, with update(start={start}{control})."

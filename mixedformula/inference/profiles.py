@@ -11,7 +11,7 @@ from mixedformula.engine.accuracy import Discrepancy
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.inference.parameters import Parameter, parameters, values_of
-from mixedformula.inference.surface import Point, Surface
+from mixedformula.inference.surface import ProfilePoint, Surface
 
 _BOUNDS = {
     "sd": (0.0, np.inf),
@@ -54,7 +54,7 @@ class Profile:
         self.estimate = 0.0 if np.isnan(estimate) else estimate
         self.points = {self.estimate: surface.best}
         self.lost: dict[int, LostProfile] = {}
-        self.at_limits: dict[int, Point] = {}
+        self.at_limits: dict[int, ProfilePoint] = {}
         estimates = surface.estimates
         self._bends = own.kind == "beta" and isinstance(estimates, GeneralizedEstimates)
         self.bounds, self.ceiling = _BOUNDS[own.kind], np.inf
@@ -117,10 +117,10 @@ class Profile:
         if not (self._bends and abs(value - inner) > 2 * self.first and inner != self.estimate):
             return None
         earlier = self._nearest_inside(inner + (self.estimate - inner) / 4)
-        change = self.points[inner].free - self.points[earlier].free
-        return self.points[inner].free + change * (value - inner) / (inner - earlier)
+        change = self.points[inner].unbounded - self.points[earlier].unbounded
+        return self.points[inner].unbounded + change * (value - inner) / (inner - earlier)
 
-    def _leaves_the_branch(self, inner: Point, outer: Point) -> bool:
+    def _leaves_the_branch(self, inner: ProfilePoint, outer: ProfilePoint) -> bool:
         """Whether a step has jumped, or is sliding, into a false valley of the approximation."""
         before, after = inner.discrepancy, outer.discrepancy
         if after.error == np.inf:

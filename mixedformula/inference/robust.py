@@ -10,7 +10,7 @@ from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula import Design, Grouping
-from mixedformula.inference.wald import Method
+from mixedformula.inference.wald import WaldMethod
 
 _WORK = 2_000_000
 
@@ -56,7 +56,7 @@ def _covariances(estimates: LinearEstimates, rows: Ints) -> Floats:
     return result
 
 
-class ClusterRobust(Method):
+class ClusterRobust(WaldMethod):
     """CR2: exactly unbiased if the model's own V is right, and consistent if it is not."""
 
     name = "CR2"

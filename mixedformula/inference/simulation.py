@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import streams
+from mixedformula._arguments import replicate_seeds
 from mixedformula._types import Floats
 from mixedformula.engine.links import LINKS
 from mixedformula.errors import FitError
@@ -96,7 +96,7 @@ class Simulator:
     def frame(self, count: int, seed: Any) -> pd.DataFrame:
         """A column for each replicate; two, where the response is successes and failures."""
         names = [f"sim_{k + 1}" for k in range(count)]
-        values = np.column_stack([self.draw(own) for own in streams(seed, count)])
+        values = np.column_stack([self.draw(own) for own in replicate_seeds(seed, count)])
         columns = pd.Index(names)
         if self.design.y.ndim == 2:
             columns = pd.MultiIndex.from_product([names, ["successes", "failures"]])

@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 
 from mixedformula._types import Floats
 from mixedformula.covariance import JointChart
-from mixedformula.covariance.constrained import pinned_chart
+from mixedformula.covariance.constrained import constrained_chart
 from mixedformula.engine.accuracy import Discrepancy, LaplaceCheck
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.laplace import LaplaceSolution
@@ -18,7 +18,7 @@ from mixedformula.fitting.generalized_estimates import GeneralizedEstimates, cri
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.inference.parameters import Parameter
 from mixedformula.optimize.newton import newton
-from mixedformula.optimize.problem import Counted, Criterion, Evaluation, Outcome, Position
+from mixedformula.optimize.problem import CountedCriterion, Criterion, Evaluation, Outcome, Position
 
 _TOLERANCE, _MOST_EVALUATIONS = 1e-8, 200
 # The tolerance where an estimate is infinite, since the last gains on the way there come slowly.
@@ -38,10 +38,10 @@ class _Restricted:
     def __init__(self, whole: Criterion, origin: Floats, span: Floats) -> None:
         self.whole, self.origin, self.span = whole, origin, span
         self.structure, self.flops = whole.structure, whole.flops
-        self.free_units: Floats = np.ones(span.shape[1])
+        self.unbounded_units: Floats = np.ones(span.shape[1])
 
-    def evaluate(self, root: Floats, free: Floats) -> Evaluation:
-        return _Projected(self.whole.evaluate(root, self.origin + self.span @ free), self.span)
+    def evaluate(self, root: Floats, unbounded: Floats) -> Evaluation:
+        return _Projected(self.whole.evaluate(root, self.origin + self.span @ unbounded), self.span)
 
 
 class _Projected:
@@ -49,12 +49,12 @@ class _Projected:
         self.whole, self.span, self.value, self.noise = whole, span, whole.value, whole.noise
 
     @property
-    def slope(self) -> Floats:
-        return self.whole.slope
+    def covariance_gradient(self) -> Floats:
+        return self.whole.covariance_gradient
 
     @property
-    def free_slope(self) -> Floats:
-        return self.whole.free_slope @ self.span
+    def unbounded_gradient(self) -> Floats:
+        return self.whole.unbounded_gradient @ self.span
 
     def information(self, directions: Floats) -> Floats:
         count, (rows, columns) = len(directions), self.span.shape
@@ -64,7 +64,7 @@ class _Projected:
 
 
 @dataclass(frozen=True)
-class Point:
+class ProfilePoint:
     """A minimum with one parameter held.
 
     Attributes
@@ -79,7 +79,7 @@ class Point:
 
     excess: float
     theta: Floats
-    free: Floats
+    unbounded: Floats
     eta: Floats | None = None
     discrepancy: Discrepancy = _EXACT
 
@@ -93,20 +93,22 @@ class Surface:
         if isinstance(estimates, LinearEstimates):
             self._linear = UnprofiledCriterion(estimates.criterion, estimates.root)
             self.to_beta, self.beta_unit = estimates.sigma * triangular_inverse(estimates.RX), 1.0
-            self.best = Point(0.0, estimates.white_theta, np.zeros(p + 1))
+            self.best = ProfilePoint(0.0, estimates.whitened_theta, np.zeros(p + 1))
         else:
             assert isinstance(estimates, GeneralizedEstimates)
             problem = estimates.problem
-            free = np.append(problem.coefficients, [problem.phi] * problem.free_phi)
+            unbounded = np.append(problem.coefficients, [problem.phi] * problem.phi_is_estimated)
             self.to_beta, self.beta_unit = triangular_inverse(problem.basis), 0.2
-            if (span := estimates.unbounded[0]).size:
-                self._unbounded = np.linalg.qr(np.pad(span, ((0, len(free) - p), (0, 0))))[0]
+            if (span := estimates.infinite_directions[0]).size:
+                self._unbounded = np.linalg.qr(np.pad(span, ((0, len(unbounded) - p), (0, 0))))[0]
             discrepancy = self._discrepancy(estimates.root, problem.eta, problem.phi)
-            self.best = Point(0.0, estimates.white_theta, free, problem.eta, discrepancy)
+            self.best = ProfilePoint(
+                0.0, estimates.whitened_theta, unbounded, problem.eta, discrepancy
+            )
         self._tolerance = _TOLERANCE if self._unbounded is None else _LOOSE
-        self.least = self._criterion(self.best).evaluate(estimates.root, self.best.free).value
+        self.least = self._criterion(self.best).evaluate(estimates.root, self.best.unbounded).value
 
-    def _criterion(self, near: Point) -> Criterion:
+    def _criterion(self, near: ProfilePoint) -> Criterion:
         estimates = self.estimates
         if not isinstance(estimates, GeneralizedEstimates):
             return self._linear
@@ -120,25 +122,25 @@ class Surface:
         check = LaplaceCheck(self.estimates.problem.system, root, eta, phi)
         return _HOLE if check.curvature_has_vanished() else check.discrepancy()
 
-    def _large_steps(self, criterion: Criterion, near: Point) -> Floats:
+    def _large_steps(self, criterion: Criterion, near: ProfilePoint) -> Floats:
         """Columns that are large steps in the free parameters.
 
         Toward an infinite estimate, a step is large only if it is a good part of the way so far.
         """
-        steps = np.diag(criterion.free_units)
+        steps = np.diag(criterion.unbounded_units)
         if (axes := self._unbounded) is None:
             return steps
-        return steps + axes @ axes.T * np.linalg.norm(near.free @ axes) / 10
+        return steps + axes @ axes.T * np.linalg.norm(near.unbounded @ axes) / 10
 
-    def _value(self, near: Point, root: Floats, free: Floats) -> float:
+    def _value(self, near: ProfilePoint, root: Floats, unbounded: Floats) -> float:
         try:
-            return self._criterion(near).evaluate(root, free).value
+            return self._criterion(near).evaluate(root, unbounded).value
         except np.linalg.LinAlgError:
             return np.inf
 
     def held(
-        self, own: Parameter, value: float, near: Point, guess: Floats | None = None
-    ) -> Point | None:
+        self, own: Parameter, value: float, near: ProfilePoint, guess: Floats | None = None
+    ) -> ProfilePoint | None:
         """The minimum at one value of a parameter, from a point near it; None if none is found.
 
         The search starts from a `guess` at the free parameters, if that is better than `near`'s.
@@ -147,12 +149,12 @@ class Surface:
         criterion = self._criterion(near)
         estimates, joint = self.estimates, criterion.structure
         charts = list(joint.chart(near.theta).charts)
-        origin, span = near.free, self._large_steps(criterion, near)
+        origin, span = near.unbounded, self._large_steps(criterion, near)
         if own.kind in ("sd", "cor"):
             k = own.position
             scaled = value / estimates.unit if own.kind == "sd" else value
             whitening, floor = estimates.terms.whitenings[k], 0.05 * joint.resolutions[k]
-            charts[k] = pinned_chart(
+            charts[k] = constrained_chart(
                 *joint.split(near.theta)[k], whitening, own.which, scaled, floor
             )
         else:
@@ -163,7 +165,7 @@ class Surface:
             else:
                 change = 2 * np.log(value / (estimates.sigma or 1.0))
             move = row if self._unbounded is None else span @ (row @ span)
-            origin = origin + move * (change - row @ (origin - self.best.free)) / (row @ move)
+            origin = origin + move * (change - row @ (origin - self.best.unbounded)) / (row @ move)
             span = span @ null_space((row @ span)[None])
         start = Position(JointChart(joint, charts), np.zeros(span.shape[1]))
         if guess is not None:
@@ -174,7 +176,9 @@ class Surface:
             return None
         end, evaluation = outcome.position, outcome.evaluation
         assert isinstance(evaluation, _Projected)
-        point = Point(evaluation.value - self.least, end.chart.theta(), origin + span @ end.free)
+        point = ProfilePoint(
+            evaluation.value - self.least, end.chart.theta(), origin + span @ end.unbounded
+        )
         if isinstance(solution := evaluation.whole, LaplaceSolution):
             discrepancy = self._discrepancy(end.chart.root, solution.point.eta, solution.phi)
             point = replace(point, eta=solution.point.eta, discrepancy=discrepancy)
@@ -186,7 +190,7 @@ def _descend(criterion: Criterion, start: Position, tolerance: float) -> Outcome
     """Newton's method; a search that crawls along a ridge is finished once it gains nothing."""
     last = np.inf
     for _ in range(_MOST_RUNS):
-        outcome = newton(Counted(criterion, _MOST_EVALUATIONS, None), start, tolerance)
+        outcome = newton(CountedCriterion(criterion, _MOST_EVALUATIONS, None), start, tolerance)
         if outcome is None or outcome.finished:
             break
         if last - outcome.evaluation.value < _SETTLED:

@@ -8,7 +8,7 @@ from scipy import special
 
 from mixedformula._types import Floats
 from mixedformula.formula.matrix import independent_columns
-from mixedformula.inference.wald import Method
+from mixedformula.inference.wald import WaldMethod
 
 
 def two_sided(statistic: Floats, df: Floats) -> Floats:
@@ -30,7 +30,7 @@ def chi_square_p(statistic: float, df: float) -> float:
     return float(special.chdtrc(df, max(statistic, 0.0))) if df > 0 else np.nan
 
 
-def t_tests(method: Method, L: Floats, rhs: Floats | float = 0.0) -> pd.DataFrame:
+def t_tests(method: WaldMethod, L: Floats, rhs: Floats | float = 0.0) -> pd.DataFrame:
     """Each row on its own."""
     estimate, error, df = L @ method.beta, method.errors(L), method.df(L)
     statistic = (estimate - rhs) / error
@@ -42,7 +42,7 @@ def t_tests(method: Method, L: Floats, rhs: Floats | float = 0.0) -> pd.DataFram
     return pd.DataFrame(columns | tests, copy=True)
 
 
-def joint_tests(method: Method, hypotheses: Mapping[str, Floats], sigma: float) -> pd.DataFrame:
+def joint_tests(method: WaldMethod, hypotheses: Mapping[str, Floats], sigma: float) -> pd.DataFrame:
     """Each hypothesis as a whole, by F; by chi-square if the method is asymptotic."""
     wald = method.name == "asymptotic"
     names = ["Sum Sq", "Mean Sq", "NumDF", "DenDF", "F value", "Pr(>F)"]

@@ -68,12 +68,12 @@ def variances(
         z = rows.setdefault(block.name, (block, np.zeros((len(X), block.width)), code.clip(min=0)))[
             1
         ]
-        z[:, terms.own_columns(k)] = own @ terms.whitenings[k] * (code >= 0)[:, None]
+        z[:, terms.columns_in_block(k)] = own @ terms.whitenings[k] * (code >= 0)[:, None]
         total += prior_variances(estimates, k, own) * (code < 0)
     if rows:
         with one_blas_thread():
             factor = estimates.factor()
-            within, fixed = factor.level_blocks(), _fixed_part(estimates, factor)
+            within, fixed = factor.within_levels(), _fixed_part(estimates, factor)
             parts = sorted(rows.values(), key=lambda part: part[0].span.start)
             for block, z, code in parts:
                 total += estimates.unit**2 * np.einsum(

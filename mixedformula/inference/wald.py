@@ -12,7 +12,7 @@ from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.inference.curvature import curvature, trace_part
 
 
-class Method(ABC):
+class WaldMethod(ABC):
     """The fixed effects with a covariance, and the degrees of freedom that go with it."""
 
     name: str
@@ -47,7 +47,7 @@ class Method(ABC):
         return self.statistic(L) / len(L), float(2 * mean / (mean - len(L)))
 
 
-class Asymptotic(Method):
+class Asymptotic(WaldMethod):
     """The normal and chi-square distributions."""
 
     name = "asymptotic"
@@ -57,7 +57,7 @@ class Asymptotic(Method):
         return np.full(len(L), np.inf)
 
 
-class _Linear(Method):
+class _Linear(WaldMethod):
     """What the two methods share: beta's basis in which the plain covariance is the identity."""
 
     def __init__(self, estimates: LinearEstimates, directions: Floats) -> None:
@@ -89,11 +89,11 @@ class Satterthwaite(_Linear):
     name = "Satterthwaite"
 
     def __init__(self, estimates: LinearEstimates) -> None:
-        chart = estimates.terms.structure.chart(estimates.white_theta)
+        chart = estimates.terms.structure.chart(estimates.whitened_theta)
         units = chart.units()
         directions = chart.directions() * units[:, None, None]
         super().__init__(estimates, directions)
-        bending = chart.curvature(estimates.slope) * units * units[:, None]
+        bending = chart.curvature(estimates.covariance_gradient) * units * units[:, None]
         self.spread = _positive_inverse(curvature(estimates, directions).observed + bending)
         self.nu = estimates.criterion.nu
 
@@ -119,13 +119,15 @@ class KenwardRoger(_Linear):
     def __init__(self, estimates: LinearEstimates) -> None:
         joint, system = estimates.terms.structure, estimates.criterion.system
         directions = joint.stack(
-            [s.linear_basis(own) for s, own in joint.split(estimates.white_theta)]
+            [s.linear_basis(own) for s, own in joint.split(estimates.whitened_theta)]
         )
         super().__init__(estimates, directions)
         fixed = estimates.scores[:, :-1]
         identity = np.eye(fixed.shape[1])
         information = np.empty((len(directions) + 1,) * 2)
-        traces = np.tensordot(directions, trace_part(estimates, estimates.slope, estimates.scores))
+        traces = np.tensordot(
+            directions, trace_part(estimates, estimates.covariance_gradient, estimates.scores)
+        )
         information[0] = information[:, 0] = np.append(estimates.criterion.nu, traces)
         information[1:, 1:] = curvature(estimates, directions).expected
         # Each column is a combination of the parameters whose estimate has unit variance.

@@ -10,7 +10,7 @@ import pandas as pd
 from mixedformula._arguments import described, fit_names, flag
 from mixedformula._parallel import attempt
 from mixedformula.errors import DataError, MixedFormulaError
-from mixedformula.fitting.sufficient_statistics import SummedEstimates
+from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows
 from mixedformula.formula.variables import fixed_columns
 from mixedformula.inference.simulation import Simulator, simulator_of
 from mixedformula.inference.test_statistics import chi_square_p
@@ -18,7 +18,7 @@ from mixedformula.report import Table
 from mixedformula.report.anova import AnovaTable
 from mixedformula.results.describe import information_criteria
 from mixedformula.results.fit import MerMod
-from mixedformula.results.replicates import failures, simulated
+from mixedformula.results.replicates import failure_notes, run_replicates
 
 _REFITTED = "refitting model(s) with ML (instead of REML)"
 
@@ -32,7 +32,7 @@ def _observations(fit: MerMod[Any]) -> pd.DataFrame:
 
 def _check_same_sums(fits: Sequence[Any]) -> None:
     """With no rows to compare, their count, their weights and the response's norm stand in."""
-    if all(isinstance(fit._estimates, SummedEstimates) for fit in fits):
+    if all(isinstance(fit._estimates, EstimatesWithoutRows) for fit in fits):
         sums = [fit._estimates.criterion.products for fit in fits]
         marks = np.array([[own.rows, own.log_weights, own.conditioning.total] for own in sums])
         if np.allclose(marks, marks[0], rtol=1e-11, atol=1e-9):
@@ -50,7 +50,7 @@ def _check_comparable(fits: Sequence[Any]) -> None:
                 f"Only fits can be compared, not {described(fit)}. Pass each fit from lmer(), "
                 "glmer() or nlmer() as an argument of its own, as in anova(fit1, fit2)."
             )
-    if any(isinstance(fit._estimates, SummedEstimates) for fit in fits):
+    if any(isinstance(fit._estimates, EstimatesWithoutRows) for fit in fits):
         return _check_same_sums(fits)
     first = _observations(fits[0])
     for fit in fits[1:]:
@@ -174,8 +174,8 @@ def PBmodcomp(
     statistic = max(2 * (large.logLik() - small.logLik()), 0.0)
     simulator = simulator_of(small._estimates, [])
     task = partial(_ratios, large._for_replicates(), small._for_replicates(), simulator)
-    results = simulated(large, task, nsim, seed, n_jobs)
-    notes = failures(results)
+    results = run_replicates(large, task, nsim, seed, n_jobs)
+    notes = failure_notes(results)
     ratios = np.array([own for own in results if not isinstance(own, Exception)])
     extremes = int(np.count_nonzero(ratios >= statistic - 1e-6))
     p = [chi_square_p(statistic, df), (extremes + 1) / (len(ratios) + 1)]

@@ -9,13 +9,13 @@ import numpy as np
 
 from mixedformula.errors import MixedFormulaError, quietly
 from mixedformula.fitting.call import Call
-from mixedformula.fitting.optimum import Known
+from mixedformula.fitting.optimum import SavedOptimum
 from mixedformula.formula.evaluation.polynomials import recurrence_only
 from mixedformula.models.nonlinear.nlmer_fit import NlmerMod
-from mixedformula.optimize.problem import Check
-from mixedformula.optimize.search import Record
+from mixedformula.optimize.problem import OptimalityCheck
+from mixedformula.optimize.search import OptimizerSummary
 from mixedformula.results.fit import MerMod
-from mixedformula.results.fit_without_rows import SummedLmerMod
+from mixedformula.results.fit_without_rows import LmerModWithoutRows
 from mixedformula.results.generalized_fit import GlmerMod
 from mixedformula.results.linear_fit import LmerMod
 from mixedformula.results.saving.arguments import restored_arguments
@@ -29,7 +29,7 @@ _KINDS: dict[str, type[MerMod[Any]]] = {
     "lmer": LmerMod,
     "glmer": GlmerMod,
     "nlmer": NlmerMod,
-    "lmer-summed": SummedLmerMod,
+    "lmer-summed": LmerModWithoutRows,
 }
 
 
@@ -74,7 +74,7 @@ def read_fit(
         keywords = restored_arguments(arguments, kind._control, functions)
         response, results = (decode(document[key], reader) for key in ("response", "results"))
         call = kind._call_type(document["formula"], decode_table(data, reader), keywords, response)
-        sums = decode(data["sums"], reader) if kind is SummedLmerMod else None
+        sums = decode(data["sums"], reader) if kind is LmerModWithoutRows else None
         try:
             return _solved(kind, call, sums, results)
         except ValueError:
@@ -87,7 +87,7 @@ def read_fit(
 
 def _solved(kind: type[MerMod[Any]], call: Call, sums: Any, results: dict[str, Any]) -> MerMod[Any]:
     """The fit at the saved parameters, if it has the saved criterion there."""
-    if kind is SummedLmerMod:
+    if kind is LmerModWithoutRows:
         fit: MerMod[Any] = from_sums(call, sums, _known(results))
     else:
         fit = kind(call, kind._estimate(call, call.design(), None, _known(results)))
@@ -97,21 +97,21 @@ def _solved(kind: type[MerMod[Any]], call: Call, sums: Any, results: dict[str, A
     return fit
 
 
-def _known(results: dict[str, Any]) -> Known:
+def _known(results: dict[str, Any]) -> SavedOptimum:
     search = results["search"]
-    record = Record(
+    record = OptimizerSummary(
         optimizer=str(search["optimizer"]),
         message=str(search["message"]),
         iterations=int(search["iterations"]),
         evaluations=int(search["evaluations"]),
         starts=int(search["starts"]),
-        check=Check(
+        check=OptimalityCheck(
             remaining=float(search["remaining"]),
             gradient=float(search["gradient"]),
             curvature=float(search["curvature"]),
         ),
     )
-    return Known(
+    return SavedOptimum(
         theta=results["theta"],
         record=record,
         beta=results["beta"],

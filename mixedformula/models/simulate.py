@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._arguments import count, positive, refuse_unknown
-from mixedformula.engine.effects import Terms
+from mixedformula.engine.effects import TermLayout
 from mixedformula.errors import MixedFormulaError
 from mixedformula.families import Family, Gaussian, NegativeBinomial
 from mixedformula.fitting.call import DESIGN_KEYWORDS
@@ -74,7 +74,7 @@ def simulate(
         beta = [beta[name] for name in names]
     fixed = design.X @ numbers(f"params['beta'], for {names},", beta, len(names))
     sigma = positive("params['sigma']", params["sigma"]) if dispersed else 1.0
-    joint = Terms(engine_terms(design), None).structure
+    joint = TermLayout(engine_terms(design), None).structure
     parts = joint.split(checked_theta("params['theta']", params["theta"], joint))
     roots = {
         k: (sigma if family is None else 1.0) * s.factor(theta)

@@ -8,7 +8,7 @@ import numpy as np
 from mixedformula._muting import MUTED
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
-from mixedformula.optimize.problem import Counted, Evaluation, Outcome, Position
+from mixedformula.optimize.problem import CountedCriterion, Evaluation, Outcome, Position
 
 # Each method's name, and whether it takes the gradient.
 SCIPY = {
@@ -55,12 +55,12 @@ class _Objective:
     there are none: signs are free where they do not matter, and elsewhere theta is folded.
     """
 
-    def __init__(self, problem: Counted, start: Position, first: Evaluation) -> None:
+    def __init__(self, problem: CountedCriterion, start: Position, first: Evaluation) -> None:
         self.problem, self.joint = problem, problem.criterion.structure
-        self.units = problem.criterion.free_units
+        self.units = problem.criterion.unbounded_units
         self.best, self.first = (start, first), first.value
         self.improvements, self.calls = 0, 0
-        free_sign = [np.full(len(s.lower), s.signless) for s in self.joint.structures]
+        free_sign = [np.full(len(s.lower), s.is_sign_free) for s in self.joint.structures]
         folded = ~np.concatenate(free_sign)
         self.squared = np.flatnonzero(folded & np.isinf(self.joint.upper))
         self.angles = np.flatnonzero(folded & np.isfinite(self.joint.upper))
@@ -70,20 +70,20 @@ class _Objective:
         point[self.squared] = np.sqrt(point[self.squared])
         sines = (point[self.angles] - self.middle) / self.reach
         point[self.angles] = np.arcsin(sines.clip(-1, 1))
-        self.start = np.concatenate([point, start.free / self.units])
+        self.start = np.concatenate([point, start.unbounded / self.units])
 
     def _evaluate(self, point: Floats) -> tuple[Floats, Evaluation | None]:
         self.calls += 1
         if self.problem.exhausted or self.calls > _MOST_EVALUATIONS:
             raise _SpentError
         theta = np.array(point[: len(self.joint.lower)])
-        free = point[len(theta) :] * self.units
+        unbounded = point[len(theta) :] * self.units
         theta[self.squared] **= 2
         rho = self.middle + self.reach * np.sin(theta[self.angles])
         theta[self.angles] = rho.clip(self.joint.lower[self.angles], self.joint.upper[self.angles])
-        evaluation = self.problem.evaluate(self.joint.factor(theta), free)
+        evaluation = self.problem.evaluate(self.joint.factor(theta), unbounded)
         if evaluation is not None and _sure(evaluation) < _sure(self.best[1]):
-            self.best = Position(self.joint.chart(theta), free), evaluation
+            self.best = Position(self.joint.chart(theta), unbounded), evaluation
             self.improvements += 1
             self.problem.report(self.improvements, evaluation.value, self.best[0])
         return theta, evaluation
@@ -98,15 +98,17 @@ class _Objective:
         theta, evaluation = self._evaluate(point)
         if evaluation is None:
             return 1e10, np.zeros(len(point))
-        gradient = np.tensordot(self.joint.jacobian(theta), evaluation.slope)
+        gradient = np.tensordot(self.joint.jacobian(theta), evaluation.covariance_gradient)
         gradient[self.squared] *= 2 * point[self.squared]
         gradient[self.angles] *= self.reach * np.cos(point[self.angles])
         return _sure(evaluation) - self.first, np.append(
-            gradient, evaluation.free_slope * self.units
+            gradient, evaluation.unbounded_gradient * self.units
         )
 
 
-def external(problem: Counted, position: Position, tol: float, name: str) -> Outcome | None:
+def external(
+    problem: CountedCriterion, position: Position, tol: float, name: str
+) -> Outcome | None:
     """Run a named optimizer; None if the start is not finite."""
     first = problem.at(position)
     if first is None:

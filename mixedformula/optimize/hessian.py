@@ -16,15 +16,17 @@ def hessian(criterion: Criterion, position: Position) -> Floats:
     """
     chart = position.chart
     directions = chart.directions().reshape(len(chart.units()), -1)
-    units = np.concatenate([chart.units(), criterion.free_units])
-    slope = criterion.evaluate(chart.root, position.free).slope
+    units = np.concatenate([chart.units(), criterion.unbounded_units])
+    covariance_gradient = criterion.evaluate(chart.root, position.unbounded).covariance_gradient
 
     def gradient(step: Floats) -> Floats:
         moved = position.moved(step)
-        evaluation = criterion.evaluate(moved.chart.root, moved.free)
-        return np.concatenate([directions @ evaluation.slope.ravel(), evaluation.free_slope])
+        evaluation = criterion.evaluate(moved.chart.root, moved.unbounded)
+        return np.concatenate(
+            [directions @ evaluation.covariance_gradient.ravel(), evaluation.unbounded_gradient]
+        )
 
     result = np.array([gradient(step) - gradient(-step) for step in np.diag(_STEP * units)])
     result /= 2 * _STEP * units[:, None]
-    result[: len(directions), : len(directions)] += chart.curvature(slope)
+    result[: len(directions), : len(directions)] += chart.curvature(covariance_gradient)
     return (result + result.T) / 2

@@ -11,7 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedformula._types import Bools, Floats
-from mixedformula.optimize.problem import MATTERS, Check, Counted, Evaluation, Outcome, Position
+from mixedformula.optimize.problem import (
+    MATTERS,
+    CountedCriterion,
+    Evaluation,
+    OptimalityCheck,
+    Outcome,
+    Position,
+)
 from mixedformula.optimize.trust import trust_step
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 10.0
@@ -33,21 +40,24 @@ class Visit:
     """An earlier point, its derivatives, and the length of the step that left it."""
 
     covariance: Floats
-    free: Floats
-    slope: Floats
-    free_slope: Floats
+    unbounded: Floats
+    covariance_gradient: Floats
+    unbounded_gradient: Floats
     length: float = 0.0
 
 
-class Model:
+class QuadraticModel:
     """The quadratic model at a point, in coordinates where a step of 1 is large."""
 
     def __init__(
-        self, position: Position, evaluation: Evaluation, free_units: Floats, past: list[Visit]
+        self, position: Position, evaluation: Evaluation, unbounded_units: Floats, past: list[Visit]
     ) -> None:
         chart = position.chart
         self.here = Visit(
-            chart.root @ chart.root.T, position.free, evaluation.slope, evaluation.free_slope
+            chart.root @ chart.root.T,
+            position.unbounded,
+            evaluation.covariance_gradient,
+            evaluation.unbounded_gradient,
         )
         path = [*past, self.here]
         own = chart.directions()
@@ -55,14 +65,16 @@ class Model:
         directions = np.concatenate([own, moves]) if past else own
         flat = directions.reshape(len(directions), -1)
         hessian = evaluation.information(directions)
-        gradient = np.concatenate([flat @ self.here.slope.ravel(), self.here.free_slope])
+        gradient = np.concatenate(
+            [flat @ self.here.covariance_gradient.ravel(), self.here.unbounded_gradient]
+        )
         count = len(own)
         if past:
             _correct(hessian, flat, path)
             keep = np.r_[:count, len(flat) : len(gradient)]
             hessian, gradient = hessian[keep[:, None], keep], gradient[keep]
-        hessian[:count, :count] += chart.curvature(self.here.slope)
-        self.units = np.concatenate([chart.units(), free_units])
+        hessian[:count, :count] += chart.curvature(self.here.covariance_gradient)
+        self.units = np.concatenate([chart.units(), unbounded_units])
         self.gradient = gradient * self.units
         self.hessian = hessian * self.units[:, None] * self.units
 
@@ -70,10 +82,10 @@ class Model:
         """The best step within a radius, and its predicted decrease."""
         return trust_step(self.gradient, self.hessian, radius)
 
-    def check(self, remaining: float) -> Check:
+    def check(self, remaining: float) -> OptimalityCheck:
         """The first- and second-order conditions here."""
         least = float(np.linalg.eigvalsh(self.hessian)[0])
-        return Check(remaining, float(np.abs(self.gradient).max()), least)
+        return OptimalityCheck(remaining, float(np.abs(self.gradient).max()), least)
 
 
 def _correct(hessian: Floats, flat: Floats, path: list[Visit]) -> None:
@@ -85,9 +97,12 @@ def _correct(hessian: Floats, flat: Floats, path: list[Visit]) -> None:
     steps = len(path) - 1
     for k, (before, after) in enumerate(zip(path, path[1:])):  # noqa: B905, RUF007
         step = np.zeros(len(hessian))
-        step[len(flat) - steps + k], step[len(flat) :] = 1, after.free - before.free
+        step[len(flat) - steps + k], step[len(flat) :] = 1, after.unbounded - before.unbounded
         change = np.concatenate(
-            [flat @ (after.slope - before.slope).ravel(), after.free_slope - before.free_slope]
+            [
+                flat @ (after.covariance_gradient - before.covariance_gradient).ravel(),
+                after.unbounded_gradient - before.unbounded_gradient,
+            ]
         )
         expected = hessian @ step
         error = change - expected
@@ -109,7 +124,7 @@ def is_closing_in(
 
 
 def newton(
-    problem: Counted, position: Position, tol: float, known_minima: Sequence[float] = ()
+    problem: CountedCriterion, position: Position, tol: float, known_minima: Sequence[float] = ()
 ) -> Outcome | None:
     """Descend until the predicted decrease is below `tol`; None if the start is not finite.
 
@@ -122,7 +137,7 @@ def newton(
     radius, iterations, last = _FIRST_RADIUS, 0, np.inf
     walls = 0  # trials that could not be computed
     past: list[Visit] = []
-    model = Model(position, evaluation, problem.criterion.free_units, past)
+    model = QuadraticModel(position, evaluation, problem.criterion.unbounded_units, past)
     while True:
         step, predicted = model.step(radius)
         length = float(np.sqrt(step @ step))
@@ -151,13 +166,23 @@ def newton(
         if trial is None or ratio <= 0:
             if past:  # the corrections misled
                 past = []
-                model = Model(position, evaluation, problem.criterion.free_units, past)
+                model = QuadraticModel(
+                    position, evaluation, problem.criterion.unbounded_units, past
+                )
             continue
         here = model.here
-        past.append(Visit(here.covariance, here.free, here.slope, here.free_slope, length))
+        past.append(
+            Visit(
+                here.covariance,
+                here.unbounded,
+                here.covariance_gradient,
+                here.unbounded_gradient,
+                length,
+            )
+        )
         while len(past) > _MEMORY or sum(visit.length for visit in past) > _NEAR:
             del past[0]
         position, evaluation, last = target, trial, predicted
         iterations += 1
         problem.report(iterations, evaluation.value, position)
-        model = Model(position, evaluation, problem.criterion.free_units, past)
+        model = QuadraticModel(position, evaluation, problem.criterion.unbounded_units, past)

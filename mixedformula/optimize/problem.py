@@ -24,11 +24,11 @@ class Evaluation(Protocol):
     noise: float
 
     @property
-    def slope(self) -> Floats:
+    def covariance_gradient(self) -> Floats:
         """The derivative in the template's covariance, shape (D, D)."""
 
     @property
-    def free_slope(self) -> Floats:
+    def unbounded_gradient(self) -> Floats:
         """The derivative in the free parameters, shape (f,)."""
 
     def information(self, directions: Floats) -> Floats:
@@ -38,19 +38,19 @@ class Evaluation(Protocol):
 class Criterion(Protocol):
     """A function of a covariance template, and of free parameters that have no bounds.
 
-    `free_units` is a large step in each free parameter. `start_sizes` are the standard
+    `unbounded_units` is a large step in each free parameter. `start_sizes` are the standard
     deviations, in units of a term's resolution, from which further starts are worth making.
     """
 
     structure: JointStructure
-    free_units: Floats
+    unbounded_units: Floats
     start_sizes: tuple[float, ...]
 
     @property
     def flops(self) -> float:
         """The cost of an evaluation with its derivatives."""
 
-    def evaluate(self, root: Floats, free: Floats) -> Evaluation:
+    def evaluate(self, root: Floats, unbounded: Floats) -> Evaluation:
         """Evaluate, or raise LinAlgError where the criterion cannot be computed."""
 
 
@@ -59,16 +59,16 @@ class Position:
     """A covariance, as the origin of a chart, with values of the free parameters."""
 
     chart: JointChart
-    free: Floats
+    unbounded: Floats
 
     def moved(self, step: Floats) -> "Position":
         """Step in the chart's coordinates, and then in the free parameters."""
-        count = len(step) - len(self.free)
-        return Position(self.chart.moved(step[:count]), self.free + step[count:])
+        count = len(step) - len(self.unbounded)
+        return Position(self.chart.moved(step[:count]), self.unbounded + step[count:])
 
 
 @dataclass(frozen=True)
-class Check:
+class OptimalityCheck:
     """How near a point is to a minimum; the defaults stand for one not yet checked.
 
     Attributes
@@ -98,14 +98,14 @@ class Outcome:
     iterations: int
     message: str
     finished: bool
-    check: Check = Check()
+    check: OptimalityCheck = OptimalityCheck()
     blocked: bool = False
 
 
 Observer = Callable[[int, float, Position], None]
 
 
-class Counted:
+class CountedCriterion:
     """A criterion with a budget of evaluations, and someone to tell of each iteration."""
 
     def __init__(self, criterion: Criterion, budget: float, observer: Observer | None) -> None:
@@ -117,17 +117,17 @@ class Counted:
         """Whether the budget is spent."""
         return self.evaluations >= self.budget
 
-    def evaluate(self, root: Floats, free: Floats) -> Evaluation | None:
+    def evaluate(self, root: Floats, unbounded: Floats) -> Evaluation | None:
         """Evaluate; None stands for an infinite value."""
         self.evaluations += 1
         try:
-            return self.criterion.evaluate(root, free)
+            return self.criterion.evaluate(root, unbounded)
         except np.linalg.LinAlgError:
             return None
 
     def at(self, position: Position) -> Evaluation | None:
         """Evaluate at a position."""
-        return self.evaluate(position.chart.root, position.free)
+        return self.evaluate(position.chart.root, position.unbounded)
 
     def report(self, iteration: int, value: float, position: Position) -> None:
         """Tell the observer, if there is one."""

@@ -8,13 +8,13 @@ import numpy as np
 
 from mixedformula.errors import FitError
 from mixedformula.optimize.external import NLOPT, SCIPY, external
-from mixedformula.optimize.newton import Model, newton
+from mixedformula.optimize.newton import QuadraticModel, newton
 from mixedformula.optimize.problem import (
     MATTERS,
-    Check,
-    Counted,
+    CountedCriterion,
     Criterion,
     Observer,
+    OptimalityCheck,
     Outcome,
     Position,
 )
@@ -30,7 +30,7 @@ _MOST_TESTED_MINIMA = 4
 
 
 @dataclass(frozen=True)
-class Settings:
+class SearchSettings:
     """The optimizer's options; None leaves `maxfun` unlimited and `n_starts` to the search."""
 
     optimizer: str = "newton"
@@ -40,7 +40,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Record:
+class OptimizerSummary:
     """How a search went.
 
     Attributes
@@ -56,7 +56,7 @@ class Record:
     iterations: int
     evaluations: int
     starts: int
-    check: Check
+    check: OptimalityCheck
 
     @property
     def converged(self) -> bool:
@@ -65,8 +65,11 @@ class Record:
 
 
 def minimize(
-    criterion: Criterion, start: Position, settings: Settings, observer: Observer | None = None
-) -> tuple[Outcome, Record]:
+    criterion: Criterion,
+    start: Position,
+    settings: SearchSettings,
+    observer: Observer | None = None,
+) -> tuple[Outcome, OptimizerSummary]:
     """Find the least value of a criterion.
 
     Raises
@@ -74,7 +77,7 @@ def minimize(
     FitError
         If the criterion cannot be computed at the start.
     """
-    problem = Counted(criterion, settings.maxfun or np.inf, observer)
+    problem = CountedCriterion(criterion, settings.maxfun or np.inf, observer)
     own = settings.optimizer == "newton"
     run = partial(newton if own else partial(external, name=settings.optimizer), problem)
     best = run(start, settings.tol)
@@ -97,7 +100,7 @@ def minimize(
             again = run(_nudged(criterion, best), settings.tol)
             if again is not None and _better(again, best):
                 best = _checked(criterion, _snapped(problem, again))
-    record = Record(
+    record = OptimizerSummary(
         settings.optimizer, best.message, best.iterations, problem.evaluations, starts, best.check
     )
     return best, record
@@ -109,14 +112,16 @@ def _better(new: Outcome, old: Outcome) -> bool:
     )
 
 
-def _polished(problem: Counted, rough: Outcome, tol: float) -> Outcome:
+def _polished(problem: CountedCriterion, rough: Outcome, tol: float) -> Outcome:
     fine = None if problem.exhausted else newton(problem, rough.position, tol)
     if fine is None:
         return replace(rough, finished=False)
     return replace(fine, iterations=rough.iterations + fine.iterations)
 
 
-def _restarted(problem: Counted, best: Outcome, settings: Settings) -> tuple[Outcome, int]:
+def _restarted(
+    problem: CountedCriterion, best: Outcome, settings: SearchSettings
+) -> tuple[Outcome, int]:
     """Run the optimizer from further starts; return the best end, and the number of starts."""
     criterion, is_newton = problem.criterion, settings.optimizer == "newton"
     if settings.n_starts == 1:
@@ -143,14 +148,14 @@ def _restarted(problem: Counted, best: Outcome, settings: Settings) -> tuple[Out
     return best, starts
 
 
-def _snapped(problem: Counted, outcome: Outcome) -> Outcome:
+def _snapped(problem: CountedCriterion, outcome: Outcome) -> Outcome:
     """Set to exactly zero what is zero at the optimum."""
     tried = outcome.position.chart
     for fraction in (1e-2, 1e-4):
         chart = outcome.position.chart.snapped(fraction)
         if chart is outcome.position.chart or np.array_equal(chart.root, tried.root):
             continue
-        position, tried = Position(chart, outcome.position.free), chart
+        position, tried = Position(chart, outcome.position.unbounded), chart
         evaluation = problem.at(position)
         allowed = outcome.evaluation.value + max(1e-9, outcome.evaluation.noise)
         if evaluation is not None and evaluation.value <= allowed:
@@ -162,18 +167,20 @@ def _checked(criterion: Criterion, outcome: Outcome) -> Outcome:
     """Judge an end point by what Newton's method really gains from it, on a budget of its own."""
     gains = [0.0]
     for position in filter(None, (outcome.position, _shrunk(outcome.position))):
-        if (probe := newton(Counted(criterion, _PROBE, None), position, _TIGHT)) is not None:
+        if (
+            probe := newton(CountedCriterion(criterion, _PROBE, None), position, _TIGHT)
+        ) is not None:
             gains.append(outcome.evaluation.value - probe.evaluation.value)
-    model = Model(outcome.position, outcome.evaluation, criterion.free_units, [])
+    model = QuadraticModel(outcome.position, outcome.evaluation, criterion.unbounded_units, [])
     return replace(outcome, check=model.check(max(gains)))
 
 
 def _shrunk(position: Position) -> Position | None:
     """Toward an infinite theta the criterion can level off, and hide that it falls further in."""
     chart = position.chart.shrunk()
-    return None if chart is None else Position(chart, position.free)
+    return None if chart is None else Position(chart, position.unbounded)
 
 
 def _nudged(criterion: Criterion, outcome: Outcome) -> Position:
-    model = Model(outcome.position, outcome.evaluation, criterion.free_units, [])
+    model = QuadraticModel(outcome.position, outcome.evaluation, criterion.unbounded_units, [])
     return _shrunk(outcome.position) or outcome.position.moved(model.step(0.3)[0] * model.units)

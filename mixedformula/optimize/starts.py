@@ -29,15 +29,17 @@ def suggested_starts(criterion: Criterion, outcome: Outcome) -> list[Position]:
         return []
     try:
         with np.errstate(all="ignore"):
-            suggestions = suggest(position.chart.root, position.free)
+            suggestions = suggest(position.chart.root, position.unbounded)
     except np.linalg.LinAlgError:  # rounding error spoils the test, so look everywhere instead
-        return [Position(joint.chart(t), position.free) for t in sized_starts(joint, (30.0, 0.1))]
+        return [
+            Position(joint.chart(t), position.unbounded) for t in sized_starts(joint, (30.0, 0.1))
+        ]
     # The terms that a suggestion leaves as they are may be singular, and a start must not be.
     pairs = zip(joint.structures, joint.resolutions, strict=True)
     floor = joint.assemble([np.eye(s.size) * (0.03 * resolution) ** 2 for s, resolution in pairs])
     return [
-        Position(joint.chart(joint.nearest(t + floor + 1e-9 * np.diag(t.diagonal()))), free)
-        for t, free in suggestions
+        Position(joint.chart(joint.nearest(t + floor + 1e-9 * np.diag(t.diagonal()))), unbounded)
+        for t, unbounded in suggestions
     ]
 
 
@@ -45,10 +47,10 @@ def spread_starts_needed(criterion: Criterion, first: Outcome) -> int:
     """Return 0 if the data pin down a covariance that is not singular, else all that are cheap."""
     chart = first.position.chart
     inside = chart.snapped(NEAR) is chart and chart.smallest_spread() > 0
-    if inside and first.check.curvature > SHARP and not criterion.structure.entangled:
+    if inside and first.check.curvature > SHARP and not criterion.structure.has_competing_effects:
         return 0
     count = affordable_starts(criterion.structure, criterion.flops)
-    return max(count, 4) if chart.hides_descent() else count
+    return max(count, 4) if chart.may_hide_descent() else count
 
 
 def affordable_starts(joint: JointStructure, flops: float) -> int:
@@ -62,7 +64,7 @@ def spread_starts(criterion: Criterion, first: Position) -> Iterator[Position]:
     joint = criterion.structure
     sized = map(joint.chart, sized_starts(joint, criterion.start_sizes))
     for chart in chain(sized, first.chart.collapsed(), map(joint.chart, random_starts(joint))):
-        yield Position(chart, first.free)
+        yield Position(chart, first.unbounded)
 
 
 def _theta(joint: JointStructure, roots: Sequence[Floats]) -> Floats:

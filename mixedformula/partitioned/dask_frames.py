@@ -7,14 +7,14 @@ from mixedformula.errors import DataError, quietly
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.checks import check_numeric_response
 from mixedformula.fitting.control import LmerControl, control_of
-from mixedformula.fitting.from_statistics import estimate_from_sums, rowless_design
-from mixedformula.fitting.sufficient_statistics import SummedEstimates
+from mixedformula.fitting.from_statistics import design_without_rows, estimate_from_statistics
+from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows
 from mixedformula.formula import snapshot
 from mixedformula.formula.design import checked_functions
 from mixedformula.formula.evaluation.evaluator import CONSTANTS
 from mixedformula.formula.syntax.model_formula import formula_for
 from mixedformula.formula.syntax.tree import Name, walk
-from mixedformula.formula.without_rows import RowlessDesign
+from mixedformula.formula.without_rows import DesignWithoutRows
 from mixedformula.partitioned.fingerprint import Fingerprint
 from mixedformula.partitioned.learning import Reading, learn
 from mixedformula.partitioned.passes import WatchedFrame
@@ -46,7 +46,7 @@ def reading_of(call: Call, fingerprint: Fingerprint | None = None) -> tuple[Watc
     return WatchedFrame(frame, fingerprint), Reading(formula, checked, {})
 
 
-def estimate_partitioned(call: Call) -> SummedEstimates:
+def estimate_partitioned(call: Call) -> EstimatesWithoutRows:
     """Make the passes, and fit their sums."""
     for name in ("REML", "verbose"):  # before any row is read
         flag(name, call.keywords[name])
@@ -59,7 +59,9 @@ def estimate_partitioned(call: Call) -> SummedEstimates:
         first = sample_design(reading, sample, None)
     check_numeric_response(first)
     moments = moments_of(frame, reading, first).noting(fingerprint=frame.fingerprint)
-    design: RowlessDesign = rowless_design(call, sample_design(reading, sample, moments), moments)
-    return estimate_from_sums(
+    design: DesignWithoutRows = design_without_rows(
+        call, sample_design(reading, sample, moments), moments
+    )
+    return estimate_from_statistics(
         call, design, moments, sums_of(frame, reading, design.sample, moments)
     )

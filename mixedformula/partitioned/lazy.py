@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mixedformula.errors import DataError
-from mixedformula.formula.without_rows import RowlessDesign
+from mixedformula.formula.without_rows import DesignWithoutRows
 from mixedformula.partitioned.passes import lazy_partitions
 
 _COLUMNS = ["fit", "se_fit", "lwr", "upr"]
@@ -35,9 +35,9 @@ def predict_lazily(
         _COLUMNS if options["se_fit"] or options["interval"] else None,
         fit._estimates,
     )
-    if isinstance(design := estimates.design, RowlessDesign):
+    if isinstance(design := estimates.design, DesignWithoutRows):
         # Every worker gets a copy, so it has just what is needed.
-        lean = RowlessDesign.of(design, table=None, digest=design.digest)
+        lean = DesignWithoutRows.of(design, table=None, digest=design.digest)
         unused = {"scores": None} | ({} if columns else {"criterion": None})
         fit = type(fit)(None, estimates.like(estimates, design=lean, **unused))
     return lazy_partitions(frame, _predicted, (fit, options, columns, choose), columns)

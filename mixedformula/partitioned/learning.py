@@ -16,7 +16,7 @@ from mixedformula.formula.evaluation.bases import State
 from mixedformula.formula.evaluation.evaluator import Evaluator, builtin_name
 from mixedformula.formula.evaluation.other_rows import alike
 from mixedformula.formula.syntax.deparse import deparse
-from mixedformula.formula.syntax.tree import Call, Name, Node, walk
+from mixedformula.formula.syntax.tree import FunctionCall, Name, Node, walk
 from mixedformula.partitioned.passes import reduce_partitions, stacked
 
 _FROM_NUMBERS = {"mean", "scale", "poly", "bs", "ns", "cut"}
@@ -52,8 +52,8 @@ class Reading:
 
     def builtin(self, node: Node) -> str | None:
         """The name of the built-in function that a node calls."""
-        own = isinstance(node, Call) and node.function not in self.functions
-        return builtin_name(node.function) if own and isinstance(node, Call) else None
+        own = isinstance(node, FunctionCall) and node.function not in self.functions
+        return builtin_name(node.function) if own and isinstance(node, FunctionCall) else None
 
 
 def first_of_each(values: Sequence[Value]) -> Ints:
@@ -92,7 +92,7 @@ def _condensed(values: Floats, counts: Floats, size: int) -> Numbers:
     return Numbers(np.append(nodes, marks), counts=np.append(weights, np.zeros(len(marks))))
 
 
-def _cannot(node: Call, why: str) -> DataError:
+def _cannot(node: FunctionCall, why: str) -> DataError:
     return DataError(
         f"{deparse(node)} cannot be computed across the partitions of a Dask frame, since {why}, "
         "or compute it as a column first."
@@ -102,7 +102,7 @@ def _cannot(node: Call, why: str) -> DataError:
 class _Round:
     """One pass, for calls whose arguments need nothing more to be learned."""
 
-    def __init__(self, reading: Reading, calls: list[Call], columns: Iterable[str]) -> None:
+    def __init__(self, reading: Reading, calls: list[FunctionCall], columns: Iterable[str]) -> None:
         self.reading, self.columns = reading, set(columns)
         self.numeric = [call for call in calls if reading.builtin(call) in _FROM_NUMBERS]
         self.levelled = [call for call in calls if call not in self.numeric]
@@ -112,7 +112,7 @@ class _Round:
             return node.name in self.columns
         return self.reading.builtin(node) != "mean" and any(map(self._varies, node.children))
 
-    def _size(self, call: Call, evaluator: Evaluator) -> int:
+    def _size(self, call: FunctionCall, evaluator: Evaluator) -> int:
         """A polynomial needs a point more than its degree, which is among its constants."""
         if self.reading.builtin(call) != "poly":
             return 2
@@ -181,7 +181,7 @@ class _Round:
         return state
 
 
-def _from_rules(call: Call, rules: dict[int, Numbers], evaluator: Evaluator) -> State:
+def _from_rules(call: FunctionCall, rules: dict[int, Numbers], evaluator: Evaluator) -> State:
     longest = max([2, *map(len, rules.values())])
     for k, rule in rules.items():
         extra = (0, longest - len(rule))
@@ -194,11 +194,11 @@ def _from_rules(call: Call, rules: dict[int, Numbers], evaluator: Evaluator) -> 
 
 def learn(frame: Any, reading: Reading) -> Reading:
     """Make a pass for each depth to which functions that learn are nested; usually none or one."""
-    depths: dict[Call, int] = {}
+    depths: dict[FunctionCall, int] = {}
 
     def depth(node: Node) -> int:
         below = max(map(depth, node.children), default=0)
-        if isinstance(node, Call) and reading.builtin(node) in _FROM_NUMBERS | _FROM_LEVELS:
+        if isinstance(node, FunctionCall) and reading.builtin(node) in _FROM_NUMBERS | _FROM_LEVELS:
             depths[node] = below = below + 1
         return below
 
@@ -213,7 +213,9 @@ def learn(frame: Any, reading: Reading) -> Reading:
 def check_by_row(reading: Reading, rows: pd.DataFrame) -> None:
     """A user's function must give each row's value from that row alone."""
     nodes = (node for own in reading.formula.variables.values() for node in walk(own))
-    for call in {node for node in nodes if isinstance(node, Call) and not reading.builtin(node)}:
+    for call in {
+        node for node in nodes if isinstance(node, FunctionCall) and not reading.builtin(node)
+    }:
         some = rows.iloc[:: len(rows) // 1000 + 1]
         whole = reading.evaluator(some).variable(call)
         # Two halves can have one mean, so the first and the last row are also tried alone.

@@ -10,7 +10,7 @@ import pandas as pd
 from mixedformula._types import Floats, Ints
 from mixedformula.formula.frame import NoRowsError
 from mixedformula.partitioned.passes import WatchedFrame, lazy_partitions, reduce_partitions
-from mixedformula.partitioned.rows import Rows
+from mixedformula.partitioned.rows import PartitionRows
 from mixedformula.partitioned.sums import Task
 
 # Bins in one residual SD. A quantile is exact unless its bin has over two values.
@@ -26,7 +26,7 @@ class Solution:
     kind: str
     unit: float = 1.0
 
-    def on(self, rows: Rows) -> Floats:
+    def on(self, rows: PartitionRows) -> Floats:
         """For the rows in use."""
         fitted = rows.fitted(self.beta, self.effects)
         if self.kind == "fitted":
@@ -37,7 +37,7 @@ class Solution:
         return residuals * np.sqrt(rows.weights)
 
 
-def positions(task: Task, rows: Rows | NoRowsError) -> tuple[Ints, Ints]:
+def positions(task: Task, rows: PartitionRows | NoRowsError) -> tuple[Ints, Ints]:
     """Those of a partition's rows that are in use, and those that a result shows."""
     if isinstance(rows, NoRowsError):
         used, candidates = rows.candidates[:0], rows.candidates

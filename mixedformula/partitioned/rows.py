@@ -86,7 +86,7 @@ def merge_surveys(reading: Reading, parts: Sequence[Survey]) -> Survey:
     return Survey(rows, warnings, max((part.emptiness for part in parts), key=len))
 
 
-class Rows:
+class PartitionRows:
     """The rows in use of one partition, under a design that was made from all of them."""
 
     def __init__(self, design: Design, frame: Frame) -> None:

@@ -10,17 +10,17 @@ import pandas as pd
 from mixedformula._machine import one_blas_thread
 from mixedformula.engine.conditioning import Conditioning
 from mixedformula.engine.crossproducts import Gram
-from mixedformula.engine.effects import Effects, Term, Terms
+from mixedformula.engine.effects import EngineTerm, RandomMatrix, TermLayout
 from mixedformula.errors import DataError, quietly, warn
 from mixedformula.fitting.sufficient_statistics import Moments, Sums
 from mixedformula.formula import Design, build_design
 from mixedformula.formula.data.values import Numbers
 from mixedformula.formula.frame import NoRowsError
 from mixedformula.formula.variables import columns_in, every_level
-from mixedformula.formula.without_rows import RowlessDesign
+from mixedformula.formula.without_rows import DesignWithoutRows
 from mixedformula.partitioned.learning import Reading
 from mixedformula.partitioned.passes import WatchedFrame, reduce_partitions
-from mixedformula.partitioned.rows import Rows, frame_of, merge_surveys, survey
+from mixedformula.partitioned.rows import PartitionRows, frame_of, merge_surveys, survey
 
 
 @dataclass(frozen=True)
@@ -34,14 +34,14 @@ class Task:
     @classmethod
     def of(cls, reading: Reading, design: Design, more: Any = None) -> "Task":
         """Strip a design."""
-        lean = RowlessDesign.of(design, table=None)
+        lean = DesignWithoutRows.of(design, table=None)
         return cls(replace(reading, state=design.recipe.state), lean, more)
 
-    def rows(self, part: pd.DataFrame) -> Rows | NoRowsError:
+    def rows(self, part: pd.DataFrame) -> PartitionRows | NoRowsError:
         """A partition's, if it has any to use."""
         with quietly():
             frame = frame_of(self.reading, part)
-        return frame if isinstance(frame, NoRowsError) else Rows(self.design, frame)
+        return frame if isinstance(frame, NoRowsError) else PartitionRows(self.design, frame)
 
 
 def sample_of(frame: WatchedFrame, reading: Reading) -> pd.DataFrame:
@@ -104,12 +104,15 @@ def moments_of(frame: WatchedFrame, reading: Reading, design: Design) -> Moments
 def _sums(task: Task, part: pd.DataFrame) -> Sums | None:
     if isinstance(rows := task.rows(part), NoRowsError):
         return None
-    terms: Terms = task.more[0]
+    terms: TermLayout = task.more[0]
     conditioning: Conditioning = task.more[1]
     parts = zip(task.design.terms, rows.codes, rows.values, terms.structure.structures, strict=True)
-    own = [Term(t.group.name, codes, t.group.n_levels, values, s) for t, codes, values, s in parts]
+    own = [
+        EngineTerm(t.group.name, codes, t.group.n_levels, values, s)
+        for t, codes, values, s in parts
+    ]
     with one_blas_thread():
-        effects, X = Effects(terms, own), rows.X[:, task.design.recipe.kept]
+        effects, X = RandomMatrix(terms, own), rows.X[:, task.design.recipe.kept]
         columns = conditioning.columns(X, rows.y - rows.offset)
         weighted = columns if rows.weights is None else columns * rows.weights[:, None]
         gram = Gram.of_part(effects, rows.weights)

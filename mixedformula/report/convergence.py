@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from mixedformula.optimize.search import Record
+from mixedformula.optimize.search import OptimizerSummary
 from mixedformula.report.table import Table
 
 
@@ -31,7 +31,7 @@ class Convergence(Table):
         The least eigenvalue of its curvature on that scale; a negative one is a way down.
     """
 
-    def __init__(self, record: Record, criterion: float, singular: bool) -> None:
+    def __init__(self, record: OptimizerSummary, criterion: float, singular: bool) -> None:
         self.converged, self.singular = bool(record.converged), singular
         self.optimizer, self.message, self.criterion = record.optimizer, record.message, criterion
         self.iterations, self.evaluations = record.iterations, record.evaluations

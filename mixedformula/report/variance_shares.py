@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from mixedformula.inference.explained import Shares
+from mixedformula.inference.explained import VarianceShares
 from mixedformula.report.table import Table
 
 
@@ -15,7 +15,7 @@ class ICC(Table):
         Without and with the fixed effects' variance in the total.
     """
 
-    def __init__(self, shares: Shares) -> None:
+    def __init__(self, shares: VarianceShares) -> None:
         self.adjusted = shares.random / (shares.random + shares.residual)
         self.unadjusted = shares.random / (shares.fixed + shares.random + shares.residual)
 
@@ -40,7 +40,7 @@ class R2(Table):
         By the fixed effects, and by the fixed and random effects together.
     """
 
-    def __init__(self, shares: Shares) -> None:
+    def __init__(self, shares: VarianceShares) -> None:
         total = shares.fixed + shares.random + shares.residual
         self.marginal, self.conditional = shares.fixed / total, 1 - shares.residual / total
 

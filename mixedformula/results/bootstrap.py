@@ -19,7 +19,7 @@ from mixedformula.report import Table
 from mixedformula.report.anova import IntervalTable
 from mixedformula.report.layout import frame_lines
 from mixedformula.results.fit import MerMod
-from mixedformula.results.replicates import failures, simulated
+from mixedformula.results.replicates import failure_notes, run_replicates
 
 
 def interval_table(ends: Any, names: Any, level: float) -> IntervalTable:
@@ -42,7 +42,7 @@ class Bootstrap(Table):
     """
 
     def __init__(self, t0: pd.Series, results: list[Any], kind: str) -> None:
-        self._notes, self._kind, self.t0 = failures(results), kind, t0
+        self._notes, self._kind, self.t0 = failure_notes(results), kind, t0
         failed = [isinstance(own, Exception) for own in results]
         rows = [
             np.full(len(t0), np.nan) if bad else own
@@ -130,5 +130,5 @@ def bootstrap(
     task = partial(
         _batch, FUN, fit._for_replicates(), simulator_of(estimates, kept, resample), len(original)
     )
-    results = simulated(fit, task, nsim, seed, n_jobs)
+    results = run_replicates(fit, task, nsim, seed, n_jobs)
     return Bootstrap(pd.Series(original, index=names), results, kind)

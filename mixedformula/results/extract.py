@@ -71,7 +71,7 @@ def _devfun(e: Estimates, parameters: Any) -> float:
     joint = e.terms.structure
     values = numbers("The argument of devfun", parameters, e.devfun_size())
     # Beyond a bound, as other optimizers will step, a Cholesky factor is still a factor.
-    if not all(structure.signless for structure in joint.structures):
+    if not all(structure.is_sign_free for structure in joint.structures):
         checked_theta("theta", values[: len(joint.lower)], joint)
     try:
         return e.devfun(values)

@@ -19,8 +19,8 @@ from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import Control
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.notices import announce, warn_if_stopped
-from mixedformula.fitting.optimum import Known, new_response
-from mixedformula.fitting.singular import TOLERANCE, collapses
+from mixedformula.fitting.optimum import SavedOptimum, new_response
+from mixedformula.fitting.singular import SINGULAR_TOLERANCE, singular_terms
 from mixedformula.formula import Design
 from mixedformula.inference import conditional_modes
 from mixedformula.report.convergence import Convergence
@@ -56,7 +56,7 @@ class MerMod(Guided, ABC, Generic[Kind]):
     @staticmethod
     @abstractmethod
     def _estimate(
-        call: Call, design: Design, like: Kind | None, known: Known | None = None
+        call: Call, design: Design, like: Kind | None, known: SavedOptimum | None = None
     ) -> Kind:
         """Fit a design, reusing what it shares with a fit `like` it."""
 
@@ -186,7 +186,7 @@ class MerMod(Guided, ABC, Generic[Kind]):
         """Return whether the fit is by REML."""
         return self._estimates.reml
 
-    def isSingular(self, tol: float = TOLERANCE) -> bool:
+    def isSingular(self, tol: float = SINGULAR_TOLERANCE) -> bool:
         """Return whether a variance is zero, or some effects are perfectly correlated.
 
         Parameters
@@ -195,7 +195,7 @@ class MerMod(Guided, ABC, Generic[Kind]):
             The least relative SD that is not zero, for columns scaled to be orthonormal.
         """
         estimates = self._estimates
-        return bool(collapses(estimates, positive("tol", tol)) or estimates.other_boundaries())
+        return bool(singular_terms(estimates, positive("tol", tol)) or estimates.other_boundaries())
 
     def convergence(self) -> Convergence:
         """Return the optimizer's record, and the outcome of the optimality check."""
@@ -335,7 +335,7 @@ class MerMod(Guided, ABC, Generic[Kind]):
         """The fit to each simulated response, or its error."""
         return (attempt(self._replicate, y) for y in responses)
 
-    def _replicate(self, y: Floats, known: Known | None = None) -> Self:
+    def _replicate(self, y: Floats, known: SavedOptimum | None = None) -> Self:
         """The fit to a simulated response; one that does not converge is an error."""
         design = replace(self._estimates.design, y=y, response_levels=None)
         call = replace(self._call, response=(design.rows, y))

@@ -13,7 +13,7 @@ from mixedformula.fitting.call import Call
 from mixedformula.fitting.from_statistics import estimate_again
 from mixedformula.fitting.linear import is_noisy
 from mixedformula.fitting.notices import announce, warn_if_stopped
-from mixedformula.fitting.sufficient_statistics import SummedEstimates
+from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows
 from mixedformula.formula import Design
 from mixedformula.formula.data import is_dask
 from mixedformula.partitioned.dask_frames import estimate_partitioned, reading_of
@@ -27,12 +27,12 @@ from mixedformula.partitioned.sums import Task
 from mixedformula.results.linear_fit import LmerMod
 
 
-class SummedLmerMod(LmerMod):
+class LmerModWithoutRows(LmerMod):
     """A linear fit to a Dask frame. What needs the rows in memory is an error that says so."""
 
     _kind = "lmer-summed"
     _estimate = staticmethod(estimate_again)  # type: ignore[assignment]
-    _estimates: SummedEstimates
+    _estimates: EstimatesWithoutRows
 
     @classmethod
     def _fit(cls, call: Call, design: Design | None = None, like: Any = None) -> Any:

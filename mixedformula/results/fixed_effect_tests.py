@@ -15,14 +15,14 @@ from mixedformula.fitting.estimates import Estimates
 from mixedformula.formula.data import column_names, doubles, float_array, is_table, numbers
 from mixedformula.inference.hypotheses import hypotheses
 from mixedformula.inference.test_statistics import critical, joint_tests, t_tests
-from mixedformula.inference.wald import Method
+from mixedformula.inference.wald import WaldMethod
 from mixedformula.report import Table
 from mixedformula.report.anova import AnovaTable, FrameTable
 
 _TYPES = ("I", "II", "III")
 
 
-def term_tests(estimates: Estimates, method: Method, kind: Any) -> Table:
+def term_tests(estimates: Estimates, method: WaldMethod, kind: Any) -> Table:
     """The work of a fit's `anova`."""
     name = _TYPES[int(kind) - 1] if isinstance(kind, Integral) and kind in (1, 2, 3) else kind
     name = spelled(name, _TYPES)
@@ -75,7 +75,7 @@ def _matrix(given: Any, names: tuple[str, ...]) -> tuple[Floats, list[Any]]:
 
 
 def contrast_tests(
-    estimates: Estimates, method: Method, L: Any, rhs: Any, joint: Any, level: Any
+    estimates: Estimates, method: WaldMethod, L: Any, rhs: Any, joint: Any, level: Any
 ) -> Table:
     """The work of `contest`."""
     L, labels = _matrix(L, estimates.design.names)

@@ -12,10 +12,10 @@ from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula import select_terms
 from mixedformula.formula.syntax.reductions import written
-from mixedformula.inference.explained import Shares, UndefinedError, shares
+from mixedformula.inference.explained import UndefinedError, VarianceShares, variance_shares
 from mixedformula.inference.simulation import simulator_of
 from mixedformula.inference.test_statistics import t_tests
-from mixedformula.inference.wald import Asymptotic, Method
+from mixedformula.inference.wald import Asymptotic, WaldMethod
 from mixedformula.report import FitDescription, Table
 from mixedformula.report.variance_shares import ICC, R2
 from mixedformula.results.bootstrap import Bootstrap, bootstrap
@@ -23,7 +23,7 @@ from mixedformula.results.deletions import drop_by_f, drop_fixed
 from mixedformula.results.diagnostic import Diagnostic
 from mixedformula.results.fit import Kind
 from mixedformula.results.fixed_effect_tests import contrast_tests, term_tests
-from mixedformula.results.intervals import Profiles, chosen, intervals
+from mixedformula.results.intervals import Profiles, chosen_parameters, intervals
 from mixedformula.results.marginal_means import MarginalMeans, means_of
 
 
@@ -34,7 +34,7 @@ class Inferential(Diagnostic[Kind]):
     Wald's z and chi-square tests.
     """
 
-    def _method(self, ddf: str | None) -> Method:
+    def _method(self, ddf: str | None) -> WaldMethod:
         """The covariance and degrees of freedom that go by a name."""
         if ddf is not None:
             raise MixedFormulaError(
@@ -201,7 +201,7 @@ class Inferential(Diagnostic[Kind]):
         Profiles
             With ``.to_frame()`` and ``.confint(level)``.
         """
-        return Profiles(self, chosen(self, which))
+        return Profiles(self, chosen_parameters(self, which))
 
     def simulate(self, nsim: int = 1, seed: Any = None, *, re_form: Any = "~0") -> pd.DataFrame:
         """Simulate responses from the fit, in the form that `refit` takes.
@@ -292,13 +292,13 @@ class Inferential(Diagnostic[Kind]):
         """
         return means_of(self._estimates, self._method(ddf), specs, by, at, type, level)
 
-    def _shares(self) -> Shares:
+    def _shares(self) -> VarianceShares:
         def null_intercept() -> float:
             formula = self._estimates.design.formula
             right = ["1", *formula.fixed.offsets, *map(written, formula.bars)]
             return float(self._on_own_rows(f". ~ {' + '.join(right)}").fixef().iloc[0])
 
-        return shares(self._estimates, null_intercept)
+        return variance_shares(self._estimates, null_intercept)
 
     def icc(self) -> ICC:
         """Return the intraclass correlation, as ``.adjusted`` and ``.unadjusted``."""

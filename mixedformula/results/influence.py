@@ -17,7 +17,7 @@ from mixedformula.inference.diagnostics import deletion_distances
 from mixedformula.inference.parameters import parameters, values_of
 from mixedformula.report import Table
 from mixedformula.results.fit import MerMod
-from mixedformula.results.replicates import failures
+from mixedformula.results.replicates import failure_notes
 
 
 class Influence(Table):
@@ -28,7 +28,7 @@ class Influence(Table):
     """
 
     def __init__(self, fit: MerMod[Any], labels: pd.Index, results: list[Any]) -> None:
-        self._notes = failures(results, "deletions")
+        self._notes = failure_notes(results, "deletions")
         estimates = fit._estimates
         names, p = [own.name for own in parameters(estimates)], len(estimates.beta)
         lost = np.full(len(names) + p, np.nan)

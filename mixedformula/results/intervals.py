@@ -21,7 +21,7 @@ from mixedformula.results.fit import MerMod
 _REACH, _STRIDE = 3.5, 0.4
 
 
-def chosen(fit: MerMod[Any], parm: Any) -> list[int]:
+def chosen_parameters(fit: MerMod[Any], parm: Any) -> list[int]:
     """The positions of the parameters that `parm` names."""
     every = parameters(fit._estimates)
     groups = {own.name: [k] for k, own in enumerate(every)}
@@ -109,7 +109,7 @@ def intervals(
     fit: MerMod[Any], parm: Any, level: float, method: str, boot: dict[str, Any]
 ) -> Table:
     """The work of `confint`; `boot` has the options that were given for the bootstrap."""
-    positions, level = chosen(fit, parm), probability("level", level)
+    positions, level = chosen_parameters(fit, parm), probability("level", level)
     if choice("method", method, ("profile", "Wald", "boot")) == "boot":
         options = {"nsim": 500, "seed": None, "n_jobs": 1, "boot_type": "perc"} | boot
         kind = choice("boot_type", options.pop("boot_type"), ("perc", "basic", "norm"))

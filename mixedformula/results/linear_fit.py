@@ -20,13 +20,13 @@ from mixedformula.formula import Design
 from mixedformula.formula.data import is_dask
 from mixedformula.inference.robust import ClusterRobust
 from mixedformula.inference.test_statistics import t_tests
-from mixedformula.inference.wald import Asymptotic, KenwardRoger, Method, Satterthwaite
+from mixedformula.inference.wald import Asymptotic, KenwardRoger, Satterthwaite, WaldMethod
 from mixedformula.report import FitDescription, Table
 from mixedformula.results.deletions import Step, drop_random, eliminate
 from mixedformula.results.describe import description
 from mixedformula.results.inferential import Inferential
 
-_METHODS: dict[str, Callable[[LinearEstimates], Method]] = {
+_METHODS: dict[str, Callable[[LinearEstimates], WaldMethod]] = {
     "Satterthwaite": Satterthwaite,
     "Kenward-Roger": KenwardRoger,
 }
@@ -42,9 +42,9 @@ class LmerMod(Inferential[LinearEstimates]):
     @classmethod
     def _fit(cls, call: Call, design: Design | None = None, like: Any = None) -> Any:
         if is_dask(call.data):
-            from mixedformula.results.fit_without_rows import SummedLmerMod
+            from mixedformula.results.fit_without_rows import LmerModWithoutRows
 
-            return SummedLmerMod._fit(call)
+            return LmerModWithoutRows._fit(call)
         return super()._fit(call, design, like)
 
     def _batch(self) -> Batch | None:
@@ -70,7 +70,7 @@ class LmerMod(Inferential[LinearEstimates]):
         title = f"Linear mixed model fit by {'REML' if self.isREML() else 'maximum likelihood '}"
         return description(self._call, self._estimates, title, "lmerMod", None)
 
-    def _method(self, ddf: str | None) -> Method:
+    def _method(self, ddf: str | None) -> WaldMethod:
         name = "Satterthwaite" if ddf is None else option("ddf", ddf, _METHODS)
         if name == "Kenward-Roger" and not self.isREML():
             raise MixedFormulaError(

@@ -19,7 +19,7 @@ from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.terms import expand
 from mixedformula.formula.syntax.tree import Chain, Name
 from mixedformula.inference.emmeans.comparisons import KINDS, coefficients, default_adjustment
-from mixedformula.inference.emmeans.grid import Functions, hidden_interactions, marginal_means
+from mixedformula.inference.emmeans.grid import LinearFunctions, hidden_interactions, marginal_means
 from mixedformula.inference.emmeans.multiplicity import (
     ADJUSTMENTS,
     STEPWISE,
@@ -27,7 +27,7 @@ from mixedformula.inference.emmeans.multiplicity import (
     adjusted_p,
 )
 from mixedformula.inference.emmeans.scales import UNDONE, Scale, scale_of
-from mixedformula.inference.wald import Method
+from mixedformula.inference.wald import WaldMethod
 from mixedformula.report import Table
 from mixedformula.report.means import means_lines
 
@@ -39,7 +39,7 @@ class _Setting:
     With `back`, estimates are taken back from their `scale`; `stuck` ones cannot be.
     """
 
-    method: Method
+    method: WaldMethod
     by: list[str]
     averaged: list[str]
     scale: Scale | None
@@ -53,7 +53,7 @@ class _Estimates(Table):
     """Linear functions of beta, with intervals or else with tests."""
 
     def __init__(
-        self, functions: Functions, setting: _Setting, name: str, adjust: str, tests: bool
+        self, functions: LinearFunctions, setting: _Setting, name: str, adjust: str, tests: bool
     ) -> None:
         self._functions, self._setting = functions, setting
         self._name, self._adjust, self._tests = name, adjust, tests
@@ -258,7 +258,7 @@ class MarginalMeans(_Estimates):
 
 
 def means_of(
-    estimates: Estimates, method: Method, specs: Any, by: Any, at: Any, kind: str, level: float
+    estimates: Estimates, method: WaldMethod, specs: Any, by: Any, at: Any, kind: str, level: float
 ) -> MarginalMeans:
     """The work of `emmeans`."""
     names, groups = _specified(specs, estimates.design)

@@ -3,18 +3,18 @@
 from collections import Counter
 from typing import Any
 
-from mixedformula._arguments import count, streams
+from mixedformula._arguments import count, replicate_seeds
 from mixedformula._parallel import replicate
 from mixedformula.errors import ConvergenceWarning, FitError, warn
 
 
-def simulated(fit: Any, task: Any, nsim: Any, seed: Any, n_jobs: Any) -> list[Any]:
+def run_replicates(fit: Any, task: Any, nsim: Any, seed: Any, n_jobs: Any) -> list[Any]:
     """A task's result for each of `nsim` seeds, in batches of the size that suits a fit."""
-    seeds, title = streams(seed, count("nsim", nsim)), fit._options.progress and "Bootstrap"
+    seeds, title = replicate_seeds(seed, count("nsim", nsim)), fit._options.progress and "Bootstrap"
     return replicate(task, seeds, n_jobs, title, fit._batch_size())
 
 
-def failures(results: list[Any], what: str = "replicates") -> list[str]:
+def failure_notes(results: list[Any], what: str = "replicates") -> list[str]:
     """A line for each kind of failure, with its count; it warns if there are any."""
     reasons = Counter(str(own).partition(". ")[0] for own in results if isinstance(own, Exception))
     lines = [

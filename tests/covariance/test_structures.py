@@ -40,16 +40,20 @@ def test_jacobian(structure, theta):
 
 def test_chart_derivatives(structure, theta):
     chart, origin = structure.chart(theta), np.zeros(len(theta))
-    slope = square(np.random.default_rng(2).normal(size=(4, 4))) - 3 * np.eye(4)
+    covariance_gradient = square(np.random.default_rng(2).normal(size=(4, 4))) - 3 * np.eye(4)
     assert_allclose(chart.theta(), theta)
     assert_allclose(
         chart.directions(), differences(lambda s: square(chart.moved(s).root), origin), atol=1e-8
     )
 
     def gradient(step):
-        return differences(lambda s: np.vdot(slope, square(chart.moved(s).root)), step, 1e-4)
+        return differences(
+            lambda s: np.vdot(covariance_gradient, square(chart.moved(s).root)), step, 1e-4
+        )
 
-    assert_allclose(chart.curvature(slope), differences(gradient, origin, 1e-4), atol=1e-5)
+    assert_allclose(
+        chart.curvature(covariance_gradient), differences(gradient, origin, 1e-4), atol=1e-5
+    )
 
 
 def test_whitening_keeps_the_family(structure, theta):

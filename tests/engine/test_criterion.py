@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from mixedformula.covariance import make_structure
-from mixedformula.engine.cholesky import level_block as stage
+from mixedformula.engine.cholesky import level_block as level_block
 from mixedformula.engine.cholesky import ordering, plan
-from mixedformula.engine.cholesky import trailing_block as remainder
+from mixedformula.engine.cholesky import trailing_block as trailing_block
 from mixedformula.engine.conditioning import Conditioning
 from mixedformula.engine.crossproducts import CrossProducts, Gram
-from mixedformula.engine.effects import Effects, Term, Terms
+from mixedformula.engine.effects import EngineTerm, RandomMatrix, TermLayout
 from mixedformula.engine.pls import LinearCriterion, RandomSystem
 from tests.brute import differences, marginal_criterion
 
@@ -27,10 +27,10 @@ def small_thresholds(monkeypatch):
     monkeypatch.setattr(plan, "_SMALL", 25)
     monkeypatch.setattr(ordering, "_PIVOTS", 4)
     monkeypatch.setattr(ordering, "_OVERHEAD", -1e9)
-    monkeypatch.setattr(remainder, "_TILE", 7)
-    monkeypatch.setattr(stage, "_RUN", 150)
-    monkeypatch.setattr(stage, "_MANY", 30)
-    monkeypatch.setattr(stage, "_WORK", 200)
+    monkeypatch.setattr(trailing_block, "_TILE", 7)
+    monkeypatch.setattr(level_block, "_RUN", 150)
+    monkeypatch.setattr(level_block, "_MANY", 30)
+    monkeypatch.setattr(level_block, "_WORK", 200)
 
 
 class Problem:
@@ -49,12 +49,12 @@ class Problem:
             name = rng.choice(["us", "us", "diag", "cs", "ar1"])
             structure = make_structure(name, width, bool(rng.integers(2)))
             self.terms.append(
-                Term(f"g{k * (kind > 0)}{kind}", codes, len(labels), values, structure)
+                EngineTerm(f"g{k * (kind > 0)}{kind}", codes, len(labels), values, structure)
             )
         self.X, self.y = rng.normal(3, 1, (n, rng.integers(4))), rng.normal(5, 2, n)
         self.weights, self.reml = rng.uniform(0.5, 2, n), bool(seed % 2)
-        self.layout = Terms(self.terms, self.weights)
-        self.effects = Effects(self.layout, self.terms)
+        self.layout = TermLayout(self.terms, self.weights)
+        self.effects = RandomMatrix(self.layout, self.terms)
         system = RandomSystem(self.layout, Gram.of(self.effects, self.weights), np.inf)
         conditioning = Conditioning.of(self.X, self.y, self.weights)
         products = CrossProducts.of(self.effects, self.X, self.y, self.weights, conditioning)
@@ -92,16 +92,16 @@ problem_of = cache(Problem)
 
 def test_the_designs_reach_every_kind_of_plan():
     plans = [problem_of(seed).criterion.system.plan for seed in SEEDS]
-    kinds = {(min(len(own.stages), 2), type(own.remainder).__name__) for own in plans}
+    kinds = {(min(len(own.level_blocks), 2), type(own.trailing_block).__name__) for own in plans}
     assert kinds >= {
-        (0, "DenseRemainder"),
-        (1, "DenseRemainder"),
-        (1, "SparseRemainder"),
+        (0, "DenseTrailingBlock"),
+        (1, "DenseTrailingBlock"),
+        (1, "SparseTrailingBlock"),
         (1, "NoneType"),
         (2, "NoneType"),
     }
-    stages = [own for each in plans for own in each.stages]
-    assert any(len(own.heavy) and len(own.targets) for own in stages)
+    level_blocks = [own for each in plans for own in each.level_blocks]
+    assert any(len(own.heavy) and len(own.targets) for own in level_blocks)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -121,7 +121,7 @@ def test_gradient_is_that_of_differences(seed):
         return problem.criterion.evaluate(problem.joint.factor(theta))
 
     theta = problem.interior
-    exact = np.tensordot(problem.joint.jacobian(theta), at(theta).slope)
+    exact = np.tensordot(problem.joint.jacobian(theta), at(theta).covariance_gradient)
     assert_allclose(exact, differences(lambda t: at(t).value, theta), rtol=1e-6, atol=1e-6)
 
 
@@ -135,8 +135,8 @@ def test_slope_is_exact_at_a_singular_covariance(seed):
     expected = differences(
         lambda t: problem.brute(root @ root.T + t * direction), np.zeros(1), 1e-7
     )
-    slope = problem.criterion.evaluate(root).slope
-    assert np.vdot(slope, direction) == pytest.approx(expected[0], rel=1e-5, abs=1e-4)
+    covariance_gradient = problem.criterion.evaluate(root).covariance_gradient
+    assert np.vdot(covariance_gradient, direction) == pytest.approx(expected[0], rel=1e-5, abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -162,12 +162,12 @@ def test_a_level_that_meets_every_other_is_left_to_the_sparse_order():
     first = np.concatenate([np.zeros(300, int), np.arange(1, 400)])
     second = np.concatenate([np.arange(300), rng.integers(300, size=399)])
     ones, scalar = np.ones((699, 1)), make_structure("us", 1, False)
-    terms = [Term("a", first, 400, ones, scalar), Term("b", second, 300, ones, scalar)]
-    layout = Terms(terms, None)
-    effects, y = Effects(layout, terms), rng.normal(size=699)
+    terms = [EngineTerm("a", first, 400, ones, scalar), EngineTerm("b", second, 300, ones, scalar)]
+    layout = TermLayout(terms, None)
+    effects, y = RandomMatrix(layout, terms), rng.normal(size=699)
     system = RandomSystem(layout, Gram.of(effects, None), 2e6)
     products = CrossProducts.of(effects, ones, y, None, Conditioning.of(ones, y, None))
-    assert not system.plan.stages
+    assert not system.plan.level_blocks
     Z = np.hstack([np.eye(400)[first], np.eye(300)[second]])
     expected = marginal_criterion(ones, Z, y, np.eye(700), np.ones(699), True)
     assert LinearCriterion(system, products, True).evaluate(np.eye(2)).value == pytest.approx(

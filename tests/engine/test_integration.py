@@ -103,17 +103,21 @@ def test_gradient_is_that_of_differences(family, terms, points):
     estimates = mf.glmer(
         f"{response} ~ x + {terms}", data, family, nAGQ=points, control=control
     )._estimates
-    problem = replace(estimates.problem, free_phi=family.name not in ("binomial", "poisson"))
+    problem = replace(
+        estimates.problem, phi_is_estimated=family.name not in ("binomial", "poisson")
+    )
     joint = estimates.terms.structure
     criterion, count = criterion_of(problem, joint), len(joint.lower)
     point = (
-        np.append(estimates.white_theta, criterion.free(problem.coefficients, problem.phi)) + 0.1
+        np.append(estimates.whitened_theta, criterion.unbounded(problem.coefficients, problem.phi))
+        + 0.1
     )
 
     def at(point):
         return criterion.evaluate(joint.factor(point[:count]), point[count:])
 
     exact = np.append(
-        np.tensordot(joint.jacobian(point[:count]), at(point).slope), at(point).free_slope
+        np.tensordot(joint.jacobian(point[:count]), at(point).covariance_gradient),
+        at(point).unbounded_gradient,
     )
     assert_allclose(exact, differences(lambda x: at(x).value, point, 1e-4), rtol=1e-5, atol=1e-4)

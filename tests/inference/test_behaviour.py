@@ -135,7 +135,9 @@ def test_both_routes_to_the_curvature_agree(sleep, terms, reml):
         f"Reaction ~ Days + {terms}", sleep.assign(w=ROW % 7)[5:], REML=reml
     )._estimates
     joint = estimates.terms.structure
-    directions = joint.stack([s.linear_basis(own) for s, own in joint.split(estimates.white_theta)])
+    directions = joint.stack(
+        [s.linear_basis(own) for s, own in joint.split(estimates.whitened_theta)]
+    )
     dense, differenced = (
         f(estimates, directions) for f in (curvature._dense, curvature._differenced)
     )

@@ -9,7 +9,7 @@ import numpy as np
 from mixedformula._types import Floats
 from mixedformula.engine.cholesky.level_block import Elimination
 from mixedformula.engine.cholesky.plan import Plan
-from mixedformula.engine.cholesky.trailing_block import FactoredRemainder
+from mixedformula.engine.cholesky.trailing_block import FactoredTrailingBlock
 
 
 class BlockedMatrix:
@@ -18,13 +18,13 @@ class BlockedMatrix:
     def __init__(self, plan: Plan, entries: Floats) -> None:
         self.plan = plan
         # No earlier stage changes the first, so it is loaded once.
-        self.start = plan.offsets[1] if plan.stages else 0
+        self.start = plan.offsets[1] if plan.level_blocks else 0
         later = plan.positions >= self.start
         self.positions, self.entries = plan.positions[later] - self.start, entries[later]
-        if plan.stages:
+        if plan.level_blocks:
             values = np.zeros(self.start)
             values[plan.positions[~later]] = entries[~later]
-            self.first = plan.stages[0].load(values)
+            self.first = plan.level_blocks[0].load(values)
 
 
 class BlockedFactor:
@@ -41,43 +41,47 @@ class BlockedFactor:
         values = np.zeros(plan.size - matrix.start)
         values[matrix.positions] = matrix.entries
         self.eliminations: list[Elimination] = []
-        for k, stage in enumerate(plan.stages):
-            loaded = stage.load(values) if k else matrix.first
-            values = values[stage.size :] if k else values
-            place = stage.block.place
+        for k, level_block in enumerate(plan.level_blocks):
+            loaded = level_block.load(values) if k else matrix.first
+            values = values[level_block.size :] if k else values
+            place = level_block.block.place
             self.eliminations.append(loaded.eliminate(template[place, place], values))
         self.log_det = sum(elimination.log_det for elimination in self.eliminations)
-        self.remainder = None
-        if plan.remainder is not None:
-            self.remainder = FactoredRemainder(plan.remainder, values, template)
-            self.log_det += self.remainder.log_det
+        self.trailing_block = None
+        if plan.trailing_block is not None:
+            self.trailing_block = FactoredTrailingBlock(plan.trailing_block, values, template)
+            self.log_det += self.trailing_block.log_det
 
     def solve(self, columns: Floats, first: int = 0) -> Floats:
         """K times (q, k) columns, or the same for what is left at stage `first`."""
-        if first == len(self.eliminations) and self.remainder is not None:
-            return self.remainder.solve(columns)
+        if first == len(self.eliminations) and self.trailing_block is not None:
+            return self.trailing_block.solve(columns)
         elimination = self.eliminations[first]
         loaded = elimination.loaded
-        if not loaded.stage.later:
-            return elimination.own_solve(columns)
-        own, later = columns[: -loaded.stage.later], columns[-loaded.stage.later :]
-        later = self.solve(later - loaded.matrix_t @ elimination.own_solve(own), first + 1)
+        if not loaded.level_block.later:
+            return elimination.solve_within_levels(columns)
+        own, later = columns[: -loaded.level_block.later], columns[-loaded.level_block.later :]
+        later = self.solve(
+            later - loaded.matrix_t @ elimination.solve_within_levels(own), first + 1
+        )
         left = loaded.matrix @ later  # reused, since a fresh array this large costs page faults
-        return np.concatenate([elimination.own_solve(np.subtract(own, left, out=left)), later])
+        return np.concatenate(
+            [elimination.solve_within_levels(np.subtract(own, left, out=left)), later]
+        )
 
     def quadratic(self, columns: Floats) -> Floats:
         """C'KC for (q, k) columns C, which takes only the forward half of a solve."""
         total = np.zeros((columns.shape[1],) * 2)
         for elimination in self.eliminations:
             loaded = elimination.loaded
-            own = len(columns) - loaded.stage.later
+            own = len(columns) - loaded.level_block.later
             whitened = elimination.whiten(columns[:own])
             total += whitened.T @ whitened
-            if loaded.stage.later:
+            if loaded.level_block.later:
                 passed = loaded.matrix_t @ elimination.whiten(whitened, transpose=True)
                 columns = columns[own:] - passed
-        if self.remainder is not None:
-            total += columns.T @ self.remainder.solve(columns)
+        if self.trailing_block is not None:
+            total += columns.T @ self.trailing_block.solve(columns)
         return total
 
     def trace(self) -> Floats:
@@ -89,7 +93,7 @@ class BlockedFactor:
         trace, values = self._invert(0)
         return trace, values[self.plan.positions]
 
-    def level_blocks(self) -> dict[str, Floats]:
+    def within_levels(self) -> dict[str, Floats]:
         """For each block, the (d, d, m) part of K within each of its levels."""
         values, result = self._invert(0)[1], {}
         for block in self.plan.blocks:
@@ -105,12 +109,16 @@ class BlockedFactor:
         size = plan.blocks[-1].place.stop
         trace = np.zeros((size, size))
         values: Floats = np.empty(0)
-        if self.remainder is not None:
-            entries = self.remainder.invert(trace, entries=bool(plan.stages) or not first)
+        if self.trailing_block is not None:
+            entries = self.trailing_block.invert(
+                trace, entries=bool(plan.level_blocks) or not first
+            )
             values = values if entries is None else entries
-        for k in reversed(range(len(plan.stages))):
-            stage = plan.stages[k]
-            out = np.empty(stage.size) if k >= first else None
-            trace[stage.block.place, stage.block.place] = self.eliminations[k].invert(values, out)
+        for k in reversed(range(len(plan.level_blocks))):
+            level_block = plan.level_blocks[k]
+            out = np.empty(level_block.size) if k >= first else None
+            trace[level_block.block.place, level_block.block.place] = self.eliminations[k].invert(
+                values, out
+            )
             values = values if out is None else np.concatenate([out, values])
         return trace, values

@@ -29,7 +29,7 @@ _RUN, _MANY = 100_000, 500
 _SMALL, _FULL = 4096, 0.25
 
 
-class Stage:
+class LevelBlock:
     """The pattern of one block's elimination.
 
     A link joins a level to one later effect. The stage stores (d, d, m) own cross-products and
@@ -52,8 +52,8 @@ class Stage:
         self.degrees = np.diff(self.starts)
         self.levels = np.repeat(np.arange(block.levels, dtype=self.columns.dtype), self.degrees)
         self.heavy = np.flatnonzero(heavy)
-        self.own_size = block.width**2 * block.levels
-        self.size = self.own_size + block.width * len(self.columns)
+        self.diagonal_size = block.width**2 * block.levels
+        self.size = self.diagonal_size + block.width * len(self.columns)
         # A light link pairs with itself and with its level's earlier links.
         partners = np.arange(1, len(self.levels) + 1, dtype=np.int64) - self.starts[self.levels]
         partners[heavy[self.levels]] = 0
@@ -75,7 +75,7 @@ class Stage:
             return own
         keys = self.levels.astype(np.int64) * self.later + self.columns
         link = np.searchsorted(keys, level * self.later + (columns - block.span.stop))
-        return np.where(columns < block.span.stop, own, self.own_size + a * len(keys) + link)
+        return np.where(columns < block.span.stop, own, self.diagonal_size + a * len(keys) + link)
 
     def pair_runs(self) -> Iterable[tuple[slice, Ints, Ints]]:
         """The pairs, a cacheful at a time: their place, their later links and their earlier."""
@@ -101,7 +101,7 @@ class Stage:
         """That of the matrix with a d x d block for each level."""
         width, order = self.block.width, self.block.width * self.block.levels
         columns = np.tile(np.arange(order).reshape(width, -1).T.ravel(), width)
-        return Pattern(columns, np.arange(0, self.own_size + 1, width), order)
+        return Pattern(columns, np.arange(0, self.diagonal_size + 1, width), order)
 
     @cached_property
     def coupling_pattern(self) -> Pattern:
@@ -116,45 +116,45 @@ class Stage:
         """That of the matrix from links to the values that their pairs update."""
         return Pattern(self.targets, self.pair_starts, self.target_size)
 
-    def load(self, values: Floats) -> "LoadedStage":
+    def load(self, values: Floats) -> "LoadedLevelBlock":
         """Unfold this stage's stored values."""
         width = self.block.width
-        own = values[: self.own_size].reshape(width, width, -1)
-        coupling = values[self.own_size : self.size].reshape(width, -1) / 2
-        return LoadedStage(self, (own + transposed(own)) / 2, coupling)
+        own = values[: self.diagonal_size].reshape(width, width, -1)
+        coupling = values[self.diagonal_size : self.size].reshape(width, -1) / 2
+        return LoadedLevelBlock(self, (own + transposed(own)) / 2, coupling)
 
 
-class LoadedStage:
+class LoadedLevelBlock:
     """A stage with its values, and all that does not depend on its own covariance."""
 
-    def __init__(self, stage: Stage, own: Floats, coupling: Floats) -> None:
-        self.stage, self.own, self.coupling = stage, own, coupling
+    def __init__(self, level_block: LevelBlock, own: Floats, coupling: Floats) -> None:
+        self.level_block, self.own, self.coupling = level_block, own, coupling
         width, links = coupling.shape
         if not links:
             return
-        if stage.is_dense:
-            self.matrix = np.zeros((width, stage.block.levels, stage.later))
-            self.matrix[:, stage.levels, stage.columns] = coupling
-            self.matrix = self.matrix.reshape(-1, stage.later)
+        if level_block.is_dense:
+            self.matrix = np.zeros((width, level_block.block.levels, level_block.later))
+            self.matrix[:, level_block.levels, level_block.columns] = coupling
+            self.matrix = self.matrix.reshape(-1, level_block.later)
             self.matrix_t = self.matrix.T
         else:
-            self.matrix, self.matrix_t = stage.coupling_pattern.holding(coupling.ravel())
+            self.matrix, self.matrix_t = level_block.coupling_pattern.holding(coupling.ravel())
         # Row l of spread[c] holds, at the target of each pair (l, r), component c of link r;
         # twice that for r < l, which stands for the pair (r, l) too.
-        data = np.empty((width, len(stage.targets)))
-        for place, later, earlier in stage.pair_runs():
+        data = np.empty((width, len(level_block.targets)))
+        for place, later, earlier in level_block.pair_runs():
             data[:, place] = coupling[:, earlier] * (1 + (later != earlier))
-        self.spread = [stage.pair_pattern.holding(row) for row in data if len(row)]
+        self.spread = [level_block.pair_pattern.holding(row) for row in data if len(row)]
 
     def heavy_chunks(self) -> list[Ints]:
         """The heavy levels, a few at a time."""
-        stage = self.stage
-        step = max(_WORK // max(stage.block.width * stage.later, 1), 1)
-        return [stage.heavy[k : k + step] for k in range(0, len(stage.heavy), step)]
+        level_block = self.level_block
+        step = max(_WORK // max(level_block.block.width * level_block.later, 1), 1)
+        return [level_block.heavy[k : k + step] for k in range(0, len(level_block.heavy), step)]
 
     def dense_rows(self, levels: Ints) -> Floats:
         """The couplings of some levels, shape (d, len(levels), later effects)."""
-        block = self.stage.block
+        block = self.level_block.block
         if len(levels) == block.levels and not sparse.issparse(self.matrix):
             return self.matrix.reshape(block.width, block.levels, -1)
         rows = self.matrix[(block.positions(levels) - block.span.start).ravel()]
@@ -163,23 +163,23 @@ class LoadedStage:
 
     def eliminate(self, root: Floats, rest: Floats) -> "Elimination":
         """Factor this block, and update in place `rest`, the stored values after it."""
-        stage = self.stage
+        level_block = self.level_block
         half, log_det = kernels.whiten(self.own, root)
-        if stage.later:
+        if level_block.later:
             if self.spread:
-                at_links = half[:, :, stage.levels]
+                at_links = half[:, :, level_block.levels]
                 whitened = product(at_links, self.coupling[:, None])
                 weighted = product(transposed(at_links), whitened)[:, 0]
                 for (_, gather), row in zip(self.spread, weighted, strict=True):
                     rest -= gather @ row
             for levels in self.heavy_chunks():
                 rows = kernels.apply(half[:, :, levels], self.dense_rows(levels))
-                rows = rows.reshape(-1, stage.later)
-                square = rest.reshape(stage.later, stage.later)
+                rows = rows.reshape(-1, level_block.later)
+                square = rest.reshape(level_block.later, level_block.later)
                 # One triangle, doubled, is the folded form; the diagonal must count once.
-                with large_call(rows.size * stage.later):
+                with large_call(rows.size * level_block.later):
                     blas.dsyrk(-2.0, rows.T, beta=1.0, c=square.T, lower=True, overwrite_c=True)
-                rest[:: stage.later + 1] += np.einsum("ij,ij->j", rows, rows)
+                rest[:: level_block.later + 1] += np.einsum("ij,ij->j", rows, rows)
         return Elimination(self, half, log_det)
 
 
@@ -187,13 +187,13 @@ class LoadedStage:
 class Elimination:
     """A factored stage; `half` is B, shape (d, d, m)."""
 
-    loaded: LoadedStage
+    loaded: LoadedLevelBlock
     half: Floats
     log_det: float
 
     @cached_property
     def _sparse_half(self) -> tuple[sparse.csr_array, sparse.csc_array]:
-        return self.loaded.stage.block_pattern.holding(self.half.transpose(0, 2, 1).ravel())
+        return self.loaded.level_block.block_pattern.holding(self.half.transpose(0, 2, 1).ravel())
 
     def whiten(self, columns: Floats, transpose: bool = False) -> Floats:
         """B, or B', times (d * m, k) columns."""
@@ -203,7 +203,7 @@ class Elimination:
         half = transposed(self.half) if transpose else self.half
         return kernels.apply(half, columns.reshape(width, levels, -1)).reshape(columns.shape)
 
-    def own_solve(self, columns: Floats) -> Floats:
+    def solve_within_levels(self, columns: Floats) -> Floats:
         """B'B times (d * m, k) columns. Applying B twice loses less than forming B'B."""
         if len(self.half) == 1:
             return self.half[0].T ** 2 * columns
@@ -218,57 +218,67 @@ class Elimination:
         width = len(half)
         whitened = product(half, loaded.own)
         trace = (loaded.own - product(transposed(whitened), whitened)).sum(axis=2)
-        if loaded.stage.later:
+        if loaded.level_block.later:
             if out is None:
                 inner = self._within(rest)
             else:
                 through = self._at_links(rest)
-                starts = loaded.stage.starts[:-1]
+                starts = loaded.level_block.starts[:-1]
                 inner = np.add.reduceat(through[:, None] * loaded.coupling, starts, axis=2)
             passed = np.eye(width)[:, :, None] - product(transposed(whitened), half)
             trace -= product(product(passed, inner), transposed(passed)).sum(axis=2)
         if out is not None:
-            stage = loaded.stage
+            level_block = loaded.level_block
             own = conditional = product(transposed(half), half)
-            if stage.later:
+            if level_block.later:
                 own = own + product(product(conditional, inner), conditional)
-                coupled = product(conditional[:, :, stage.levels], through[:, None])
-                out[stage.own_size :] = -coupled.ravel()
-            out[: stage.own_size] = own.ravel()
+                coupled = product(conditional[:, :, level_block.levels], through[:, None])
+                out[level_block.diagonal_size :] = -coupled.ravel()
+            out[: level_block.diagonal_size] = own.ravel()
         return trace
 
     def _within(self, rest: Floats) -> Floats:
         """C K C' for each level. One triangle of K gives half of it, at half the cost."""
-        loaded, stage = self.loaded, self.loaded.stage
+        loaded, level_block = self.loaded, self.loaded.level_block
         inner: Floats = np.zeros(loaded.own.shape)
         if loaded.spread:
             through = np.array([spread @ rest for spread, _ in loaded.spread])
-            inner = np.add.reduceat(through[:, None] * loaded.coupling, stage.starts[:-1], axis=2)
+            inner = np.add.reduceat(
+                through[:, None] * loaded.coupling, level_block.starts[:-1], axis=2
+            )
         for levels in loaded.heavy_chunks():
-            rows, square = loaded.dense_rows(levels), rest.reshape(stage.later, stage.later)
-            with large_call(rows.size * stage.later):
-                through = blas.dtrmm(2.0, square.T, rows.reshape(-1, stage.later).T).T
+            rows, square = (
+                loaded.dense_rows(levels),
+                rest.reshape(level_block.later, level_block.later),
+            )
+            with large_call(rows.size * level_block.later):
+                through = blas.dtrmm(2.0, square.T, rows.reshape(-1, level_block.later).T).T
             through = through.reshape(rows.shape) - rows * square.diagonal()
             inner[:, :, levels] = (through.transpose(1, 0, 2) @ rows.transpose(1, 2, 0)).T
         return (inner + transposed(inner)) / 2
 
     def _at_links(self, rest: Floats) -> Floats:
         """C K at the links, shape (d, links)."""
-        loaded, stage = self.loaded, self.loaded.stage
+        loaded, level_block = self.loaded, self.loaded.level_block
         result = np.zeros(loaded.coupling.shape)
-        for place, later, earlier in stage.pair_runs():
-            entries = rest[stage.targets[place]] / (1 + (later == earlier))
+        for place, later, earlier in level_block.pair_runs():
+            entries = rest[level_block.targets[place]] / (1 + (later == earlier))
             first, last = earlier.min(), later.max() + 1
             for own, row in zip(result, loaded.coupling, strict=True):
                 own[first:last] += np.bincount(later - first, entries * row[earlier], last - first)
                 own[first:last] += np.bincount(earlier - first, entries * row[later], last - first)
         for levels in loaded.heavy_chunks():
-            rows, square = loaded.dense_rows(levels), rest.reshape(stage.later, stage.later)
-            with large_call(2 * rows.size * stage.later):
-                full = blas.dgemm(1.0, square.T, rows.reshape(-1, stage.later).T)
+            rows, square = (
+                loaded.dense_rows(levels),
+                rest.reshape(level_block.later, level_block.later),
+            )
+            with large_call(2 * rows.size * level_block.later):
+                full = blas.dgemm(1.0, square.T, rows.reshape(-1, level_block.later).T)
             full = full.T.reshape(rows.shape)
-            place_of = np.full(stage.block.levels, -1)
+            place_of = np.full(level_block.block.levels, -1)
             place_of[levels] = np.arange(len(levels))
-            links = np.flatnonzero(place_of[stage.levels] >= 0)
-            result[:, links] = full[:, place_of[stage.levels[links]], stage.columns[links]]
+            links = np.flatnonzero(place_of[level_block.levels] >= 0)
+            result[:, links] = full[
+                :, place_of[level_block.levels[links]], level_block.columns[links]
+            ]
         return result

@@ -11,7 +11,7 @@ from mixedformula._machine import large_call
 from mixedformula._types import Floats, Ints
 from mixedformula.engine.cholesky.kernels import cholesky
 from mixedformula.engine.cholesky.ordering import Front
-from mixedformula.engine.cholesky.trailing_block import Cholesky, Remainder
+from mixedformula.engine.cholesky.trailing_block import Cholesky, TrailingBlock
 from mixedformula.engine.layout import Block
 
 
@@ -30,7 +30,7 @@ class Assembly:
     children: list[tuple[int, Ints]]
 
 
-class SparseRemainder(Remainder):
+class SparseTrailingBlock(TrailingBlock):
     """Compressed rows over a symmetric pattern that is closed under each level's block."""
 
     def __init__(
@@ -88,7 +88,7 @@ class SparseRemainder(Remainder):
 class FrontalCholesky:
     """The factor as a triangle L11 and the rows L21 below it, for each front."""
 
-    def __init__(self, storage: SparseRemainder, values: Floats) -> None:
+    def __init__(self, storage: SparseTrailingBlock, values: Floats) -> None:
         self.storage = storage
         self.panels: list[tuple[Floats, Floats]] = []
         updates: dict[int, Floats] = {}

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from mixedformula._types import Bools, Ints
-from mixedformula.engine.cholesky.level_block import Stage
-from mixedformula.engine.cholesky.multifrontal import SparseRemainder
+from mixedformula.engine.cholesky.level_block import LevelBlock
+from mixedformula.engine.cholesky.multifrontal import SparseTrailingBlock
 from mixedformula.engine.cholesky.ordering import analyse
-from mixedformula.engine.cholesky.trailing_block import DenseRemainder, Remainder
+from mixedformula.engine.cholesky.trailing_block import DenseTrailingBlock, TrailingBlock
 from mixedformula.engine.layout import Block
 from mixedformula.errors import FitError
 
@@ -49,10 +49,10 @@ class Plan:
     def __init__(self, blocks: Sequence[Block], rows: Ints, columns: Ints, memory: float) -> None:
         self.blocks, self.memory = blocks, memory
         self.order = blocks[-1].span.stop
-        self.stages: list[Stage] = []
-        self.remainder: Remainder | None = None
+        self.level_blocks: list[LevelBlock] = []
+        self.trailing_block: TrailingBlock | None = None
         if self.order <= _TINY:
-            self.remainder = DenseRemainder(blocks)
+            self.trailing_block = DenseTrailingBlock(blocks)
         elif blocks[0].width == 1 and ((columns < blocks[0].levels) & (rows < columns)).any():
             # A row is in several levels of the first block, so those cannot go one by one.
             self._end_sparse(blocks, _level_graph(blocks, rows, columns), None)
@@ -60,50 +60,59 @@ class Plan:
             self._add_stage(blocks[0], sparse.csr_array((blocks[0].levels, 0), dtype=bool))
         else:
             self._eliminate(_level_graph(blocks, rows, columns))
-        self.offsets = list(accumulate((stage.size for stage in self.stages), initial=0))
-        self.size = self.offsets[-1] + (self.remainder.size if self.remainder else 0)
-        for k in range(len(self.stages)):
+        self.offsets = list(
+            accumulate((level_block.size for level_block in self.level_blocks), initial=0)
+        )
+        self.size = self.offsets[-1] + (self.trailing_block.size if self.trailing_block else 0)
+        for k in range(len(self.level_blocks)):
             self._aim(k)
         self.positions = self.locate(rows, columns)
 
     @property
     def flops(self) -> float:
         """About what a factorization and its inverse cost, counted in flops of dense BLAS."""
-        total = self.remainder.flops + 300.0 * self.remainder.size if self.remainder else 0.0
-        for stage in self.stages:
-            pairs = 2 * _PAIR_FLOPS * len(stage.targets) + 2.0 * len(stage.heavy) * stage.later**2
-            total += stage.block.width * pairs + 2000.0 * stage.size
+        total = (
+            self.trailing_block.flops + 300.0 * self.trailing_block.size
+            if self.trailing_block
+            else 0.0
+        )
+        for level_block in self.level_blocks:
+            pairs = (
+                2 * _PAIR_FLOPS * len(level_block.targets)
+                + 2.0 * len(level_block.heavy) * level_block.later**2
+            )
+            total += level_block.block.width * pairs + 2000.0 * level_block.size
         return total
 
     def locate(self, rows: Ints, columns: Ints, first: int = 0) -> Ints:
         """Where entries are stored, for effects that no stage before `first` eliminates."""
-        if first == len(self.stages) and self.remainder is not None:
-            return self.offsets[-1] + self.remainder.locate(rows, columns)
-        stage = self.stages[first]
+        if first == len(self.level_blocks) and self.trailing_block is not None:
+            return self.offsets[-1] + self.trailing_block.locate(rows, columns)
+        level_block = self.level_blocks[first]
         rows, columns = np.minimum(rows, columns), np.maximum(rows, columns)
-        own = rows < stage.block.span.stop
+        own = rows < level_block.block.span.stop
         if own.all():
-            return self.offsets[first] + stage.locate(rows, columns)
+            return self.offsets[first] + level_block.locate(rows, columns)
         result = np.empty(len(rows), dtype=np.int64)
-        result[own] = self.offsets[first] + stage.locate(rows[own], columns[own])
+        result[own] = self.offsets[first] + level_block.locate(rows[own], columns[own])
         result[~own] = self.locate(rows[~own], columns[~own], first + 1)
         return result
 
     def _aim(self, k: int) -> None:
         """Find the value, after stage k, that each of its pairs of links updates."""
-        stage = self.stages[k]
-        stage.target_size = self.size - self.offsets[k + 1]
-        count = int(stage.pair_starts[-1])
-        kind = np.int32 if max(stage.target_size, count) < 2**31 else np.int64
-        stage.targets = np.empty(count, dtype=kind)
-        effects = stage.columns.astype(np.int64) + stage.block.span.stop
-        for place, later, earlier in stage.pair_runs():
+        level_block = self.level_blocks[k]
+        level_block.target_size = self.size - self.offsets[k + 1]
+        count = int(level_block.pair_starts[-1])
+        kind = np.int32 if max(level_block.target_size, count) < 2**31 else np.int64
+        level_block.targets = np.empty(count, dtype=kind)
+        effects = level_block.columns.astype(np.int64) + level_block.block.span.stop
+        for place, later, earlier in level_block.pair_runs():
             found = self.locate(effects[later], effects[earlier], k + 1)
-            stage.targets[place] = found - self.offsets[k + 1]
+            level_block.targets[place] = found - self.offsets[k + 1]
 
     def _add_stage(self, block: Block, links: sparse.csr_array, heavy: Bools | None = None) -> None:
         heavy = np.zeros(block.levels, dtype=bool) if heavy is None else heavy
-        self.stages.append(Stage(block, links, heavy))
+        self.level_blocks.append(LevelBlock(block, links, heavy))
 
     def _eliminate(self, graph: sparse.csr_array) -> None:
         """Add a stage for each leading block whose levels do not meet, and then the remainder."""
@@ -141,7 +150,7 @@ class Plan:
         allowed = max(_PAIRS, _PAIRS_PER_CELL * cells) / block.width
         heavy[by_size] |= np.cumsum(squares[by_size]) > allowed
         self._add_stage(block, links, heavy)
-        self.remainder = DenseRemainder(later)
+        self.trailing_block = DenseTrailingBlock(later)
 
     def _end_sparse(
         self,
@@ -161,11 +170,11 @@ class Plan:
         if dense <= self.memory and flops > float(order) ** 3:
             if before is not None:
                 return self._end_dense(*before, blocks)
-            self.remainder = DenseRemainder(blocks)
+            self.trailing_block = DenseTrailingBlock(blocks)
         elif fronts is not None and needed <= self.memory:
             if before is not None:
                 self._add_stage(*before)
-            self.remainder = SparseRemainder(blocks, pattern, fronts, flops)
+            self.trailing_block = SparseTrailingBlock(blocks, pattern, fronts, flops)
         else:
             raise FitError(self._refusal(needed))
 

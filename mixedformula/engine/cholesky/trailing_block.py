@@ -35,7 +35,7 @@ class Cholesky(Protocol):
         """M^-1 at the stored entries."""
 
 
-class Remainder(ABC):
+class TrailingBlock(ABC):
     """The storage of the last blocks.
 
     Attributes
@@ -98,7 +98,7 @@ class Remainder(ABC):
         values[:] = self.transposed(turned)
 
 
-class DenseRemainder(Remainder):
+class DenseTrailingBlock(TrailingBlock):
     """A full square."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
@@ -146,7 +146,7 @@ def _upper_tiles(order: int) -> list[tuple[slice, slice]]:
 class DenseCholesky:
     """A dense factor."""
 
-    def __init__(self, storage: DenseRemainder, values: Floats) -> None:
+    def __init__(self, storage: DenseTrailingBlock, values: Floats) -> None:
         self.diagonal = storage.diagonal
         self.lower = cholesky(values.reshape(storage.order, storage.order), overwrite=True)
         self.log_det = 2 * float(np.log(self.lower.diagonal()).sum())
@@ -166,10 +166,10 @@ class DenseCholesky:
         return values
 
 
-class FactoredRemainder:
+class FactoredTrailingBlock:
     """M = I + Lambda' T Lambda, factored. It overwrites `values`, the folded T."""
 
-    def __init__(self, storage: Remainder, values: Floats, template: Floats) -> None:
+    def __init__(self, storage: TrailingBlock, values: Floats, template: Floats) -> None:
         self.storage = storage
         own = template[storage.corner :, storage.corner :]
         # Only root @ root.T matters, and orthogonal columns can be divided out again exactly.

@@ -2,7 +2,7 @@
 
 Whatever library holds the data, the rest of the package sees only what these functions return:
 
-- `snapshot` makes a `Table` of a data frame, and `as_series` a pandas Series of one column;
+- `snapshot` makes a `DataTable` of a data frame, and `as_series` a pandas Series of one column;
 - `read_column` makes numbers or a factor of such a Series;
 - `float_array`, `finite_array` and `numbers` make NumPy arrays of doubles.
 """
@@ -18,7 +18,7 @@ from mixedformula.formula.data.arrays import (
 from mixedformula.formula.data.columns import read_column
 from mixedformula.formula.data.series import as_series
 from mixedformula.formula.data.table import (
-    Table,
+    DataTable,
     as_column,
     column_names,
     is_dask,
@@ -27,7 +27,7 @@ from mixedformula.formula.data.table import (
 )
 
 __all__ = [
-    "Table",
+    "DataTable",
     "as_column",
     "as_series",
     "column_names",

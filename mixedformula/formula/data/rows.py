@@ -9,11 +9,11 @@ import pandas as pd
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError
 from mixedformula.formula.data.columns import misread_number, read_column
-from mixedformula.formula.data.table import Table, as_column
+from mixedformula.formula.data.table import DataTable, as_column
 from mixedformula.formula.data.values import Factor, Numbers
 
 
-def _read(name: str, given: Any, table: Table, whole: bool = True) -> Numbers:
+def _read(name: str, given: Any, table: DataTable, whole: bool = True) -> Numbers:
     """An argument that is a column's name or an array."""
     if isinstance(given, str):
         if given not in table:
@@ -46,12 +46,12 @@ def _read(name: str, given: Any, table: Table, whole: bool = True) -> Numbers:
     return value
 
 
-def row_numbers(name: str, given: Any, table: Table) -> Floats:
+def row_numbers(name: str, given: Any, table: DataTable) -> Floats:
     """Weights or an offset."""
     return _read(name, given, table).values
 
 
-def subset_rows(given: Any, table: Table) -> tuple[Ints, Bools]:
+def subset_rows(given: Any, table: DataTable) -> tuple[Ints, Bools]:
     """The positions that a subset selects, or leaves undecided; and which are undecided."""
     value = _read("subset", given, table, whole=False)
     if value.logical:

@@ -22,7 +22,7 @@ _MOST_CELLS_COPIED_AT_ONCE = 1_000_000
 _WATCHED_ROWS = 64
 
 
-class Table:
+class DataTable:
     """Columns by name, each as a pandas Series of the types that `as_series` lists.
 
     Attributes
@@ -75,7 +75,7 @@ class Table:
         return f"{what} have no column {name!r}. {remedy}"
 
 
-class _BorrowedTable(Table):
+class _BorrowedTable(DataTable):
     """A large pandas frame, whose columns are copied only if they are used.
 
     pandas protects them from changes made through pandas. But a frame can be a view of NumPy's or
@@ -166,12 +166,12 @@ def as_column(given: Any) -> pd.Series | None:
     return as_series(given) if getattr(given, "ndim", 1) == 1 else None
 
 
-def snapshot(data: Any, copy: bool = True) -> Table:
+def snapshot(data: Any, copy: bool = True) -> DataTable:
     """Take data so that no later change to them is seen, and nothing changes them.
 
     A table that will not outlive the call, such as the new data of a prediction, needs no `copy`.
     """
-    if isinstance(data, Table):
+    if isinstance(data, DataTable):
         return data
     if isinstance(data, pd.DataFrame):
         return _from_pandas(data)
@@ -201,7 +201,7 @@ def snapshot(data: Any, copy: bool = True) -> Table:
     )
 
 
-def _from_pandas(data: pd.DataFrame) -> Table:
+def _from_pandas(data: pd.DataFrame) -> DataTable:
     if data.columns.nlevels > 1:
         raise DataError("The data's columns have several levels. Flatten them to single names.")
     name, is_large = data.attrs.get("name"), data.size > _MOST_CELLS_COPIED_AT_ONCE
@@ -213,7 +213,7 @@ def _from_pandas(data: pd.DataFrame) -> Table:
     for position, dtype in enumerate(frame.dtypes):
         if _is_arrow_array(dtype):  # pandas takes these for immutable, and never copies them
             frame.isetitem(position, as_series(frame.iloc[:, position]).array.copy())
-    return Table(frame, frame.columns.tolist(), frame.index, name)
+    return DataTable(frame, frame.columns.tolist(), frame.index, name)
 
 
 def _is_arrow_array(dtype: Any) -> bool:
@@ -223,7 +223,7 @@ def _is_arrow_array(dtype: Any) -> bool:
     return dtype.kind in "iufmM" or hasattr(dtype.pyarrow_dtype, "index_type")
 
 
-def _from_other_library(data: Any, copy: bool) -> Table:
+def _from_other_library(data: Any, copy: bool) -> DataTable:
     names = _distinct_names(column_names(data))
     frame, nw = wrapped(data), narwhals()
     if frame.implementation.is_pandas_like():
@@ -239,7 +239,7 @@ def _from_other_library(data: Any, copy: bool) -> Table:
     if comes_from(data, "pyarrow"):
         others = (k for k, kind in schema.items() if kind in (nw.Categorical, nw.Unknown))
         columns |= {name: as_series(columns[name]).copy() for name in others}
-    return Table(columns, names, pd.RangeIndex(len(frame)))
+    return DataTable(columns, names, pd.RangeIndex(len(frame)))
 
 
 def _native_columns(frame: Any) -> dict[str, Any]:
@@ -247,7 +247,7 @@ def _native_columns(frame: Any) -> dict[str, Any]:
     return {name: native[name] for name in frame.columns}
 
 
-def _from_mapping(data: Mapping[Any, Any]) -> Table:
+def _from_mapping(data: Mapping[Any, Any]) -> DataTable:
     columns, index = {}, None
     for key, value in data.items():
         if isinstance(value, set | Mapping) or getattr(value, "ndim", 1) > 1 or is_table(value):
@@ -268,7 +268,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> Table:
         elif len(column) != rows:
             raise DataError(f"The column {key!r} has {len(column)} values, but others have {rows}.")
         columns[key] = column.copy().set_axis(index)
-    return Table(columns, list(columns), index)
+    return DataTable(columns, list(columns), index)
 
 
 def _is_constant(value: Any) -> bool:

@@ -13,17 +13,17 @@ import pandas as pd
 
 from mixedformula.errors import DataError, FormulaError, MixedFormulaError
 from mixedformula.formula import contrasts
-from mixedformula.formula.data import Table, as_series, doubles, read_column
+from mixedformula.formula.data import DataTable, as_series, doubles, read_column
 from mixedformula.formula.data.columns import numbers_of_categories
 from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor, from_names
 from mixedformula.formula.evaluation import operators
 from mixedformula.formula.evaluation.bases import State
 from mixedformula.formula.evaluation.functions import FUNCTIONS, bind_columns
-from mixedformula.formula.evaluation.other_rows import Evaluation, check_new_rows
+from mixedformula.formula.evaluation.other_rows import FittedCall, check_new_rows
 from mixedformula.formula.syntax.deparse import deparse, plain_name
 from mixedformula.formula.syntax.tree import (
-    Call,
     Chain,
+    FunctionCall,
     Group,
     Keyword,
     Name,
@@ -67,7 +67,7 @@ class Evaluator:
 
     Parameters
     ----------
-    table : Table
+    table : DataTable
         The data.
     source : str
         The formula's text, for errors.
@@ -83,16 +83,16 @@ class Evaluator:
 
     def __init__(
         self,
-        table: Table,
+        table: DataTable,
         source: str,
         functions: Mapping[str, Callable[..., Any]],
         state: dict[str, State] | None = None,
         learning: bool = False,
-        fitted_calls: Mapping[str, Evaluation] | None = None,
+        fitted_calls: Mapping[str, FittedCall] | None = None,
     ) -> None:
         self.table, self.source, self.functions = table, source, functions
         self.learning, self.fitted_calls = learning, fitted_calls or {}
-        self.user_calls: dict[str, Evaluation] = {}
+        self.user_calls: dict[str, FittedCall] = {}
         self.state = {key: dict(own) for key, own in (state or {}).items()}
         self.columns: dict[str, Value] = {}
         self.known: dict[Node, Value] = {}  # values that stand in for expressions
@@ -143,7 +143,7 @@ class Evaluator:
                     for operator, operand in zip(signs, others, strict=True):
                         result = operators.binary(operator, result, self.evaluate(operand))
                     return result
-                case Call():
+                case FunctionCall():
                     return self._call(node)
             raise ValueError("it has no value")
         except MixedFormulaError:
@@ -159,7 +159,7 @@ class Evaluator:
             if is_plain and operators.COMPARISON_OPERATORS.issuperset(node.operators):
                 return False  # a comparison finds its operands' decimals itself, and more quickly
             return not operators.STEP_OPERATORS.isdisjoint(node.operators)
-        if not isinstance(node, Call):
+        if not isinstance(node, FunctionCall):
             return False
         # A user's function may well compare its argument with something.
         return node.function in self.functions or builtin_name(node.function) in _STEP_FUNCTIONS
@@ -201,7 +201,7 @@ class Evaluator:
         self.columns[name] = value
         return value
 
-    def _call(self, node: Call) -> Value:
+    def _call(self, node: FunctionCall) -> Value:
         if node.function in self.functions:
             return self._call_users(node)
         name = builtin_name(node.function)
@@ -232,14 +232,18 @@ class Evaluator:
 
     def _contrast(self, node: Node) -> str | contrasts.Treatment | contrasts.Leading | Numbers:
         """C()'s second argument is a name or numbers, and never a column."""
-        if any(isinstance(own, Call) and own.function in ("c", "cbind") for own in walk(node)):
+        if any(
+            isinstance(own, FunctionCall) and own.function in ("c", "cbind") for own in walk(node)
+        ):
             value = self.evaluate(node)
             return operators.named_like(operators.numeric(value), value)
-        word = node.function if isinstance(node, Call) else plain_name(node).strip('"')
+        word = node.function if isinstance(node, FunctionCall) else plain_name(node).strip('"')
         names = {name.lower(): name for name in contrasts.NAMES}
         name = names.get("contr." + word.lower().removeprefix("contr."))
         given = (
-            dict(zip(node.keywords, node.operands, strict=True)) if isinstance(node, Call) else {}
+            dict(zip(node.keywords, node.operands, strict=True))
+            if isinstance(node, FunctionCall)
+            else {}
         )
         if (
             name == "contr.treatment"
@@ -262,7 +266,7 @@ class Evaluator:
             )
         return name
 
-    def _unknown(self, node: Call) -> FormulaError:
+    def _unknown(self, node: FunctionCall) -> FormulaError:
         known = [*FUNCTIONS, "cbind", *self.functions]
         if node.function in _FROM_STATSMODELS:
             return error_at(
@@ -280,19 +284,19 @@ class Evaluator:
             f"functions={{{node.function!r}: ...}}.",
         )
 
-    def _call_users(self, node: Call) -> Value:
+    def _call_users(self, node: FunctionCall) -> Value:
         text = deparse(node)
         arguments = [
             None if operand == Keyword("NULL") else self.evaluate(operand)
             for operand in node.operands
         ]
-        call = Evaluation(arguments, self._apply_users(node, arguments), len(self.table.index))
+        call = FittedCall(arguments, self._apply_users(node, arguments), len(self.table.index))
         if text in self.fitted_calls:
             check_new_rows(text, partial(self._apply_users, node), self.fitted_calls[text], call)
         self.user_calls[text] = call
         return call.result
 
-    def _apply_users(self, node: Call, arguments: list[Value | None]) -> Value:
+    def _apply_users(self, node: FunctionCall, arguments: list[Value | None]) -> Value:
         """The user's function gets arrays, Categoricals and plain constants."""
         given = list(zip(node.keywords, map(self._plain, node.operands, arguments), strict=True))
         try:
@@ -326,7 +330,7 @@ def _takes_null(parameter: inspect.Parameter) -> bool:
     return type(None) in get_args(parameter.annotation)
 
 
-def _keywords(node: Call, signature: inspect.Signature) -> dict[str, Node]:
+def _keywords(node: FunctionCall, signature: inspect.Signature) -> dict[str, Node]:
     """Keyword arguments under Python's names; as in R, the start of a name is enough."""
     known, found = list(signature.parameters)[1:], {}
     for keyword, operand in zip(node.keywords, node.operands, strict=True):

@@ -18,7 +18,7 @@ _SAMPLE = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
+class FittedCall:
     """A function's arguments and its result, on a table of some number of rows."""
 
     arguments: Sequence[Value | None]
@@ -33,8 +33,8 @@ class Evaluation:
 def check_new_rows(
     text: str,
     function: Callable[[list[Value | None]], Value],
-    fitted: Evaluation,
-    new: Evaluation,
+    fitted: FittedCall,
+    new: FittedCall,
 ) -> None:
     """Raise unless the function's values for the new rows are consistent with those in the fit.
 
@@ -76,8 +76,8 @@ def _stacked(first: Value, second: Value) -> Value:
 
 def _unchanged_together(
     function: Callable[[list[Value | None]], Value],
-    fitted: Evaluation,
-    new: Evaluation,
+    fitted: FittedCall,
+    new: FittedCall,
     stacked: dict[int, Value],
     sample: Ints,
 ) -> bool:
@@ -89,7 +89,7 @@ def _unchanged_together(
         for k, constant in enumerate(new.arguments)
     ]
     try:
-        together = Evaluation(arguments, function(arguments), len(rows))
+        together = FittedCall(arguments, function(arguments), len(rows))
     except ValueError:  # it took each table alone, so it cannot be working row by row
         return False
     return (
@@ -99,7 +99,7 @@ def _unchanged_together(
     )
 
 
-def _repeats_the_fit(fitted: Evaluation, new: Evaluation, stacked: list[Value]) -> bool:
+def _repeats_the_fit(fitted: FittedCall, new: FittedCall, stacked: list[Value]) -> bool:
     """Whether each new row has the arguments and the result of some fitted row."""
     columns = [column.codes if isinstance(column, Factor) else column.values for column in stacked]
     keys = np.column_stack(columns).astype(float)

@@ -6,8 +6,8 @@ from mixedformula.formula.syntax.deparse import deparse, plain_name
 from mixedformula.formula.syntax.terms import Terms, expand, is_algebra
 from mixedformula.formula.syntax.tree import (
     MOST_TERMS,
-    Call,
     Chain,
+    FunctionCall,
     Group,
     Keyword,
     Name,
@@ -47,14 +47,14 @@ class Bar:
 
 def is_bar(node: Node) -> bool:
     """Whether a node is a random-effects term, with or without a structure around it."""
-    if isinstance(node, Call) and node.function in STRUCTURES and node.operands:
+    if isinstance(node, FunctionCall) and node.function in STRUCTURES and node.operands:
         node = bare(node.operands[0])
     return isinstance(node, Chain) and node.operators[0] in ("|", "||")
 
 
 def check_structures(node: Node, source: str) -> None:
     """Refuse a structure that only glmmTMB has, which would be taken for an unknown function."""
-    for call in (own for own in walk(node) if isinstance(own, Call) and own.operands):
+    for call in (own for own in walk(node) if isinstance(own, FunctionCall) and own.operands):
         inner = call.operands[0]
         if call.function in _ELSEWHERE and is_bar(inner):
             message = f"{call.function}() is not among the covariance structures, which are "
@@ -115,7 +115,7 @@ def _misplaced(node: Node, bar: Node, source: str) -> Exception:
 
 def as_term(bar: Node) -> str:
     """A bar's text, with the parentheses that it needs in a sum."""
-    return deparse(bar) if isinstance(bar, Call) else f"({deparse(bar)})"
+    return deparse(bar) if isinstance(bar, FunctionCall) else f"({deparse(bar)})"
 
 
 def _sides(bar: Node, source: str) -> tuple[Node, Node]:
@@ -150,7 +150,7 @@ def _effects(left: Node, source: str) -> Terms:
     return effects
 
 
-def _structure(call: Call, source: str) -> tuple[str, bool]:
+def _structure(call: FunctionCall, source: str) -> tuple[str, bool]:
     hom, name = call.function == "ar1", call.function
     for keyword, value in zip(call.keywords[1:], call.operands[1:], strict=True):
         word = value.word if isinstance(value, Keyword) else plain_name(value)
@@ -184,7 +184,7 @@ def _groupings(node: Node, source: str) -> list[tuple[Node, ...]]:
 def read_bar(node: Node, source: str) -> list[Bar]:
     """The terms that one typed bar stands for."""
     structure, hom, bar = "us", False, node
-    if isinstance(node, Call):
+    if isinstance(node, FunctionCall):
         (structure, hom), bar = _structure(node, source), bare(node.operands[0])
         if isinstance(bar, Chain) and bar.operators[0] == "||":
             raise error_at(source, bar.at, f"Use a single bar inside {structure}().")
@@ -194,7 +194,7 @@ def read_bar(node: Node, source: str) -> list[Bar]:
         effects = _effects(left, source)
         for factors in _groupings(right, source):
             text = f"{deparse(left)} | {deparse(joined(':', list(factors)))}"
-            text = f"{structure}({text})" if isinstance(node, Call) else f"({text})"
+            text = f"{structure}({text})" if isinstance(node, FunctionCall) else f"({text})"
             found.append(Bar(text, effects, factors, structure, hom, single is not bar))
             if len(found) > MOST_TERMS:
                 raise error_at(

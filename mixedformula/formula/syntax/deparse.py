@@ -4,8 +4,8 @@ import re
 
 from mixedformula.formula.syntax.parser import ESCAPES, KEYWORDS, NAME
 from mixedformula.formula.syntax.tree import (
-    Call,
     Chain,
+    FunctionCall,
     Group,
     Keyword,
     Name,
@@ -66,7 +66,7 @@ class _Writer:
                     deeper = operator not in _TIGHT and self.may_break()
                     self.write(operand)
                     self.indent -= deeper
-            case Call(arguments, function, keywords):
+            case FunctionCall(arguments, function, keywords):
                 self.put(f"{function}(")
                 deeper = False
                 for k, (keyword, argument) in enumerate(zip(keywords, arguments, strict=True)):

@@ -10,8 +10,8 @@ from mixedformula.errors import FormulaError
 from mixedformula.formula.syntax.tree import (
     MOST_CHARACTERS,
     MOST_NESTING,
-    Call,
     Chain,
+    FunctionCall,
     Group,
     Keyword,
     Name,
@@ -176,7 +176,7 @@ class _Parser:
                 break
             self.take()
         self.close("',' or ')'")
-        return Call(tuple(arguments), function.text, tuple(keywords), at=function.at)
+        return FunctionCall(tuple(arguments), function.text, tuple(keywords), at=function.at)
 
     def close(self, expected: str) -> None:
         if self.peek() != ")":

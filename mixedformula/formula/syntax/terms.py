@@ -8,8 +8,8 @@ from operator import or_
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import (
     MOST_TERMS,
-    Call,
     Chain,
+    FunctionCall,
     Group,
     Keyword,
     Node,
@@ -149,7 +149,7 @@ def expand(node: Node, source: str) -> Terms:
     offsets = {
         text
         for text, variable in expander.variables.items()
-        if isinstance(variable, Call) and variable.function == "offset"
+        if isinstance(variable, FunctionCall) and variable.function == "offset"
     }
     for term in terms:
         for text in offsets.intersection(term) if len(term) > 1 else ():

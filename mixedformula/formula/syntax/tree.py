@@ -84,7 +84,7 @@ class Chain(Compound):
 
 
 @dataclass(frozen=True)
-class Call(Compound):
+class FunctionCall(Compound):
     """A function's arguments, each with its keyword or None."""
 
     function: str

@@ -20,7 +20,7 @@ _MOST_CELLS = 5e7
 
 
 @dataclass(frozen=True, eq=False)
-class Functions:
+class LinearFunctions:
     """Linear functions L beta + offset, each with a row of `labels`.
 
     `aliased` is what each would also need of the dropped columns, relative to its size.
@@ -36,14 +36,16 @@ class Functions:
         """Which do not depend on the choice of the dropped columns."""
         return np.abs(self.aliased).max(axis=1, initial=0) < 1e-7
 
-    def combined(self, labels: pd.DataFrame, weights: Floats) -> "Functions":
+    def combined(self, labels: pd.DataFrame, weights: Floats) -> "LinearFunctions":
         """Linear combinations of these."""
-        return Functions(labels, weights @ self.L, weights @ self.offset, weights @ self.aliased)
+        return LinearFunctions(
+            labels, weights @ self.L, weights @ self.offset, weights @ self.aliased
+        )
 
 
 def marginal_means(
     design: Design, names: list[str], by: list[str], at: Mapping[str, Any]
-) -> tuple[Functions, list[str]]:
+) -> tuple[LinearFunctions, list[str]]:
     """A mean for each combination of `names` and `by`, the first fastest; and what is averaged.
 
     A nested factor brings its parents, and has only the combinations that exist.
@@ -98,7 +100,7 @@ def marginal_means(
     outer = {name for own in nesting.parents.values() for name in own}
     averaged = [name for name in others if len(values[name]) > 1]
     averaged.sort(key=lambda name: (name in outer) - (name in nesting.parents))
-    return Functions(labels, X[:, design.recipe.kept], offsets, _aliased(design, X)), averaged
+    return LinearFunctions(labels, X[:, design.recipe.kept], offsets, _aliased(design, X)), averaged
 
 
 def hidden_interactions(

@@ -7,7 +7,7 @@ from mixedformula._types import Floats
 from mixedformula.formula import Design
 from mixedformula.formula.data.values import Factor, as_factor, crossed, match_labels
 from mixedformula.formula.variables import columns_in, fitted_column
-from mixedformula.formula.without_rows import RowlessDesign
+from mixedformula.formula.without_rows import DesignWithoutRows
 
 
 class Nesting:
@@ -36,7 +36,7 @@ class Nesting:
 
     def _decides(self, name: str, other: str) -> bool:
         # Such a pair always has aliased columns.
-        if isinstance(self.design, RowlessDesign) or not self.design.dropped:
+        if isinstance(self.design, DesignWithoutRows) or not self.design.dropped:
             return False
         inner, outer = self._seen(name), self._seen(other)
         return len(outer.labels) < len(inner.labels) == len(crossed([inner, outer])[1][0])
@@ -45,7 +45,9 @@ class Nesting:
         """For each cell of a full grid: a parent's weight is shared among the levels it has."""
         weights = np.ones(len(grid))
         # Sums do not tell which combinations exist, so a mean that needs a lacking one has none.
-        for name, parents in {} if isinstance(self.design, RowlessDesign) else self.parents.items():
+        for name, parents in (
+            {} if isinstance(self.design, DesignWithoutRows) else self.parents.items()
+        ):
             both = []
             for column in (*parents, name):
                 seen, own = self._seen(column), grid[column].factorize()

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.engine.links import LINKS, mean_slope
+from mixedformula.engine.links import LINKS, mean_derivative
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.formula.evaluation.evaluator import builtin_name
 from mixedformula.formula.syntax.deparse import deparse
-from mixedformula.formula.syntax.tree import Call, Chain, Name, Number
+from mixedformula.formula.syntax.tree import Chain, FunctionCall, Name, Number
 
 _MEANS = {"binomial": "prob", "poisson": "rate"}
 # Each function of a response as a link, with its `factor` and its `shift`.
@@ -45,7 +45,7 @@ class Scale:
     def slope(self, values: Floats) -> Floats:
         """The derivative of `undone`."""
         with np.errstate(all="ignore"):
-            return self.factor * mean_slope(LINKS[self.link], self.factor * values)
+            return self.factor * mean_derivative(LINKS[self.link], self.factor * values)
 
     def of_differences(self) -> "Scale | None":
         """That of a difference, if it stands for a ratio."""
@@ -63,7 +63,7 @@ def scale_of(estimates: Estimates) -> Scale | None:
         scale = Scale(family.link, _MEANS.get(family.name, "response"), family.link)
         return None if family.link == "identity" else scale
     left, recipe = estimates.design.formula.left, estimates.design.recipe
-    if not isinstance(left, Call) or left.function in recipe.functions:
+    if not isinstance(left, FunctionCall) or left.function in recipe.functions:
         return None
     if (name := builtin_name(left.function)) not in UNDONE:
         return None

@@ -11,14 +11,14 @@ from mixedformula._types import Bools, Floats, Ints
 from mixedformula.batch.satterthwaite import relative_covariances, satterthwaite
 from mixedformula.batch.solver import Batch, can_batch
 from mixedformula.engine.conditioning import triangular_inverse
-from mixedformula.engine.effects import Effects
+from mixedformula.engine.effects import RandomMatrix
 from mixedformula.engine.pls import RandomSystem
 from mixedformula.errors import DataError
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.checks import check_room
 from mixedformula.fitting.control import LmerControl, control_of
 from mixedformula.fitting.linear import estimate_linear, random_system
-from mixedformula.fitting.singular import TOLERANCE
+from mixedformula.fitting.singular import SINGULAR_TOLERANCE
 from mixedformula.formula import Design
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import Name
@@ -30,7 +30,7 @@ _LEAST_IN_A_BATCH = 3
 
 
 @dataclass(frozen=True)
-class Model:
+class SharedModel:
     """The right side of a formula, the columns that it may use, and `lmer`'s keywords."""
 
     right: str
@@ -47,7 +47,7 @@ class Model:
 
 
 @dataclass
-class Part:
+class FittedResponses:
     """The results for some responses, which share their coefficients and terms.
 
     Attributes
@@ -75,12 +75,12 @@ class Part:
 class Fitter:
     """The design on the rows where some responses are `present`, with what their fits share."""
 
-    def __init__(self, model: Model, present: Bools) -> None:
+    def __init__(self, model: SharedModel, present: Bools) -> None:
         self.call = model.call("response", np.where(present, 0.0, np.nan))
         self.design: Design = self.call.design()
         check_room(self.design)
         control = control_of(self.call.keywords["control"], LmerControl)
-        self.shared: tuple[RandomSystem, Effects] = random_system(self.design, control)
+        self.shared: tuple[RandomSystem, RandomMatrix] = random_system(self.design, control)
 
     @cached_property
     def batch(self) -> Batch | None:
@@ -91,13 +91,13 @@ class Fitter:
             else None
         )
 
-    def fit(self, positions: Ints, responses: Floats) -> Part:
+    def fit(self, positions: Ints, responses: Floats) -> FittedResponses:
         """For (R, rows of the data) responses."""
         design, count = self.design, len(positions)
         terms = [
             (name, t.columns) for name, t in zip(term_names(design), design.terms, strict=True)
         ]
-        part = Part(positions, design.nobs, design.names, terms)
+        part = FittedResponses(positions, design.nobs, design.names, terms)
         part.tests, part.facts = (
             np.full((count, len(design.names), 3), np.nan),
             np.full((count, 4), np.nan),
@@ -115,7 +115,7 @@ class Fitter:
                 part.errors[int(positions[k])] = str(error).replace("response response", "response")
         return part
 
-    def _together(self, batch: Batch, part: Part, rows: Ints, responses: Floats) -> None:
+    def _together(self, batch: Batch, part: FittedResponses, rows: Ints, responses: Floats) -> None:
         solved, criterion = batch.solve(responses), batch.criterion
         if not (good := solved.usable).any():
             return
@@ -141,10 +141,10 @@ class Fitter:
         value = at.value + nu * (1 + np.log(2 * np.pi / nu) + 2 * np.log(scale)) + constant
         converged = [solved.ends.record(k).converged for k in np.flatnonzero(good).tolist()]
         part.facts[rows] = np.column_stack(
-            [sigma, value, charts.spreads.min(axis=1) < TOLERANCE, converged]
+            [sigma, value, charts.spreads.min(axis=1) < SINGULAR_TOLERANCE, converged]
         )
 
-    def _alone(self, part: Part, k: Any, y: Floats) -> None:
+    def _alone(self, part: FittedResponses, k: Any, y: Floats) -> None:
         if not np.isfinite(y).all():
             raise DataError("The response has infinite values. Make them NaN to leave them out.")
         estimates = estimate_linear(self.call, replace(self.design, y=y), None, shared=self.shared)
@@ -161,11 +161,11 @@ class Fitter:
         ]
 
 
-def fit_part(source: Model | Fitter, work: tuple[Ints, Floats]) -> Part:
+def fit_part(source: SharedModel | Fitter, work: tuple[Ints, Floats]) -> FittedResponses:
     """Responses with gaps of their own get their design here, and may fail to have one."""
     positions, responses = work
     try:
         fitter = source if isinstance(source, Fitter) else Fitter(source, ~np.isnan(responses[0]))
     except (ArithmeticError, ValueError) as error:
-        return Part(positions, errors=dict.fromkeys(positions.tolist(), str(error)))
+        return FittedResponses(positions, errors=dict.fromkeys(positions.tolist(), str(error)))
     return fitter.fit(positions, responses)

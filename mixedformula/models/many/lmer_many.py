@@ -10,19 +10,19 @@ import pandas as pd
 
 from mixedformula._arguments import refuse_unknown
 from mixedformula._machine import one_blas_thread
-from mixedformula._parallel import spread
+from mixedformula._parallel import run_tasks
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import ConvergenceWarning, DataError, FitError, FormulaError, warn
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import LmerControl, control_of
-from mixedformula.formula import Table, snapshot
+from mixedformula.formula import DataTable, snapshot
 from mixedformula.formula.data import as_series, float_array, is_table, read_column
 from mixedformula.formula.data.libraries import is_foreign_series
 from mixedformula.formula.data.values import Numbers
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.tree import Name, walk
 from mixedformula.models.lmer import lmer
-from mixedformula.models.many.fitter import Fitter, Model, Part, fit_part
+from mixedformula.models.many.fitter import FittedResponses, Fitter, SharedModel, fit_part
 from mixedformula.models.many.many_fits import LmerMany
 
 # Responses in one task, where they are fitted one by one.
@@ -66,27 +66,27 @@ def lmer_many(
             f"The formula must have no left side, as in '~ x + (1 | g)', unlike {formula!r}."
         )
     table = snapshot(data)
-    labels, values, errors, own_columns = _responses(responses, table)
+    labels, values, errors, response_columns = _responses(responses, table)
     used = {node.name for node in walk(right) if isinstance(node, Name)}
     used |= {own for own in options.values() if isinstance(own, str)}
-    names = [name for name in table.names if name in used or name not in own_columns]
+    names = [name for name in table.names if name in used or name not in response_columns]
     frame = pd.DataFrame({name: table[name].set_axis(table.index) for name in names}, table.index)
     frame.attrs["name"] = table.name
     control = control_of(options.get("control"), LmerControl)
     keywords |= options | {"control": replace(control, progress=False)}
     keywords = Call.of(formula, None, **keywords).keywords
-    model = Model(formula.strip().removeprefix("~").strip(), frame, keywords)
+    model = SharedModel(formula.strip().removeprefix("~").strip(), frame, keywords)
     with one_blas_thread():
         whole = Fitter(model, np.ones(len(frame), bool))
     tasks = _tasks(model, whole, values, np.setdiff1d(np.arange(len(labels)), list(errors)))
-    parts = spread(tasks, len(labels) - len(errors), n_jobs, control.progress and "Responses")
-    parts.append(Part(np.array(list(errors), np.intp), errors=errors))
+    parts = run_tasks(tasks, len(labels) - len(errors), n_jobs, control.progress and "Responses")
+    parts.append(FittedResponses(np.array(list(errors), np.intp), errors=errors))
     found = LmerMany(model, labels, values, whole.design.names, parts)
     _report(found.glance())
     return found
 
 
-def _responses(given: Any, table: Table) -> tuple[pd.Index, Floats, dict[int, str], set[str]]:
+def _responses(given: Any, table: DataTable) -> tuple[pd.Index, Floats, dict[int, str], set[str]]:
     """Their labels; a row of values for each; why some cannot be read; which are in the data."""
     if isinstance(given, str):
         given = [given]
@@ -144,7 +144,7 @@ def _responses(given: Any, table: Table) -> tuple[pd.Index, Floats, dict[int, st
 
 
 def _tasks(
-    model: Model, whole: Fitter, values: Floats, positions: Ints
+    model: SharedModel, whole: Fitter, values: Floats, positions: Ints
 ) -> Iterator[tuple[Any, int]]:
     """Responses with the same gaps share a design, and go together in parts."""
     groups: dict[bytes, list[int]] = {}

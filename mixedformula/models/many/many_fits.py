@@ -10,7 +10,7 @@ import pandas as pd
 from mixedformula._types import Floats
 from mixedformula.errors import FitError
 from mixedformula.inference.test_statistics import two_sided
-from mixedformula.models.many.fitter import Model, Part
+from mixedformula.models.many.fitter import FittedResponses, SharedModel
 from mixedformula.report import Table
 from mixedformula.report.layout import frame_lines
 from mixedformula.results.linear_fit import LmerMod
@@ -26,11 +26,11 @@ class LmerMany(Table):
 
     def __init__(
         self,
-        model: Model,
+        model: SharedModel,
         labels: pd.Index,
         responses: Floats,
         names: Sequence[str],
-        parts: list[Part],
+        parts: list[FittedResponses],
     ) -> None:
         self._model, self._labels, self._responses = model, labels.rename("response"), responses
         self._parts = [part for part in parts if part.tests is not None]

@@ -11,13 +11,13 @@ from scipy import sparse
 
 from mixedformula._types import Floats
 from mixedformula.engine.crossproducts import Gram
-from mixedformula.engine.effects import Effects
+from mixedformula.engine.effects import RandomMatrix
 from mixedformula.errors import MixedFormulaError, quietly
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import LmerControl
-from mixedformula.fitting.from_statistics import estimate_from_sums, rowless_design
+from mixedformula.fitting.from_statistics import design_without_rows, estimate_from_statistics
 from mixedformula.fitting.linear_estimates import LinearEstimates
-from mixedformula.fitting.optimum import Known
+from mixedformula.fitting.optimum import SavedOptimum
 from mixedformula.fitting.random_terms import engine_terms
 from mixedformula.fitting.sufficient_statistics import Moments, Sums
 from mixedformula.formula import Design, build_design
@@ -27,15 +27,15 @@ from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.tree import bare
 from mixedformula.models.lmer import lmer
 from mixedformula.models.mixedlm.params import covariance_root
-from mixedformula.models.mixedlm.translation import Part, Translation
-from mixedformula.optimize.problem import Check
-from mixedformula.optimize.search import Record
-from mixedformula.results.fit_without_rows import SummedLmerMod
+from mixedformula.models.mixedlm.translation import TranslatedTerm, Translation
+from mixedformula.optimize.problem import OptimalityCheck
+from mixedformula.optimize.search import OptimizerSummary
+from mixedformula.results.fit_without_rows import LmerModWithoutRows
 from mixedformula.results.linear_fit import LmerMod
 
 # statsmodels fits models that have as many effects as rows.
 CONTROL = LmerControl(check_nobs_vs_nlev="warning", check_nobs_vs_nRE="warning")
-_UNSEARCHED = Record("newton", "the parameters were given", 0, 0, 0, Check(0.0))
+_UNSEARCHED = OptimizerSummary("newton", "the parameters were given", 0, 0, 0, OptimalityCheck(0.0))
 
 
 class Bridge:
@@ -69,7 +69,7 @@ class Bridge:
         X, y = sample.X[:n], sample.y[:n]
         moments = Moments.of(X, X[:, :0], y, [term.values for term in own], None)
         terms = moments.terms(sample)
-        plain = Effects(terms, own).matrix
+        plain = RandomMatrix(terms, own).matrix
         blocks = [plain[:, block.span] for block in terms.blocks]
         for k, part in enumerate(self.parts):
             if part.overlapping is not None:
@@ -107,15 +107,15 @@ class Bridge:
             blocks.append(inverse @ own @ inverse.T)
         return estimates.terms.structure.assemble(blocks)
 
-    def fit(self, reml: bool, known: Known | None = None, **keywords: Any) -> LmerMod:
+    def fit(self, reml: bool, known: SavedOptimum | None = None, **keywords: Any) -> LmerMod:
         """Fit with some of `lmer`'s keywords, or solve at a known optimum."""
         keywords = self.call.keywords | {"REML": reml, "control": CONTROL} | keywords
         call = replace(self.call, keywords=keywords, data=None if self.summed else self.call.data)
-        kind: Any = SummedLmerMod if self.summed else LmerMod
+        kind: Any = LmerModWithoutRows if self.summed else LmerMod
         if self._like is None and self.summed:
             moments, sums = self._sums
-            rowless = rowless_design(call, self.design, moments)
-            self._like = estimate_from_sums(call, rowless, moments, sums, known)
+            rowless = design_without_rows(call, self.design, moments)
+            self._like = estimate_from_statistics(call, rowless, moments, sums, known)
         else:
             design = self.design if self._like is None else self._like.design
             self._like = kind._estimate(call, design, self._like, known)
@@ -131,13 +131,15 @@ class Bridge:
             X = own.arrays.X
             both = np.hstack([X, other.design.X]) if other.design.X.shape == X.shape else None
             if both is not None and len(independent_columns(both)) == X.shape[1]:
-                known = Known(other.theta(self.template(estimates), "params"), estimates.search)
+                known = SavedOptimum(
+                    other.theta(self.template(estimates), "params"), estimates.search
+                )
                 return other.fit(fit.isREML(), known, control=fit._options)
         return None
 
     def at(self, template: Floats, reml: bool) -> LinearEstimates:
         """The solution at a template."""
-        return self.fit(reml, Known(self.theta(template, "params"), _UNSEARCHED))._estimates
+        return self.fit(reml, SavedOptimum(self.theta(template, "params"), _UNSEARCHED))._estimates
 
     def effects(self, estimates: LinearEstimates) -> Floats:
         """The model's conditional modes."""
@@ -150,7 +152,7 @@ class Bridge:
         """The matrix that takes the engine's effects to the model's."""
         terms, pieces = estimates.terms, []
         for k, part in enumerate(self.parts):
-            places = terms.block_of[k].positions(part.levels)[terms.own_columns(k)].T
+            places = terms.block_of[k].positions(part.levels)[terms.columns_in_block(k)].T
             rows = np.broadcast_to(part.effects[:, None], places.shape)
             pieces.append((terms.whitenings[k][part.columns].ravel(), rows.ravel(), places.ravel()))
         values, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
@@ -159,7 +161,7 @@ class Bridge:
         )
 
 
-def _bar_text(part: Part) -> str:
+def _bar_text(part: TranslatedTerm) -> str:
     side = parse_sides(f"~ {part.text}")[-1]
     assert side is not None
     return read_bar(bare(side), part.text)[0].text

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mixedformula._types import Ints
 from mixedformula.errors import DataError, FormulaError
-from mixedformula.formula import Table, snapshot
+from mixedformula.formula import DataTable, snapshot
 from mixedformula.formula.data import as_series, private_copy
 from mixedformula.models.mixedlm.arrays import (
     Arrays,
@@ -26,7 +26,7 @@ from mixedformula.models.mixedlm.arrays import (
 from mixedformula.models.mixedlm.patsy_design import Matrix, Side
 
 
-def frame_of(table: Table, columns: list[str], rows: Ints) -> pd.DataFrame:
+def frame_of(table: DataTable, columns: list[str], rows: Ints) -> pd.DataFrame:
     """Some columns on complete rows, numbered from 0, in NumPy's types; text is objects."""
     frame = pd.DataFrame(index=range(len(rows)))
     for name in columns:
@@ -86,7 +86,7 @@ def _without_unused_categories(frame: pd.DataFrame) -> pd.DataFrame:
     return pruned
 
 
-def _sides(formula: Any, re_formula: Any, vc_formula: Any, table: Table) -> dict[str, Side]:
+def _sides(formula: Any, re_formula: Any, vc_formula: Any, table: DataTable) -> dict[str, Side]:
     if not isinstance(formula, str) or not all(formula.partition("~")):
         raise FormulaError(f"formula must be text such as 'y ~ x', not {formula!r}.")
     if re.search(r"\([^()]*\|[^()]*\)", formula) and "I(" not in formula:
@@ -101,7 +101,7 @@ def _sides(formula: Any, re_formula: Any, vc_formula: Any, table: Table) -> dict
     return {name: Side.of(name, text, table) for name, text in texts.items()}
 
 
-def _subset(table: Table, subset: Any) -> Ints:
+def _subset(table: DataTable, subset: Any) -> Ints:
     positions = pd.Series(np.arange(len(table.index)), table.index)
     subset = private_copy(subset)  # in pandas' types, where a masked or null flag is not true
     try:

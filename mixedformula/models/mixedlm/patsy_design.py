@@ -21,7 +21,7 @@ from pandas.api.types import infer_dtype
 
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, FormulaError
-from mixedformula.formula.data import Table, as_series
+from mixedformula.formula.data import DataTable, as_series
 from mixedformula.formula.data.decimals import is_narrow, shortest_decimals
 from mixedformula.formula.data.values import match_labels
 from mixedformula.models.mixedlm import formulaic_notation
@@ -41,7 +41,7 @@ _MOST_POLYNOMIAL_LEVELS = 50
 _UNKNOWN_LEVEL = re.compile(r"observation with value (.*) does not match any of the expected")
 
 
-def _as_python(text: str, table: Table) -> tuple[str, list[str]]:
+def _as_python(text: str, table: DataTable) -> tuple[str, list[str]]:
     """The text with ``Q()`` around each name that Python cannot read, and those names.
 
     They are the names between backticks, and columns such as ``yield`` or ``Sepal.Length``.
@@ -165,7 +165,7 @@ class Expression:
 _Terms = list[tuple[float, list[Expression]]]
 
 
-def _patsy_terms(text: str, table: Table) -> _Terms:
+def _patsy_terms(text: str, table: DataTable) -> _Terms:
     import patsy
 
     code, quoted = _as_python(text, table)
@@ -180,7 +180,7 @@ def _patsy_terms(text: str, table: Table) -> _Terms:
     return [(1.0, term) for term in terms]
 
 
-def _formulaic_terms(text: str, table: Table) -> _Terms:
+def _formulaic_terms(text: str, table: DataTable) -> _Terms:
     def expression(written: str, is_name: bool) -> Expression:
         if is_name:
             return Expression.of(f"Q({written!r})", [f"`{written}`"])
@@ -195,7 +195,7 @@ def _formulaic_terms(text: str, table: Table) -> _Terms:
     return [(multiplier, [expression(*part) for part in term]) for multiplier, term in terms]
 
 
-def _terms(argument: str, text: str, table: Table) -> _Terms:
+def _terms(argument: str, text: str, table: DataTable) -> _Terms:
     """Each term with its multiplier, as patsy reads the text, or else as formulaic does."""
     import patsy
 
@@ -240,7 +240,7 @@ class Side:
     columns: list[str]
 
     @classmethod
-    def of(cls, argument: str, text: Any, table: Table) -> "Side":
+    def of(cls, argument: str, text: Any, table: DataTable) -> "Side":
         """Parse and check; a leading tilde is optional."""
         if not isinstance(text, str):
             raise FormulaError(f"{argument} must be a formula's right side, such as '0 + C(a)'.")

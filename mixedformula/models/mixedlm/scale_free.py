@@ -32,7 +32,7 @@ class ScaleFree:
     def gradient(self) -> Floats:
         """In beta, and then along the directions."""
         own = self.estimates
-        traces = np.tensordot(self.directions, trace_part(own, own.slope, own.scores))
+        traces = np.tensordot(self.directions, trace_part(own, own.covariance_gradient, own.scores))
         return np.append(
             self.nu * self.unit @ own.RX / self.norm, (self.nu * self.falls - traces) / 2
         )

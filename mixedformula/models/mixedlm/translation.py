@@ -19,7 +19,7 @@ _WIDEST = 8
 
 
 @dataclass(frozen=True)
-class Part:
+class TranslatedTerm:
     """One term of the formula, and the model's effects that it has.
 
     Attributes
@@ -83,16 +83,16 @@ class Translation:
         pairs = list(zip(names, columns.T, strict=True))[constant:]
         return " + ".join([str(int(constant)), *(self._add(*pair, reuse) for pair in pairs)])
 
-    def _correlated(self, block: Ints) -> Part:
+    def _correlated(self, block: Ints) -> TranslatedTerm:
         arrays = self.arrays
         names = [arrays.random_names[j] for j in block]
         left = self._sum(names, arrays.random[:, block], reuse=len(set(names)) == len(names))
         places = np.arange(len(arrays.groups) * len(block), dtype=np.int64)
         levels, columns = np.divmod(places, len(block))
         effects = levels * len(arrays.random_names) + block[columns]
-        return Part(f"({left} | {self.group})", effects, levels, columns, block)
+        return TranslatedTerm(f"({left} | {self.group})", effects, levels, columns, block)
 
-    def _component(self, component: Component, first: int, variance: int) -> Part:
+    def _component(self, component: Component, first: int, variance: int) -> TranslatedTerm:
         matrix, owners = component.matrix.copy(), component.owners
         matrix.eliminate_zeros()
         in_a_row, sizes = np.diff(matrix.indptr), np.bincount(owners)
@@ -103,9 +103,11 @@ class Translation:
         names = [self._add(f"{component.name}{j + 1}", own) for j, own in enumerate(values.T)]
         text = f"diag(0 + {' + '.join(names)} | {self.group}, hom = TRUE)"
         effects = first + np.arange(len(owners), dtype=np.int64)
-        return Part(text, effects, owners, columns, np.full(len(names), variance))
+        return TranslatedTerm(text, effects, owners, columns, np.full(len(names), variance))
 
-    def _by_level(self, component: Component, matrix: Any, first: int, variance: int) -> Part:
+    def _by_level(
+        self, component: Component, matrix: Any, first: int, variance: int
+    ) -> TranslatedTerm:
         """Each column that is not all zero is a level of a grouping factor."""
         arrays, in_a_row = self.arrays, np.diff(matrix.indptr)
         used, places = np.unique(matrix.indices, return_inverse=True)
@@ -123,7 +125,7 @@ class Translation:
         plain = overlapping is None and (values == 1).all()
         left = "1" if plain else f"0 + {self._add(f'{component.name}_z', values)}"
         levels = np.arange(len(used))
-        return Part(
+        return TranslatedTerm(
             f"({left} | {factor})",
             first + used.astype(np.int64),
             levels,

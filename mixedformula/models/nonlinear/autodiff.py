@@ -10,7 +10,7 @@ from scipy import special
 
 
 @dataclass
-class Jet:
+class Differentiated:
     """A value, with its derivatives by the numbers of parameters; those that are absent are 0.
 
     `second` has each pair once, the lower number first, and is None where it is not wanted.
@@ -31,8 +31,11 @@ def _add(total: Any, key: Any, amount: Any) -> None:
 
 
 def chain(
-    value: Any, inner: Sequence[Jet], slopes: Sequence[Any], bends: dict[tuple[int, int], Any]
-) -> Jet:
+    value: Any,
+    inner: Sequence[Differentiated],
+    slopes: Sequence[Any],
+    bends: dict[tuple[int, int], Any],
+) -> Differentiated:
     """A function of some jets, from its own derivatives; `bends` has each pair of them once."""
     first: dict[int, Any] = {}
     second: dict[tuple[int, int], Any] | None = None
@@ -56,10 +59,10 @@ def chain(
         # What is infinite, such as the log of a dose of zero, stays so as the parameters move.
         first = {k: np.where(np.isinf(value), 0.0, own) for k, own in first.items()}
         second = second and {k: np.where(np.isinf(value), 0.0, own) for k, own in second.items()}
-    return Jet(value, first, second)
+    return Differentiated(value, first, second)
 
 
-def _power(base: Jet, exponent: Jet) -> Jet:
+def _power(base: Differentiated, exponent: Differentiated) -> Differentiated:
     x, p = base.value, exponent.value
     value, log = x**p, np.log(np.where((x == 0) | np.isinf(x), 1.0, x)) if exponent.first else 0.0
     # At a dose or a time of zero these can be infinite, where the base does not really move.
@@ -68,17 +71,17 @@ def _power(base: Jet, exponent: Jet) -> Jet:
     return chain(value, (base, exponent), (p * less, value * log), bends)
 
 
-def _quotient(top: Jet, bottom: Jet) -> Jet:
+def _quotient(top: Differentiated, bottom: Differentiated) -> Differentiated:
     value, one = top.value / bottom.value, 1 / bottom.value
     bends = {(0, 1): -(one**2), (1, 1): 2 * value * one**2} if bottom.second is not None else {}
     return chain(value, (top, bottom), (one, -value * one), bends)
 
 
-def _test(compare: np.ufunc) -> Callable[[Jet, Jet], Jet]:
-    return lambda a, b: Jet(1.0 * compare(a.value, b.value))
+def _test(compare: np.ufunc) -> Callable[[Differentiated, Differentiated], Differentiated]:
+    return lambda a, b: Differentiated(1.0 * compare(a.value, b.value))
 
 
-def choose(test: Jet, yes: Jet, no: Jet) -> Jet:
+def choose(test: Differentiated, yes: Differentiated, no: Differentiated) -> Differentiated:
     """R's ifelse; the side that is not chosen may be anything."""
     mask = test.value != 0
 
@@ -87,10 +90,10 @@ def choose(test: Jet, yes: Jet, no: Jet) -> Jet:
 
     wanted = yes.second is not None or no.second is not None
     second = merged(yes.second or {}, no.second or {}) if wanted else None
-    return Jet(np.where(mask, yes.value, no.value), merged(yes.first, no.first), second)
+    return Differentiated(np.where(mask, yes.value, no.value), merged(yes.first, no.first), second)
 
 
-OPERATORS: dict[str, Callable[[Jet, Jet], Jet]] = {
+OPERATORS: dict[str, Callable[[Differentiated, Differentiated], Differentiated]] = {
     "+": lambda a, b: chain(a.value + b.value, (a, b), (1.0, 1.0), {}),
     "-": lambda a, b: chain(a.value - b.value, (a, b), (1.0, -1.0), {}),
     "*": lambda a, b: chain(a.value * b.value, (a, b), (b.value, a.value), {(0, 1): 1.0}),
@@ -103,13 +106,13 @@ OPERATORS: dict[str, Callable[[Jet, Jet], Jet]] = {
 }
 
 
-def _smooth(function: Any, slope: Any, bend: Any) -> Callable[[Jet], Jet]:
+def _smooth(function: Any, slope: Any, bend: Any) -> Callable[[Differentiated], Differentiated]:
     """The slope is a function of x and the value, and the bend of those and the slope."""
 
-    def apply(jet: Jet) -> Jet:
+    def apply(jet: Differentiated) -> Differentiated:
         value = function(jet.value)
         if not jet.first:
-            return Jet(value)
+            return Differentiated(value)
         first = slope(jet.value, value)
         bends = {} if jet.second is None else {(0, 0): bend(jet.value, value, first)}
         return chain(value, (jet,), (first,), bends)
@@ -117,12 +120,12 @@ def _smooth(function: Any, slope: Any, bend: Any) -> Callable[[Jet], Jet]:
     return apply
 
 
-def _log(base: float) -> Callable[[Jet], Jet]:
+def _log(base: float) -> Callable[[Differentiated], Differentiated]:
     unit = np.log(base)
     return _smooth(lambda x: np.log(x) / unit, lambda x, _: 1 / (x * unit), lambda x, _, d: -d / x)
 
 
-FUNCTIONS: dict[str, Callable[..., Jet]] = {
+FUNCTIONS: dict[str, Callable[..., Differentiated]] = {
     "I": lambda x: x,
     "exp": _smooth(np.exp, lambda x, y: y, lambda x, y, d: y),
     "expm1": _smooth(np.expm1, lambda x, y: y + 1, lambda x, y, d: d),
@@ -130,7 +133,7 @@ FUNCTIONS: dict[str, Callable[..., Jet]] = {
     "log2": _log(2),
     "log10": _log(10),
     "log1p": _smooth(np.log1p, lambda x, y: 1 / (1 + x), lambda x, y, d: -(d**2)),
-    "sqrt": lambda x: _power(x, Jet(np.float64(0.5))),
+    "sqrt": lambda x: _power(x, Differentiated(np.float64(0.5))),
     "abs": _smooth(np.abs, lambda x, y: np.sign(x), lambda x, y, d: 0.0),
     "sin": _smooth(np.sin, lambda x, y: np.cos(x), lambda x, y, d: -y),
     "cos": _smooth(np.cos, lambda x, y: -np.sin(x), lambda x, y, d: -y),
@@ -149,7 +152,9 @@ FUNCTIONS: dict[str, Callable[..., Jet]] = {
 }
 
 
-def differenced(function: Callable[[list[Any]], Any], inner: Sequence[Jet]) -> Jet:
+def differenced(
+    function: Callable[[list[Any]], Any], inner: Sequence[Differentiated]
+) -> Differentiated:
     """A function that is known only by its values, by central differences in its arguments."""
     point = [jet.value for jet in inner]
     value = function(point)

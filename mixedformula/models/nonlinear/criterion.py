@@ -12,10 +12,15 @@ from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
 from mixedformula.engine.laplace import average_information
 from mixedformula.engine.layout import spread_along, sum_of_products
-from mixedformula.models.nonlinear.pnls import Curved, Point, carried, modes
+from mixedformula.models.nonlinear.pnls import (
+    NonlinearIterate,
+    PenalizedCurvature,
+    linearized_start,
+    modes,
+)
 
 
-def profiled_value(point: Point, log_det: float) -> float:
+def profiled_value(point: NonlinearIterate, log_det: float) -> float:
     """The criterion."""
     weights = point.system.weights
     fit = len(weights) * (1 + np.log(2 * np.pi * point.value / len(weights)))
@@ -32,11 +37,11 @@ class NonlinearCriterion:
     start_sizes: tuple[float, ...] = (10.0, 0.1)
 
     def __init__(
-        self, structure: JointStructure, near: Point, to_beta: Floats, noise: float
+        self, structure: JointStructure, near: NonlinearIterate, to_beta: Floats, noise: float
     ) -> None:
         self.structure, self.near, self.best = structure, near, np.inf
         self.origin, self.to_beta, self.noise = near.beta, to_beta, noise
-        self.free_units: Floats = np.ones(len(to_beta))
+        self.unbounded_units: Floats = np.ones(len(to_beta))
 
     @property
     def flops(self) -> float:
@@ -44,10 +49,10 @@ class NonlinearCriterion:
         system = self.near.system
         return 6 * (system.plan.flops + 2e7) + 2e4 * system.loadings.size
 
-    def evaluate(self, root: Floats, free: Floats) -> "NonlinearSolution":
+    def evaluate(self, root: Floats, unbounded: Floats) -> "NonlinearSolution":
         """Solve at one point; raises LinAlgError where the modes cannot be found."""
         with np.errstate(all="ignore"):
-            solution = NonlinearSolution(self, root, self.origin + self.to_beta @ free)
+            solution = NonlinearSolution(self, root, self.origin + self.to_beta @ unbounded)
         if not np.isfinite(solution.value):
             raise np.linalg.LinAlgError("the criterion is not finite")
         if solution.value < self.best:
@@ -59,10 +64,12 @@ class NonlinearSolution:
     """The modes and the criterion at one point."""
 
     def __init__(self, criterion: NonlinearCriterion, root: Floats, beta: Floats) -> None:
-        mode = modes(carried(criterion.near, root, beta), root, joint=False)
+        mode = modes(linearized_start(criterion.near, root, beta), root, joint=False)
         self.criterion, self.point = criterion, mode.point
-        self.newton = mode.curved if mode.curved.exact else Curved(mode.point, root, True)
-        self.gauss = Curved(mode.point, root, False)
+        self.newton = (
+            mode.curved if mode.curved.exact else PenalizedCurvature(mode.point, root, True)
+        )
+        self.gauss = PenalizedCurvature(mode.point, root, False)
         self.value = profiled_value(self.point, self.gauss.factor.log_det)
         rows, effects = len(self.point.mean), len(self.point.b)
         self.precision = rows / self.point.value
@@ -95,12 +102,12 @@ class NonlinearSolution:
         ), fixed @ self.criterion.to_beta
 
     @property
-    def slope(self) -> Floats:
+    def covariance_gradient(self) -> Floats:
         """G, the derivative in the template's covariance."""
         return self._gradient[0]
 
     @property
-    def free_slope(self) -> Floats:
+    def unbounded_gradient(self) -> Floats:
         """The derivative in the free parameters."""
         return self._gradient[1]
 

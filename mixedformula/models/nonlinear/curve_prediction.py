@@ -9,7 +9,7 @@ import numpy as np
 from mixedformula._types import Floats
 from mixedformula.formula import NewDesign
 from mixedformula.formula.data.values import Numbers
-from mixedformula.formula.evaluation.other_rows import Evaluation, check_new_rows
+from mixedformula.formula.evaluation.other_rows import FittedCall, check_new_rows
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import Node
 from mixedformula.inference.prediction import Prediction
@@ -59,10 +59,10 @@ class NonlinearPrediction(Prediction):
             covariates = dict(zip(mean.covariates, columns, strict=True))
             return Numbers(replace(mean, covariates=covariates)(parameters.T, 0)[0])
 
-        def evaluation(covariates: Mapping[Node, Floats], X: Floats) -> Evaluation:
+        def evaluation(covariates: Mapping[Node, Floats], X: Floats) -> FittedCall:
             parameters = self.estimates.parameters_with(X, {}).T
             arguments = [Numbers(parameters), *(Numbers(covariates[k]) for k in mean.covariates)]
-            return Evaluation(arguments, mean_of(arguments), len(X))
+            return FittedCall(arguments, mean_of(arguments), len(X))
 
         fitted = evaluation(design.mean.covariates, design.plain[0])
         new = evaluation(mean.covariates, self.rows.X)

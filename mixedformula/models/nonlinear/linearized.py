@@ -8,11 +8,11 @@ import numpy as np
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.cholesky.plan import Plan
-from mixedformula.engine.effects import Effects, Terms
+from mixedformula.engine.effects import RandomMatrix, TermLayout
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.fitting.random_terms import engine_terms
 from mixedformula.models.nonlinear.criterion import NonlinearCriterion
-from mixedformula.models.nonlinear.pnls import NonlinearSystem, Point
+from mixedformula.models.nonlinear.pnls import NonlinearIterate, NonlinearSystem
 from mixedformula.models.nonlinear.three_part_formula import NonlinearDesign
 
 
@@ -24,9 +24,9 @@ def linearized(design: NonlinearDesign, slopes: Floats, **changes: Any) -> Nonli
     return replace(design, X=X * slopes[fixed].T, terms=terms, **changes)
 
 
-def system_of(design: NonlinearDesign, terms: Terms, memory: float) -> NonlinearSystem:
+def system_of(design: NonlinearDesign, terms: TermLayout, memory: float) -> NonlinearSystem:
     """The engine's view of a design, on the whitened scale of some terms."""
-    effects, (X, values) = Effects(terms, engine_terms(design)), design.plain
+    effects, (X, values) = RandomMatrix(terms, engine_terms(design)), design.plain
     loadings = np.zeros((len(design.formula.parameters), *effects.values.shape))
     parts = zip(terms.structure.places, terms.whitenings, values, design.owners[1], strict=True)
     for place, whitening, own, owners in parts:
@@ -39,11 +39,13 @@ def system_of(design: NonlinearDesign, terms: Terms, memory: float) -> Nonlinear
     )
 
 
-def point_at(system: NonlinearSystem, terms: Terms, beta: Floats, effects: list[Floats]) -> Point:
+def point_at(
+    system: NonlinearSystem, terms: TermLayout, beta: Floats, effects: list[Floats]
+) -> NonlinearIterate:
     """A point at which to linearize, from effects in the data's units; it has no penalty."""
-    b = terms.white_effects(effects)
+    b = terms.whitened_effects(effects)
     with np.errstate(all="ignore"):
-        return Point(system, b, 0 * b, beta)
+        return NonlinearIterate(system, b, 0 * b, beta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +84,11 @@ class NonlinearEstimates(LinearEstimates):
 
     def devfun_size(self) -> int:
         """Theta, and then beta."""
-        return len(self.white_theta) + len(self.beta)
+        return len(self.whitened_theta) + len(self.beta)
 
     def devfun(self, parameters: Floats) -> float:
         """The Laplace approximation, whichever method made the fit."""
-        theta, beta = np.split(parameters, [len(self.white_theta)])
+        theta, beta = np.split(parameters, [len(self.whitened_theta)])
         system = system_of(self.design, self.terms, self.criterion.system.memory)
         near, joint = point_at(system, self.terms, self.beta, self.effects), self.terms.structure
         criterion = NonlinearCriterion(joint, near, np.eye(len(beta)), 0.0)

@@ -14,8 +14,8 @@ from mixedformula.formula.evaluation.evaluator import builtin_name
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.tree import (
-    Call,
     Chain,
+    FunctionCall,
     Group,
     Name,
     Node,
@@ -25,7 +25,13 @@ from mixedformula.formula.syntax.tree import (
     error_at,
     walk,
 )
-from mixedformula.models.nonlinear.autodiff import FUNCTIONS, OPERATORS, Jet, chain, differenced
+from mixedformula.models.nonlinear.autodiff import (
+    FUNCTIONS,
+    OPERATORS,
+    Differentiated,
+    chain,
+    differenced,
+)
 from mixedformula.models.nonlinear.curves import CURVES
 
 # Rows that a search for starting values looks at.
@@ -39,7 +45,7 @@ def _expression(curve: str) -> Node:
     return node
 
 
-def curve_arguments(call: Call, source: str) -> dict[str, Node]:
+def curve_arguments(call: FunctionCall, source: str) -> dict[str, Node]:
     """A self-starting curve's arguments, by R's names and in its order."""
     names = CURVES[builtin_name(call.function)].arguments.split()
     pairs = list(zip(call.keywords, call.operands, strict=True))
@@ -66,9 +72,11 @@ def covariates_in(
             pass
         case Chain(_, operators) if set(operators) <= (OPERATORS.keys() if moves else set("+-*/^")):
             pass
-        case Call(function=function) if function in users and moves:
+        case FunctionCall(function=function) if function in users and moves:
             pass
-        case Call(operands, function, keywords) if function not in users and _is_known(node, moves):
+        case FunctionCall(operands, function, keywords) if function not in users and _is_known(
+            node, moves
+        ):
             if builtin_name(function) in CURVES:
                 curve_arguments(node, source)
             elif len(operands) != (takes := _count(builtin_name(function))) or any(keywords):
@@ -95,7 +103,7 @@ def _count(name: str) -> int:
     return len(inspect.signature(FUNCTIONS[name]).parameters)
 
 
-def _is_known(call: Call, moves: bool) -> bool:
+def _is_known(call: FunctionCall, moves: bool) -> bool:
     """With no parameter in it, a function of several arguments is left to the usual evaluator."""
     name = builtin_name(call.function)
     return name in CURVES or (name in FUNCTIONS and (moves or len(call.operands) == 1))
@@ -115,7 +123,7 @@ class Mean:
     def is_exact(self) -> bool:
         """Whether it calls none of the user's functions, whose derivatives are differences."""
         return not any(
-            isinstance(n, Call) and n.function in self.functions for n in walk(self.node)
+            isinstance(n, FunctionCall) and n.function in self.functions for n in walk(self.node)
         )
 
     @cached_property
@@ -125,9 +133,13 @@ class Mean:
 
     def __call__(self, phi: Floats, order: int) -> tuple[Floats, Floats, Floats]:
         """At (k, n) parameters: the mean, and its (k, n) and (k, k, n) derivatives to an order."""
-        known: dict[Node, Jet] = {node: Jet(values) for node, values in self.covariates.items()}
+        known: dict[Node, Differentiated] = {
+            node: Differentiated(values) for node, values in self.covariates.items()
+        }
         for k, name in enumerate(self.parameters):
-            known[Name(name)] = Jet(phi[k], {k: 1.0} if order else {}, {} if order > 1 else None)
+            known[Name(name)] = Differentiated(
+                phi[k], {k: 1.0} if order else {}, {} if order > 1 else None
+            )
         with np.errstate(all="ignore"):
             jet = self._jet(self.node, known)
         count, rows = phi.shape
@@ -141,12 +153,12 @@ class Mean:
             second[pair] = second[pair[::-1]] = own
         return jet.value + np.zeros(rows), first, second
 
-    def _jet(self, node: Node, known: Mapping[Node, Jet]) -> Jet:
+    def _jet(self, node: Node, known: Mapping[Node, Differentiated]) -> Differentiated:
         if isinstance(node, Name) or (self._has_compounds and node in known):
             return known[node]
         if isinstance(node, Number):
-            return Jet(np.float64(node.value))
-        if isinstance(node, Call) and node.function not in self.functions:
+            return Differentiated(np.float64(node.value))
+        if isinstance(node, FunctionCall) and node.function not in self.functions:
             if (name := builtin_name(node.function)) in CURVES:
                 given = curve_arguments(node, self.source).items()
                 return self._jet(
@@ -154,7 +166,7 @@ class Mean:
                 )
             return FUNCTIONS[name](*(self._jet(own, known) for own in node.operands))
         result, *others = inner = [self._jet(own, known) for own in node.children]
-        if isinstance(node, Call):
+        if isinstance(node, FunctionCall):
             return differenced(partial(self._users, node), inner)
         if isinstance(node, Chain):
             for operator, operand in zip(node.operators, others, strict=True):
@@ -162,7 +174,7 @@ class Mean:
         negated = isinstance(node, Unary) and node.operator == "-"
         return chain(-result.value, (result,), (-1.0,), {}) if negated else result
 
-    def _users(self, call: Call, values: list[Any]) -> Floats:
+    def _users(self, call: FunctionCall, values: list[Any]) -> Floats:
         pairs = list(zip(call.keywords, map(np.copy, values), strict=True))
         try:
             found = self.functions[call.function](
@@ -178,10 +190,10 @@ class Mean:
     def self_start(self, y: Floats, weights: Floats) -> dict[str, float]:
         """For a self-starting curve: the best of a grid, with least squares for what is linear."""
         call = bare(self.node)
-        assert isinstance(call, Call)
+        assert isinstance(call, FunctionCall)
         name, given = builtin_name(call.function), curve_arguments(call, self.source)
         curve, rows = CURVES[name], np.random.default_rng(0).permutation(len(y))[:_MOST_SEARCHED]
-        known = {node: Jet(values) for node, values in self.covariates.items()}
+        known = {node: Differentiated(values) for node, values in self.covariates.items()}
         names, searched = list(given), curve.searched.split()
         with np.errstate(all="ignore"):
             inputs = [self._jet(given[k], known).value for k in names[: curve.inputs]]
@@ -200,7 +212,9 @@ class Mean:
             for unit in np.eye(len(linear)) * (not curve.negated_log):
                 every = (values | dict(zip(linear, unit, strict=True))).items()
                 columns.append(
-                    self._jet(_expression(name), {Name(k): Jet(v) for k, v in every}).value
+                    self._jet(
+                        _expression(name), {Name(k): Differentiated(v) for k, v in every}
+                    ).value
                 )
         roots = np.sqrt(weights[rows])
         basis = np.stack(columns, axis=2) * roots[:, None]

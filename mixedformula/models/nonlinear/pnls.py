@@ -13,7 +13,7 @@ import numpy as np
 from mixedformula._types import Floats, Ints
 from mixedformula.engine.cholesky.factor import BlockedFactor, BlockedMatrix
 from mixedformula.engine.cholesky.plan import Plan
-from mixedformula.engine.effects import Effects
+from mixedformula.engine.effects import RandomMatrix
 from mixedformula.engine.pirls import NoModeError
 
 _MOST_STEPS, _MOST_HALVINGS = 200, 25
@@ -29,7 +29,7 @@ class NonlinearSystem:
     ----------
     mean : callable
         From (k, n) parameters and an order to the mean and its derivatives.
-    effects : Effects
+    effects : RandomMatrix
         For its levels; its values are not used.
     loadings : ndarray of shape (k, D, n)
         What each of a row's whitened effects adds to each parameter.
@@ -40,7 +40,7 @@ class NonlinearSystem:
     mean: Callable[[Floats, int], tuple[Floats, Floats, Floats]]
     y: Floats
     weights: Floats
-    effects: Effects
+    effects: RandomMatrix
     loadings: Floats
     X: Floats
     owners: Ints
@@ -73,7 +73,7 @@ class NonlinearSystem:
         return rows, np.concatenate(owners), effects.blocks[k].levels
 
 
-class Point:
+class NonlinearIterate:
     """Some effects and beta. `parts` is the objective by unit, and is infinite where it fails."""
 
     def __init__(self, system: NonlinearSystem, b: Floats, v: Floats, beta: Floats) -> None:
@@ -106,10 +106,10 @@ class Point:
         return self.residuals + (self.z * self.system.effects.by_row(self.b)).sum(axis=0)
 
 
-class Curved:
+class PenalizedCurvature:
     """The objective's curvature in the effects: Gauss-Newton's, or else the `exact` one."""
 
-    def __init__(self, point: Point, root: Floats, exact: bool) -> None:
+    def __init__(self, point: NonlinearIterate, root: Floats, exact: bool) -> None:
         self.system = system = point.system
         self.point, self.exact = point, exact
         self.rows = point.slopes * point.slopes[:, None]
@@ -145,28 +145,32 @@ class Curved:
 
 
 @dataclass(frozen=True)
-class Mode:
+class NonlinearMode:
     """The last point, its exact curvature if that is positive, and what a step would still gain."""
 
-    point: Point
-    curved: Curved
+    point: NonlinearIterate
+    curved: PenalizedCurvature
     decrement: float
 
 
-def carried(near: Point, root: Floats, beta: Floats) -> Point:
+def linearized_start(near: NonlinearIterate, root: Floats, beta: Floats) -> NonlinearIterate:
     """A start for another covariance and beta: the modes of the model as linearized at a point."""
     system, zeros = near.system, np.zeros(len(near.b))
     misfit = near.working + near.X @ (near.beta - beta)
     random = system.effects.by_level(near.z * (system.weights * misfit))
-    warm = Point(system, *Curved(near, root, False).step(random, None)[:2], beta)
+    warm = NonlinearIterate(
+        system, *PenalizedCurvature(near, root, False).step(random, None)[:2], beta
+    )
     if warm.value <= 1.5 * near.value:
         return warm
-    cold = Point(system, zeros, zeros, beta)
+    cold = NonlinearIterate(system, zeros, zeros, beta)
     better = (warm.parts < cold.parts)[system.units[1]]
-    return Point(system, np.where(better, warm.b, 0), np.where(better, warm.v, 0), beta)
+    return NonlinearIterate(system, np.where(better, warm.b, 0), np.where(better, warm.v, 0), beta)
 
 
-def modes(point: Point, root: Floats, joint: bool, tolerance: float = _CONVERGED) -> Mode:
+def modes(
+    point: NonlinearIterate, root: Floats, joint: bool, tolerance: float = _CONVERGED
+) -> NonlinearMode:
     """Converge from a point; if `joint`, beta moves too."""
     system, last = point.system, np.inf
     for _ in range(_MOST_STEPS * (point.value < np.inf)):
@@ -175,7 +179,7 @@ def modes(point: Point, root: Floats, joint: bool, tolerance: float = _CONVERGED
         fixed = (system.X.T * scores[system.owners]).sum(axis=1) if joint else None
         for exact in (True, False) if last < _NEAR or last == np.inf else (False,):
             try:
-                curved = Curved(point, root, exact)
+                curved = PenalizedCurvature(point, root, exact)
                 step = curved.step(random, fixed)
             except np.linalg.LinAlgError:
                 continue
@@ -187,19 +191,23 @@ def modes(point: Point, root: Floats, joint: bool, tolerance: float = _CONVERGED
         else:
             raise NoModeError
         if decrement < tolerance or _SMALL > decrement > last / 1.5:
-            return Mode(point, curved, decrement * point.value)
+            return NonlinearMode(point, curved, decrement * point.value)
         point, last = _halved(point, step, joint), decrement
     raise NoModeError
 
 
-def _halved(point: Point, step: tuple[Floats, Floats, Floats], joint: bool) -> Point:
+def _halved(
+    point: NonlinearIterate, step: tuple[Floats, Floats, Floats], joint: bool
+) -> NonlinearIterate:
     """Each unit halves its own step, unless beta ties them together."""
     system, (b, v, beta) = point.system, step
     owners, shares = system.units[1], np.ones(system.units[2])
     slack = 1e-13 * (point.value / len(shares) + point.parts)
     for halvings in range(_MOST_HALVINGS):
         own = shares[owners]
-        trial = Point(system, point.b + own * b, point.v + own * v, point.beta + shares[0] * beta)
+        trial = NonlinearIterate(
+            system, point.b + own * b, point.v + own * v, point.beta + shares[0] * beta
+        )
         worse = trial.parts > point.parts + slack
         if not (trial.value > point.value + slack.sum() if joint else worse.any()):
             return trial

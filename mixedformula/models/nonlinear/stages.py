@@ -11,7 +11,7 @@ from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.conditioning import Conditioning, triangular_inverse
 from mixedformula.engine.crossproducts import CrossProducts, Gram
-from mixedformula.engine.effects import Terms
+from mixedformula.engine.effects import TermLayout
 from mixedformula.engine.pls import LinearCriterion, RandomSystem
 from mixedformula.engine.start import MomentStart
 from mixedformula.errors import DataError, FitError
@@ -22,8 +22,14 @@ from mixedformula.fitting.checks import (
     check_room,
     exact_fit_message,
 )
-from mixedformula.fitting.control import Control, LmerControl, control_of, memory, settings
-from mixedformula.fitting.optimum import Known, checked_theta, optimum
+from mixedformula.fitting.control import (
+    Control,
+    LmerControl,
+    control_of,
+    factor_memory,
+    search_settings,
+)
+from mixedformula.fitting.optimum import SavedOptimum, checked_theta, optimum
 from mixedformula.fitting.progress import observing
 from mixedformula.fitting.random_terms import random_effects
 from mixedformula.formula.syntax.deparse import deparse
@@ -41,18 +47,18 @@ from mixedformula.models.nonlinear.linearized import (
     point_at,
     system_of,
 )
-from mixedformula.models.nonlinear.pnls import Point, carried, modes
+from mixedformula.models.nonlinear.pnls import NonlinearIterate, linearized_start, modes
 from mixedformula.models.nonlinear.three_part_formula import NonlinearDesign
 from mixedformula.optimize.newton import newton
-from mixedformula.optimize.problem import Counted, Observer, Position
-from mixedformula.optimize.search import Record, minimize
+from mixedformula.optimize.problem import CountedCriterion, Observer, Position
+from mixedformula.optimize.search import OptimizerSummary, minimize
 
 _MOST_ROUNDS, _WARM_ROUNDS = 100, 5
 _NONE = np.empty(0)
 
 
 def estimate_nonlinear(
-    call: Call, design: Any, like: NonlinearEstimates | None, known: Known | None = None
+    call: Call, design: Any, like: NonlinearEstimates | None, known: SavedOptimum | None = None
 ) -> NonlinearEstimates:
     """Fit a design; a fit `like` it lends its beta as the start."""
     keywords, control = call.keywords, control_of(call.keywords["control"], LmerControl)
@@ -74,7 +80,7 @@ def estimate_nonlinear(
             if like is None:
                 check_groups(first, control, residual=True)
             terms = random_effects(first, design.weights)[0]
-            system = system_of(first, terms, memory(control))
+            system = system_of(first, terms, factor_memory(control))
         with one_blas_thread(), np.errstate(all="ignore"):
             zeros = [np.zeros((term.group.n_levels, len(term.columns))) for term in design.terms]
             point = point_at(system, terms, beta, known.effects if known else zeros)
@@ -86,7 +92,10 @@ def estimate_nonlinear(
             theta = search.first_theta(point) if theta is None else theta
             if known:
                 root = terms.structure.factor(theta)
-                point, record = modes(carried(point, root, beta), root, False).point, known.record
+                point, record = (
+                    modes(linearized_start(point, root, beta), root, False).point,
+                    known.record,
+                )
             elif laplace:
                 point, theta, record = search.laplace(*search.warm_up(point, theta), verbose)
             else:
@@ -103,10 +112,10 @@ def estimate_nonlinear(
 class _Search:
     """The two methods. Each goes from a point and a whitened theta to those at its optimum."""
 
-    def __init__(self, design: NonlinearDesign, terms: Terms, control: Control) -> None:
+    def __init__(self, design: NonlinearDesign, terms: TermLayout, control: Control) -> None:
         self.design, self.terms, self.control = design, terms, control
 
-    def linear(self, point: Point) -> LinearCriterion:
+    def linear(self, point: NonlinearIterate) -> LinearCriterion:
         """The likelihood of the model as linearized at a point."""
         design, weights = self.design, self.design.weights
         check_identified(design, point.X, "Where the search has led")
@@ -115,37 +124,37 @@ class _Search:
         if point.value <= 1e-22 * (point.system.weights @ design.y**2):
             raise FitError(exact_fit_message(replace(design, offset=None)))
         system = RandomSystem(
-            self.terms, Gram.of(effects, weights), memory(self.control), point.system.plan
+            self.terms, Gram.of(effects, weights), factor_memory(self.control), point.system.plan
         )
         return LinearCriterion(
             system, CrossProducts.of(effects, point.X, y, weights, conditioning), False
         )
 
-    def first_theta(self, point: Point) -> Floats:
+    def first_theta(self, point: NonlinearIterate) -> Floats:
         """By the moments of the linearized model."""
         criterion = self.linear(point)
         moments = MomentStart(criterion.system.gram, self.terms.blocks, len(point.mean))
         return self.terms.structure.nearest(moments(criterion.products.random[:, -1]))
 
     def _round(
-        self, point: Point, theta: Floats, gain: float
-    ) -> tuple[Point, LinearCriterion, Position]:
+        self, point: NonlinearIterate, theta: Floats, gain: float
+    ) -> tuple[NonlinearIterate, LinearCriterion, Position]:
         """Beta and the modes at a theta, which need be no more exact than its last `gain` shows."""
         chart, tolerance = (
             self.terms.structure.chart(theta),
             max(gain, 1e-12) * 1e-4 / len(point.mean),
         )
         point = modes(
-            carried(point, chart.root, point.beta), chart.root, True, min(tolerance, 1e-4)
+            linearized_start(point, chart.root, point.beta), chart.root, True, min(tolerance, 1e-4)
         ).point
         return point, self.linear(point), Position(chart, _NONE)
 
-    def warm_up(self, point: Point, theta: Floats) -> tuple[Point, Floats]:
+    def warm_up(self, point: NonlinearIterate, theta: Floats) -> tuple[NonlinearIterate, Floats]:
         """A few rough rounds of the alternation bring the Laplace search near its optimum."""
         with suppress(np.linalg.LinAlgError):
             for _ in range(_WARM_ROUNDS):
                 point, criterion, start = self._round(point, theta, np.inf)
-                if (end := newton(Counted(criterion, 20, None), start, 0.3)) is None:
+                if (end := newton(CountedCriterion(criterion, 20, None), start, 0.3)) is None:
                     break
                 theta = end.position.chart.theta()
                 if end.iterations < 2:
@@ -153,10 +162,10 @@ class _Search:
         return point, theta
 
     def alternate(
-        self, point: Point, theta: Floats, observer: Observer | None
-    ) -> tuple[Point, Floats, Record]:
+        self, point: NonlinearIterate, theta: Floats, observer: Observer | None
+    ) -> tuple[NonlinearIterate, Floats, OptimizerSummary]:
         """Find beta and the modes given theta, and theta in the linearized model, in turn."""
-        joint, options = self.terms.structure, settings(self.control)
+        joint, options = self.terms.structure, search_settings(self.control)
         spent, starts, share, last, gain = 0, 1, 1.0, np.zeros(len(theta)), np.inf
         for count in range(1, _MOST_ROUNDS + 1):
             (point, criterion, start), exact = self._round(point, theta, gain), gain < 1e-5
@@ -183,9 +192,15 @@ class _Search:
             record.message if settled else f"the alternation had not settled after {count} rounds"
         )
         check = replace(record.check, remaining=max(gain, 0.0) + record.check.remaining)
-        return point, theta, Record(options.optimizer, message, count, spent, starts, check)
+        return (
+            point,
+            theta,
+            OptimizerSummary(options.optimizer, message, count, spent, starts, check),
+        )
 
-    def laplace(self, point: Point, theta: Floats, verbose: bool) -> tuple[Point, Floats, Record]:
+    def laplace(
+        self, point: NonlinearIterate, theta: Floats, verbose: bool
+    ) -> tuple[NonlinearIterate, Floats, OptimizerSummary]:
         """Minimize over theta and beta; a unit step in beta is a few standard errors."""
         joint, linear = self.terms.structure, self.linear(point)
         upper = (
@@ -201,7 +216,9 @@ class _Search:
         assert isinstance(outcome.evaluation, NonlinearSolution)
         return outcome.evaluation.point, outcome.position.chart.theta(), record
 
-    def estimates(self, point: Point, theta: Floats, record: Record) -> NonlinearEstimates:
+    def estimates(
+        self, point: NonlinearIterate, theta: Floats, record: OptimizerSummary
+    ) -> NonlinearEstimates:
         """Those of the linearized model, at the point's own beta and modes."""
         root, criterion = self.terms.structure.factor(theta), self.linear(point)
         solution, offset = (
@@ -211,7 +228,7 @@ class _Search:
         return NonlinearEstimates(
             design=linearized(self.design, point.slopes, offset=offset),
             terms=self.terms,
-            white_theta=theta,
+            whitened_theta=theta,
             beta=point.beta,
             effects=self.terms.user_effects(point.b, root),
             linear_predictor=point.mean,
@@ -219,7 +236,7 @@ class _Search:
             criterion=criterion,
             log_det=float(solution.factor.log_det),
             upper=solution.upper[:-1, :-1] @ criterion.products.conditioning.upper,
-            slope=solution.slope,
+            covariance_gradient=solution.covariance_gradient,
             scores=solution.scores,
             wrss=float(point.system.weights @ point.residuals**2),
             pwrss=point.value,

@@ -13,7 +13,7 @@ import numpy as np
 
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError, FormulaError
-from mixedformula.formula.data import Table, snapshot
+from mixedformula.formula.data import DataTable, snapshot
 from mixedformula.formula.data.values import Numbers, Value
 from mixedformula.formula.design import Design, assemble_design, checked_functions
 from mixedformula.formula.evaluation.evaluator import CONSTANTS, builtin_name
@@ -25,8 +25,8 @@ from mixedformula.formula.syntax.model_formula import DOT, Formula
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.terms import Terms, expand
 from mixedformula.formula.syntax.tree import (
-    Call,
     Chain,
+    FunctionCall,
     Name,
     Node,
     bare,
@@ -147,7 +147,7 @@ def self_started(middle: Node, users: Collection[str], source: str) -> list[str]
     """The parameters of a self-starting curve that stands alone, with a name for each."""
     call = bare(middle)
     if (
-        not isinstance(call, Call)
+        not isinstance(call, FunctionCall)
         or call.function in users
         or builtin_name(call.function) not in CURVES
     ):
@@ -160,7 +160,7 @@ def self_started(middle: Node, users: Collection[str], source: str) -> list[str]
 
 
 def _parameters(
-    source: str, table: Table, started: Collection[str], users: Collection[str]
+    source: str, table: DataTable, started: Collection[str], users: Collection[str]
 ) -> tuple[str, ...]:
     middle = _three_parts(source)[1]
     nodes = {node.name: node for node in reversed(list(walk(middle))) if isinstance(node, Name)}

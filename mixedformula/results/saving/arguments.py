@@ -19,8 +19,7 @@ from mixedformula.formula.data import as_column, doubles, read_column
 from mixedformula.formula.data.values import Numbers
 from mixedformula.formula.syntax.deparse import plain_name
 from mixedformula.formula.syntax.parser import parse_sides
-from mixedformula.formula.syntax.tree import Call as FunctionCall
-from mixedformula.formula.syntax.tree import walk
+from mixedformula.formula.syntax.tree import FunctionCall, walk
 from mixedformula.optimize.search import OPTIMIZERS
 from mixedformula.storage.archive import UnreadableError
 

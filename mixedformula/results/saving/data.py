@@ -9,7 +9,7 @@ import pandas as pd
 from mixedformula.errors import DataError, DataWarning, warn
 from mixedformula.fitting.call import Call
 from mixedformula.formula import Formula
-from mixedformula.formula.data import Table, as_series, read_column
+from mixedformula.formula.data import DataTable, as_series, read_column
 from mixedformula.formula.data.decimals import is_narrow
 from mixedformula.formula.data.values import Factor, Numbers, Value
 from mixedformula.formula.syntax.tree import Name, Node, walk
@@ -17,7 +17,7 @@ from mixedformula.storage.archive import Reader, Writer
 from mixedformula.storage.values import decode, decode_column, encode, encode_column, read_back
 
 
-class UsedColumns(Table):
+class UsedColumns(DataTable):
     """What ``save(columns="used")`` keeps of the data. It explains why other columns are absent."""
 
     def absence(self, name: str, what: str = "The data") -> str:
@@ -59,7 +59,7 @@ def _printed(factor: Factor) -> list[str]:
     return [format(name) for name in factor.names]
 
 
-def encode_table(table: Table, used: Collection[str], writer: Writer) -> dict[str, Any]:
+def encode_table(table: DataTable, used: Collection[str], writer: Writer) -> dict[str, Any]:
     """Every column that a formula could use. The model itself reads those in `used`."""
     columns = {}
     for name in table.names:
@@ -108,18 +108,18 @@ def _plain_column(value: Value) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(value.codes, levels, ordered=value.ordered))
 
 
-def decode_table(node: dict[str, Any], reader: Reader) -> Table:
+def decode_table(node: dict[str, Any], reader: Reader) -> DataTable:
     """The inverse of `encode_table`."""
     index = decode(node["index"], reader)
     columns = {
         name: decode_column(column, reader).set_axis(index)
         for name, column in node["columns"].items()
     }
-    kind = UsedColumns if node.get("only_used") else Table
+    kind = UsedColumns if node.get("only_used") else DataTable
     return kind(columns, list(columns), index, node["name"])
 
 
-def widened(table: Table) -> Table | None:
+def widened(table: DataTable) -> DataTable | None:
     """The data with their float32 and float16 columns as doubles, if they have any such."""
     narrow = [name for name in table.names if is_narrow(table[name].dtype)]
     if not narrow:

@@ -15,15 +15,14 @@ import pandas as pd
 from mixedformula.errors import DataWarning, MixedFormulaError, quietly, warn
 from mixedformula.fitting.call import Call
 from mixedformula.formula import Design, Formula
-from mixedformula.formula.data import Table, as_column, read_column
+from mixedformula.formula.data import DataTable, as_column, read_column
 from mixedformula.formula.data.rows import subset_rows
 from mixedformula.formula.data.values import Numbers, Value
 from mixedformula.formula.evaluation.bases import State
 from mixedformula.formula.evaluation.evaluator import Evaluator
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.model_formula import formula_for
-from mixedformula.formula.syntax.tree import Call as FunctionCall
-from mixedformula.formula.syntax.tree import walk
+from mixedformula.formula.syntax.tree import FunctionCall, walk
 from mixedformula.partitioned.learning import Reading
 from mixedformula.partitioned.sums import sample_design
 from mixedformula.results.saving.data import UsedColumns, names_in, same_values, used_columns
@@ -144,12 +143,12 @@ def _without_unused_columns(source: Source, formula: Formula) -> Source:
     return Source(call, {key: learned for key, learned in state.items() if key in keys})
 
 
-def _positions(table: Table) -> pd.Index:
+def _positions(table: DataTable) -> pd.Index:
     """Each row's position in the original data, in place of a label that may identify it."""
     return table.index if isinstance(table, UsedColumns) else pd.RangeIndex(len(table.index))
 
 
-def _table_of(columns: dict[str, pd.Series], index: pd.Index, original: Table) -> UsedColumns:
+def _table_of(columns: dict[str, pd.Series], index: pd.Index, original: DataTable) -> UsedColumns:
     relabelled = {name: column.set_axis(index) for name, column in columns.items()}
     return UsedColumns(relabelled, list(columns), index, original.name)
 

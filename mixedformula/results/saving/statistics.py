@@ -9,8 +9,8 @@ from mixedformula._arguments import count, positive
 from mixedformula._types import Floats
 from mixedformula.engine.crossproducts import Gram
 from mixedformula.fitting.call import Call
-from mixedformula.fitting.from_statistics import estimate_from_sums, rowless_design
-from mixedformula.fitting.optimum import Known
+from mixedformula.fitting.from_statistics import design_without_rows, estimate_from_statistics
+from mixedformula.fitting.optimum import SavedOptimum
 from mixedformula.fitting.sufficient_statistics import Moments, Sums
 from mixedformula.formula import Design
 from mixedformula.formula.data import finite_array
@@ -19,7 +19,7 @@ from mixedformula.formula.variables import every_level
 from mixedformula.formula.without_rows import Digest
 from mixedformula.partitioned.learning import Reading
 from mixedformula.partitioned.sums import sample_design
-from mixedformula.results.fit_without_rows import SummedLmerMod
+from mixedformula.results.fit_without_rows import LmerModWithoutRows
 
 
 def _shaped(given: Any, *shape: int) -> Floats:
@@ -61,17 +61,17 @@ def _sums(saved: dict[str, Any], design: Design) -> Sums:
     )
 
 
-def from_sums(call: Call, saved: dict[str, Any], known: Known) -> SummedLmerMod:
+def from_sums(call: Call, saved: dict[str, Any], known: SavedOptimum) -> LmerModWithoutRows:
     """The call has the sample for its data, and the fit has none."""
     reading = Reading(formula_for(call.formula, call.data.names), call.keywords, saved["state"])
     moments = _moments(saved, sample_design(reading, call.data, None))
     sample, call = sample_design(reading, call.data, moments), replace(call, data=None)
-    design = rowless_design(call, sample, moments)
-    found = estimate_from_sums(call, design, moments, _sums(saved, sample), known)
+    design = design_without_rows(call, sample, moments)
+    found = estimate_from_statistics(call, design, moments, _sums(saved, sample), known)
     wrss, pwrss = _shaped(saved["squares"], 2).tolist()
     if not 0.5 < positive("pwrss", pwrss) / found.pwrss < 2:
         raise ValueError("its sum of squares is not that of its cross-products")
     quartiles = None if saved["quartiles"] is None else _shaped(saved["quartiles"], 5)
-    return SummedLmerMod(
+    return LmerModWithoutRows(
         call, found.like(found, wrss=wrss, pwrss=pwrss, moments=moments, quartiles=quartiles)
     )

@@ -10,8 +10,8 @@ from mixedformula._arguments import option
 from mixedformula._version import __version__
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.estimates import Estimates
-from mixedformula.fitting.sufficient_statistics import SummedEstimates
-from mixedformula.formula.without_rows import RowlessDesign
+from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows
+from mixedformula.formula.without_rows import DesignWithoutRows
 from mixedformula.models.load import read_fit
 from mixedformula.results.fit import MerMod
 from mixedformula.results.saving.arguments import arguments_to_save
@@ -26,7 +26,9 @@ def save(fit: MerMod[Any], path: Any, columns: str = "all") -> None:
     """Write a fit, and put it in the file's place only once it has been opened again."""
     target, columns = file_path(path), option("columns", columns, ("all", "used"))
     estimates, design = fit._estimates, fit._estimates.design
-    if isinstance(estimates, SummedEstimates):  # its design's table is a sample with every level
+    if isinstance(
+        estimates, EstimatesWithoutRows
+    ):  # its design's table is a sample with every level
         source = Source(replace(fit._call, data=design.table), design.recipe.state)
     else:
         source = Source(fit._call)
@@ -42,7 +44,7 @@ def save(fit: MerMod[Any], path: Any, columns: str = "all") -> None:
         "results": encode(_results(estimates), writer),
         "data": encode_table(call.data, used_columns(call, design.formula), writer),
     }
-    if isinstance(estimates, SummedEstimates):
+    if isinstance(estimates, EstimatesWithoutRows):
         document["data"]["sums"] = encode(_sums(estimates, source), writer)
     with replacing(target) as draft:
         writer.write(draft, document)
@@ -93,10 +95,10 @@ def _results(estimates: Estimates) -> dict[str, Any]:
     }
 
 
-def _sums(estimates: SummedEstimates, source: Source) -> dict[str, Any]:
+def _sums(estimates: EstimatesWithoutRows, source: Source) -> dict[str, Any]:
     """All that was summed over the rows."""
     design, criterion = estimates.design, estimates.criterion
-    assert isinstance(design, RowlessDesign)
+    assert isinstance(design, DesignWithoutRows)
     digest, moments = design.digest, estimates.moments
     gram, products = criterion.system.gram, criterion.products
     return {
