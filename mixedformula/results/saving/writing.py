@@ -12,10 +12,10 @@ from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows
 from mixedformula.formula.without_rows import DesignWithoutRows
-from mixedformula.models.load import read_fit
 from mixedformula.results.fit import MerMod
 from mixedformula.results.saving.arguments import arguments_to_save
 from mixedformula.results.saving.data import encode_table, used_columns
+from mixedformula.results.saving.reading import read_fit
 from mixedformula.results.saving.sharing import Source, without_unused_data
 from mixedformula.storage.archive import UnreadableError, Writer
 from mixedformula.storage.files import file_path, replacing
@@ -55,7 +55,7 @@ def _check_that_it_opens(draft: BinaryIO, fit: MerMod[Any]) -> None:
     """Whatever the data and arguments were, `save` thus never leaves a file that `load` refuses."""
     functions = fit._call.keywords["functions"]
     try:
-        names = read_fit(draft, "the draft", functions)._estimates.design.names
+        names = read_fit(draft, "the draft", functions, [type(fit)])._estimates.design.names
     except UnreadableError as error:
         # The advice in the error is for someone who is opening a file.
         reason = str(error.__cause__ or error).partition(". ")[0].rstrip(".")
