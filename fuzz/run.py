@@ -84,7 +84,7 @@ KEYWORDS = [""] * 12 + [
     "hom=",
     "Boundary.knots=",
 ]
-SAVED = [path.read_bytes() for path in sorted(ROOT.glob("tests/storage/version1/*.mf"))]
+SAVED = [path.read_bytes() for path in sorted(ROOT.glob("tests/results/saving/version1/*.mf"))]
 ODD = [
     None,
     True,
