@@ -25,8 +25,9 @@ BASE = [
     "_parallel",
     "_arguments",
 ]
-LAYERS = [*BASE, "families", "covariance", "datasets", "formula", "engine", "optimize"]
-LAYERS += ["inference", "partitioned", "storage", "report", "models", "components", "__init__"]
+LAYERS = [*BASE, "families", "covariance", "datasets", "formula", "engine", "optimize", "fitting"]
+LAYERS += ["batch", "inference", "partitioned", "storage", "report", "results", "models"]
+LAYERS += ["components", "__init__"]
 MODULES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
 
 
@@ -55,8 +56,8 @@ def test_imports_point_down():
 @pytest.mark.parametrize(
     ("library", "homes"),
     [
-        ("formulaic", "formula/backend formula/extensions"),
-        ("patsy", "formula/patsy formula/extensions"),
+        ("formulaic", "formula/evaluation/backend models/mixedlm/formulaic_notation"),
+        ("patsy", "models/mixedlm/patsy_design models/mixedlm/formulaic_notation"),
         ("narwhals", "formula/data/libraries"),
         ("polars", ""),
         ("dask", "partitioned/passes"),

@@ -1,6 +1,7 @@
 """The frozen record of a fit, from which everything else is computed."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -135,6 +136,11 @@ class Estimates(ABC):
     def shape(self) -> float:
         """The negative binomial's theta; NaN for any other model."""
         return np.nan
+
+    @property
+    def curve(self) -> Callable[[dict[int, Floats]], Floats] | None:
+        """The mean as a function of some terms' effects, if it is not linear in them."""
+        return None
 
     def cautions(self) -> list[tuple[str, str]]:
         """A finding, and advice, for each estimate that cannot be taken at face value."""

@@ -17,7 +17,6 @@ from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.fitting.remedies import edge_remedy, has_edge
 from mixedformula.formula import Design
 from mixedformula.inference.sampling import distribution
-from mixedformula.models.nonlinear.linearized import NonlinearEstimates
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +129,7 @@ def simulator_of(estimates: Estimates, kept: list[int], resample: bool = False) 
     if isinstance(estimates, GeneralizedEstimates):
         return Simulator(design, estimates.problem.family, fixed, roots, estimates.problem.phi)
     phi = estimates.phi
-    curve = estimates.mean_with if isinstance(estimates, NonlinearEstimates) else None
+    curve = estimates.curve
     if not resample:
         return Simulator(design, Gaussian(), fixed, roots, phi, curve=curve)
     # Estimates are shrunken, so they get the fitted spread back (Carpenter et al. 2003).

@@ -1,5 +1,6 @@
 """The record of a nonlinear fit, which is that of its linearized model, and what differs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -61,6 +62,11 @@ class NonlinearEstimates(LinearEstimates):
         for k, (values, effects) in random.items():
             phi += design.parameters_of(values, design.owners[1][k], effects)
         return phi
+
+    @property
+    def curve(self) -> Callable[[dict[int, Floats]], Floats]:
+        """The mean as a function of some terms' effects."""
+        return self.mean_with
 
     def mean_with(self, drawn: dict[int, Floats]) -> Floats:
         """The fitted rows' mean, if some terms had other effects."""
