@@ -1,11 +1,11 @@
-"""The project's checks and benchmarks. Plain `nox` runs ruff, mypy and the tests."""
+"""The project's checks and benchmarks. Plain `nox` runs ruff, mypy, the tests and MkDocs."""
 
 import tempfile
 from pathlib import Path
 
 import nox
 
-nox.options.sessions = ["check"]
+nox.options.sessions = ["check", "docs"]
 nox.options.error_on_missing_interpreters = True
 
 PROJECT = nox.project.load_toml("pyproject.toml")["project"]
@@ -38,6 +38,14 @@ def check(session: nox.Session) -> None:
     session.run("ruff", "format", "--check", ".")
     session.run("mypy")
     session.run(*PYTEST, *session.posargs)
+
+
+@nox.session
+def coverage(session: nox.Session) -> None:
+    """Run the tests, and list the lines of the package that they do not reach."""
+    session.install("-e", ".[test]", "pytest-cov")
+    report = "--cov-report=term-missing:skip-covered"
+    session.run(*PYTEST, "--cov=mixedformula", report, *session.posargs)
 
 
 @nox.session
