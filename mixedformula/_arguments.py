@@ -1,13 +1,17 @@
 """Checks of the arguments of public functions."""
 
-from collections.abc import Collection, Iterable, Mapping
+import inspect
+from collections.abc import Callable, Collection, Iterable, Mapping
 from difflib import get_close_matches
+from functools import wraps
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from mixedformula.errors import MixedFormulaError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _BAD_SEED = "seed must be a whole number from 0 up or a Generator, not {!r}."
 _IN_THE_FORMULA = (
@@ -77,6 +81,45 @@ def refuse_unknown(function: str, given: Mapping[str, Any], known: Collection[st
         else:
             remedy = suggestion(name, known) or f" Its keywords are {', '.join(known)}."
         raise KeywordError(f"{function}() has no argument {name!r}.{remedy}")
+
+
+def explains_wrong_arguments(function: Function) -> Function:
+    """Make a function or method answer wrong arguments with an error that names the right ones.
+
+    The signature stays as it is written, so a type checker still reports a misspelt keyword.
+    """
+
+    @wraps(function)
+    def call(*positional: Any, **keywords: Any) -> Any:
+        try:
+            return function(*positional, **keywords)
+        except TypeError:
+            if (error := _argument_error(function, positional, keywords)) is None:
+                raise
+        raise error
+
+    return cast(Function, call)
+
+
+def _argument_error(
+    function: Callable[..., Any], positional: tuple[Any, ...], keywords: dict[str, Any]
+) -> KeywordError | None:
+    """Return the error for arguments that do not fit a function's signature, or None if they do."""
+    signature, name = inspect.signature(function), function.__name__
+    try:
+        signature.bind(*positional, **keywords)
+    except TypeError as mismatch:
+        parameters = [p for p in signature.parameters.values() if p.name not in ("self", "cls")]
+        try:
+            if all(p.kind != p.VAR_KEYWORD for p in parameters):
+                names = [p.name for p in parameters if p.kind != p.VAR_POSITIONAL]
+                refuse_unknown(name, keywords, names)
+        except KeywordError as unknown:
+            return KeywordError(*unknown.args)
+        plain = [p.replace(annotation=p.empty) for p in parameters]
+        usage = f"{name}{inspect.Signature(plain)}"
+        return KeywordError(f"{name}() cannot take these arguments: {mismatch}. Call {usage}.")
+    return None
 
 
 def choice(name: str, value: object, known: Collection[str]) -> str:

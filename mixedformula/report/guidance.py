@@ -6,12 +6,11 @@ offer no remedy. These call the result what the manual calls it, and say what to
 
 import inspect
 from collections.abc import Callable, Mapping
-from functools import wraps
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import numpy as np
 
-from mixedformula._arguments import KeywordError, refuse_unknown, suggestion
+from mixedformula._arguments import explains_wrong_arguments, suggestion
 
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul")
 _OPERATORS = (
@@ -34,7 +33,7 @@ class Guided:
         super().__init_subclass__(**options)
         for name, method in list(vars(cls).items()):
             if inspect.isfunction(method) and not name.startswith("_"):
-                setattr(cls, name, _explaining_arguments(method))
+                setattr(cls, name, explains_wrong_arguments(method))
 
     def _operand(self) -> Any:
         """The DataFrame that stands for this result in arithmetic, or None if there is none."""
@@ -123,38 +122,3 @@ def _operator(name: str) -> Callable[..., Any]:
 
 for _name in _OPERATORS:
     setattr(Guided, f"__{_name}__", _operator(f"__{_name}__"))
-
-
-def _explaining_arguments(method: Callable[..., Any]) -> Callable[..., Any]:
-    """A method whose error for wrong arguments names the right ones, and no class."""
-
-    @wraps(method)
-    def call(*positional: Any, **keywords: Any) -> Any:
-        try:
-            return method(*positional, **keywords)
-        except TypeError:
-            if (error := _argument_error(method, positional, keywords)) is None:
-                raise
-        raise error
-
-    return call
-
-
-def _argument_error(
-    method: Callable[..., Any], positional: tuple[Any, ...], keywords: dict[str, Any]
-) -> KeywordError | None:
-    """The error for arguments that do not fit a method's signature; None if they do."""
-    signature, name = inspect.signature(method), method.__name__
-    try:
-        signature.bind(*positional, **keywords)
-    except TypeError as mismatch:
-        parameters = list(signature.parameters.values())[1:]
-        try:
-            if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters):
-                refuse_unknown(name, keywords, [parameter.name for parameter in parameters])
-        except KeywordError as unknown:
-            return KeywordError(*unknown.args)
-        plain = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
-        usage = f"{name}{inspect.Signature(plain)}"
-        return KeywordError(f"{name}() cannot take these arguments: {mismatch}. Call {usage}.")
-    return None
