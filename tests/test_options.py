@@ -66,7 +66,7 @@ def test_our_spelling_is_what_a_fit_keeps(sleep, tmp_path):
     fit = mf.lmer(formula, sleep, na_action="EXCLUDE", control=mf.LmerControl("bfgs"))
     fit.save(tmp_path / "fit.mf", columns="Used")
     opened = mf.load(tmp_path / "fit.mf")
-    assert opened._call.keywords["na_action"] == "exclude"
+    assert opened._call.options.na_action == "exclude"
     assert opened.update().convergence().optimizer == "BFGS"
     assert len(opened.fitted()) == 180
     assert mf.MixedLM(sleep.Reaction, np.ones(180), sleep.Subject, missing="Drop").nobs == 179

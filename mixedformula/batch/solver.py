@@ -13,9 +13,10 @@ from mixedformula.engine.effects import RandomMatrix
 from mixedformula.engine.pls import RandomSystem, evaluation_flops
 from mixedformula.engine.start import MomentStart
 from mixedformula.fitting.call import Call
-from mixedformula.fitting.control import LmerControl, control_of, search_settings
+from mixedformula.fitting.control import search_settings
 from mixedformula.fitting.linear import is_restricted
 from mixedformula.fitting.optimum import SavedOptimum
+from mixedformula.fitting.options import LinearOptions
 from mixedformula.formula import Design
 
 _MOST_COLUMNS = 6
@@ -23,17 +24,15 @@ _MOST_COLUMNS = 6
 _CELLS = 200_000
 
 
-def can_batch(call: Call, system: RandomSystem) -> bool:
+def can_batch(call: Call[LinearOptions], system: RandomSystem) -> bool:
     """Whether the terms are unstructured or diagonal, few or small, and the search the default."""
-    control, terms = control_of(call.keywords["control"], LmerControl), system.terms
-    default = (
-        control.optimizer == "newton" and not control.maxfun and call.keywords["start"] is None
-    )
+    control, terms = call.options.control, system.terms
+    default = control.optimizer == "newton" and not control.maxfun and call.options.start is None
     plain = all(own.is_sign_free for own in terms.structure.structures) and not terms.collinear
     small = terms.structure.size <= _MOST_COLUMNS and (
         len(terms.blocks) == 1 or terms.size <= MOST_DENSE
     )
-    return default and plain and small and not call.keywords["verbose"]
+    return default and plain and small and not call.options.verbose
 
 
 @dataclass(frozen=True)
@@ -62,10 +61,10 @@ class Batch:
     """What the responses of one design share; `size` of them make a good batch."""
 
     def __init__(
-        self, call: Call, design: Design, system: RandomSystem, effects: RandomMatrix
+        self, call: Call[LinearOptions], design: Design, system: RandomSystem, effects: RandomMatrix
     ) -> None:
         self.design, self.system, self.effects = design, system, effects
-        self.settings = search_settings(control_of(call.keywords["control"], LmerControl))
+        self.settings = search_settings(call.options.control)
         self.weights = np.ones(design.nobs) if design.weights is None else design.weights
         self.upper = qr_triangle([design.X], design.weights)
         self.basis = design.X @ triangular_inverse(self.upper)

@@ -1,119 +1,89 @@
 """The arguments of a fit, kept so that it can be made again with some of them changed."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import refuse_unknown, spelled
+from mixedformula._arguments import refuse_unknown
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError
-from mixedformula.families import NegativeBinomial
-from mixedformula.formula import Design, build_design, snapshot, update_formula
-from mixedformula.formula.contrasts import NAMES as CONTRAST_NAMES
-from mixedformula.formula.data import is_dask, private_copy
-from mixedformula.formula.frame import NA_ACTIONS
-from mixedformula.formula.syntax.deparse import plain_name
-from mixedformula.formula.syntax.model_formula import formula_for
+from mixedformula.fitting.options import FitOptions
+from mixedformula.formula import Design, snapshot
+from mixedformula.formula.data import is_dask
 
-DESIGN_KEYWORDS = ("weights", "offset", "subset", "contrasts", "na_action", "functions")
-NONLINEAR_METHODS = ("laplace", "lindstrom-bates")
-# The keywords that are kept as text, with their spellings. Each is checked where it is used.
-_OPTIONS = {
-    "na_action": NA_ACTIONS,
-    "method": NONLINEAR_METHODS,
-    "link": NegativeBinomial._links,
-}
+Options_co = TypeVar("Options_co", bound=FitOptions, covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
-class Call:
-    """A formula, a private copy of the data, and every keyword.
+class Call(Generic[Options_co]):
+    """All the arguments of a fitting function.
 
-    `response` is that of a refit, with the positions of its rows in the data.
+    Attributes
+    ----------
+    formula : str
+        The formula as it was typed.
+    data : DataTable, Dask DataFrame or None
+        A private copy of the data; None for a fit that has kept only its sufficient statistics.
+    options : FitOptions
+        Every other argument, checked.
+    response : tuple of ndarray, or None
+        After `refit`, the positions of the rows in the data and their new response, which stands
+        in for the formula's left side.
     """
 
     formula: str
     data: Any
-    keywords: dict[str, Any]
+    options: Options_co
     response: tuple[Ints, Floats] | None = None
 
     @classmethod
-    def of(cls, formula: str, data: Any, **keywords: Any) -> "Call":
-        """Keep arguments safe from later changes by the caller, and spell options our way."""
-        for name in ("weights", "offset", "subset", "contrasts", "start"):
-            if name in keywords:
-                keywords[name] = private_copy(keywords[name])
-        for name, known in _OPTIONS.items():
-            if name in keywords:
-                keywords[name] = spelled(keywords[name], known)
-        if isinstance(contrasts := keywords.get("contrasts"), dict):
-            keywords["contrasts"] = {
-                name: spelled(coding, CONTRAST_NAMES) for name, coding in contrasts.items()
-            }
-        if isinstance(keywords.get("functions"), dict):
-            keywords["functions"] = dict(keywords["functions"])
-        return cls(
-            formula,
-            data.copy() if is_dask(data) else data if data is None else snapshot(data),
-            keywords,
-        )
+    def of(cls, formula: str, data: Any, options: Any) -> Self:
+        """Return a call with a copy of the data, which later changes by the user cannot reach."""
+        if is_dask(data):
+            data = data.copy()
+        elif data is not None:
+            data = snapshot(data)
+        return cls(formula, data, options)
 
-    def _built(self) -> Design:
-        options = {name: self.keywords[name] for name in DESIGN_KEYWORDS}
-        return build_design(self.formula, self.data, **options)
-
-    def _rewritten(self, design: Design, formula: str) -> tuple[str, dict[str, Any]]:
-        """An updated formula, and the keywords that change with it."""
-        text = update_formula(design.formula, formula)
-        # A start belongs to the old formula's parameters.
-        return text, {
-            "start": None,
-            "contrasts": _still_used(self.keywords["contrasts"], text, design),
-        }
+    def with_options(self, **changes: Any) -> Self:
+        """Return this call with some options replaced. Their values are checked, but not copied."""
+        return replace(self, options=replace(self.options, **changes))
 
     def design(self) -> Design:
-        """Build the design."""
-        design = self._built()
+        """Build the design, with the response of a refit if there is one."""
+        design = self.options.build_design(self.formula, self.data)
         if self.response is None:
             return design
         rows, values = self.response
         if np.array_equal(rows, design.rows):
             return replace(design, y=values, response_levels=None)
-        old = pd.Index(rows)
-        if not old.is_unique or ((found := old.get_indexer(design.rows)) < 0).any():
+        old_rows = pd.Index(rows)
+        if not old_rows.is_unique or ((positions := old_rows.get_indexer(design.rows)) < 0).any():
             raise DataError(
                 "This fit's response came from refit(), and has no values for some rows of the "
                 "updated model. Update the original fit, and then refit that."
             )
-        return replace(design, y=values[found], response_levels=None)
+        return replace(design, y=values[positions], response_levels=None)
 
-    def changed(self, design: Design, formula: str | None, changes: dict[str, Any]) -> "Call":
-        """The call with a formula in R's `update` notation, and other arguments replaced."""
-        refuse_unknown("update", changes, ["data", *self.keywords])
-        keywords, text = dict(self.keywords), design.formula.text
+    def changed(self, design: Design, formula: str | None, changes: dict[str, Any]) -> Self:
+        """Return the call that `update` fits, given the design of this one.
+
+        `formula` is in the notation of R's `update`, and `changes` has new options or `data`.
+        """
+        refuse_unknown("update", changes, ["data", *self.options.names()])
+        text, options = design.formula.text, self.options
         if formula is not None:
-            text, implied = self._rewritten(design, formula)
-            keywords |= implied
-        keywords |= changes
-        call = self.of(
-            text if formula else self.formula, keywords.pop("data", self.data), **keywords
+            text, options = options.with_updated_formula(design, formula)
+        options = options.changed_by_user(
+            **{name: value for name, value in changes.items() if name != "data"}
         )
+        call = self.of(text if formula else self.formula, changes.get("data", self.data), options)
         same_response = "data" not in changes and text.startswith(f"{design.formula.response} ~")
         return replace(call, response=self.response) if same_response else call
 
     def column_names(self) -> dict[str, str | None]:
-        """The columns that arguments name, for printing."""
-        given = {key.title(): self.keywords.get(key) for key in ("weights", "offset", "subset")}
-        return {key: value if isinstance(value, str) else None for key, value in given.items()}
-
-
-def _still_used(contrasts: Any, formula: str, design: Design) -> Any:
-    """The contrasts of the factors that a changed formula still has."""
-    if not contrasts:
-        return contrasts
-    fixed = formula_for(formula, design.table.names).fixed
-    used = {name for term in fixed.terms for name in term}
-    used |= {plain_name(fixed.variables[name]) for name in used}
-    return {name: own for name, own in contrasts.items() if name in used}
+        """Return the column that each of Weights, Offset and Subset names, or None, to print."""
+        columns = self.options.named_columns()
+        return {name.title(): columns.get(name) for name in self.options.by_row()}

@@ -1,34 +1,52 @@
 """Options of the optimizer and of the checks on a design."""
 
 from dataclasses import dataclass, fields
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, get_args
 
-from mixedformula._arguments import count, described, flag, option, positive, refuse_unknown
+from mixedformula._arguments import count, flag, option, positive, refuse_unknown
 from mixedformula._machine import memory_limit
-from mixedformula.errors import MixedFormulaError
 from mixedformula.optimize.external import NLOPT, import_nlopt
 from mixedformula.optimize.search import OPTIMIZERS, SearchSettings
 
-_ACTIONS = ("stop", "warning", "ignore")
+Optimizer: TypeAlias = Literal[
+    "newton",
+    "L-BFGS-B",
+    "BFGS",
+    "Nelder-Mead",
+    "Powell",
+    "trust-constr",
+    "SLSQP",
+    "TNC",
+    "COBYLA",
+    "CG",
+    "bobyqa",
+    "newuoa",
+    "praxis",
+    "sbplx",
+]
+CheckAction: TypeAlias = Literal["stop", "warning", "ignore"]
 
 
 @dataclass(frozen=True)
 class Control:
     """The options that every kind of model has; `LmerControl` describes them."""
 
-    optimizer: str = "newton"
+    optimizer: Optimizer = "newton"
     maxfun: int | None = None
     tol: float = 1e-10
     n_starts: int | None = None
-    check_nobs_vs_nlev: str = "stop"
-    check_nobs_vs_nRE: str = "stop"
+    check_nobs_vs_nlev: CheckAction = "stop"
+    check_nobs_vs_nRE: CheckAction = "stop"
     memory_limit: float | None = None
     progress: bool = True
 
-    def __new__(cls, *_: Any, **options: Any) -> Self:
-        """Name the option that an unknown one resembles."""
-        refuse_unknown(cls.__name__, options, [field.name for field in fields(cls)])
-        return super().__new__(cls)
+    # A type checker must see only the fields, so that it too reports a misspelt option.
+    if not TYPE_CHECKING:
+
+        def __new__(cls, *_: Any, **options: Any) -> Self:
+            """Refuse an unknown option, and name the one that it resembles."""
+            refuse_unknown(cls.__name__, options, [field.name for field in fields(cls)])
+            return super().__new__(cls)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "optimizer", option("optimizer", self.optimizer, OPTIMIZERS))
@@ -39,7 +57,7 @@ class Control:
                 object.__setattr__(self, name, count(name, getattr(self, name)))
         positive("tol", self.tol)
         for name in ("check_nobs_vs_nlev", "check_nobs_vs_nRE"):
-            object.__setattr__(self, name, option(name, getattr(self, name), _ACTIONS))
+            object.__setattr__(self, name, option(name, getattr(self, name), get_args(CheckAction)))
         if self.memory_limit is not None:
             positive("memory_limit", self.memory_limit)
         flag("progress", self.progress)
@@ -89,18 +107,3 @@ def search_settings(control: Control) -> SearchSettings:
 def factor_memory(control: Control) -> float:
     """The bytes that a factor may take."""
     return control.memory_limit or memory_limit()
-
-
-AnyControl = TypeVar("AnyControl", bound=Control)
-
-
-def control_of(given: object, kind: type[AnyControl]) -> AnyControl:
-    """The control that was given, or the default one."""
-    if given is None:
-        return kind()
-    if not isinstance(given, kind):
-        raise MixedFormulaError(
-            f"control must be a {kind.__name__}, such as {kind.__name__}(optimizer='BFGS'), "
-            f"not {described(given)}."
-        )
-    return given

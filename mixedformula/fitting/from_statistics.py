@@ -6,15 +6,18 @@ from typing import Any
 from mixedformula.engine.pls import RandomSystem
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.checks import check_groups, check_room, warn_of_collinear
-from mixedformula.fitting.control import LmerControl, control_of, factor_memory
+from mixedformula.fitting.control import factor_memory
 from mixedformula.fitting.linear import check_inexact, solve_linear
 from mixedformula.fitting.optimum import SavedOptimum
+from mixedformula.fitting.options import LinearOptions
 from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows, Moments, Sums
 from mixedformula.formula import Design
 from mixedformula.formula.without_rows import DesignWithoutRows
 
 
-def design_without_rows(call: Call, sample: Design, moments: Moments) -> DesignWithoutRows:
+def design_without_rows(
+    call: Call[LinearOptions], sample: Design, moments: Moments
+) -> DesignWithoutRows:
     """The design of all the rows, checked, from that of a sample with every level."""
     digest = moments.digest
     recipe = replace(sample.recipe, offset_mean=digest.offset_means[0])
@@ -22,13 +25,13 @@ def design_without_rows(call: Call, sample: Design, moments: Moments) -> DesignW
         sample, recipe=recipe, n_zero_weight=digest.zero_weight, digest=digest, sample=sample
     )
     check_room(design)
-    check_groups(design, control_of(call.keywords["control"], LmerControl), residual=True)
+    check_groups(design, call.options.control, residual=True)
     check_inexact(design, moments.conditioning(sample))
     return design
 
 
 def estimate_from_statistics(
-    call: Call,
+    call: Call[LinearOptions],
     design: DesignWithoutRows,
     moments: Moments,
     sums: Sums,
@@ -38,13 +41,16 @@ def estimate_from_statistics(
     terms = moments.terms(design.sample)
     for k in terms.collinear:
         warn_of_collinear(design.terms[k])
-    limit = factor_memory(control_of(call.keywords["control"], LmerControl))
+    limit = factor_memory(call.options.control)
     system, products = RandomSystem(terms, sums.gram, limit), sums.products(moments, design.sample)
     return _solved(call, design, moments, system, products, known)
 
 
 def estimate_again(
-    call: Call, design: Design, like: EstimatesWithoutRows | None, known: SavedOptimum | None = None
+    call: Call[LinearOptions],
+    design: Design,
+    like: EstimatesWithoutRows | None,
+    known: SavedOptimum | None = None,
 ) -> EstimatesWithoutRows:
     """Fit the sums of another fit, with other options."""
     assert like is not None
@@ -53,7 +59,12 @@ def estimate_again(
 
 
 def _solved(
-    call: Call, design: Design, moments: Moments, system: RandomSystem, products: Any, known: Any
+    call: Call[LinearOptions],
+    design: Design,
+    moments: Moments,
+    system: RandomSystem,
+    products: Any,
+    known: Any,
 ) -> EstimatesWithoutRows:
     whole = solve_linear(call, design, system, products, None, known)
     system.shrink()

@@ -8,7 +8,6 @@ from itertools import islice
 
 import numpy as np
 
-from mixedformula._arguments import count, flag
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.conditioning import triangular_inverse
@@ -17,53 +16,52 @@ from mixedformula.engine.laplace import LaplaceSolution
 from mixedformula.engine.links import Square
 from mixedformula.engine.pirls import GeneralizedSystem
 from mixedformula.errors import FitError, MixedFormulaError
-from mixedformula.families import Family, NegativeBinomial
+from mixedformula.families import Family
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.checks import check_groups, exact_fit_message
-from mixedformula.fitting.control import GlmerControl, control_of, factor_memory
+from mixedformula.fitting.control import GlmerControl, factor_memory
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates, GlmmState, criterion_of
 from mixedformula.fitting.generalized_start import prepare, starts
 from mixedformula.fitting.optimum import SavedOptimum, optimum, start_parts
+from mixedformula.fitting.options import GeneralizedOptions
 from mixedformula.fitting.random_terms import linear_predictor
 from mixedformula.fitting.remedies import allows_quadrature, edge_remedy, has_edge
-from mixedformula.fitting.response import family_of, likelihood_of
+from mixedformula.fitting.response import likelihood_of
 from mixedformula.formula import Design
 from mixedformula.optimize.problem import Position
 
-_MOST_POINTS = 100
 # Searches from different starts that may each end on a link's edge, before that is believed.
 _MOST_SEARCHES = 3
 
 
 def estimate_generalized(
-    call: Call, design: Design, like: GeneralizedEstimates | None, known: SavedOptimum | None = None
+    call: Call[GeneralizedOptions],
+    design: Design,
+    like: GeneralizedEstimates | None,
+    known: SavedOptimum | None = None,
 ) -> GeneralizedEstimates:
-    """Fit a design. A call with no family is `glmer_nb`'s, which estimates the shape."""
-    keywords = call.keywords
-    free_shape = "family" not in keywords
-    family = (
-        NegativeBinomial(1.0, keywords["link"]) if free_shape else family_of(keywords["family"])
-    )
-    points = count("nAGQ", keywords["nAGQ"], 0, _MOST_POINTS)
-    verbose = flag("verbose", keywords["verbose"])
-    control = control_of(keywords["control"], GlmerControl)
+    """Fit a generalized model to a design, or solve it at a saved optimum."""
+    options = call.options
+    family, points, control = options.family, options.nAGQ, options.control
     same = like is not None and like.design is design
     likelihood = like.problem.system.likelihood if like and same else likelihood_of(family, design)
     if like is None:
         check_groups(design, control, residual=likelihood.dispersed)
         _check_quadrature(design, points)
-    given = start_parts(keywords["start"], ("theta", "fixef"))
+    given = start_parts(options.start, ("theta", "fixef"))
     try:
         with one_blas_thread(), np.errstate(all="ignore"):
             terms, problem, weights = prepare(design, family, likelihood, factor_memory(control))
     except np.linalg.LinAlgError:
         raise FitError(_no_start(design, family, given_start=False)) from None
-    problem = replace(problem, nAGQ=points, phi_is_estimated=free_shape or likelihood.dispersed)
+    problem = replace(
+        problem, nAGQ=points, phi_is_estimated=options.estimates_shape or likelihood.dispersed
+    )
     if known:
         given = {"theta": known.theta, "fixef": known.beta}
         eta = linear_predictor(design, known.beta, known.effects)
         problem = replace(problem, phi=float(known.phi), eta=eta)
-    search = partial(_search, design, terms, verbose, known)
+    search = partial(_search, design, terms, options.verbose, known)
     searched = False
     with one_blas_thread(), np.errstate(all="ignore"):
         for variant in _variants(problem, known):

@@ -5,7 +5,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mixedformula._arguments import flag
 from mixedformula._machine import one_blas_thread
 from mixedformula.engine.conditioning import Conditioning
 from mixedformula.engine.crossproducts import CrossProducts, Gram
@@ -20,10 +19,11 @@ from mixedformula.fitting.checks import (
     check_room,
     exact_fit_message,
 )
-from mixedformula.fitting.control import LmerControl, control_of, factor_memory
+from mixedformula.fitting.control import LmerControl, factor_memory
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.fitting.optimum import SavedOptimum, checked_theta, optimum, start_parts
+from mixedformula.fitting.options import LinearOptions
 from mixedformula.fitting.random_terms import engine_effects, random_effects
 from mixedformula.formula import Design
 from mixedformula.optimize.problem import Outcome, Position
@@ -62,14 +62,14 @@ def shared_with(like: LinearEstimates) -> tuple[RandomSystem, RandomMatrix]:
 
 
 def estimate_linear(
-    call: Call,
+    call: Call[LinearOptions],
     design: Design,
     like: LinearEstimates | None,
     known: SavedOptimum | None = None,
     shared: tuple[RandomSystem, RandomMatrix] | None = None,
 ) -> LinearEstimates:
     """Fit a design, reusing what is `shared`, or what a fit `like` it has."""
-    control = control_of(call.keywords["control"], LmerControl)
+    control = call.options.control
     check_numeric_response(design)
     check_room(design)
     with one_blas_thread():
@@ -95,13 +95,13 @@ def check_inexact(design: Design, conditioning: Conditioning) -> None:
         raise DataError(exact_fit_message(design))
 
 
-def is_restricted(call: Call, design: Design) -> bool:
+def is_restricted(call: Call[LinearOptions], design: Design) -> bool:
     """With no fixed effects the two criteria are one, which lme4 calls maximum likelihood."""
-    return flag("REML", call.keywords["REML"]) and len(design.names) > 0
+    return call.options.REML and len(design.names) > 0
 
 
 def solve_linear(
-    call: Call,
+    call: Call[LinearOptions],
     design: Design,
     system: RandomSystem,
     products: CrossProducts,
@@ -109,11 +109,11 @@ def solve_linear(
     known: SavedOptimum | None,
 ) -> LinearEstimates:
     """From cross-products to estimates; without `effects`, there is no linear predictor."""
-    control, terms = control_of(call.keywords["control"], LmerControl), system.terms
-    verbose = flag("verbose", call.keywords["verbose"])
+    control, terms = call.options.control, system.terms
+    verbose = call.options.verbose
     with one_blas_thread():
         criterion = LinearCriterion(system, products, is_restricted(call, design))
-        if given := start_parts(known.theta if known else call.keywords["start"], ("theta",)):
+        if given := start_parts(known.theta if known else call.options.start, ("theta",)):
             theta = terms.from_user(checked_theta("start", given["theta"], terms.structure))
         else:
             first = MomentStart(system.gram, terms.blocks, products.rows)

@@ -1,31 +1,39 @@
 """Generalized linear mixed models."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from mixedformula._arguments import refuse_unknown
+from mixedformula._arguments import explains_wrong_arguments
 from mixedformula.families import Family
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import GlmerControl
+from mixedformula.fitting.options import (
+    CountLink,
+    FamilyName,
+    Functions,
+    GeneralizedOptions,
+    NaAction,
+    NegativeBinomialOptions,
+)
 from mixedformula.results.generalized_fit import GlmerMod
 
 
+@explains_wrong_arguments
 def glmer(
     formula: str,
     data: Any,
-    family: str | Family,
+    family: FamilyName | Family | type[Family],
     *,
     nAGQ: int = 1,
     weights: Any = None,
     offset: Any = None,
     subset: Any = None,
     contrasts: Mapping[str, Any] | None = None,
-    na_action: str = "omit",
-    functions: Mapping[str, Callable[..., Any]] | None = None,
+    na_action: NaAction = "omit",
+    functions: Functions | None = None,
     start: Any = None,
     control: GlmerControl | None = None,
     verbose: bool = False,
-    **unknown: Any,
 ) -> GlmerMod:
     """Fit a generalized linear mixed model by maximum likelihood.
 
@@ -50,8 +58,6 @@ def glmer(
         The first theta, or a dict with ``"theta"``, ``"fixef"`` or both.
     control : GlmerControl, optional
         The optimizer's options.
-    **unknown
-        Any other keyword is an error that names the likely one.
 
     Returns
     -------
@@ -70,24 +76,39 @@ def glmer(
     >>> round(mf.glmer(formula, mf.datasets.load("cbpp"), "binomial").logLik(), 3)
     -92.026
     """
-    keywords = {
-        "family": family,
-        "nAGQ": nAGQ,
-        "weights": weights,
-        "offset": offset,
-        "subset": subset,
-        "contrasts": contrasts,
-        "na_action": na_action,
-        "functions": functions,
-        "start": start,
-        "control": control,
-        "verbose": verbose,
-    }
-    refuse_unknown("glmer", unknown, keywords)
-    return GlmerMod._fit(Call.of(formula, data, **keywords))
+    options = GeneralizedOptions.from_user(
+        family=family,
+        nAGQ=nAGQ,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        na_action=na_action,
+        functions=functions,
+        start=start,
+        control=control,
+        verbose=verbose,
+    )
+    return GlmerMod._fit(Call.of(formula, data, options))
 
 
-def glmer_nb(formula: str, data: Any, *, link: str = "log", **options: Any) -> GlmerMod:
+@explains_wrong_arguments
+def glmer_nb(
+    formula: str,
+    data: Any,
+    *,
+    link: CountLink = "log",
+    nAGQ: int = 1,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    na_action: NaAction = "omit",
+    functions: Functions | None = None,
+    start: Any = None,
+    control: GlmerControl | None = None,
+    verbose: bool = False,
+) -> GlmerMod:
     """Fit a negative binomial mixed model, and estimate its shape.
 
     Parameters
@@ -95,15 +116,26 @@ def glmer_nb(formula: str, data: Any, *, link: str = "log", **options: Any) -> G
     formula, data
         As in `glmer`.
     link : {"log", "sqrt", "identity"}, default "log"
-        The link.
-    **options
-        Any keyword of `glmer` but `family`.
+        The function of the mean that equals the linear predictor.
+    nAGQ, weights, offset, subset, contrasts, na_action, functions, start, control, verbose
+        As in `glmer`.
 
     Returns
     -------
     GlmerMod
         The fit; ``getME("glmer_nb_theta")`` is the shape.
     """
-    defaults = {"link": link, **(glmer.__kwdefaults__ or {})}
-    refuse_unknown("glmer_nb", options, defaults)
-    return GlmerMod._fit(Call.of(formula, data, **(defaults | options)))
+    options = NegativeBinomialOptions.from_user(
+        link=link,
+        nAGQ=nAGQ,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        na_action=na_action,
+        functions=functions,
+        start=start,
+        control=control,
+        verbose=verbose,
+    )
+    return GlmerMod._fit(Call.of(formula, data, options))

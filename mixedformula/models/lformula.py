@@ -1,14 +1,14 @@
 """The design of a model, without a fit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 from scipy import sparse
 
-from mixedformula._arguments import refuse_unknown
-from mixedformula.fitting.call import DESIGN_KEYWORDS
-from mixedformula.formula import Design, build_design
+from mixedformula._arguments import explains_wrong_arguments
+from mixedformula.fitting.options import DesignOptions, Functions, NaAction
+from mixedformula.formula import Design
 from mixedformula.inference.matrices import random_matrix
 from mixedformula.report.guidance import Guided
 from mixedformula.report.layout import printable
@@ -58,6 +58,7 @@ class ModelDesign(Guided):
         return printable(f"Design of {design.formula.text}: {sizes}")
 
 
+@explains_wrong_arguments
 def lFormula(
     formula: str,
     data: Any,
@@ -66,9 +67,8 @@ def lFormula(
     offset: Any = None,
     subset: Any = None,
     contrasts: Mapping[str, Any] | None = None,
-    na_action: str = "omit",
-    functions: Mapping[str, Callable[..., Any]] | None = None,
-    **unknown: Any,
+    na_action: NaAction = "omit",
+    functions: Functions | None = None,
 ) -> ModelDesign:
     """Build a model's design without fitting it, or checking that it can be fitted.
 
@@ -76,16 +76,18 @@ def lFormula(
     ----------
     formula, data, weights, offset, subset, contrasts, na_action, functions
         As in `lmer`.
-    **unknown
-        Any other keyword is an error that names the likely one.
 
     Returns
     -------
     ModelDesign
         With ``X``, ``Z``, ``y`` and ``cnms``.
     """
-    refuse_unknown("lFormula", unknown, DESIGN_KEYWORDS)
-    values: tuple[Any, ...] = (weights, offset, subset, contrasts, na_action, functions)
-    return ModelDesign(
-        build_design(formula, data, **dict(zip(DESIGN_KEYWORDS, values, strict=True)))
+    options = DesignOptions.from_user(
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        na_action=na_action,
+        functions=functions,
     )
+    return ModelDesign(options.build_design(formula, data))

@@ -1,14 +1,16 @@
 """Linear mixed models."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from mixedformula._arguments import refuse_unknown
+from mixedformula._arguments import explains_wrong_arguments
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import LmerControl
+from mixedformula.fitting.options import Functions, LinearOptions, NaAction
 from mixedformula.results.linear_fit import LmerMod
 
 
+@explains_wrong_arguments
 def lmer(
     formula: str,
     data: Any,
@@ -18,12 +20,11 @@ def lmer(
     offset: Any = None,
     subset: Any = None,
     contrasts: Mapping[str, Any] | None = None,
-    na_action: str = "omit",
-    functions: Mapping[str, Callable[..., Any]] | None = None,
+    na_action: NaAction = "omit",
+    functions: Functions | None = None,
     start: Any = None,
     control: LmerControl | None = None,
     verbose: bool = False,
-    **unknown: Any,
 ) -> LmerMod:
     """Fit a linear mixed model.
 
@@ -53,8 +54,6 @@ def lmer(
         The optimizer's options.
     verbose : bool, default False
         Print each iteration's number, criterion and theta.
-    **unknown
-        Any other keyword is an error that names the likely one.
 
     Returns
     -------
@@ -77,17 +76,16 @@ def lmer(
     >>> round(fit.REMLcrit(), 3)
     1743.628
     """
-    keywords = {
-        "REML": REML,
-        "weights": weights,
-        "offset": offset,
-        "subset": subset,
-        "contrasts": contrasts,
-        "na_action": na_action,
-        "functions": functions,
-        "start": start,
-        "control": control,
-        "verbose": verbose,
-    }
-    refuse_unknown("lmer", unknown, keywords)
-    return LmerMod._fit(Call.of(formula, data, **keywords))
+    options = LinearOptions.from_user(
+        REML=REML,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        na_action=na_action,
+        functions=functions,
+        start=start,
+        control=control,
+        verbose=verbose,
+    )
+    return LmerMod._fit(Call.of(formula, data, options))

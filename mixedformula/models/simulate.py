@@ -6,30 +6,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import count, positive, refuse_unknown
+from mixedformula._arguments import count, explains_wrong_arguments, positive
 from mixedformula.engine.effects import TermLayout
 from mixedformula.errors import MixedFormulaError
 from mixedformula.families import Family, Gaussian, NegativeBinomial
-from mixedformula.fitting.call import DESIGN_KEYWORDS
 from mixedformula.fitting.optimum import checked_theta
+from mixedformula.fitting.options import DesignOptions, FamilyName, Functions, NaAction
 from mixedformula.fitting.random_terms import engine_terms
 from mixedformula.fitting.response import family_of
-from mixedformula.formula import build_design
 from mixedformula.formula.data import numbers
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.inference.simulation import Simulator
 
 
+@explains_wrong_arguments
 def simulate(
     formula: str,
     data: Any,
     params: Mapping[str, Any],
     *,
-    family: str | Family | None = None,
+    family: FamilyName | Family | type[Family] | None = None,
     nsim: int = 1,
-    seed: Any = None,
-    **options: Any,
+    seed: int | np.random.Generator | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    na_action: NaAction = "omit",
+    functions: Functions | None = None,
 ) -> pd.DataFrame:
     """Simulate responses from a model whose parameters are given.
 
@@ -48,18 +53,24 @@ def simulate(
         The number of responses.
     seed : int or Generator, optional
         For a result that can be repeated.
-    **options
-        `weights`, `offset`, `subset`, `contrasts`, `na_action` and `functions`, as in `lmer`.
-        A binomial's weights are its trials, and its response is then a proportion.
+    weights, offset, subset, contrasts, na_action, functions
+        As in `lmer`. A binomial's weights are its trials, and its response is then a proportion.
 
     Returns
     -------
     DataFrame
         The columns ``sim_1``, ``sim_2`` and so on, with the data's index.
     """
-    refuse_unknown("simulate", options, DESIGN_KEYWORDS)
+    options = DesignOptions.from_user(
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        na_action=na_action,
+        functions=functions,
+    )
     right = parse_sides(formula)[-1]
-    design = build_design(f"0 ~ {deparse(right)}" if right else formula, data, **options)
+    design = options.build_design(f"0 ~ {deparse(right)}" if right else formula, data)
     own = Gaussian() if family is None else family_of(family)
     dispersed = own.name in ("gaussian", "Gamma", "inverse.gaussian")
     needed = ["beta", "theta", *["sigma"] * dispersed]

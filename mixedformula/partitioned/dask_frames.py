@@ -2,15 +2,13 @@
 
 import pandas as pd
 
-from mixedformula._arguments import flag
 from mixedformula.errors import DataError, quietly
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.checks import check_numeric_response
-from mixedformula.fitting.control import LmerControl, control_of
 from mixedformula.fitting.from_statistics import design_without_rows, estimate_from_statistics
+from mixedformula.fitting.options import LinearOptions
 from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows
 from mixedformula.formula import snapshot
-from mixedformula.formula.design import checked_functions
 from mixedformula.formula.evaluation.evaluator import CONSTANTS
 from mixedformula.formula.syntax.model_formula import formula_for
 from mixedformula.formula.syntax.tree import Name, walk
@@ -20,17 +18,17 @@ from mixedformula.partitioned.learning import Reading, learn
 from mixedformula.partitioned.passes import WatchedFrame
 from mixedformula.partitioned.sums import moments_of, sample_design, sample_of, sums_of
 
-_BY_NAME = ("weights", "offset", "subset")
 
-
-def reading_of(call: Call, fingerprint: Fingerprint | None = None) -> tuple[WatchedFrame, Reading]:
+def reading_of(
+    call: Call[LinearOptions], fingerprint: Fingerprint | None = None
+) -> tuple[WatchedFrame, Reading]:
     """The frame with just the columns that are used, and how to read it.
 
     The fingerprint is that of earlier passes over the same columns, if there were any.
     """
-    frame, keywords = call.data, call.keywords
-    for name in _BY_NAME:
-        if not isinstance(keywords[name], str | None):
+    frame, options = call.data, call.options
+    for name, value in options.by_row().items():
+        if not isinstance(value, str | None):
             raise DataError(
                 f"With a Dask frame, {name}= takes a column's name. Add the column with assign()."
             )
@@ -38,19 +36,15 @@ def reading_of(call: Call, fingerprint: Fingerprint | None = None) -> tuple[Watc
     formula = formula_for(call.formula, keys)
     nodes = (node for own in formula.variables.values() for node in walk(own))
     used = {node.name for node in nodes if isinstance(node, Name)}
-    used |= {keywords[name] for name in _BY_NAME} - {None}
+    used |= set(options.named_columns().values())
     # With a name that is no column, the error should be able to suggest any of them.
     if used - {*CONSTANTS, "T", "F"} <= set(keys):
         frame = frame[[key for key in frame.columns if str(key) in used]]
-    checked = keywords | {"functions": checked_functions(keywords["functions"])}
-    return WatchedFrame(frame, fingerprint), Reading(formula, checked, {})
+    return WatchedFrame(frame, fingerprint), Reading(formula, options, {})
 
 
-def estimate_partitioned(call: Call) -> EstimatesWithoutRows:
+def estimate_partitioned(call: Call[LinearOptions]) -> EstimatesWithoutRows:
     """Make the passes, and fit their sums."""
-    for name in ("REML", "verbose"):  # before any row is read
-        flag(name, call.keywords[name])
-    control_of(call.keywords["control"], LmerControl)
     frame, reading = reading_of(call)
     reading = learn(frame, reading)
     sample = sample_of(frame, reading)

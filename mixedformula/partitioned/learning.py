@@ -1,6 +1,6 @@
 """What a formula's transformations learn from all the partitions together."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from mixedformula._types import Floats, Ints
 from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.errors import DataError, quietly
+from mixedformula.fitting.options import DesignOptions
 from mixedformula.formula import Formula, snapshot
 from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor, crossed
 from mixedformula.formula.evaluation.bases import State
@@ -37,22 +38,17 @@ class Reading:
     """How to read a partition: the formula, `lmer`'s arguments, and what has been learned."""
 
     formula: Formula
-    keywords: Mapping[str, Any]
+    options: DesignOptions
     state: dict[str, State]
-
-    @property
-    def functions(self) -> Mapping[str, Callable[..., Any]]:
-        """The user's."""
-        return self.keywords["functions"] or {}
 
     def evaluator(self, rows: pd.DataFrame) -> Evaluator:
         """For some rows."""
         source = self.formula.source
-        return Evaluator(snapshot(rows), source, self.functions, self.state, learning=True)
+        return Evaluator(snapshot(rows), source, self.options.functions, self.state, learning=True)
 
     def builtin(self, node: Node) -> str | None:
         """The name of the built-in function that a node calls."""
-        own = isinstance(node, FunctionCall) and node.function not in self.functions
+        own = isinstance(node, FunctionCall) and node.function not in self.options.functions
         return builtin_name(node.function) if own and isinstance(node, FunctionCall) else None
 
 

@@ -43,7 +43,7 @@ def positions(task: Task, rows: PartitionRows | NoRowsError) -> tuple[Ints, Ints
         used, candidates = rows.candidates[:0], rows.candidates
     else:
         used, candidates = rows.frame.rows, rows.frame.candidates
-    return used, candidates if task.reading.keywords["na_action"] == "exclude" else used
+    return used, candidates if task.reading.options.na_action == "exclude" else used
 
 
 def _series(task: Task, part: pd.DataFrame) -> pd.Series:

@@ -22,14 +22,14 @@ from mixedformula.partitioned.passes import stacked
 
 def frame_of(reading: Reading, rows: pd.DataFrame) -> Frame | NoRowsError:
     """The model frame; or the error, with its counts, if the partition has no row to use."""
-    keywords = reading.keywords
+    options = reading.options
     try:
         return Frame(
             reading.formula,
             snapshot(rows),
-            keywords,
-            keywords["na_action"],
-            reading.functions,
+            options.by_row(),
+            options.na_action,
+            options.functions,
             reading.state,
         )
     except NoRowsError as error:

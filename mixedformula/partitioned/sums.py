@@ -56,8 +56,7 @@ def sample_of(frame: WatchedFrame, reading: Reading) -> pd.DataFrame:
 
 def sample_design(reading: Reading, sample: Any, moments: Moments | None) -> Design:
     """The design on a sample. Which columns are aliased is known only once there are `moments`."""
-    names = ("weights", "offset", "subset", "contrasts", "functions")
-    options = {name: reading.keywords[name] for name in names}
+    options = replace(reading.options, na_action="omit").design_arguments()
     columns = None if moments is None else moments.digest.fixed[:, 1 : moments.fixed.shape[1]]
     return build_design(
         reading.formula.source, sample, **options, state=reading.state, columns=columns

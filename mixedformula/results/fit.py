@@ -20,6 +20,7 @@ from mixedformula.fitting.control import Control
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.notices import announce, warn_if_stopped
 from mixedformula.fitting.optimum import SavedOptimum, new_response
+from mixedformula.fitting.options import FitOptions
 from mixedformula.fitting.singular import SINGULAR_TOLERANCE, singular_terms
 from mixedformula.formula import Design
 from mixedformula.inference import conditional_modes
@@ -42,9 +43,8 @@ class MerMod(Guided, ABC, Generic[Kind]):
     _way_to_numbers = "Take numbers from it with a method, such as fixef(), fitted() or tidy()."
     _habits = FIT_HABITS
     _kind: ClassVar[str]  # its name in a saved file
-    _call_type: ClassVar[type[Call]] = Call
-    _control: ClassVar[type[Control]]
-    _call: Call
+    _options_type: ClassVar[type[FitOptions]]
+    _call: Call[FitOptions]
     _estimates: Kind
 
     def __init__(self, call: Call, estimates: Kind) -> None:
@@ -71,14 +71,14 @@ class MerMod(Guided, ABC, Generic[Kind]):
         """The description, the table of coefficients and their covariance."""
 
     @property
-    def _options(self) -> Control:
-        return self._call.keywords["control"] or self._control()
+    def _control(self) -> Control:
+        return self._call.options.control
 
     @classmethod
     def _fit(cls, call: Call, design: Design | None = None, like: Kind | None = None) -> Self:
         with one_blas_thread():
             estimates = cls._estimate(call, design or call.design(), like)
-            announce(estimates, call.keywords["control"])
+            announce(estimates, call.options.control)
         return cls(call, estimates)
 
     def __repr__(self) -> str:
@@ -268,7 +268,7 @@ class MerMod(Guided, ABC, Generic[Kind]):
         """Return the fit of the same model by maximum likelihood, which may be this one."""
         if not self.isREML():
             return self
-        call = replace(self._call, keywords=self._call.keywords | {"REML": False})
+        call = self._call.with_options(REML=False)
         return self._fit(call, self._estimates.design, self._estimates)
 
     def allFit(self, optimizers: list[str] | None = None) -> AllFit:
@@ -286,20 +286,20 @@ class MerMod(Guided, ABC, Generic[Kind]):
         """
         return fit_with_each(self._with_optimizer, optimizers)
 
-    def _with_keywords(self, **changes: Any) -> Self:
+    def _with_options(self, **changes: Any) -> Self:
         """The same design with other options, fitted without warnings."""
-        call = replace(self._call, keywords=self._call.keywords | changes)
+        call = self._call.with_options(**changes)
         return type(self)(call, self._estimate(call, self._estimates.design, self._estimates))
 
-    def _with_optimizer(self, optimizer: str) -> Self:
-        return self._with_keywords(control=replace(self._options, optimizer=optimizer))
+    def _with_optimizer(self, optimizer: Any) -> Self:
+        return self._with_options(control=replace(self._control, optimizer=optimizer))
 
     def _by_ml(self) -> Self:
         """The fit by maximum likelihood, for a test or a profile."""
         if not self.isREML():
             return self
-        fit = self._with_keywords(REML=False, verbose=False)
-        warn_if_stopped(fit._estimates, fit._options)
+        fit = self._with_options(REML=False, verbose=False)
+        warn_if_stopped(fit._estimates, fit._control)
         return fit
 
     def _on_own_rows(self, formula: str) -> Self:
@@ -308,24 +308,20 @@ class MerMod(Guided, ABC, Generic[Kind]):
         call = self._call.changed(design, formula, {"subset": design.rows, "verbose": False})
         with quietly():
             fit = type(self)(call, self._estimate(call, call.design(), None))
-        warn_if_stopped(fit._estimates, fit._options)
+        warn_if_stopped(fit._estimates, fit._control)
         return fit
 
     def _on_rows(self, rows: Ints) -> Self:
         """The same model on some of its rows, fitted silently."""
-        control = replace(self._options, progress=False)
-        changes = {"subset": rows, "verbose": False, "control": control}
-        call = replace(self._call, keywords=self._call.keywords | changes)
+        control = replace(self._control, progress=False)
+        call = self._call.with_options(subset=rows, verbose=False, control=control)
         return type(self)(call, self._estimate(call, call.design(), None))
 
     def _for_replicates(self) -> Self:
         """The same fit, whose refits are silent and make one start unless more were asked for."""
-        options = replace(self._options, n_starts=self._options.n_starts or 1, progress=False)
-        changes = {"control": options, "verbose": False}
-        changes |= {"start": None} if self._call_type is Call else {}  # else it names parameters
-        return type(self)(
-            replace(self._call, keywords=self._call.keywords | changes), self._estimates
-        )
+        control = replace(self._control, n_starts=self._control.n_starts or 1, progress=False)
+        options = replace(self._call.options.without_start(), control=control, verbose=False)
+        return type(self)(replace(self._call, options=options), self._estimates)
 
     def _batch_size(self) -> int:
         """How many replicates are best fitted together."""

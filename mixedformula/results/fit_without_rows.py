@@ -56,7 +56,7 @@ class LmerModWithoutRows(LmerMod):
             fit = cls(
                 call, estimates.like(estimates, moments=estimates.moments, quartiles=quartiles)
             )
-        announce(fit._estimates, fit._options)
+        announce(fit._estimates, fit._control)
         return fit
 
     def _task(self, kind: str, unit: float = 1.0) -> tuple[Any, Task]:
@@ -83,7 +83,7 @@ class LmerModWithoutRows(LmerMod):
             raise DataError("offset= applies to newdata; pass the data as newdata to change it.")
         task = self._task("fitted")[1]
         if options["weights"] is None and options["interval"] == "prediction":
-            options["weights"] = self._call.keywords["weights"]
+            options["weights"] = self._call.options.weights
         return self._predict_lazily(
             self._call.data, options, partial(_rows_in_use, replace(task, more=None))
         )
@@ -99,7 +99,7 @@ class LmerModWithoutRows(LmerMod):
                 "A smaller model has more complete rows than this one, so the two cannot be "
                 "compared. Drop the incomplete rows with dropna(), and fit again."
             )
-        warn_if_stopped(fit._estimates, fit._options)
+        warn_if_stopped(fit._estimates, fit._control)
         return fit
 
 

@@ -6,9 +6,9 @@ import pandas as pd
 from mixedformula._numbers import number_text
 from mixedformula.engine.quadrature import uses_trapezoid_rule
 from mixedformula.errors import MixedFormulaError
-from mixedformula.fitting.control import GlmerControl
 from mixedformula.fitting.generalized import estimate_generalized
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
+from mixedformula.fitting.options import GeneralizedOptions
 from mixedformula.inference.diagnostics import pearson_statistic
 from mixedformula.inference.test_statistics import chi_square_p
 from mixedformula.report import FitDescription
@@ -22,7 +22,7 @@ class GlmerMod(Inferential[GeneralizedEstimates]):
 
     _kind = "glmer"
     _estimate = staticmethod(estimate_generalized)
-    _control = GlmerControl
+    _options_type = GeneralizedOptions
 
     def _description(self) -> FitDescription:
         estimates = self._estimates

@@ -124,5 +124,5 @@ def influence(fit: MerMod[Any], groups: Any, n_jobs: Any) -> Influence:
         group = grouping_of(design, groups)
         codes, labels = group.codes, group.labels.rename(group.name)
     task = partial(_without_each, fit, codes)
-    results = replicate(task, range(len(labels)), n_jobs, fit._options.progress and "Deletions")
+    results = replicate(task, range(len(labels)), n_jobs, fit._control.progress and "Deletions")
     return Influence(fit, labels, results)

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from mixedformula._arguments import choice, probability
 from mixedformula._machine import one_blas_thread
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.options import GeneralizedOptions
 from mixedformula.inference.parameters import parameters, values_of
 from mixedformula.inference.profile_warnings import warn_of_doubts
 from mixedformula.inference.profiles import Profile, profiles
@@ -37,7 +38,8 @@ class Profiles(Table):
     """Likelihood profiles; ``.to_frame()`` has the points ``.par .focal .zeta``."""
 
     def __init__(self, fit: MerMod[Any], positions: list[int]) -> None:
-        if fit._call.keywords.get("nAGQ") == 0:
+        options = fit._call.options
+        if isinstance(options, GeneralizedOptions) and options.nAGQ == 0:
             raise MixedFormulaError(
                 "A fit with nAGQ=0 is not at the likelihood's maximum, so it has no profile. "
                 "Use update(nAGQ=1), or method='Wald' or 'boot'."

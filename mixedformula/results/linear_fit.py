@@ -13,9 +13,9 @@ from mixedformula._types import Floats
 from mixedformula.batch.solver import Batch, can_batch
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.call import Call
-from mixedformula.fitting.control import LmerControl
 from mixedformula.fitting.linear import estimate_linear, shared_with
 from mixedformula.fitting.linear_estimates import LinearEstimates
+from mixedformula.fitting.options import LinearOptions
 from mixedformula.formula import Design
 from mixedformula.formula.data import is_dask
 from mixedformula.inference.robust import ClusterRobust
@@ -37,7 +37,8 @@ class LmerMod(Inferential[LinearEstimates]):
 
     _kind = "lmer"
     _estimate = staticmethod(estimate_linear)
-    _control = LmerControl
+    _options_type = LinearOptions
+    _call: Call[LinearOptions]
 
     @classmethod
     def _fit(cls, call: Call, design: Design | None = None, like: Any = None) -> Any:

@@ -128,7 +128,7 @@ class _Tracer:
         design, offset = self.estimates.design, None
         first = np.full(len(grid), design.rows[rows[0]])
         if design.recipe.offset is True:
-            given = row_numbers("offset", self.fit._call.keywords["offset"], design.table)
+            given = row_numbers("offset", self.fit._call.options.offset, design.table)
             if np.ptp(given[design.rows[rows]]):
                 return []
             offset = given[first]

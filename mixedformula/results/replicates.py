@@ -10,7 +10,7 @@ from mixedformula.errors import ConvergenceWarning, FitError, warn
 
 def run_replicates(fit: Any, task: Any, nsim: Any, seed: Any, n_jobs: Any) -> list[Any]:
     """A task's result for each of `nsim` seeds, in batches of the size that suits a fit."""
-    seeds, title = replicate_seeds(seed, count("nsim", nsim)), fit._options.progress and "Bootstrap"
+    seeds, title = replicate_seeds(seed, count("nsim", nsim)), fit._control.progress and "Bootstrap"
     return replicate(task, seeds, n_jobs, title, fit._batch_size())
 
 

@@ -16,8 +16,8 @@ from mixedformula.engine.pls import RandomSystem
 from mixedformula.errors import DataError
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.checks import check_room
-from mixedformula.fitting.control import LmerControl, control_of
 from mixedformula.fitting.linear import estimate_linear, random_system
+from mixedformula.fitting.options import LinearOptions
 from mixedformula.fitting.singular import SINGULAR_TOLERANCE
 from mixedformula.formula import Design
 from mixedformula.formula.syntax.deparse import deparse
@@ -31,19 +31,19 @@ _LEAST_IN_A_BATCH = 3
 
 @dataclass(frozen=True)
 class SharedModel:
-    """The right side of a formula, the columns that it may use, and `lmer`'s keywords."""
+    """The right side of a formula, the columns that it may use, and `lmer`'s options."""
 
     right: str
     frame: pd.DataFrame
-    keywords: dict[str, Any]
+    options: LinearOptions
 
-    def call(self, name: str, values: Floats) -> Call:
+    def call(self, name: str, values: Floats) -> Call[LinearOptions]:
         """That of `lmer` for one response."""
         while name in self.frame or name in ("", "."):
             name += "_"
         frame = self.frame.copy(deep=False)
         frame[name] = values
-        return Call.of(f"{deparse(Name(name))} ~ {self.right}", frame, **self.keywords)
+        return Call.of(f"{deparse(Name(name))} ~ {self.right}", frame, self.options)
 
 
 @dataclass
@@ -79,7 +79,7 @@ class Fitter:
         self.call = model.call("response", np.where(present, 0.0, np.nan))
         self.design: Design = self.call.design()
         check_room(self.design)
-        control = control_of(self.call.keywords["control"], LmerControl)
+        control = self.call.options.control
         self.shared: tuple[RandomSystem, RandomMatrix] = random_system(self.design, control)
 
     @cached_property

@@ -8,20 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import refuse_unknown
+from mixedformula._arguments import explains_wrong_arguments
 from mixedformula._machine import one_blas_thread
 from mixedformula._parallel import run_tasks
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import ConvergenceWarning, DataError, FitError, FormulaError, warn
-from mixedformula.fitting.call import Call
-from mixedformula.fitting.control import LmerControl, control_of
+from mixedformula.fitting.control import LmerControl
+from mixedformula.fitting.options import Functions, LinearOptions, NaAction
 from mixedformula.formula import DataTable, snapshot
 from mixedformula.formula.data import as_series, float_array, is_table, read_column
 from mixedformula.formula.data.libraries import is_foreign_series
 from mixedformula.formula.data.values import Numbers
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.tree import Name, walk
-from mixedformula.models.lmer import lmer
 from mixedformula.models.many.fitter import FittedResponses, Fitter, SharedModel, fit_part
 from mixedformula.models.many.many_fits import LmerMany
 
@@ -29,8 +28,23 @@ from mixedformula.models.many.many_fits import LmerMany
 _TASK = 25
 
 
+@explains_wrong_arguments
 def lmer_many(
-    formula: str, data: Any, responses: Any, *, n_jobs: int = 1, **options: Any
+    formula: str,
+    data: Any,
+    responses: Any,
+    *,
+    n_jobs: int = 1,
+    REML: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    na_action: NaAction = "omit",
+    functions: Functions | None = None,
+    start: Any = None,
+    control: LmerControl | None = None,
+    verbose: bool = False,
 ) -> LmerMany:
     """Fit one linear mixed model to each of many responses, such as genes or voxels.
 
@@ -45,8 +59,8 @@ def lmer_many(
         its own rows.
     n_jobs : int, default 1
         Processes, through joblib; -1 is all that there are.
-    **options
-        Any keyword of `lmer`.
+    REML, weights, offset, subset, contrasts, na_action, functions, start, control, verbose
+        As in `lmer`.
 
     Returns
     -------
@@ -58,8 +72,18 @@ def lmer_many(
     ConvergenceWarning
         Once, if some responses failed or did not converge. Their rows say so.
     """
-    keywords = dict(lmer.__kwdefaults__ or {})
-    refuse_unknown("lmer_many", options, [*keywords, "n_jobs"])
+    options = LinearOptions.from_user(
+        REML=REML,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        na_action=na_action,
+        functions=functions,
+        start=start,
+        control=control,
+        verbose=verbose,
+    )
     *left, right = parse_sides(formula)
     if left not in ([], [None]) or right is None:
         raise FormulaError(
@@ -68,18 +92,17 @@ def lmer_many(
     table = snapshot(data)
     labels, values, errors, response_columns = _responses(responses, table)
     used = {node.name for node in walk(right) if isinstance(node, Name)}
-    used |= {own for own in options.values() if isinstance(own, str)}
+    used |= set(options.named_columns().values())
     names = [name for name in table.names if name in used or name not in response_columns]
     frame = pd.DataFrame({name: table[name].set_axis(table.index) for name in names}, table.index)
     frame.attrs["name"] = table.name
-    control = control_of(options.get("control"), LmerControl)
-    keywords |= options | {"control": replace(control, progress=False)}
-    keywords = Call.of(formula, None, **keywords).keywords
-    model = SharedModel(formula.strip().removeprefix("~").strip(), frame, keywords)
+    progress = options.control.progress  # one bar for all the responses, and none for each fit
+    options = replace(options, control=replace(options.control, progress=False))
+    model = SharedModel(formula.strip().removeprefix("~").strip(), frame, options)
     with one_blas_thread():
         whole = Fitter(model, np.ones(len(frame), bool))
     tasks = _tasks(model, whole, values, np.setdiff1d(np.arange(len(labels)), list(errors)))
-    parts = run_tasks(tasks, len(labels) - len(errors), n_jobs, control.progress and "Responses")
+    parts = run_tasks(tasks, len(labels) - len(errors), n_jobs, progress and "Responses")
     parts.append(FittedResponses(np.array(list(errors), np.intp), errors=errors))
     found = LmerMany(model, labels, values, whole.design.names, parts)
     _report(found.glance())

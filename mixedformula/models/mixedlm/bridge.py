@@ -18,6 +18,7 @@ from mixedformula.fitting.control import LmerControl
 from mixedformula.fitting.from_statistics import design_without_rows, estimate_from_statistics
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.fitting.optimum import SavedOptimum
+from mixedformula.fitting.options import LinearOptions
 from mixedformula.fitting.random_terms import engine_terms
 from mixedformula.fitting.sufficient_statistics import Moments, Sums
 from mixedformula.formula import Design, build_design
@@ -25,7 +26,6 @@ from mixedformula.formula.matrix import independent_columns
 from mixedformula.formula.syntax.bars import read_bar
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.tree import bare
-from mixedformula.models.lmer import lmer
 from mixedformula.models.mixedlm.params import covariance_root
 from mixedformula.models.mixedlm.translation import TranslatedTerm, Translation
 from mixedformula.optimize.problem import OptimalityCheck
@@ -46,7 +46,9 @@ class Bridge:
         self.order = len(arrays.random_names) + len(arrays.components)
         self.summed = any(part.overlapping is not None for part in translation.parts)
         frame = translation.frame()
-        self.call = Call.of(translation.formula, frame, **lmer.__kwdefaults__ or {})
+        self.call: Call[LinearOptions] = Call.of(
+            translation.formula, frame, LinearOptions(control=CONTROL)
+        )
         self.design = self._sample(frame) if self.summed else self.call.design()
         by_text = {_bar_text(part): part for part in translation.parts}
         self.parts = [by_text[term.bar.text] for term in self.design.terms]
@@ -107,10 +109,11 @@ class Bridge:
             blocks.append(inverse @ own @ inverse.T)
         return estimates.terms.structure.assemble(blocks)
 
-    def fit(self, reml: bool, known: SavedOptimum | None = None, **keywords: Any) -> LmerMod:
-        """Fit with some of `lmer`'s keywords, or solve at a known optimum."""
-        keywords = self.call.keywords | {"REML": reml, "control": CONTROL} | keywords
-        call = replace(self.call, keywords=keywords, data=None if self.summed else self.call.data)
+    def fit(self, reml: bool, known: SavedOptimum | None = None, **options: Any) -> LmerMod:
+        """Fit with some of `lmer`'s options, or solve at a known optimum."""
+        call = self.call.with_options(REML=reml, **options)
+        if self.summed:
+            call = replace(call, data=None)
         kind: Any = LmerModWithoutRows if self.summed else LmerMod
         if self._like is None and self.summed:
             moments, sums = self._sums
@@ -134,7 +137,7 @@ class Bridge:
                 known = SavedOptimum(
                     other.theta(self.template(estimates), "params"), estimates.search
                 )
-                return other.fit(fit.isREML(), known, control=fit._options)
+                return other.fit(fit.isREML(), known, control=fit._control)
         return None
 
     def at(self, template: Floats, reml: bool) -> LinearEstimates:

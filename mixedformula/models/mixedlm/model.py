@@ -1,16 +1,18 @@
 """statsmodels' `MixedLM`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
-from mixedformula._arguments import choice, count, flag, refuse_unknown
+from mixedformula._arguments import choice, count, explains_wrong_arguments, flag, refuse_unknown
 from mixedformula._types import Bools, Floats
 from mixedformula.errors import ConvergenceWarning, DataError, MixedFormulaError, warn
+from mixedformula.fitting.control import Optimizer
 from mixedformula.fitting.notices import announce
 from mixedformula.formula.data import finite_array
 from mixedformula.models.mixedlm.arrays import Arrays, from_arguments
@@ -22,8 +24,17 @@ from mixedformula.models.mixedlm.results import MixedLMResults
 from mixedformula.models.mixedlm.scale_free import ScaleFree
 from mixedformula.models.mixedlm.translation import Translation
 
-_METHODS = {"newton": "newton", "bfgs": "BFGS", "lbfgs": "L-BFGS-B", "cg": "CG", "ncg": "TNC"}
-_METHODS |= {"nm": "Nelder-Mead", "powell": "Powell"}
+FitMethod: TypeAlias = Literal["newton", "bfgs", "lbfgs", "cg", "ncg", "nm", "powell"]
+# The optimizer for each of statsmodels' names.
+_METHODS: dict[str, Optimizer] = {
+    "newton": "newton",
+    "bfgs": "BFGS",
+    "lbfgs": "L-BFGS-B",
+    "cg": "CG",
+    "ncg": "TNC",
+    "nm": "Nelder-Mead",
+    "powell": "Powell",
+}
 
 
 class MixedLM:
@@ -208,17 +219,17 @@ class MixedLM:
         singular = not own.get_packed(True)[_diagonal(self.k_re, self.k_vc)].all()
         return self._surface(own, self.reml, False).hessian(), singular
 
+    @explains_wrong_arguments
     def fit(
         self,
         start_params: Any = None,
         reml: bool = True,
         *,
         free: Any = None,
-        method: Any = None,
+        method: FitMethod | Sequence[FitMethod] | None = None,
         maxiter: int | None = None,
-        **unknown: Any,
     ) -> MixedLMResults:
-        """Fit the model.
+        """Fit the model. The other options of statsmodels, such as penalties, are errors.
 
         Parameters
         ----------
@@ -233,14 +244,11 @@ class MixedLM:
             ``"powell"``. Those in a list are tried in turn until one converges.
         maxiter : int, optional
             Newton's method gets an evaluation for each, and the others two for each parameter.
-        **unknown
-            statsmodels' other options, such as penalties, are errors.
 
         Returns
         -------
         MixedLMResults
         """
-        refuse_unknown("fit", unknown, ["start_params", "reml", "free", "method", "maxiter"])
         self.reml = flag("reml", reml)
         listed = method if isinstance(method, list | tuple) and method else [method or "newton"]
         methods = [_METHODS[choice("method", str(own).lower(), _METHODS)] for own in listed]
@@ -252,7 +260,7 @@ class MixedLM:
             count_of, block = connected_components(square) if self.k_re else (0, np.empty(0))
             plain = (square == (block == block[:, None])).all() and mask[self.k_re2 :].all()
             if not plain or (start is not None and start.cov_re[~square].any()):
-                return self._fit_held(mask, start, method and methods, maxiter)
+                return self._fit_held(mask, start, methods if method else None, maxiter)
             blocks = [np.flatnonzero(block == k) for k in range(count_of)]
             bridge = Bridge(Translation(self._arrays, blocks))
         theta = None if start is None else bridge.theta(_template(start), "start_params")

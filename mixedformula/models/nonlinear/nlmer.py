@@ -1,27 +1,30 @@
 """Nonlinear mixed models."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from mixedformula._arguments import refuse_unknown
+from mixedformula._arguments import explains_wrong_arguments
+from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import LmerControl
-from mixedformula.models.nonlinear.nlmer_fit import NlmerMod, NonlinearCall
+from mixedformula.fitting.options import Functions, NaAction
+from mixedformula.models.nonlinear.nlmer_fit import NlmerMod
+from mixedformula.models.nonlinear.options import NonlinearMethod, NonlinearOptions
 
 
+@explains_wrong_arguments
 def nlmer(
     formula: str,
     data: Any,
     *,
     start: Any = None,
-    method: str = "laplace",
+    method: NonlinearMethod = "laplace",
     weights: Any = None,
     subset: Any = None,
     contrasts: Mapping[str, Any] | None = None,
-    na_action: str = "omit",
-    functions: Mapping[str, Callable[..., Any]] | None = None,
+    na_action: NaAction = "omit",
+    functions: Functions | None = None,
     control: LmerControl | None = None,
     verbose: bool = False,
-    **unknown: Any,
 ) -> NlmerMod:
     """Fit a nonlinear mixed model by maximum likelihood.
 
@@ -42,8 +45,6 @@ def nlmer(
     functions : dict, optional
         More functions for the formula. One that is given parameters gets an array for each
         argument, must treat each row alone, and is differentiated by differences.
-    **unknown
-        Any other keyword is an error that names the likely one.
 
     Returns
     -------
@@ -62,16 +63,15 @@ def nlmer(
     >>> round(mf.nlmer(formula, mf.datasets.load("Orange")).deviance(), 3)
     263.144
     """
-    keywords = {
-        "start": start,
-        "method": method,
-        "weights": weights,
-        "subset": subset,
-        "contrasts": contrasts,
-        "na_action": na_action,
-        "functions": functions,
-        "control": control,
-        "verbose": verbose,
-    }
-    refuse_unknown("nlmer", unknown, keywords)
-    return NlmerMod._fit(NonlinearCall.of(formula, data, **keywords))
+    options = NonlinearOptions.from_user(
+        start=start,
+        method=method,
+        weights=weights,
+        subset=subset,
+        contrasts=contrasts,
+        na_action=na_action,
+        functions=functions,
+        control=control,
+        verbose=verbose,
+    )
+    return NlmerMod._fit(Call.of(formula, data, options))

@@ -10,50 +10,29 @@ from mixedformula._arguments import spelled
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.call import Call
-from mixedformula.fitting.control import LmerControl
-from mixedformula.formula import Design
 from mixedformula.inference.explained import UndefinedError
 from mixedformula.inference.test_statistics import joint_tests
 from mixedformula.models.nonlinear.curve_prediction import NonlinearPrediction
-from mixedformula.models.nonlinear.first_values import split_start
 from mixedformula.models.nonlinear.linearized import NonlinearEstimates
+from mixedformula.models.nonlinear.options import NonlinearOptions
 from mixedformula.models.nonlinear.stages import estimate_nonlinear
-from mixedformula.models.nonlinear.three_part_formula import NonlinearFormula, build_nonlinear
 from mixedformula.report import FitDescription, Table
 from mixedformula.report.anova import AnovaTable
 from mixedformula.results.describe import description
 from mixedformula.results.inferential import Inferential
 
 
-class NonlinearCall(Call):
-    """The arguments of `nlmer`."""
-
-    def _built(self) -> Design:
-        return build_nonlinear(
-            self.formula, self.data, split_start(self.keywords["start"])[0], self.keywords
-        )
-
-    def _rewritten(self, design: Design, formula: str) -> tuple[str, dict[str, Any]]:
-        """The parameters keep their start, if they are still there."""
-        assert isinstance(design.formula, NonlinearFormula)
-        text, named = design.formula.updated(formula), split_start(self.keywords["start"])[0]
-        old, (middle, right) = design.formula.parameters, text.split(" ~ ", 2)[1:]
-        start = {k: v for k, v in named.items() if k in old and k in middle}
-        contrasts = {k: v for k, v in (self.keywords["contrasts"] or {}).items() if k in right}
-        return text, {"start": start or None, "contrasts": contrasts or None}
-
-
 class NlmerMod(Inferential[NonlinearEstimates]):
     """A fitted nonlinear mixed model; `nlmer` returns it."""
 
     _kind = "nlmer"
-    _call_type = NonlinearCall
+    _options_type = NonlinearOptions
     _estimate = staticmethod(estimate_nonlinear)
-    _control = LmerControl
     _prediction = NonlinearPrediction
+    _call: Call[NonlinearOptions]
 
     def _description(self) -> FitDescription:
-        laplace = self._call.keywords["method"] == "laplace"
+        laplace = self._call.options.method == "laplace"
         title = "Nonlinear mixed model fit by maximum likelihood " + "(Lindstrom-Bates)" * (
             not laplace
         )

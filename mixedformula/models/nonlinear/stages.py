@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from mixedformula._arguments import choice, flag
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.conditioning import Conditioning, triangular_inverse
@@ -15,7 +14,7 @@ from mixedformula.engine.effects import TermLayout
 from mixedformula.engine.pls import LinearCriterion, RandomSystem
 from mixedformula.engine.start import MomentStart
 from mixedformula.errors import DataError, FitError
-from mixedformula.fitting.call import NONLINEAR_METHODS, Call
+from mixedformula.fitting.call import Call
 from mixedformula.fitting.checks import (
     check_groups,
     check_numeric_response,
@@ -24,8 +23,6 @@ from mixedformula.fitting.checks import (
 )
 from mixedformula.fitting.control import (
     Control,
-    LmerControl,
-    control_of,
     factor_memory,
     search_settings,
 )
@@ -47,6 +44,7 @@ from mixedformula.models.nonlinear.linearized import (
     point_at,
     system_of,
 )
+from mixedformula.models.nonlinear.options import NonlinearOptions
 from mixedformula.models.nonlinear.pnls import NonlinearIterate, linearized_start, modes
 from mixedformula.models.nonlinear.three_part_formula import NonlinearDesign
 from mixedformula.optimize.newton import newton
@@ -58,12 +56,14 @@ _NONE = np.empty(0)
 
 
 def estimate_nonlinear(
-    call: Call, design: Any, like: NonlinearEstimates | None, known: SavedOptimum | None = None
+    call: Call[NonlinearOptions],
+    design: Any,
+    like: NonlinearEstimates | None,
+    known: SavedOptimum | None = None,
 ) -> NonlinearEstimates:
     """Fit a design; a fit `like` it lends its beta as the start."""
-    keywords, control = call.keywords, control_of(call.keywords["control"], LmerControl)
-    laplace = choice("method", keywords["method"], NONLINEAR_METHODS) == "laplace"
-    verbose, (named, theta) = flag("verbose", keywords["verbose"]), split_start(keywords["start"])
+    control, verbose = call.options.control, call.options.verbose
+    named, theta = split_start(call.options.start)
     check_numeric_response(design)
     check_room(design)
     if not np.ptp(design.y):
@@ -96,7 +96,7 @@ def estimate_nonlinear(
                     modes(linearized_start(point, root, beta), root, False).point,
                     known.record,
                 )
-            elif laplace:
+            elif call.options.method == "laplace":
                 point, theta, record = search.laplace(*search.warm_up(point, theta), verbose)
             else:
                 with observing(terms, verbose, control.progress) as observer:

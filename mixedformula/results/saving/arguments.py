@@ -13,7 +13,7 @@ from mixedformula import families
 from mixedformula._arguments import choice
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import Control
-from mixedformula.fitting.response import family_of
+from mixedformula.fitting.options import FitOptions, NegativeBinomialOptions
 from mixedformula.formula import Design
 from mixedformula.formula.data import as_column, doubles, read_column
 from mixedformula.formula.data.values import Numbers
@@ -40,6 +40,8 @@ _ARGUMENTS = (
     "control",
     "verbose",
 )
+# Arguments that earlier releases did not write. A file without one is read with its default.
+_LATER_ARGUMENTS: tuple[str, ...] = ()
 _FAMILIES: dict[str, Callable[..., families.Family]] = {
     "binomial": families.Binomial,
     "poisson": families.Poisson,
@@ -52,12 +54,12 @@ _NEGATIVE_BINOMIAL = "negative binomial"
 
 def arguments_to_save(call: Call, design: Design) -> dict[str, Any]:
     """The arguments besides the formula and the data, in the types that the format has."""
-    saved = {name: call.keywords[name] for name in _ARGUMENTS if name in call.keywords}
+    options = call.options
+    saved = {name: getattr(options, name) for name in _saved_names(type(options))}
     saved["functions"] = _functions_called(call)
-    if saved["control"] is not None:
-        saved["control"] = _control_to_save(saved["control"])
+    saved["control"] = _control_to_save(options.control)
     if "family" in saved:
-        saved["family"] = _family_to_save(family_of(saved["family"]))
+        saved["family"] = _family_to_save(saved["family"])
     for name in ("weights", "offset", "subset"):
         if not isinstance(saved.get(name), str | None):
             saved[name] = _values_by_row(name, saved[name])
@@ -67,31 +69,39 @@ def arguments_to_save(call: Call, design: Design) -> dict[str, Any]:
     return saved
 
 
-def restored_arguments(
+def restored_options(
     saved: dict[str, Any],
-    control_type: type[Control],
+    options_type: type[FitOptions],
     functions: Mapping[str, Callable[..., Any]] | None,
-) -> dict[str, Any]:
-    """The inverse of `arguments_to_save`, given the user's functions again."""
+) -> FitOptions:
+    """Return the options that `arguments_to_save` wrote, given the user's functions again."""
     given = functions or {}
     if lacking := [name for name in saved["functions"] if not callable(given.get(name))]:
         raise UnreadableError(
             f"The saved formula calls {', '.join(f'{name}()' for name in lacking)}, and a file "
             f"holds no code. Use load(path, functions={{{lacking[0]!r}: ...}})."
         )
-    keywords = {name: saved[name] for name in _ARGUMENTS if name in saved}
-    keywords["functions"] = None if functions is None else dict(functions)
+    if "link" in saved:  # a file has one kind for the fits of glmer and of glmer_nb
+        options_type = NegativeBinomialOptions
+    absent = set(_LATER_ARGUMENTS) - set(saved)
+    arguments = {name: saved[name] for name in _saved_names(options_type) if name not in absent}
+    arguments["functions"] = functions
     if saved["control"] is not None:
-        keywords["control"] = _restored_control(saved["control"], control_type)
-    if "family" in saved:
-        keywords["family"] = _restored_family(saved["family"])
-    return keywords
+        arguments["control"] = _restored_control(saved["control"], options_type.control_type)
+    if "family" in arguments:
+        arguments["family"] = _restored_family(saved["family"])
+    return options_type(**arguments)
+
+
+def _saved_names(options_type: type[FitOptions]) -> list[str]:
+    """Return the keys that a file has for one type of options, in the file's order."""
+    return sorted(options_type.names(), key=(*_ARGUMENTS, *_LATER_ARGUMENTS).index)
 
 
 def _functions_called(call: Call) -> list[str]:
     nodes = (node for side in parse_sides(call.formula) if side for node in walk(side))
     called = {node.function for node in nodes if isinstance(node, FunctionCall)}
-    return sorted(called & set(call.keywords["functions"] or ()))
+    return sorted(called & set(call.options.functions))
 
 
 def _values_by_row(name: str, given: Any) -> Any:

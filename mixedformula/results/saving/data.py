@@ -36,9 +36,7 @@ def names_in(nodes: Iterable[Node]) -> set[str]:
 
 def used_columns(call: Call, formula: Formula) -> list[str]:
     """The columns that a formula or an argument reads, in the data's order."""
-    arguments = (call.keywords.get(key) for key in ("weights", "offset", "subset"))
-    names = names_in(formula.variables.values())
-    names |= {given for given in arguments if isinstance(given, str)}
+    names = names_in(formula.variables.values()) | set(call.options.named_columns().values())
     return [name for name in call.data.names if name in names]
 
 

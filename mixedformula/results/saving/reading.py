@@ -15,7 +15,7 @@ from mixedformula.optimize.search import OptimizerSummary
 from mixedformula.results.fit import MerMod
 from mixedformula.results.fit_without_rows import LmerModWithoutRows
 from mixedformula.results.linear_fit import LmerMod
-from mixedformula.results.saving.arguments import restored_arguments
+from mixedformula.results.saving.arguments import restored_options
 from mixedformula.results.saving.data import decode_table, widened
 from mixedformula.results.saving.statistics import from_sums
 from mixedformula.storage.archive import UnreadableError, reading
@@ -33,9 +33,9 @@ def read_fit(
         document, data = reader.document, reader.document["data"]
         kind = {fit_class._kind: fit_class for fit_class in fit_classes}[document["kind"]]
         arguments = decode(document["arguments"], reader)
-        keywords = restored_arguments(arguments, kind._control, functions)
+        options = restored_options(arguments, kind._options_type, functions)
         response, results = (decode(document[key], reader) for key in ("response", "results"))
-        call = kind._call_type(document["formula"], decode_table(data, reader), keywords, response)
+        call = Call(document["formula"], decode_table(data, reader), options, response)
         sums = decode(data["sums"], reader) if kind is LmerModWithoutRows else None
         try:
             return _solved(kind, call, sums, results)
@@ -53,7 +53,7 @@ def _solved(kind: type[MerMod[Any]], call: Call, sums: Any, results: dict[str, A
         fit: MerMod[Any] = from_sums(call, sums, _known(results))
     else:
         fit = kind(call, kind._estimate(call, call.design(), None, _known(results)))
-    _check(fit._estimates.value, results["criterion"], bool(call.keywords["functions"]))
+    _check(fit._estimates.value, results["criterion"], bool(call.options.functions))
     if isinstance(fit, LmerMod):
         _check_solved(fit, results["beta"])
     return fit

@@ -27,8 +27,6 @@ from mixedformula.partitioned.learning import Reading
 from mixedformula.partitioned.sums import sample_design
 from mixedformula.results.saving.data import UsedColumns, names_in, same_values, used_columns
 
-_BY_ROW = ("weights", "offset", "subset")
-
 
 @dataclass(frozen=True)
 class Source:
@@ -48,7 +46,7 @@ class Source:
             if self.state is None:
                 return call.design()
             formula = formula_for(call.formula, call.data.names)
-            return sample_design(Reading(formula, call.keywords, self.state), call.data, None)
+            return sample_design(Reading(formula, call.options, self.state), call.data, None)
 
 
 def without_unused_data(source: Source) -> Source:
@@ -68,11 +66,12 @@ def without_unused_data(source: Source) -> Source:
 
 def _without_labels_in_arguments(source: Source) -> Source:
     """Weights, an offset or a subset in a Series would no longer match the data's index."""
-    keywords = dict(source.call.keywords)
-    for name in _BY_ROW:
-        if (column := as_column(keywords.get(name))) is not None:
-            keywords[name] = column.array
-    return replace(source, call=replace(source.call, keywords=keywords))
+    unlabelled = {
+        name: column.array
+        for name, value in source.call.options.by_row().items()
+        if (column := as_column(value)) is not None
+    }
+    return replace(source, call=source.call.with_options(**unlabelled))
 
 
 def _without_subtracted_terms(source: Source, formula: Formula) -> Source | None:
@@ -89,22 +88,22 @@ def _without_subtracted_terms(source: Source, formula: Formula) -> Source | None
 
 
 def _without_rows_outside_subset(source: Source, formula: Formula) -> Source | None:
-    call, table, subset = source.call, source.call.data, source.call.keywords["subset"]
+    call, table, subset = source.call, source.call.data, source.call.options.subset
     if subset is None:
         return None
     selected = subset_rows(subset, table)[0]
     rows = np.unique(selected)
     if len(rows) == len(table.index):
         return None
-    keywords = dict(call.keywords)
-    for name in _BY_ROW:
-        if (column := as_column(keywords.get(name))) is not None:
+    changes = {}
+    for name, value in call.options.by_row().items():
+        if (column := as_column(value)) is not None:
             is_positions = name == "subset" and not _is_mask(column)
-            keywords[name] = rows.searchsorted(selected) if is_positions else column.array[rows]
+            changes[name] = rows.searchsorted(selected) if is_positions else column.array[rows]
     response = call.response and (rows.searchsorted(call.response[0]), call.response[1])
     columns = {name: table[name].take(rows) for name in used_columns(call, formula)}
     data = _table_of(columns, _positions(table)[rows], table)
-    return replace(source, call=replace(call, data=data, keywords=keywords, response=response))
+    return replace(source, call=replace(call.with_options(**changes), data=data, response=response))
 
 
 def _is_mask(subset: pd.Series) -> bool:

@@ -63,7 +63,7 @@ def _sums(saved: dict[str, Any], design: Design) -> Sums:
 
 def from_sums(call: Call, saved: dict[str, Any], known: SavedOptimum) -> LmerModWithoutRows:
     """The call has the sample for its data, and the fit has none."""
-    reading = Reading(formula_for(call.formula, call.data.names), call.keywords, saved["state"])
+    reading = Reading(formula_for(call.formula, call.data.names), call.options, saved["state"])
     moments = _moments(saved, sample_design(reading, call.data, None))
     sample, call = sample_design(reading, call.data, moments), replace(call, data=None)
     design = design_without_rows(call, sample, moments)

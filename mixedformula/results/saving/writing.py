@@ -53,7 +53,7 @@ def save(fit: MerMod[Any], path: Any, columns: str = "all") -> None:
 
 def _check_that_it_opens(draft: BinaryIO, fit: MerMod[Any]) -> None:
     """Whatever the data and arguments were, `save` thus never leaves a file that `load` refuses."""
-    functions = fit._call.keywords["functions"]
+    functions = fit._call.options.functions
     try:
         names = read_fit(draft, "the draft", functions, [type(fit)])._estimates.design.names
     except UnreadableError as error:

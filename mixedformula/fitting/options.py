@@ -1,0 +1,205 @@
+"""The options of a fit: every argument of a fitting function but the formula and the data.
+
+Options are checked, and given our spelling, when the object is made. `dataclasses.replace` makes
+a new object, so a changed option is checked too, and later code can trust what it reads. What can
+be judged only against the data, such as the length of the weights, is checked with the design.
+
+A field has the name of the public keyword. A new option takes a field here, a keyword in the
+fitting function, and a name in ``results/saving/arguments.py``.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Literal, Self, TypeAlias
+
+from mixedformula._arguments import count, described, flag, option, spelled
+from mixedformula.errors import MixedFormulaError
+from mixedformula.families import Family, NegativeBinomial
+from mixedformula.fitting.control import Control, GlmerControl, LmerControl
+from mixedformula.fitting.response import family_of
+from mixedformula.formula import Design, build_design, update_formula
+from mixedformula.formula.contrasts import NAMES as CONTRAST_NAMES
+from mixedformula.formula.data import private_copy
+from mixedformula.formula.design import checked_functions
+from mixedformula.formula.frame import NA_ACTIONS
+from mixedformula.formula.syntax.deparse import plain_name
+from mixedformula.formula.syntax.model_formula import formula_for
+
+NaAction: TypeAlias = Literal["omit", "exclude", "fail"]
+FamilyName: TypeAlias = Literal["binomial", "poisson", "Gamma", "inverse.gaussian", "gaussian"]
+CountLink: TypeAlias = Literal["log", "sqrt", "identity"]
+Functions: TypeAlias = Mapping[str, Callable[..., Any]]
+
+# The options that can hold an array, which the caller could change after the fit.
+_MUTABLE = ("weights", "offset", "subset", "contrasts", "start")
+_MOST_QUADRATURE_POINTS = 100
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DesignOptions:
+    """The options that turn a formula and data into a design; `lmer` describes them."""
+
+    weights: Any = None
+    offset: Any = None
+    subset: Any = None
+    contrasts: Mapping[str, Any] | None = None
+    na_action: NaAction = "omit"
+    functions: Functions = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._set(
+            na_action=option("na_action", self.na_action, NA_ACTIONS),
+            functions=checked_functions(self.functions),
+        )
+        if isinstance(self.contrasts, Mapping):
+            codings = self.contrasts.items()
+            self._set(contrasts={name: spelled(coding, CONTRAST_NAMES) for name, coding in codings})
+
+    def _set(self, **checked: Any) -> None:
+        """Replace fields by their checked values. Only `__post_init__` may call this."""
+        vars(self).update(checked)
+
+    @classmethod
+    def from_user(cls, **arguments: Any) -> Self:
+        """Return options made of a user's arguments, with private copies of any arrays."""
+        return cls(**_with_private_arrays(arguments))
+
+    def changed_by_user(self, **arguments: Any) -> Self:
+        """Return these options with some replaced by a user's arguments, as in `from_user`."""
+        return replace(self, **_with_private_arrays(arguments))
+
+    @classmethod
+    def names(cls) -> list[str]:
+        """Return the keywords that the fitting function takes, with those of its model first."""
+        names = [member.name for member in fields(cls) if member.init]
+        shared = {member.name for member in fields(FitOptions)}
+        return sorted(names, key=lambda name: name in shared)
+
+    def by_row(self) -> dict[str, Any]:
+        """Return the options that give each row a value: an array, a column's name, or None."""
+        return {"weights": self.weights, "offset": self.offset, "subset": self.subset}
+
+    def named_columns(self) -> dict[str, str]:
+        """Return the name of the column, for each option of `by_row` that names one."""
+        return {name: value for name, value in self.by_row().items() if isinstance(value, str)}
+
+    def design_arguments(self) -> dict[str, Any]:
+        """Return the options of the design alone, as keywords for `formula.build_design`."""
+        return {member.name: getattr(self, member.name) for member in fields(DesignOptions)}
+
+    def build_design(self, formula: str, data: Any) -> Design:
+        """Build the design of a formula on some data, under these options."""
+        return build_design(formula, data, **self.design_arguments())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitOptions(DesignOptions):
+    """The options that every fitting function takes. A control of None means the default one."""
+
+    control_type: ClassVar[type[Control]]
+
+    start: Any = None
+    control: Control = field(default_factory=Control)
+    verbose: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(
+            control=_checked_control(self.control, self.control_type),
+            verbose=flag("verbose", self.verbose),
+        )
+
+    def with_updated_formula(self, design: Design, formula: str) -> tuple[str, Self]:
+        """Apply `formula`, in the notation of R's `update`, to the formula of a design.
+
+        Return the new formula's text, and these options without what belonged to the old one: its
+        start, and the contrasts of factors that are gone.
+        """
+        text = update_formula(design.formula, formula)
+        contrasts = _contrasts_still_used(self.contrasts, text, design)
+        return text, replace(self, start=None, contrasts=contrasts)
+
+    def without_start(self) -> Self:
+        """Return options for a fit to another response, which this start need not suit."""
+        return replace(self, start=None)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearOptions(FitOptions):
+    """The options of `lmer` and `lmer_many`."""
+
+    control_type = LmerControl
+
+    control: LmerControl = field(default_factory=LmerControl)
+    REML: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(REML=flag("REML", self.REML))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GeneralizedOptions(FitOptions):
+    """The options of `glmer`. A family that is given by its name becomes an object."""
+
+    control_type = GlmerControl
+    # Whether the family's shape is a parameter of the fit, rather than a constant.
+    estimates_shape: ClassVar[bool] = False
+
+    control: GlmerControl = field(default_factory=GlmerControl)
+    family: Family
+    nAGQ: int = 1
+
+    def __post_init__(self) -> None:
+        self._set(
+            family=family_of(self.family),
+            nAGQ=count("nAGQ", self.nAGQ, 0, _MOST_QUADRATURE_POINTS),
+        )
+        super().__post_init__()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NegativeBinomialOptions(GeneralizedOptions):
+    """The options of `glmer_nb`. The link gives the family, whose shape is only a start."""
+
+    estimates_shape = True
+
+    family: Family = field(init=False)
+    link: CountLink = "log"
+
+    def __post_init__(self) -> None:
+        family = NegativeBinomial(1.0, self.link)
+        self._set(family=family, link=family.link)
+        super().__post_init__()
+
+
+def _with_private_arrays(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments, with a copy of each that the caller could change later."""
+    return {
+        name: private_copy(value) if name in _MUTABLE else value
+        for name, value in arguments.items()
+    }
+
+
+def _checked_control(control: object, control_type: type[Control]) -> Control:
+    """Return the control, which must be of the model's type, or the default control for None."""
+    if control is None:
+        return control_type()
+    if not isinstance(control, control_type):
+        name = control_type.__name__
+        raise MixedFormulaError(
+            f"control must be a {name}, such as {name}(optimizer='BFGS'), not {described(control)}."
+        )
+    return control
+
+
+def _contrasts_still_used(
+    contrasts: Mapping[str, Any] | None, formula: str, design: Design
+) -> Mapping[str, Any] | None:
+    """Return the contrasts of the factors that a changed formula still has."""
+    if not contrasts:
+        return contrasts
+    fixed = formula_for(formula, design.table.names).fixed
+    used = {name for term in fixed.terms for name in term}
+    used |= {plain_name(fixed.variables[name]) for name in used}
+    return {name: coding for name, coding in contrasts.items() if name in used}
