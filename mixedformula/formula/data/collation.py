@@ -1,4 +1,4 @@
-"""The order of text in an English R session, on every machine.
+"""Sorting of text in the order of an English R session, whatever the machine's locale.
 
 Labels compare by their letters first, then by accents, and then lower case before upper.
 Punctuation comes before digits, and digits before letters.
@@ -16,30 +16,38 @@ _ASCII_RANK = np.array([0] + [_RANK.get(chr(k).lower(), 1) for k in range(1, 128
 # Letters that sort as variants of others, though Unicode does not decompose them.
 _VARIANTS = {"ß": "ss", "æ": "ae", "œ": "oe", "ø": "o", "ł": "l", "đ": "d", "ð": "d"}
 _ACCENTS = "\u0301\u0300\u0306\u0302\u030c\u030a\u0308\u030b\u0303\u0307"
+# A variant letter sorts after the accents listed above, and any other accent sorts last.
+_VARIANT_RANK = 15
+_OTHER_ACCENT_RANK = 20
+# The quick sort of ASCII labels pads each to the longest, so it is used only below this size.
+_MOST_PADDED_BYTES = 5e7
 
 
-def _key(label: str) -> tuple[list[float], list[int], list[bool], str]:
+def _sort_key(label: str) -> tuple[list[float], list[int], list[bool], str]:
+    """Return a key that compares labels by letters, then accents, then case, then code points."""
     letters: list[float] = []
     accents: list[int] = []
     cases: list[bool] = []
     for character in unicodedata.normalize("NFKD", label):
         if unicodedata.combining(character) and accents:
-            accents[-1] += _ACCENTS.find(character) + 1 or 20
+            accents[-1] += _ACCENTS.find(character) + 1 or _OTHER_ACCENT_RANK
             continue
         lower = character.lower()
         for base in _VARIANTS.get(lower, lower):
             symbol = _RANK["~"] + ord(base) / 2e6
             letters.append(_RANK.get(base, 100 + ord(base) if base.isalnum() else symbol))
-            accents.append(15 * (lower in _VARIANTS))
+            accents.append(_VARIANT_RANK if lower in _VARIANTS else 0)
             cases.append(character != lower)
     return letters, accents, cases, label
 
 
 def collation_order(labels: list[str]) -> Ints:
-    """The permutation that sorts distinct labels."""
+    """Return the permutation that sorts distinct labels as R does."""
     width = max(map(len, labels), default=0)
-    if not (0 < width * len(labels) < 5e7 and "".join(labels).isascii()):
-        return np.array(sorted(range(len(labels)), key=lambda k: _key(labels[k])), dtype=np.intp)
+    if not (0 < width * len(labels) < _MOST_PADDED_BYTES and "".join(labels).isascii()):
+        return np.array(
+            sorted(range(len(labels)), key=lambda k: _sort_key(labels[k])), dtype=np.intp
+        )
     codes = np.array(labels, dtype=f"S{width}").view(np.uint8).reshape(len(labels), width)
     upper = (codes >= ord("A")) & (codes <= ord("Z"))
     parts = [_ASCII_RANK[codes], upper.view(np.uint8)] if upper.any() else [_ASCII_RANK[codes]]

@@ -1,4 +1,4 @@
-"""From a column of any type to numbers or a factor."""
+"""Conversion of a column to numbers or a factor, and checks for labels that were misread."""
 
 import html
 import re
@@ -21,7 +21,8 @@ from mixedformula.formula.data.values import (
 )
 
 _LOOKS_NUMERIC = re.compile(r"\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*%?\s*")
-_DRESSED = re.compile(r"[^!-~]|[<&*`.]")
+# A character that may belong to markup, spacing or an unusual encoding rather than to the label.
+_DECORATION = re.compile(r"[^!-~]|[<&*`.]")
 # Colour codes, HTML tags, and characters with no width.
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-zA-Z][^<>]*>|[\u00ad\u200b-\u200f\u2060\ufeff]")
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
@@ -29,7 +30,10 @@ _DATES = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", 
 
 
 def read_column(name: str, column: pd.Series) -> Value:
-    """The values of a Series from `as_series` or a `Table`. They may share its memory."""
+    """Return a Series from `as_series` or a `DataTable` as numbers or a factor.
+
+    The result may share the column's memory. `name` is the column's name, for errors.
+    """
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         levels = dtype.categories
@@ -80,7 +84,10 @@ def read_column(name: str, column: pd.Series) -> Value:
 
 
 def numbers_of_categories(factor: Factor) -> Value:
-    """The numbers that a factor's labels are, or else the factor. Text is never converted."""
+    """Return a categorical column as numbers if its labels are numbers, and otherwise unchanged.
+
+    Text that spells numbers is never converted.
+    """
     labels = factor.labels.tolist()
     if factor.origin != "factor" or infer_dtype(labels) not in {*_NUMBERS, "boolean"}:
         return factor
@@ -88,7 +95,11 @@ def numbers_of_categories(factor: Factor) -> Value:
 
 
 def misread_number(factor: Factor) -> str | None:
-    """If text is mostly numbers, a cell to quote: the first that is not one, if there is one."""
+    """Return a cell to quote in a message if a factor's text is mostly numbers, or else None.
+
+    The cell is the first label that is not a plain number, such as "1,5", or failing that the first
+    label.
+    """
     counts = np.bincount(factor.codes[factor.codes >= 0], minlength=len(factor.labels))
     numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(name)) for name in factor.names], bool)
     if 2 * counts[numeric].sum() <= counts.sum() and 2 * numeric.sum() <= len(numeric):
@@ -100,8 +111,8 @@ def misread_number(factor: Factor) -> str | None:
 
 
 def _as_it_looks(label: str) -> str:
-    """A label without what typing, encodings, terminals and web pages add to it."""
-    if _DRESSED.search(label):
+    """Return a label in lower case, without what typing, encodings, terminals and web pages add."""
+    if _DECORATION.search(label):
         plain = unicodedata.normalize("NFKC", html.unescape(_MARKUP.sub("", label))).strip()
         plain = " ".join(re.split(r"[\0\t\n\r]", plain)[0].split()).rstrip(".")
         label = re.sub(r"^([*`]+)(.+)\1$", r"\2", plain) or label.strip()
@@ -113,20 +124,23 @@ def warn_of_twins(name: str, factor: Factor) -> None:
     if factor.labels.dtype.kind in "biufmM":
         return
     text = "".join(factor.names)
-    if not (dressed := _DRESSED.search(text)) and text == text.lower():
+    is_decorated = _DECORATION.search(text) is not None
+    if not is_decorated and text == text.lower():
         return
-    folded = list(map(_as_it_looks if dressed else str.lower, factor.names))
+    folded = list(map(_as_it_looks if is_decorated else str.lower, factor.names))
     if len(set(folded)) == len(folded):
         return
     first: dict[str, str] = {}
     for key, label in zip(folded, factor.names, strict=True):
         if (other := first.setdefault(key, label)) != label:
             if other.strip().lower() == label.strip().lower():
-                pair, how = f"{other!r} and {label!r}", "case or outer spaces"
+                pair = f"{other!r} and {label!r}"
+                how = "case or outer spaces"
                 remedy = ", as with .str.strip().str.lower()"
             else:
-                pair, remedy = f"{other!a} and {label!a}", ""
+                pair = f"{other!a} and {label!a}"
                 how = "their encoding, spacing, markup or ending"
+                remedy = ""
             return warn(
                 f"{name} has the labels {pair}, which differ only in {how}, and count as two "
                 f"levels. If they are one, clean the column{remedy}.",

@@ -4,8 +4,6 @@ A dose of 0.2 that is stored as float32 is 0.20000000298 as a double. That does 
 matrix, but the dose would fail the test ``dose <= 0.2``, and would not be the level "0.2".
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -15,17 +13,17 @@ from mixedformula._types import Floats
 _POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])
 # Whole numbers below this are taken for identifiers or counts, and keep all of their digits.
 _LARGEST_IDENTIFIER = 1e10
-# So many numbers are converted at a time, which keeps the work in the processor's cache.
+# This many numbers are converted at a time, which keeps the work in the processor's cache.
 _BLOCK = 8192
 
 
-def is_narrow(dtype: Any) -> bool:
-    """Whether a type is NumPy's float32 or float16."""
+def is_narrow(dtype: object) -> bool:
+    """Return whether a type is NumPy's float32 or float16, which are called narrow floats here."""
     return isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
 
 
 def shortest_decimals(stored: np.ndarray) -> Floats:
-    """The doubles that a vector of float32 or float16 stands for, as NumPy would print them."""
+    """Return the doubles that a vector of float32 or float16 stands for, as NumPy prints them."""
     if len(stored) <= _BLOCK:
         return _decimals_of_block(stored)
     if len(pd.unique(stored[:_BLOCK].astype(float))) < _BLOCK / 10:  # mostly repeats, as doses are
@@ -36,6 +34,7 @@ def shortest_decimals(stored: np.ndarray) -> Floats:
 
 
 def _decimals_of_block(stored: np.ndarray) -> Floats:
+    """Return, for each narrow float, the shortest decimal that rounds to it, as a double."""
     values = stored.astype(float)
     pending = np.isfinite(values) & (values != 0)
     if stored.dtype == np.float32:
@@ -49,9 +48,10 @@ def _decimals_of_block(stored: np.ndarray) -> Floats:
         for digits in range(6, 10):  # six digits also find any shorter decimal
             scale = _POWERS_OF_TEN[digits - 1 - exponents]
             rounded = np.rint(values[rows] * scale) / scale
-            found = rounded.astype(np.float32) == stored[rows]
-            values[rows[found]], pending[rows[found]] = rounded[found], False
-            rows, exponents = rows[~found], exponents[~found]
+            round_trips = rounded.astype(np.float32) == stored[rows]
+            values[rows[round_trips]] = rounded[round_trips]
+            pending[rows[round_trips]] = False
+            rows, exponents = rows[~round_trips], exponents[~round_trips]
     distinct, places = np.unique(stored[pending], return_inverse=True)
     printed = [float(np.format_float_scientific(number)) for number in distinct]
     values[pending] = np.array(printed)[places]
@@ -59,7 +59,10 @@ def _decimals_of_block(stored: np.ndarray) -> Floats:
 
 
 def before_widening(number: float) -> float:
-    """The decimal that a double stands for, if it is plainly a float32 or float16 made wider."""
+    """Return the decimal that a double stands for, if it is plainly a widened float32 or float16.
+
+    Any other number is returned unchanged.
+    """
     # Nobody types ten digits that happen to be a narrow float exactly.
     if float(f"{number:.9g}") != number:
         for kind in (np.float16, np.float32):

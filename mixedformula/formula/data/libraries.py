@@ -1,22 +1,26 @@
-"""Which library an object belongs to, found without importing the library."""
+"""Tell which library an object belongs to, without importing that library."""
 
 from typing import Any
 
 
 def comes_from(value: object, *libraries: str) -> bool:
-    """Whether the value's class, or one that it inherits from, is defined in such a library."""
+    """Return whether the value's class, or a base of it, is defined in one of the libraries."""
     return any(kind.__module__.partition(".")[0] in libraries for kind in type(value).__mro__)
 
 
 def narwhals() -> Any:
-    """The narwhals module. It is imported on first use, so pandas' users never wait for it."""
+    """Return the narwhals module, imported on first use so that pandas' users never wait for it."""
     import narwhals.stable.v2
 
     return narwhals.stable.v2
 
 
 def wrapped(value: object) -> Any:
-    """A narwhals DataFrame, LazyFrame or Series for the value, or None if it is none of those."""
+    """Return the value as a narwhals DataFrame, LazyFrame or Series, if it can be one.
+
+    The objects of pandas, NumPy, SciPy and Python itself give None, as does anything that narwhals
+    does not know.
+    """
     if comes_from(value, "pandas", "numpy", "scipy") or type(value).__module__ == "builtins":
         return None
     if comes_from(value, "pyarrow"):
@@ -33,6 +37,6 @@ def wrapped(value: object) -> Any:
 
 
 def is_foreign_series(value: object) -> bool:
-    """Whether a value is one column of a library other than pandas and NumPy."""
+    """Return whether a value is one column of a library other than pandas and NumPy."""
     series = wrapped(value)
     return series is not None and isinstance(series, narwhals().Series)

@@ -1,4 +1,4 @@
-"""The arguments that have a value for each row, and the choice of rows."""
+"""Reading of the arguments that have a value for each row: weights, offset and subset."""
 
 import re
 from typing import Any
@@ -13,32 +13,38 @@ from mixedformula.formula.data.table import DataTable, as_column
 from mixedformula.formula.data.values import Factor, Numbers
 
 
-def _read(name: str, given: Any, table: DataTable, whole: bool = True) -> Numbers:
-    """An argument that is a column's name or an array."""
-    if isinstance(given, str):
-        if given not in table:
-            remedy = table.absence(given)
-            if re.search(r"[<>=*/(]", given):
+def _read_argument(
+    name: str, argument: Any, table: DataTable, allow_positions: bool = False
+) -> Numbers:
+    """Return the numbers in an argument that is a column's name or an array.
+
+    It must have a value for each row of the table, unless `allow_positions` is set and it is not
+    logical. `name` is the argument's name, for errors.
+    """
+    if isinstance(argument, str):
+        if argument not in table:
+            remedy = table.absence(argument)
+            if re.search(r"[<>=*/(]", argument):
                 remedy = (
-                    f"An expression such as {given!r} is not evaluated; compute it first, as "
-                    f"pandas' data.eval({given!r}) does."
+                    f"An expression such as {argument!r} is not evaluated; compute it first, as "
+                    f"pandas' data.eval({argument!r}) does."
                 )
             raise DataError(f"{name}= takes a column's name or an array. {remedy}")
-        column = table[given]
-    elif (column := as_column(given)) is None:
+        column = table[argument]
+    elif (column := as_column(argument)) is None:
         raise DataError(f"{name}= takes a column's name, or an array with a value for each row.")
     value = read_column(name, column)
     if isinstance(value, Factor):
         cell = misread_number(value) or next(iter(value.names), "")
         raise DataError(f"{name} must hold numbers, but has values such as {cell!r}. Convert them.")
-    if not (whole or value.logical):
+    if allow_positions and not value.logical:
         return value
     if len(value) != len(table.index):
         raise DataError(
             f"{name} has length {len(value)}, but the data have {len(table.index)} rows. "
             "Give a value for each row, before any are dropped."
         )
-    if isinstance(given, pd.Series | pd.DataFrame) and not given.index.equals(table.index):
+    if isinstance(argument, pd.Series | pd.DataFrame) and not argument.index.equals(table.index):
         raise DataError(
             f"The index of {name} is not the data's. Reindex it, or pass {name}.to_numpy() to "
             "match by position."
@@ -46,20 +52,27 @@ def _read(name: str, given: Any, table: DataTable, whole: bool = True) -> Number
     return value
 
 
-def row_numbers(name: str, given: Any, table: DataTable) -> Floats:
-    """Weights or an offset."""
-    return _read(name, given, table).values
+def row_numbers(name: str, argument: Any, table: DataTable) -> Floats:
+    """Return the weights or the offset, given as a column's name or an array, for every row."""
+    return _read_argument(name, argument, table).values
 
 
-def subset_rows(given: Any, table: DataTable) -> tuple[Ints, Bools]:
-    """The positions that a subset selects, or leaves undecided; and which are undecided."""
-    value = _read("subset", given, table, whole=False)
+def subset_rows(argument: Any, table: DataTable) -> tuple[Ints, Bools]:
+    """Return the positions of the rows that `subset=` selects, and a mask over those positions.
+
+    A row where a logical subset is missing is among the positions and is true in the mask, so that
+    it can be dropped as any other row with a missing value is.
+    """
+    value = _read_argument("subset", argument, table, allow_positions=True)
     if value.logical:
         rows = np.flatnonzero(value.values != 0)
         return rows, value.missing[rows]
-    positions, count = value.values, len(table.index)
-    like_a_mask = isinstance(given, str) or (len(positions) == count > 2 and positions.max() <= 1)
-    if like_a_mask or not ((positions >= 0) & (positions < count) & (positions % 1 == 0)).all():
+    positions = value.values
+    count = len(table.index)
+    resembles_mask = isinstance(argument, str) or (
+        len(positions) == count > 2 and positions.max() <= 1
+    )
+    if resembles_mask or not ((positions >= 0) & (positions < count) & (positions % 1 == 0)).all():
         raise DataError(
             f"subset must be True or False for each row, or positions from 0 to {count - 1}. "
             "For a column of 0 and 1, pass column == 1."
@@ -68,12 +81,12 @@ def subset_rows(given: Any, table: DataTable) -> tuple[Ints, Bools]:
 
 
 def plural(count: int) -> str:
-    """So many rows."""
-    return f"{count} row{'s' * (count != 1)}"
+    """Return a count of rows in words, such as "1 row" or "3 rows"."""
+    return "1 row" if count == 1 else f"{count} rows"
 
 
 def check_finite(name: str, values: Floats, new: bool = False) -> None:
-    """Raise if any row is infinite, among the rows of a fit or those of `new` data."""
+    """Raise DataError if any value is not finite; `new` words the remedy for new data."""
     if np.isfinite(values).all():
         return
     count = np.count_nonzero(~np.isfinite(values.reshape(len(values), -1)).all(axis=1))

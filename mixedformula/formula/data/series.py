@@ -1,4 +1,4 @@
-"""From a column of any library to a pandas Series of a few plain types."""
+"""Conversion of a column of any library to a pandas Series of a few plain types."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from mixedformula.formula.data.libraries import comes_from, narwhals, wrapped
 
 
 def as_series(column: Any) -> pd.Series:
-    """One column as a plain pandas Series, which may share memory with it.
+    """Return one column as a plain pandas Series, which may share memory with the column.
 
     The type of the result depends on what the column means, and not on the library that held it.
 
@@ -46,6 +46,7 @@ def as_series(column: Any) -> pd.Series:
 
 
 def _from_pandas(column: pd.Series) -> pd.Series:
+    """Return a Series with its sparse, Arrow or nullable type replaced as `as_series` says."""
     if type(column) is not pd.Series:  # a subclass can change what any method does
         column = pd.Series(column, copy=False)
     dtype = column.dtype
@@ -70,6 +71,7 @@ def _from_pandas(column: pd.Series) -> pd.Series:
 
 
 def _with_plain_categories(column: pd.Series) -> pd.Series:
+    """Return a categorical Series with categories of the types that `as_series` lists."""
     categories = column.dtype.categories
     if isinstance(categories.dtype, np.dtype | pd.StringDtype):
         return column
@@ -80,7 +82,10 @@ def _with_plain_categories(column: pd.Series) -> pd.Series:
 
 
 def _categorical(codes: np.ndarray, labels: pd.Series, ordered: bool) -> pd.Series:
-    """Codes into labels. Unlike pandas, Arrow allows labels that are missing or repeated."""
+    """Return a categorical Series from codes into labels, where the code -1 is missing.
+
+    Unlike pandas, Arrow allows labels that are missing or repeated, so these are dropped or merged.
+    """
     if labels.dtype == np.float16:  # pandas has no index of this type
         labels = pd.Series(shortest_decimals(labels.to_numpy()))
     places, levels = labels.factorize()
@@ -89,8 +94,9 @@ def _categorical(codes: np.ndarray, labels: pd.Series, ordered: bool) -> pd.Seri
 
 
 def _from_numpy(column: np.ndarray) -> pd.Series:
+    """Return a NumPy vector as a Series, converting the types that pandas cannot hold."""
     values = np.asarray(column)
-    if values.dtype.kind == "V":  # records
+    if values.dtype.kind == "V":  # a structured array
         return pd.Series(values.tolist(), dtype=object)
     if values.dtype.kind in "ST":  # bytes, and NumPy 2's strings of any length
         values = values.astype(object)
@@ -100,7 +106,10 @@ def _from_numpy(column: np.ndarray) -> pd.Series:
 
 
 def _with_gaps(column: pd.Series, missing: Bools) -> pd.Series:
-    """The column without some values. Integers stay exact, as they would not beside NaN."""
+    """Return the column with the rows in `missing` marked as missing.
+
+    Integers get a nullable type, since beside NaN they would become doubles and lose digits.
+    """
     if not missing.any():
         return column
     if column.dtype.kind in "biu":
@@ -112,14 +121,14 @@ def _with_gaps(column: pd.Series, missing: Bools) -> pd.Series:
 
 
 def _from_items(items: list[Any] | tuple[Any, ...]) -> pd.Series:
-    """Python's values, with the type that those that are not missing have in common."""
+    """Return a list as a Series of the type that its non-missing items have in common."""
     objects = np.fromiter(items, dtype=object, count=len(items))
     if infer_dtype(objects).startswith(("mixed", "unknown")):
         objects[[item is np.ma.masked for item in items]] = None
     missing = pd.isna(objects)
     if missing.all():
         return pd.Series(np.full(len(items), np.nan))
-    # A value of the column's own stands in each gap, so that the gaps do not change its type.
+    # Each gap is filled with the first value present, so that gaps do not change the inferred type.
     objects[missing] = objects[[missing.argmin()]]
     kind = infer_dtype(objects)
     if kind == "floating" and isinstance(objects[0], np.floating):
@@ -130,7 +139,10 @@ def _from_items(items: list[Any] | tuple[Any, ...]) -> pd.Series:
 
 
 def _from_decimals(decimals: np.ndarray) -> pd.Series:
-    """Databases hold long identifiers as whole decimals, which doubles would merge."""
+    """Return Decimal objects as doubles, or as integers if they are whole and beyond 2**53.
+
+    Databases hold long identifiers as whole decimals, and doubles would merge them.
+    """
     values = decimals.astype(float)
     if np.isfinite(values).all() and np.abs(values).max() >= 2**53:
         integers = [int(decimal) for decimal in decimals]
@@ -140,7 +152,7 @@ def _from_decimals(decimals: np.ndarray) -> pd.Series:
 
 
 def _from_arrow(column: Any) -> pd.Series:
-    """A pyarrow array. Types that narwhals does not describe are first made into ones it does."""
+    """Return a pyarrow array or scalar as a Series, first decoding types that narwhals lacks."""
     import pyarrow
     import pyarrow.compute
 
@@ -148,11 +160,12 @@ def _from_arrow(column: Any) -> pd.Series:
         return _from_items([column.as_py()])
     if isinstance(column, pyarrow.Array):
         column = pyarrow.chunked_array([column])
-    kind, types = column.type, pyarrow.types
+    kind = column.type
+    types = pyarrow.types
     if types.is_dictionary(kind):
-        whole = column.unify_dictionaries().combine_chunks()
-        codes = whole.indices.cast(pyarrow.int64()).fill_null(-1).to_numpy()
-        return _categorical(codes, _from_arrow(whole.dictionary), kind.ordered)
+        unified = column.unify_dictionaries().combine_chunks()
+        codes = unified.indices.cast(pyarrow.int64()).fill_null(-1).to_numpy()
+        return _categorical(codes, _from_arrow(unified.dictionary), kind.ordered)
     if isinstance(kind, getattr(pyarrow, "RunEndEncodedType", ())):
         return _from_arrow(pyarrow.compute.run_end_decode(column))
     if types.is_integer(kind) or types.is_boolean(kind):
@@ -165,8 +178,9 @@ def _from_arrow(column: Any) -> pd.Series:
 
 
 def _from_narwhals(series: Any) -> pd.Series:
-    """A column of polars, or of any other library that narwhals knows. This needs no pyarrow."""
-    nw, dtype = narwhals(), series.dtype
+    """Return a narwhals Series, such as a column of polars, as a pandas one, without pyarrow."""
+    nw = narwhals()
+    dtype = series.dtype
     if series.implementation.is_pandas_like():
         return _from_pandas(series.to_pandas())
     if dtype == nw.Enum:
@@ -185,5 +199,8 @@ def _from_narwhals(series: Any) -> pd.Series:
 
 
 def _labels(series: Any) -> np.ndarray:
-    """Text as objects. NumPy's own text would pad every label to the length of the longest."""
+    """Return a narwhals Series of text as an array of Python strings.
+
+    NumPy's fixed-width strings would pad every label to the length of the longest.
+    """
     return np.asarray(series.to_native(), dtype=object)

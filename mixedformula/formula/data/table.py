@@ -18,17 +18,17 @@ from mixedformula.formula.data.series import as_series
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 # A pandas frame with more cells than this is copied a column at a time, as each is first used.
 _MOST_CELLS_COPIED_AT_ONCE = 1_000_000
-# So many rows of such a frame are kept, to tell whether its memory has been filled again.
+# This many rows of such a frame are kept, to tell whether its memory has been filled again.
 _WATCHED_ROWS = 64
 
 
 class DataTable:
-    """Columns by name, each as a pandas Series of the types that `as_series` lists.
+    """The user's data: columns by name, each a pandas Series of a type that `as_series` lists.
 
     Attributes
     ----------
     names : list of str
-        The columns.
+        The columns' names.
     index : pandas.Index
         The rows' labels.
     name : str or None
@@ -36,7 +36,8 @@ class DataTable:
     """
 
     def __init__(self, frame: Any, keys: list[Any], index: pd.Index, name: object = None) -> None:
-        self._frame, self.index = frame, index
+        self._frame = frame
+        self.index = index
         self.name = name if isinstance(name, str) else None
         self._columns: dict[str, pd.Series] = {}
         self.names = _distinct_names(keys)
@@ -51,16 +52,24 @@ class DataTable:
         return self._columns[name]
 
     def _read(self, key: Any) -> pd.Series:
+        """Return the column that has this key in the underlying frame, as a plain Series."""
         return as_series(self._frame[key])
 
     def absence(self, name: str, what: str = "The data") -> str:
-        """A message that there is no such column, with the nearest name."""
-        folded = {" ".join(own.lower().split()): own for own in self.names}
+        """Return the message that there is no column `name`, with the likeliest remedy.
+
+        `what` is the subject of the message, such as "The new data".
+        """
+        folded = {" ".join(column.lower().split()): column for column in self.names}
         near = get_close_matches(name.lower().strip(), folded, n=1)
         if name in self.index.names:
             remedy = "It is the index; make it a column with reset_index()."
-        elif joined := [m for own in self.names if (m := _joined(name, own))]:
-            remedy = f"It is part of one column's name, so read the file with sep={joined[0]!r}."
+        elif separators := [
+            separator for column in self.names if (separator := _header_separator(name, column))
+        ]:
+            remedy = (
+                f"It is part of one column's name, so read the file with sep={separators[0]!r}."
+            )
         elif near:
             remedy = f"Did you mean {folded[near[0]]!r}?"
         else:
@@ -88,10 +97,11 @@ class _BorrowedTable(DataTable):
         self._watched = frame.take(self._watched_rows)
 
     def _read(self, key: Any) -> pd.Series:
+        """Return a column, copied if numeric; raise DataError if its watched rows have changed."""
         column = self._frame[key]
         if column.dtype.kind in "biufmM":
-            now, then = column.take(self._watched_rows), self._watched[key]
-            if not as_series(now).equals(as_series(then)):
+            current, original = column.take(self._watched_rows), self._watched[key]
+            if not as_series(current).equals(as_series(original)):
                 raise DataError(
                     f"The column {key!r} has changed since the model was fitted, because the data "
                     "share memory with an array that was changed. Pass the data again as data=, "
@@ -102,29 +112,30 @@ class _BorrowedTable(DataTable):
 
 
 def _distinct_names(keys: Iterable[Any]) -> list[str]:
+    """Return the columns' keys as strings, or raise DataError if two are the same."""
     names = [str(key) for key in keys]
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise DataError(
-            f"The data have duplicate column names: {', '.join(map(repr, twice))}. "
+            f"The data have duplicate column names: {', '.join(map(repr, repeated))}. "
             "Rename or drop the copies."
         )
     return names
 
 
-def _joined(name: str, header: str) -> str | None:
-    """The separator at which a header splits into names, with this one among them."""
+def _header_separator(name: str, header: str) -> str | None:
+    """Return the separator that splits `header` into names that include `name`, or None."""
     splits = {sep: [part.strip('" ') for part in header.split(sep)] for sep in ";\t|,"}
     return next((sep for sep, parts in splits.items() if len(parts) > 1 and name in parts), None)
 
 
 def is_dask(data: object) -> bool:
-    """Whether data are a Dask DataFrame, without importing Dask."""
+    """Return whether data are a Dask DataFrame, without importing Dask."""
     is_frame = any(kind.__name__ == "DataFrame" for kind in type(data).__mro__)
     return is_frame and comes_from(data, "dask", "dask_expr")
 
 
 def is_table(data: object) -> bool:
-    """Whether data are a data frame that is in memory, of any library."""
+    """Return whether data are an in-memory data frame of any library."""
     if isinstance(data, pd.DataFrame):
         return True
     if comes_from(data, "pyarrow"):  # narwhals would refuse repeated names, in its own words
@@ -134,40 +145,42 @@ def is_table(data: object) -> bool:
 
 
 def column_names(data: Any) -> list[str]:
-    """The names of a data frame's columns."""
+    """Return the names of the columns of a data frame of any library, as strings."""
     keys = data.schema.names if comes_from(data, "pyarrow") else data.columns
     return [str(key) for key in keys]
 
 
 def columns_of(data: Any) -> Iterator[pd.Series]:
-    """The columns of a data frame in order, whatever their names. They are not copies."""
+    """Return an iterator over a data frame's columns as plain Series, which are not copies."""
     if isinstance(data, pd.DataFrame):
         return (as_series(column) for _, column in pd.DataFrame(data).items())
     columns = data.columns if comes_from(data, "pyarrow") else wrapped(data).iter_columns()
     return map(as_series, columns)
 
 
-def as_column(given: Any) -> pd.Series | None:
-    """A vector, or a table or matrix with one column, as a Series. Anything else gives None."""
-    if is_table(given):
-        return next(columns_of(given)) if given.shape[1] == 1 else None
-    if isinstance(given, np.ndarray):
-        if given.shape[1:] == (1,):
+def as_column(array: Any) -> pd.Series | None:
+    """Return a vector, or a table or matrix with one column, as a Series; anything else as None."""
+    if is_table(array):
+        return next(columns_of(array)) if array.shape[1] == 1 else None
+    if isinstance(array, np.ndarray):
+        if array.shape[1:] == (1,):
             # As a plain or masked array, since a column of np.matrix is still a matrix.
-            given = np.ma.array(np.asarray(given), mask=np.ma.getmask(given))[:, 0]
-        return as_series(given) if given.ndim == 1 else None
-    if isinstance(given, str | bytes | Mapping | set) or not hasattr(given, "__len__"):
+            array = np.ma.array(np.asarray(array), mask=np.ma.getmask(array))[:, 0]
+        return as_series(array) if array.ndim == 1 else None
+    if isinstance(array, str | bytes | Mapping | set) or not hasattr(array, "__len__"):
         return None
-    if isinstance(given, list | tuple) and any(isinstance(k, list | np.ndarray) for k in given):
-        rows = [k if k is np.ma.masked or np.ndim(k) else [k] for k in given]
+    if isinstance(array, list | tuple) and any(
+        isinstance(item, list | np.ndarray) for item in array
+    ):
+        rows = [item if item is np.ma.masked or np.ndim(item) else [item] for item in array]
         if not all(np.size(row) == 1 for row in rows):
             return None
         return as_series([row if row is np.ma.masked else row[0] for row in rows])
-    return as_series(given) if getattr(given, "ndim", 1) == 1 else None
+    return as_series(array) if getattr(array, "ndim", 1) == 1 else None
 
 
 def snapshot(data: Any, copy: bool = True) -> DataTable:
-    """Take data so that no later change to them is seen, and nothing changes them.
+    """Return the data as a DataTable that later changes to the original do not affect.
 
     A table that will not outlive the call, such as the new data of a prediction, needs no `copy`.
     """
@@ -186,7 +199,8 @@ def snapshot(data: Any, copy: bool = True) -> DataTable:
         )
     if is_table(data):
         return _from_other_library(data, copy)
-    kind, remedy = described(data), ""
+    kind = described(data)
+    remedy = ""
     if hasattr(data, "collect"):
         remedy = " Call .collect() on it first."
     elif isinstance(data, str) and "~" in data:
@@ -202,9 +216,11 @@ def snapshot(data: Any, copy: bool = True) -> DataTable:
 
 
 def _from_pandas(data: pd.DataFrame) -> DataTable:
+    """Return a snapshot of a pandas frame; a large frame's columns are copied only when used."""
     if data.columns.nlevels > 1:
         raise DataError("The data's columns have several levels. Flatten them to single names.")
-    name, is_large = data.attrs.get("name"), data.size > _MOST_CELLS_COPIED_AT_ONCE
+    name = data.attrs.get("name")
+    is_large = data.size > _MOST_CELLS_COPIED_AT_ONCE
     frame = pd.DataFrame(data)  # a subclass can change what any method does
     if is_large and (_COPY_ON_WRITE or any(map(_is_arrow_array, frame.dtypes))):
         return _BorrowedTable(frame.copy(deep=not _COPY_ON_WRITE), name)
@@ -217,38 +233,46 @@ def _from_pandas(data: pd.DataFrame) -> DataTable:
 
 
 def _is_arrow_array(dtype: Any) -> bool:
-    """Whether a pandas column is of an Arrow type that can be a view of a NumPy array."""
+    """Return whether a pandas column is of an Arrow type that can be a view of a NumPy array."""
     if not isinstance(dtype, pd.ArrowDtype):
         return False
     return dtype.kind in "iufmM" or hasattr(dtype.pyarrow_dtype, "index_type")
 
 
 def _from_other_library(data: Any, copy: bool) -> DataTable:
+    """Return a snapshot of a polars, Arrow or other frame that narwhals knows.
+
+    With `copy`, the columns that could share memory with the user's arrays are copied.
+    """
     names = _distinct_names(column_names(data))
-    frame, nw = wrapped(data), narwhals()
+    frame = wrapped(data)
+    nw = narwhals()
     if frame.implementation.is_pandas_like():
         return _from_pandas(frame.to_pandas())
     # polars and Arrow wrap NumPy's arrays without copying them, and the user may fill those again.
     # Text cannot be shared so.
     schema = frame.schema if copy else {}
-    shared = [k for k, kind in schema.items() if kind.is_numeric() or kind.is_temporal()]
+    shared = [name for name, kind in schema.items() if kind.is_numeric() or kind.is_temporal()]
     columns = _native_columns(frame)
     if shared:
         rows = np.arange(len(frame), dtype=np.int64)
         columns |= _native_columns(frame[:, shared][rows])  # picking rows copies them
     if comes_from(data, "pyarrow"):
-        others = (k for k, kind in schema.items() if kind in (nw.Categorical, nw.Unknown))
+        others = (name for name, kind in schema.items() if kind in (nw.Categorical, nw.Unknown))
         columns |= {name: as_series(columns[name]).copy() for name in others}
     return DataTable(columns, names, pd.RangeIndex(len(frame)))
 
 
 def _native_columns(frame: Any) -> dict[str, Any]:
+    """Return the columns of a narwhals frame by name, in the types of the frame's library."""
     native = frame.to_native()
     return {name: native[name] for name in frame.columns}
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> DataTable:
-    columns, index = {}, None
+    """Return a snapshot of a dict of columns, in which a single value is a constant column."""
+    columns = {}
+    index = None
     for key, value in data.items():
         if isinstance(value, set | Mapping) or getattr(value, "ndim", 1) > 1 or is_table(value):
             raise DataError(f"The column {key!r} must be a one-dimensional sequence of values.")
@@ -272,8 +296,10 @@ def _from_mapping(data: Mapping[Any, Any]) -> DataTable:
 
 
 def _is_constant(value: Any) -> bool:
+    """Return whether a value is a scalar or an array with no dimensions."""
     return pd.api.types.is_scalar(value) or getattr(value, "ndim", None) == 0
 
 
 def _item(constant: Any) -> Any:
+    """Return the scalar inside an array with no dimensions; any other scalar is unchanged."""
     return constant[()] if isinstance(constant, np.ndarray) else constant

@@ -1,4 +1,7 @@
-"""What an expression evaluates to: numbers or a factor, with a row each or one for all."""
+"""The two kinds of value in a formula, numbers and factors, and the matching of their labels.
+
+A value has one entry for each row of the data, or a single entry that stands for every row.
+"""
 
 from dataclasses import dataclass, replace
 from decimal import Decimal, InvalidOperation
@@ -17,18 +20,18 @@ from mixedformula.formula.data.instants import as_times
 
 @dataclass(frozen=True, eq=False)
 class Numbers:
-    """A vector or matrix, with NaN for what is missing.
+    """A numeric or logical vector of shape (n,), or matrix of shape (n, k); NaN is missing.
 
     Attributes
     ----------
     logical : bool
         Whether 0 and 1 stand for FALSE and TRUE.
     columns : tuple of str, optional
-        What a matrix's columns add to its name; by default their numbers.
+        The suffixes that name a matrix's columns; by default the columns are numbered.
     exact : array, optional
         The integers that `values` came from, which may be too large for a double.
     counts : array, optional
-        How often each value occurs, where a few stand for data that are not in memory.
+        A frequency weight for each value, when a few values summarize data that are not in memory.
     narrow : array, optional
         The float32 or float16 numbers that `values` came from.
     """
@@ -38,37 +41,40 @@ class Numbers:
     columns: tuple[str, ...] | None = None
     exact: Any = None
     counts: Any = None
-    narrow: Any = None
+    narrow: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
     @property
     def missing(self) -> Bools:
-        """The rows that lack a value."""
+        """A mask of the rows that have NaN in any column."""
         gaps = np.isnan(self.values)
         return gaps if gaps.ndim == 1 else np.asarray(gaps.any(axis=1))
 
     def take(self, rows: Ints) -> "Numbers":
-        """Some rows."""
+        """Return the numbers in the rows at the given positions."""
         exact = None if self.exact is None else self.exact[rows]
         narrow = None if self.narrow is None else self.narrow[rows]
         return replace(self, values=self.values[rows], exact=exact, narrow=narrow)
 
     @cached_property
     def as_decimals(self) -> "Numbers":
-        """With a narrow float as the decimal that it stands for: 0.2, and not 0.20000000298."""
+        """The numbers, with each float32 or float16 replaced by the decimal that it stands for.
+
+        A float32 of 0.2 thus becomes the double 0.2, and not 0.20000000298.
+        """
         return self if self.narrow is None else replace(self, values=shortest_decimals(self.narrow))
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """Codes into the data's own labels, with -1 for what is missing.
+    """A categorical variable: each row's code is a position in `labels`, or -1 if it is missing.
 
     Attributes
     ----------
     origin : {"factor", "text", "dates"}
-        Whether the levels were declared, or only found in a column.
+        Whether the levels were declared, or are the distinct values of a column of text or dates.
     contrasts : object, optional
         The coding that C() asked for.
     """
@@ -84,49 +90,52 @@ class Factor:
 
     @cached_property
     def names(self) -> list[str]:
-        """R's text for each level."""
+        """The text that R would print for each level."""
         return label_names(self.labels)
 
     @property
     def missing(self) -> Bools:
-        """The rows that lack a level."""
+        """A mask of the rows that have no level."""
         return self.codes < 0
 
     def take(self, rows: Ints) -> "Factor":
-        """Some rows."""
+        """Return the factor in the rows at the given positions, keeping all of its levels."""
         return replace(self, codes=self.codes[rows])
 
     def recoded(self, places: Ints, labels: pd.Index) -> "Factor":
-        """With each level moved to its place among new labels; -1 makes it missing."""
+        """Return the factor with level k moved to `labels[places[k]]`; -1 makes it missing."""
         return replace(self, codes=np.append(places, -1)[self.codes], labels=labels)
 
     def used(self) -> "Factor":
-        """Without the levels that no row has."""
+        """Return the factor without the levels that no row has."""
         seen = np.zeros(len(self.labels) + 1, dtype=bool)
         seen[self.codes] = True
         seen = seen[:-1]
-        return (
-            self
-            if seen.all()
-            else self.recoded(np.cumsum(seen, dtype=np.int64) - 1, self.labels[seen])
-        )
+        if seen.all():
+            return self
+        return self.recoded(np.cumsum(seen, dtype=np.int64) - 1, self.labels[seen])
 
-    def extending(self, known: pd.Index) -> "Factor":
-        """With `known` as its first levels, and any others after them."""
-        own = self.used()
-        places = match_labels(own.labels, known)
-        new = places < 0
-        places[new] = len(known) + np.arange(np.count_nonzero(new))
-        labels = known.astype(object).append(own.labels[new].astype(object)) if new.any() else known
-        return own.recoded(places, labels)
+    def extending(self, leading_labels: pd.Index) -> "Factor":
+        """Return the factor recoded so that its levels begin with `leading_labels`.
+
+        Any other levels that occur follow them. New data get the codes of a fit in this way.
+        """
+        factor = self.used()
+        places = match_labels(factor.labels, leading_labels)
+        is_new = places < 0
+        places[is_new] = len(leading_labels) + np.arange(np.count_nonzero(is_new))
+        labels = leading_labels
+        if is_new.any():
+            labels = labels.astype(object).append(factor.labels[is_new].astype(object))
+        return factor.recoded(places, labels)
 
 
 Value: TypeAlias = Numbers | Factor
-_TRUTH = pd.Index([False, True])
+_LOGICAL_LEVELS = pd.Index([False, True])
 
 
 def label_name(label: Any) -> str:
-    """R's text for one label."""
+    """Return the text that R would print for one label."""
     if isinstance(label, bool | np.bool_):
         return "TRUE" if label else "FALSE"
     if isinstance(label, float | np.floating):
@@ -137,12 +146,13 @@ def label_name(label: Any) -> str:
 
 
 def label_names(labels: pd.Index) -> list[str]:
-    """R's text for each label."""
+    """Return the text that R would print for each label."""
     values = (shortest_decimals(labels.to_numpy()) if is_narrow(labels.dtype) else labels).tolist()
     return [label if type(label) is str else label_name(label) for label in values]
 
 
 def _as_number(label: Any) -> Decimal | None:
+    """Return the exact finite number that a label is or spells, or None if there is none."""
     if isinstance(label, float):
         label = before_widening(label)
     try:
@@ -152,24 +162,25 @@ def _as_number(label: Any) -> Decimal | None:
     return number if number.is_finite() else None
 
 
-def match_labels(labels: pd.Index, known: pd.Index) -> Ints:
-    """Each label's place among the known ones, or -1. 308, "308" and 308.0 are one label.
+def match_labels(labels: pd.Index, levels: pd.Index) -> Ints:
+    """Return each label's position in `levels`, or -1 where it is not among them.
 
-    So are one instant in two time zones, and a float32 and the double that was made from it.
+    The labels 308, "308" and 308.0 match each other. So do one instant in two time zones, and a
+    float32 and the double that was made from it.
     """
-    if labels.dtype == known.dtype and known.is_unique:
-        places = known.get_indexer(labels)
+    if labels.dtype == levels.dtype and levels.is_unique:
+        places = levels.get_indexer(labels)
         if (places >= 0).all():
             return places
-    by_name = {name: k for k, name in enumerate(label_names(known))}
+    by_name = {name: k for k, name in enumerate(label_names(levels))}
     places = np.array([by_name.get(name, -1) for name in label_names(labels)], dtype=np.intp)
-    if (places < 0).any() and (times := as_times([*known.tolist(), *labels.tolist()])):
-        by_time = {time: k for k, time in enumerate(times[: len(known)]) if time is not None}
-        matches = np.array([by_time.get(time, -1) for time in times[len(known) :]], dtype=np.intp)
+    if (places < 0).any() and (times := as_times([*levels.tolist(), *labels.tolist()])):
+        by_time = {time: k for k, time in enumerate(times[: len(levels)]) if time is not None}
+        matches = np.array([by_time.get(time, -1) for time in times[len(levels) :]], dtype=np.intp)
         places = np.where(places < 0, matches, places)
     if (places < 0).any():
         by_value: dict[Decimal | None, list[tuple[int, Any]]] = {}
-        for k, label in enumerate(known.tolist()):
+        for k, label in enumerate(levels.tolist()):
             by_value.setdefault(_as_number(label), []).append((k, label))
         by_value.pop(None, None)
         for k, label in zip(
@@ -183,7 +194,7 @@ def match_labels(labels: pd.Index, known: pd.Index) -> Ints:
 
 
 def text_factor(codes: Ints, labels: pd.Index) -> Factor:
-    """A factor from codes into distinct text, with its levels in R's order."""
+    """Return a factor from codes into distinct strings, with its levels sorted as R sorts them."""
     names = np.asarray(labels, dtype=object)
     order = collation_order(names.tolist())
     places = np.full(len(labels) + 1, -1, dtype=np.int64)
@@ -194,19 +205,19 @@ def text_factor(codes: Ints, labels: pd.Index) -> Factor:
 
 
 def from_names(names: list[str]) -> Factor:
-    """A text vector."""
+    """Return a factor with one row for each string, as R makes of a character vector."""
     return text_factor(*pd.Index(names, dtype=object).factorize())
 
 
 def as_factor(value: Value) -> Factor:
-    """Numbers become levels in increasing order."""
+    """Return a value as a factor; distinct numbers become levels in increasing order."""
     if isinstance(value, Factor):
         return value
     if value.values.ndim > 1 and value.values.shape[1] > 1:
         raise TypeError("a matrix cannot be a factor; use a single column")
     values = value.values.ravel()
     if value.logical:
-        return Factor(np.where(np.isnan(values), -1, values).astype(np.intp), _TRUTH)
+        return Factor(np.where(np.isnan(values), -1, values).astype(np.intp), _LOGICAL_LEVELS)
     codes, uniques = pd.factorize(values if value.exact is None else value.exact, sort=True)
     if value.narrow is not None:
         uniques = shortest_decimals(uniques.astype(value.narrow.dtype))
@@ -219,19 +230,29 @@ def as_factor(value: Value) -> Factor:
 
 
 def crossed(factors: list[Factor]) -> tuple[Ints, list[Ints]]:
-    """Codes of the combinations that occur, the first factor slowest; and each one's parts."""
+    """Number the combinations of levels that occur, with the first factor varying slowest.
+
+    Returns each row's combination (-1 if any factor is missing) and, for each factor, an array of
+    its code in each combination.
+    """
     codes = factors[0].codes.astype(np.int64)
     for factor in factors[1:]:
         present = (codes >= 0) & (factor.codes >= 0)
         keys = (codes * len(factor.labels) + factor.codes)[present]
         codes = np.full(len(codes), -1, dtype=np.int64)
         codes[present] = pd.factorize(keys, sort=True)[0]
-    example = np.zeros(codes.max(initial=-1) + 2, dtype=np.intp)
-    example[codes] = np.arange(len(codes))
-    return codes, [factor.codes[example[:-1]] for factor in factors]
+    example_rows = np.zeros(codes.max(initial=-1) + 2, dtype=np.intp)
+    example_rows[codes] = np.arange(len(codes))
+    return codes, [factor.codes[example_rows[:-1]] for factor in factors]
 
 
 def joined_names(names: list[list[str]], parts: list[Ints], separator: str) -> list[str]:
-    """The text of each combination of levels."""
-    pieces = [[own[k] for k in part.tolist()] for own, part in zip(names, parts, strict=True)]
+    """Return the name of each combination of levels, such as "a:x".
+
+    For each factor, `names` has its levels' names and `parts` its code in each combination.
+    """
+    pieces = [
+        [level_names[k] for k in codes.tolist()]
+        for level_names, codes in zip(names, parts, strict=True)
+    ]
     return [separator.join(combination) for combination in zip(*pieces, strict=True)]
