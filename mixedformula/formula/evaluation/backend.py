@@ -1,6 +1,7 @@
-"""What R's formulas take from formulaic: contrasts, and polynomial and B-spline bases.
+"""The contrasts, polynomials and B-splines that formulaic computes for this package.
 
-It sees arrays, and never the user's text. It is imported on first use, to keep start-up quick.
+formulaic sees only arrays, and never the user's text. It is imported on first use, to keep start-up
+quick.
 """
 
 from typing import Any
@@ -11,7 +12,7 @@ from mixedformula._types import Floats
 
 
 def coding_matrix(name: str, levels: int) -> Floats:
-    """R's contr.sum or contr.helmert."""
+    """Return the matrix of R's contr.sum or contr.helmert, of shape (levels, levels - 1)."""
     from formulaic.transforms import contrasts
 
     kinds: dict[str, Any] = {
@@ -22,18 +23,31 @@ def coding_matrix(name: str, levels: int) -> Floats:
 
 
 def three_term_polynomials(x: Floats, degree: int, state: dict[str, Any]) -> Floats:
-    """The basis of poly() by the three-term recurrence; an empty `state` is filled."""
+    """Return the basis of R's poly(), of shape (n, degree), by the three-term recurrence.
+
+    An empty `state` is filled with the recurrence's coefficients, and a full one is used.
+    """
     from formulaic.transforms import poly
 
-    own = {key: dict(enumerate(values)) for key, values in state.items()}
-    basis = np.array(poly(x, degree, _state=own), dtype=float)
-    state.update({key: [float(v[k]) for k in range(len(v))] for key, v in own.items()})
+    formulaic_state = {key: dict(enumerate(values)) for key, values in state.items()}
+    basis = np.array(poly(x, degree, _state=formulaic_state), dtype=float)
+    state.update(
+        {
+            key: [float(by_degree[k]) for k in range(len(by_degree))]
+            for key, by_degree in formulaic_state.items()
+        }
+    )
     return basis
 
 
 def polynomial_state(x: Floats, counts: Floats, degree: int) -> dict[str, list[float]]:
-    """The state that would be learned from values that occur some number of times each."""
-    alpha, norms, earlier, last = [], [float(counts.sum())], 0 * x, np.ones(len(x))
+    """Return the coefficients of the three-term recurrence for values with frequencies `counts`.
+
+    The result is the `state` that `three_term_polynomials` would learn from the repeated values.
+    """
+    alpha = []
+    norms = [float(counts.sum())]
+    earlier, last = np.zeros(len(x)), np.ones(len(x))  # the polynomials of degree k - 1 and k
     for k in range(degree):
         alpha.append(float(counts @ (x * last**2)) / norms[k])
         earlier, last = last, (x - alpha[k]) * last - norms[k] / norms[k - 1] * earlier
@@ -42,7 +56,7 @@ def polynomial_state(x: Floats, counts: Floats, degree: int) -> dict[str, list[f
 
 
 def b_splines(x: Floats, knots: Floats, boundary: Floats, degree: int) -> Floats:
-    """The whole B-spline basis, continued as polynomials beyond the boundary."""
+    """Return every B-spline of a degree at x, continued as polynomials beyond the boundary."""
     from formulaic.transforms import basis_spline
 
     columns = basis_spline(

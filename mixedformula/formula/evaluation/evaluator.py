@@ -1,4 +1,7 @@
-"""Evaluation of a tree against a table's columns and a table of functions; there is no `eval`."""
+"""Evaluation of a formula's expressions on the columns of a table.
+
+The syntax tree is interpreted with a fixed table of functions. Python's `eval` is never used.
+"""
 
 import inspect
 import re
@@ -54,16 +57,16 @@ _signature = cache(inspect.signature)
 
 
 def builtin_name(function: str) -> str:
-    """Without a package's name, such as splines:: or np., before it."""
+    """Return a function's name without a package prefix such as splines:: or np."""
     return _QUALIFIER.sub("", function)
 
 
 class UnknownColumnError(FormulaError, DataError):
-    """The formula and the data disagree, and either may be at fault."""
+    """The formula names a column that the data lack; either of the two may be at fault."""
 
 
 class Evaluator:
-    """The values of expressions on one table.
+    """An interpreter that computes the values of expressions on one table.
 
     Parameters
     ----------
@@ -72,13 +75,14 @@ class Evaluator:
     source : str
         The formula's text, for errors.
     functions : mapping
-        The user's own functions, which take precedence.
+        The user's functions by name, which take precedence over the built-in ones.
     state : dict, optional
         What a fit learned from its data, to use on new data.
     learning : bool, default False
-        Whether this is a fit, for which any column of the table is one of the formula's.
+        Whether the table is the data being fitted. If so, a name such as pi or T means a column
+        whenever the table has one; if not, only when it meant a column in the fit.
     fitted_calls : mapping, optional
-        The `user_calls` of the fit, with which those on new data must be consistent.
+        The `user_calls` of the fit, with which the calls on new data must be consistent.
     """
 
     def __init__(
@@ -90,23 +94,29 @@ class Evaluator:
         learning: bool = False,
         fitted_calls: Mapping[str, FittedCall] | None = None,
     ) -> None:
-        self.table, self.source, self.functions = table, source, functions
-        self.learning, self.fitted_calls = learning, fitted_calls or {}
+        self.table = table
+        self.source = source
+        self.functions = functions
+        self.learning = learning
+        self.fitted_calls = fitted_calls or {}
         self.user_calls: dict[str, FittedCall] = {}
-        self.state = {key: dict(own) for key, own in (state or {}).items()}
+        self.state = {key: dict(learned) for key, learned in (state or {}).items()}
         self.columns: dict[str, Value] = {}
         self.known: dict[Node, Value] = {}  # values that stand in for expressions
         self._variables: dict[str, Value] = {}
         self._reads_decimals = False
 
     def variable(self, node: Node) -> Value:
-        """A term's variable, which has a value for every row."""
+        """Return the value of a formula's variable, with one entry for each row of the table.
+
+        A single value is repeated for every row. The result is cached by the expression's text.
+        """
         text = deparse(node)
         if text not in self._variables:
             with np.errstate(all="ignore"):
                 value = self.evaluate(node)
             rows = len(self.table.index)
-            if len(value) == 1 != rows:
+            if len(value) == 1 and rows != 1:
                 value = value.take(np.zeros(rows, dtype=np.intp))
             if len(value) != rows:
                 message = f"{text} has {len(value)} values, but the data have {rows} rows."
@@ -115,7 +125,7 @@ class Evaluator:
         return self._variables[text]
 
     def evaluate(self, node: Node) -> Value:
-        """Any expression."""
+        """Return the value of any expression, or raise DataError that points to where it failed."""
         if self.known and node in self.known:
             return self.known[node]
         if not self._reads_decimals and self._is_step(node):
@@ -153,7 +163,10 @@ class Evaluator:
             raise DataError(message + pointing(self.source, node.at)) from error
 
     def _is_step(self, node: Node) -> bool:
-        """Whether the last digit of a float32 could change the result by more than that digit."""
+        """Return whether an expression can jump when the last digit of a float32 changes.
+
+        Such an expression is evaluated on the decimals that the narrow floats stand for.
+        """
         if isinstance(node, Chain):
             is_plain = all(isinstance(operand, Name | Number) for operand in node.children)
             if is_plain and operators.COMPARISON_OPERATORS.issuperset(node.operators):
@@ -165,7 +178,7 @@ class Evaluator:
         return node.function in self.functions or builtin_name(node.function) in _STEP_FUNCTIONS
 
     def _evaluate_in_decimals(self, node: Node) -> Value:
-        """Evaluate with each narrow float in the columns as the decimal that it stands for."""
+        """Evaluate an expression, reading each narrow float as the decimal that it stands for."""
         self._reads_decimals = True
         try:
             return self.evaluate(node)
@@ -173,7 +186,12 @@ class Evaluator:
             self._reads_decimals = False
 
     def _name(self, node: Name) -> Value:
-        name, key = node.name, f"column {node.name}"
+        """Return the column or the constant, such as pi, that a name refers to.
+
+        A fit records each column's levels in the state, and new data are recoded to those levels.
+        """
+        name = node.name
+        key = f"column {name}"
         if name in self.columns:
             return self.columns[name]
         is_column = name in self.table if self.learning else key in self.state
@@ -194,70 +212,87 @@ class Evaluator:
                     "origin": value.origin,
                 }
         elif fitted := self.state[key]:
-            own = as_factor(value).extending(fitted["levels"])
-            value = replace(own, ordered=fitted["ordered"], origin=fitted["origin"])
+            factor = as_factor(value).extending(fitted["levels"])
+            value = replace(factor, ordered=fitted["ordered"], origin=fitted["origin"])
         elif isinstance(value, Factor):
             value = numbers_of_categories(value)  # the column held numbers in the fit
         self.columns[name] = value
         return value
 
     def _call(self, node: FunctionCall) -> Value:
+        """Match a call's arguments to its function's parameters, evaluate them, and apply it."""
         if node.function in self.functions:
-            return self._call_users(node)
+            return self._call_user_function(node)
         name = builtin_name(node.function)
         if name == "cbind":
             pairs = zip(node.keywords, node.operands, strict=True)
-            names = [key or (own.name if isinstance(own, Name) else "") for key, own in pairs]
+            names = [
+                keyword or (operand.name if isinstance(operand, Name) else "")
+                for keyword, operand in pairs
+            ]
             return bind_columns([self.evaluate(operand) for operand in node.operands], names)
         if name not in FUNCTIONS:
-            raise self._unknown(node)
+            raise self._unknown_function_error(node)
         signature = _signature(FUNCTIONS[name])
-        positional = [own for key, own in zip(node.keywords, node.operands, strict=True) if not key]
+        positional = [
+            operand
+            for keyword, operand in zip(node.keywords, node.operands, strict=True)
+            if not keyword
+        ]
         try:
             bound = signature.bind(None, *positional, **_keywords(node, signature))
         except TypeError as error:
             takes = ", ".join(p.replace("_", ".") for p in list(signature.parameters)[1:])
             raise error_at(self.source, node.at, f"{name}() {error}; it takes {takes}.") from None
-        for key, given in list(bound.arguments.items())[1:]:
-            if isinstance(given, tuple):
-                bound.arguments[key] = tuple([self.evaluate(own) for own in given])
-            elif given == Keyword("NULL") and _takes_null(signature.parameters[key]):
+        for key, argument in list(bound.arguments.items())[1:]:
+            if isinstance(argument, tuple):
+                bound.arguments[key] = tuple([self.evaluate(operand) for operand in argument])
+            elif argument == Keyword("NULL") and _takes_null(signature.parameters[key]):
                 bound.arguments[key] = None
+            elif key == "contr":
+                bound.arguments[key] = self._contrast(argument)
             else:
-                bound.arguments[key] = (
-                    self._contrast(given) if key == "contr" else self.evaluate(given)
-                )
+                bound.arguments[key] = self.evaluate(argument)
         bound.arguments["state"] = self.state.setdefault(deparse(node), {})
         return FUNCTIONS[name](*bound.args, **bound.kwargs)
 
     def _contrast(self, node: Node) -> str | contrasts.Treatment | contrasts.Leading | Numbers:
-        """C()'s second argument is a name or numbers, and never a column."""
+        """Return the contrasts that the second argument of C() asks for.
+
+        That argument is the name of a contrast function, a call of one, or numbers, and never a
+        column.
+        """
         if any(
-            isinstance(own, FunctionCall) and own.function in ("c", "cbind") for own in walk(node)
+            isinstance(part, FunctionCall) and part.function in ("c", "cbind")
+            for part in walk(node)
         ):
             value = self.evaluate(node)
-            return operators.named_like(operators.numeric(value), value)
+            return operators.with_column_names(operators.numeric(value), value)
         word = node.function if isinstance(node, FunctionCall) else plain_name(node).strip('"')
         names = {name.lower(): name for name in contrasts.NAMES}
         name = names.get("contr." + word.lower().removeprefix("contr."))
-        given = (
+        arguments = (
             dict(zip(node.keywords, node.operands, strict=True))
             if isinstance(node, FunctionCall)
             else {}
         )
         if (
             name == "contr.treatment"
-            and given
-            and given.keys() <= {None, "n", "base"}
+            and arguments
+            and arguments.keys() <= {None, "n", "base"}
             and word == name
         ):
-            base = given.get("base", node.children[1] if len(node.children) > 1 else Number(1, "1"))
-            return contrasts.Treatment(operators.whole("base", self.evaluate(base), 1) - 1)
+            base = arguments.get(
+                "base", node.children[1] if len(node.children) > 1 else Number(1, "1")
+            )
+            return contrasts.Treatment(operators.whole_number("base", self.evaluate(base), 1) - 1)
         if word == "contr.SAS" and len(node.children) == 1:  # given a count, R numbers the columns
-            return contrasts.Treatment(operators.whole("n", self.evaluate(node.children[0]), 2) - 1)
+            return contrasts.Treatment(
+                operators.whole_number("n", self.evaluate(node.children[0]), 2) - 1
+            )
         if isinstance(node, Name) and word in ("contr.treatment", "contr.SAS"):
             return contrasts.Leading(word, None)  # R calls the function with a count
-        if name is None or (given and (word != name or len(node.children) > 1)):
+        if name is None or (arguments and (word != name or len(node.children) > 1)):
             raise error_at(
                 self.source,
                 node.at,
@@ -266,8 +301,9 @@ class Evaluator:
             )
         return name
 
-    def _unknown(self, node: FunctionCall) -> FormulaError:
-        known = [*FUNCTIONS, "cbind", *self.functions]
+    def _unknown_function_error(self, node: FunctionCall) -> FormulaError:
+        """Return the error for a call of an unknown function, with a likely replacement."""
+        available = [*FUNCTIONS, "cbind", *self.functions]
         if node.function in _FROM_STATSMODELS:
             return error_at(
                 self.source,
@@ -275,34 +311,41 @@ class Evaluator:
                 f"Unknown function {node.function}(). Formulas here are R's, so write "
                 f"{_FROM_STATSMODELS[node.function]}.",
             )
-        near = get_close_matches(node.function, known, n=1, cutoff=0.75)
+        near = get_close_matches(node.function, available, n=1, cutoff=0.75)
         return error_at(
             self.source,
             node.at,
             f"Unknown function {node.function}(). {f'Did you mean {near[0]}()? ' if near else ''}"
-            f"A formula knows {', '.join(known)}. Pass any other as "
+            f"A formula knows {', '.join(available)}. Pass any other as "
             f"functions={{{node.function!r}: ...}}.",
         )
 
-    def _call_users(self, node: FunctionCall) -> Value:
+    def _call_user_function(self, node: FunctionCall) -> Value:
+        """Call a user's function; on new data, check that it agrees with the fit's call."""
         text = deparse(node)
         arguments = [
             None if operand == Keyword("NULL") else self.evaluate(operand)
             for operand in node.operands
         ]
-        call = FittedCall(arguments, self._apply_users(node, arguments), len(self.table.index))
+        call = FittedCall(
+            arguments, self._apply_user_function(node, arguments), len(self.table.index)
+        )
         if text in self.fitted_calls:
-            check_new_rows(text, partial(self._apply_users, node), self.fitted_calls[text], call)
+            check_new_rows(
+                text, partial(self._apply_user_function, node), self.fitted_calls[text], call
+            )
         self.user_calls[text] = call
         return call.result
 
-    def _apply_users(self, node: FunctionCall, arguments: list[Value | None]) -> Value:
-        """The user's function gets arrays, Categoricals and plain constants."""
-        given = list(zip(node.keywords, map(self._plain, node.operands, arguments), strict=True))
+    def _apply_user_function(self, node: FunctionCall, arguments: list[Value | None]) -> Value:
+        """Apply a user's function to evaluated arguments, and return its result as a value."""
+        pairs = list(
+            zip(node.keywords, map(self._user_argument, node.operands, arguments), strict=True)
+        )
         try:
             result = self.functions[node.function](
-                *(value for key, value in given if key is None),
-                **{key: value for key, value in given if key is not None},
+                *(value for key, value in pairs if key is None),
+                **{key: value for key, value in pairs if key is not None},
             )
         except Exception as error:
             raise ValueError(f"the function raised {error!r}") from error
@@ -311,7 +354,8 @@ class Evaluator:
             return Numbers(doubles(result), columns=names)
         return read_column(deparse(node), as_series([result] if np.ndim(result) == 0 else result))
 
-    def _plain(self, node: Node, value: Value | None) -> Any:
+    def _user_argument(self, node: Node, value: Value | None) -> Any:
+        """Return an argument as a user's function gets it: an array, a Categorical or a scalar."""
         if value is None:
             return None
         constant = isinstance(
@@ -327,18 +371,23 @@ class Evaluator:
 
 
 def _takes_null(parameter: inspect.Parameter) -> bool:
+    """Return whether a built-in function's parameter accepts NULL, which becomes None."""
     return type(None) in get_args(parameter.annotation)
 
 
 def _keywords(node: FunctionCall, signature: inspect.Signature) -> dict[str, Node]:
-    """Keyword arguments under Python's names; as in R, the start of a name is enough."""
-    known, found = list(signature.parameters)[1:], {}
+    """Return a call's keyword arguments under the names of the Python function's parameters.
+
+    As in R, the start of a name is enough if only one parameter begins so.
+    """
+    parameters = list(signature.parameters)[1:]  # the first is the state
+    arguments = {}
     for keyword, operand in zip(node.keywords, node.operands, strict=True):
         if keyword is not None:
             name = keyword.replace(".", "_")
-            matches = [own for own in known if own.startswith(name)]
+            matches = [parameter for parameter in parameters if parameter.startswith(name)]
             name = matches[0] if len(matches) == 1 else name
-            if name in found:
+            if name in arguments:
                 raise TypeError(f"got {keyword} twice")
-            found[name] = operand
-    return found
+            arguments[name] = operand
+    return arguments

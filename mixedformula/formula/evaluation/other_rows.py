@@ -13,20 +13,20 @@ from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError
 from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor
 
-# The fitted rows that the first, quick comparison uses.
-_SAMPLE = 1000
+# The first, quick comparison uses at most about this many of the fitted rows.
+_SAMPLE_ROWS = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class FittedCall:
-    """A function's arguments and its result, on a table of some number of rows."""
+    """The arguments and the result of a call of a user's function, on a table of `rows` rows."""
 
     arguments: Sequence[Value | None]
     result: Value
     rows: int
 
     def result_at(self, rows: Ints) -> Value:
-        """The result for some rows; a single value stands for every row."""
+        """Return the result in the rows at the given positions; a single value is repeated."""
         return self.result.take(rows if len(self.result) > 1 else np.zeros_like(rows))
 
 
@@ -36,25 +36,31 @@ def check_new_rows(
     fitted: FittedCall,
     new: FittedCall,
 ) -> None:
-    """Raise unless the function's values for the new rows are consistent with those in the fit.
+    """Raise DataError unless a user's function treats the new rows as it did the fitted ones.
 
-    They are if neither changes when the fitted and the new rows are evaluated together, or if the
-    new rows only repeat arguments and results that the fit had.
+    The check passes if no result changes when the fitted and the new rows are evaluated together,
+    or if the new rows only repeat arguments and results that the fit had. `text` is the call as it
+    is written in the formula.
     """
     columns = {
-        k: (old, given)
-        for k, (old, given) in enumerate(zip(fitted.arguments, new.arguments, strict=True))
-        if old is not None and given is not None
-        if (len(old), len(given)) == (fitted.rows, new.rows)
+        k: (fitted_value, new_value)
+        for k, (fitted_value, new_value) in enumerate(
+            zip(fitted.arguments, new.arguments, strict=True)
+        )
+        if fitted_value is not None and new_value is not None
+        if (len(fitted_value), len(new_value)) == (fitted.rows, new.rows)
     }
     if not columns or not new.rows or len(new.result) not in (1, new.rows):
         return
     stacked = {k: _stacked(*pair) for k, pair in columns.items()}
-    every = np.arange(fitted.rows)
-    if (
-        _unchanged_together(function, fitted, new, stacked, every[:: fitted.rows // _SAMPLE + 1])
-        or _repeats_the_fit(fitted, new, list(stacked.values()))
-        or (fitted.rows >= _SAMPLE and _unchanged_together(function, fitted, new, stacked, every))
+    all_rows = np.arange(fitted.rows)
+    sample = all_rows[:: fitted.rows // _SAMPLE_ROWS + 1]
+    if _unchanged_together(function, fitted, new, stacked, sample):
+        return
+    if _repeats_the_fit(fitted, new, list(stacked.values())):
+        return
+    if fitted.rows >= _SAMPLE_ROWS and _unchanged_together(
+        function, fitted, new, stacked, all_rows
     ):
         return
     raise DataError(
@@ -65,7 +71,7 @@ def check_new_rows(
 
 
 def _stacked(first: Value, second: Value) -> Value:
-    """The rows of one argument under those of another."""
+    """Return one value with the rows of `first` followed by the rows of `second`."""
     if isinstance(first, Numbers) and isinstance(second, Numbers):
         values = np.concatenate([first.values, second.values])
         return Numbers(values, first.logical and second.logical)
@@ -81,7 +87,11 @@ def _unchanged_together(
     stacked: dict[int, Value],
     sample: Ints,
 ) -> bool:
-    """Whether a sample of the fitted rows and the new rows keep their results in one table."""
+    """Return whether sampled fitted rows and the new rows keep their results in one table.
+
+    `stacked` has, by position, each argument that is a column, with the new rows after the fitted
+    ones. `sample` has the positions of the fitted rows to use.
+    """
     added = np.arange(new.rows)
     rows = np.concatenate([sample, fitted.rows + added])
     arguments = [
@@ -100,23 +110,23 @@ def _unchanged_together(
 
 
 def _repeats_the_fit(fitted: FittedCall, new: FittedCall, stacked: list[Value]) -> bool:
-    """Whether each new row has the arguments and the result of some fitted row."""
+    """Return whether each new row has the arguments and the result of some fitted row."""
     columns = [column.codes if isinstance(column, Factor) else column.values for column in stacked]
     keys = np.column_stack(columns).astype(float)
     keys = np.column_stack([np.isnan(keys), np.where(np.isnan(keys), 0.0, keys)])
     added = np.arange(new.rows)
     if np.array_equal(keys[: fitted.rows], keys[fitted.rows :]):
-        twins = added  # by position, since a lag or a rank can differ between equal rows
+        matches = added  # by position, since a lag or a rank can differ between equal rows
     else:
         _, firsts, kinds = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        twins = firsts[kinds.ravel()[fitted.rows :]]
-    return bool((twins < fitted.rows).all()) and alike(
-        fitted.result_at(twins), new.result_at(added)
+        matches = firsts[kinds.ravel()[fitted.rows :]]
+    return bool((matches < fitted.rows).all()) and alike(
+        fitted.result_at(matches), new.result_at(added)
     )
 
 
 def alike(first: Value, second: Value) -> bool:
-    """Whether two results have the same labels, or the same numbers but for rounding error."""
+    """Return whether two results have the same labels, or the same numbers up to rounding."""
     if isinstance(first, Numbers) and isinstance(second, Numbers):
         return first.values.shape == second.values.shape and _close(first.values, second.values)
     if isinstance(first, Factor) and isinstance(second, Factor):
@@ -127,5 +137,6 @@ def alike(first: Value, second: Value) -> bool:
 
 
 def _close(first: Floats, second: Floats) -> bool:
+    """Return whether two arrays agree up to rounding error, counting NaN as equal to NaN."""
     size = np.abs(first[np.isfinite(first)]).max(initial=0.0)
     return np.allclose(first, second, rtol=1e-9, atol=1e-12 * size, equal_nan=True)

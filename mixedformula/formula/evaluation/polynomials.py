@@ -2,7 +2,7 @@
 
 The usual three-term recurrence loses orthogonality once the degree is a fair share of the number
 of distinct values, and its norms overflow for large values. Where that happens, each polynomial is
-instead made orthogonal to all the earlier ones, twice (the Arnoldi process).
+instead made orthogonal to all the earlier ones, twice (the process of Arnoldi 1951).
 """
 
 from collections.abc import Iterator
@@ -31,22 +31,25 @@ def recurrence_only() -> Iterator[None]:
 
 
 def orthogonal_polynomials(x: Floats, degree: int, state: dict[str, Any]) -> Floats:
-    """The basis of R's poly(); an empty `state` is filled, and a full one is used."""
+    """Return the orthonormal basis of R's poly() at x, of shape (n, degree).
+
+    An empty `state` is filled with what defines the polynomials, and a full one is used.
+    """
     if "steps" in state:
         return _replayed(x, state)
-    is_checked = not (state or _RECURRENCE_ONLY.get())
+    needs_check = not (state or _RECURRENCE_ONLY.get())
     with np.errstate(all="ignore"):
         basis = three_term_polynomials(x, degree, state)
-    known = ~np.isnan(x)
-    if not is_checked or is_orthonormal(basis[known], np.ones(known.sum()), _TOLERANCE):
+    present = ~np.isnan(x)
+    if not needs_check or is_orthonormal(basis[present], np.ones(present.sum()), _TOLERANCE):
         return basis
     state.clear()
-    state.update(_arnoldi(x[known], degree))
+    state.update(_arnoldi(x[present], degree))
     return _replayed(x, state)
 
 
 def is_orthonormal(basis: Floats, counts: Floats, tolerance: float) -> bool:
-    """Whether columns are orthonormal, and orthogonal to a constant, when rows have counts."""
+    """Return whether columns are orthonormal and sum to zero, with rows weighted by `counts`."""
     with np.errstate(all="ignore"):
         products = basis.T * counts @ basis - np.eye(basis.shape[1])
         errors = np.append(products, counts @ basis / np.sqrt(counts.sum()))
@@ -54,13 +57,20 @@ def is_orthonormal(basis: Floats, counts: Floats, tolerance: float) -> bool:
 
 
 def _arnoldi(x: Floats, degree: int) -> dict[str, Any]:
-    """The state: for each degree, the multiples of the earlier ones to take off, and a norm."""
+    """Return the state that defines orthonormal polynomials on x, by the Arnoldi process.
+
+    For each degree, "steps" has the multiples of the earlier polynomials that are subtracted in
+    each of two passes, and then the norm by which the result is divided.
+    """
     values, counts = np.unique(x, return_counts=True)
     centre, width = float(np.median(values)), float(np.ptp(values))
     constant = float(1 / np.sqrt(len(x)))
-    scaled, columns, steps = (values - centre) / width, [np.full(len(values), constant)], []
+    scaled = (values - centre) / width
+    columns = [np.full(len(values), constant)]
+    steps = []
     for _ in range(degree):
-        column, passes = scaled * columns[-1], []
+        column = scaled * columns[-1]
+        passes = []
         for _ in range(2):
             passes.append((np.array(columns) @ (counts * column)).tolist())
             column = _subtracted(column, columns, passes[-1])
@@ -71,7 +81,11 @@ def _arnoldi(x: Floats, degree: int) -> dict[str, Any]:
 
 
 def _replayed(x: Floats, state: dict[str, Any]) -> Floats:
-    """The same operations in the same order, so that a fitted value gets the very same numbers."""
+    """Return the polynomials that a state from `_arnoldi` defines, evaluated at x.
+
+    The operations of `_arnoldi` are repeated in the same order, so that a value that was fitted
+    gets exactly the same numbers again.
+    """
     values, places = np.unique(x, return_inverse=True)
     scaled = (values - state["centre"]) / state["width"]
     columns = [np.full(len(values), state["constant"])]
@@ -84,7 +98,11 @@ def _replayed(x: Floats, state: dict[str, Any]) -> Floats:
 
 
 def _subtracted(column: Floats, earlier: list[Floats], multiples: list[float]) -> Floats:
-    """One column at a time: a matrix product would round a row differently in another table."""
+    """Return a column less some multiples of the earlier columns.
+
+    They are subtracted one at a time, since a matrix product could round the same row differently
+    in a table of another size.
+    """
     for multiple, other in zip(multiples, earlier, strict=True):
         column = column - multiple * other
     return column
