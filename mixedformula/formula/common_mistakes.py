@@ -1,4 +1,4 @@
-"""Formulas that R accepts, but that seldom say what their writer meant."""
+"""Warnings about formulas that R accepts, but that seldom say what their writer meant."""
 
 import re
 from collections.abc import Callable, Collection, Iterable
@@ -20,7 +20,10 @@ _BIN = re.compile(r"[(\[].+, .+[)\]]")
 
 
 def warn_of_common_mistakes(formula: Formula, value: Callable[[str], Value]) -> None:
-    """Warn of a bar that swallows the whole right side, and of x^2 outside I()."""
+    """Warn of a bar that takes in the whole right side, and of x^2 outside I().
+
+    `value` returns a variable's value, given its text.
+    """
     right = formula.right
     if is_bar(right) and isinstance(right, Chain) and right.operands[0] != ONE:
         warn(
@@ -50,14 +53,17 @@ def warn_of_ar1(bar: Bar, blueprint: Blueprint) -> None:
     effects = bar.effects
     if bar.structure != "ar1" or len(effects.terms) != 1 or len(effects.terms[0]) != 1:
         return
-    (text,), (coding,) = effects.terms[0], blueprint.codings[0]
+    text = effects.terms[0][0]
+    coding = blueprint.codings[0][0]
     is_factor = text in blueprint.levels
     if not effects.intercept and (is_factor or len(coding.suffixes) > 1):
         return
     group = deparse(joined(":", list(bar.factors)))
     times = text if is_factor else f"factor({text})"
     likely = f"ar1(0 + {times} | {group}{'' if bar.hom else ', hom = FALSE'})"
-    columns = ", ".join([*blueprint.names[:4], *["..."] * (len(blueprint.names) > 4)])
+    columns = ", ".join(blueprint.names[:4])
+    if len(blueprint.names) > 4:
+        columns += ", ..."
     warn(
         f"{bar.text} has the columns {columns}, rather than one for each value of {text}, so it is "
         f"not an autoregression over {text}. For that, write {likely}.",
@@ -66,7 +72,7 @@ def warn_of_ar1(bar: Bar, blueprint: Blueprint) -> None:
 
 
 def warn_of_order(blueprints: Iterable[Blueprint], frame: Frame, chosen: Collection[str]) -> None:
-    """Warn of polynomial contrasts that come of an order which pandas, not the user, declared.
+    """Warn of polynomial contrasts that come from an order which pandas, not the user, declared.
 
     `chosen` has the variables that were given contrasts.
     """
@@ -103,7 +109,7 @@ def warn_of_order(blueprints: Iterable[Blueprint], frame: Frame, chosen: Collect
 
 
 def _asks_for_order(node: Node) -> bool:
-    """Whether the formula itself has ordered(), or an argument such as ordered = TRUE."""
+    """Return whether an expression calls ordered(), or has an argument like ordered = TRUE."""
     return any(
         builtin_name(call.function) == "ordered"
         or any(keyword.startswith("ord") for keyword in filter(None, call.keywords))
@@ -113,15 +119,19 @@ def _asks_for_order(node: Node) -> bool:
 
 
 def _are_doses(factor: Factor) -> bool:
-    """Whether the levels are three or more numbers, whose order is real even if two are in use."""
+    """Return whether a factor's levels are three or more numbers, so that their order is real."""
     return len(factor.labels) > 2 and all(re.fullmatch(r"-?[\d.]+", name) for name in factor.names)
 
 
 def without_response(formula: Formula) -> Terms:
-    """The fixed terms, less the response if it is among them."""
-    fixed, own = formula.fixed, (formula.response,)
-    if own not in fixed.terms:
+    """Return a formula's fixed terms, dropping the response with a warning if it is one."""
+    fixed = formula.fixed
+    response_term = (formula.response,)
+    if response_term not in fixed.terms:
         return fixed
-    message = f"The response {own[0]} is also a term on the right, where it is dropped. Remove it."
-    warn(message, MixedFormulaWarning)
-    return replace(fixed, terms=tuple(term for term in fixed.terms if term != own))
+    warn(
+        f"The response {formula.response} is also a term on the right, where it is dropped. "
+        "Remove it.",
+        MixedFormulaWarning,
+    )
+    return replace(fixed, terms=tuple(term for term in fixed.terms if term != response_term))

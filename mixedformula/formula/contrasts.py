@@ -1,4 +1,4 @@
-"""How a factor's levels become columns."""
+"""Contrasts, which turn a factor's levels into columns of a model matrix, as in R."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,14 +21,21 @@ _MOST_POLYNOMIAL = 95
 
 @dataclass(frozen=True)
 class Treatment:
-    """Indicators of every level but the one at position `base`."""
+    """Treatment contrasts against the level at position `base`, counted from 0.
+
+    The columns are named by the levels' numbers, as they are when R's contr.treatment gets a count.
+    """
 
     base: int
 
 
 @dataclass(frozen=True, eq=False)
 class Leading:
-    """The first `count` columns of some contrasts, filled up if too few; None is a full set."""
+    """The first `count` columns of some contrasts, as C()'s argument how.many asks for.
+
+    Columns are added if the contrasts have too few. A `count` of None means one less than the
+    number of levels.
+    """
 
     contrasts: Any
     count: int | None
@@ -36,14 +43,19 @@ class Leading:
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """A suffix for each column, and its values by level: a matrix, or the level it indicates."""
+    """The columns that one variable gives to a term of a model matrix.
+
+    `suffixes` has the ending of each column's name. A factor has either a `matrix` with a row for
+    each level, or `indicated`, the level of which each column is the indicator. A numeric variable
+    has neither.
+    """
 
     suffixes: list[str]
     matrix: Floats | None = None
     indicated: list[int] | None = None
 
     def column(self, j: int, codes: np.ndarray) -> np.ndarray:
-        """Column j for some rows."""
+        """Return column j of a factor's coding, for rows whose levels are `codes`."""
         if self.indicated is not None:
             return codes == self.indicated[j]
         assert self.matrix is not None
@@ -51,13 +63,17 @@ class Coding:
 
 
 def indicators(factor: Factor, without: int | None = None) -> Coding:
-    """A column for each level, but perhaps for one."""
+    """Return the coding with an indicator for each level but the one at position `without`."""
     kept = [k for k in range(len(factor.labels)) if k != without]
     return Coding([factor.names[k] for k in kept], indicated=kept)
 
 
 def contrast_coding(name: str, factor: Factor, chosen: Any) -> Coding:
-    """The coding that was `chosen`, or else C()'s, or else R's default."""
+    """Return a factor's coding by the `chosen` contrasts, or else C()'s, or else R's default.
+
+    `chosen` can be a name in `NAMES`, a matrix, a vector, a function of the number of levels, a
+    `Treatment`, a `Leading`, or None. `name` is the variable's name, for errors.
+    """
     levels = len(factor.labels)
     chosen = factor.contrasts if chosen is None else chosen
     if chosen is None:
@@ -76,8 +92,8 @@ def contrast_coding(name: str, factor: Factor, chosen: Any) -> Coding:
             inner = "contr.poly" if factor.ordered else "contr.treatment"
         if isinstance(inner, str) and inner in ("contr.treatment", "contr.SAS"):
             inner = Treatment(0 if inner == "contr.treatment" else levels - 1)  # R numbers these
-        whole = contrast_coding(name, factor, inner)
-        return _resized(name, whole, levels, chosen.count or levels - 1)
+        full_coding = contrast_coding(name, factor, inner)
+        return _resized(name, full_coding, levels, chosen.count or levels - 1)
     if not isinstance(chosen, str):
         coding = _from_matrix(name, factor, chosen)
         # As in R, a matrix is taken as it is, and a lone vector starts a full set.
@@ -101,28 +117,35 @@ def contrast_coding(name: str, factor: Factor, chosen: Any) -> Coding:
 
 
 def _resized(name: str, coding: Coding, levels: int, count: int) -> Coding:
-    """Cut to `count` columns, or filled with ones orthogonal to the others and to a constant."""
+    """Return a coding cut or extended to `count` columns.
+
+    The columns that are added are orthogonal to the others and to a constant.
+    """
     if count >= levels:
         raise DataError(f"{name} has {levels} levels, so how.many can be at most {levels - 1}.")
     if coding.matrix is None:
         return Coding(coding.suffixes[:count], indicated=(coding.indicated or [])[:count])
     matrix, suffixes = coding.matrix, coding.suffixes
-    if (given := len(suffixes)) < count:
+    if (width := len(suffixes)) < count:
         spanned = np.column_stack([np.ones(levels), matrix])
-        if np.linalg.matrix_rank(spanned) <= given:
+        if np.linalg.matrix_rank(spanned) <= width:
             raise DataError(
                 f"The contrasts for {name} are constant or repeat each other. Change or drop one."
             )
-        matrix = np.hstack([matrix, np.linalg.qr(spanned, mode="complete")[0][:, given + 1 :]])
+        matrix = np.hstack([matrix, np.linalg.qr(spanned, mode="complete")[0][:, width + 1 :]])
         numbers = [str(k) for k in range(1, levels)]
-        suffixes = numbers if suffixes == numbers[:given] else suffixes + [""] * levels
+        suffixes = numbers if suffixes == numbers[:width] else suffixes + [""] * levels
     return Coding(suffixes[:count], matrix[:, :count])
 
 
-def _from_matrix(name: str, factor: Factor, given: Any) -> Coding:
+def _from_matrix(name: str, factor: Factor, contrasts: Any) -> Coding:
+    """Return the coding for a user's matrix or vector of contrasts, which has a row per level.
+
+    If a pandas object has labelled rows, they are matched to the levels by those labels.
+    """
     levels = len(factor.labels)
     try:
-        matrix = np.atleast_1d(doubles(given))
+        matrix = np.atleast_1d(doubles(contrasts))
     except (TypeError, ValueError):
         matrix = np.full(1, np.nan)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
@@ -137,10 +160,12 @@ def _from_matrix(name: str, factor: Factor, given: Any) -> Coding:
             f"for each of its {levels} levels in use ({', '.join(factor.names[:8])})."
         )
     suffixes = [str(k + 1) for k in range(matrix.shape[1])]
-    if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
-        suffixes = label_names(given.columns)
-    if isinstance(given, pd.DataFrame | pd.Series) and not isinstance(given.index, pd.RangeIndex):
-        places = match_labels(factor.labels, given.index)
+    if isinstance(contrasts, pd.DataFrame) and not isinstance(contrasts.columns, pd.RangeIndex):
+        suffixes = label_names(contrasts.columns)
+    if isinstance(contrasts, pd.DataFrame | pd.Series) and not isinstance(
+        contrasts.index, pd.RangeIndex
+    ):
+        places = match_labels(factor.labels, contrasts.index)
         if (places < 0).any():
             absent = factor.names[int(places.argmin())]
             raise DataError(f"The contrasts for {name} have no row labelled {absent!r}.")

@@ -23,14 +23,23 @@ NA_ACTIONS = ("omit", "exclude", "fail")
 
 
 class NoRowsError(DataError):
-    """No row can be used; in one partition of many, that is just something to count."""
+    """No row of the data can be used.
+
+    In one partition of many that is no failure, so the error carries what the caller must count:
+    the positions that the subset selects (`candidates`), and how many of those rows had a `missing`
+    value or a `zero_weight`.
+    """
 
     candidates: Ints = np.empty(0, np.intp)
     missing = zero_weight = 0
 
 
 def dropped_rows(gap_counts: Mapping[str, int], count: int) -> str:
-    """What to add to an error that may come of missing values, given each variable's count."""
+    """Return sentences to add to an error that dropping `count` incomplete rows may have caused.
+
+    `gap_counts` has each variable's number of missing values. With no dropped rows the result is
+    empty.
+    """
     if not count:
         return ""
     worst = max(gap_counts, key=gap_counts.__getitem__, default=None)
@@ -47,13 +56,16 @@ class Frame:
     Attributes
     ----------
     candidates : ndarray
-        The positions that the subset selects.
+        The positions in the table of the rows that the subset selects.
     incomplete, kept : ndarray of bool
-        Which of them lack a value, and which are used.
+        Which candidates lack a value, and which are used: those that are complete and whose weight
+        is not zero.
     rows : ndarray
-        The positions that are used.
+        The positions in the table of the rows that are used.
     weights, offset : ndarray or None
-        The arguments, on those rows.
+        The arguments of those names, on the rows that are used.
+    gap_counts : dict
+        The number of missing values of each variable that has any.
     """
 
     def __init__(
@@ -69,56 +81,68 @@ class Frame:
         if not len(table.index):
             raise NoRowsError("The data have no rows.")
         self.evaluator = Evaluator(table, formula.source, functions, state, learning=True)
-        self.nodes, self.na_action = formula.variables, na_action
-        self._whole = {text: self.evaluator.variable(node) for text, node in self.nodes.items()}
-        given = {
+        self.nodes = formula.variables
+        self.na_action = na_action
+        self._unfiltered = {
+            text: self.evaluator.variable(node) for text, node in self.nodes.items()
+        }
+        row_arguments = {
             name: row_numbers(name, arguments[name], table)
             for name in ("weights", "offset")
             if arguments[name] is not None
         }
-        self._all_rows = arguments["subset"] is None
+        self._has_no_subset = arguments["subset"] is None
         gaps = {}
-        if self._all_rows:
+        if self._has_no_subset:
             self.candidates = np.arange(len(table.index))
         else:
             self.candidates, gaps["subset"] = subset_rows(arguments["subset"], table)
-        gaps |= {text: self._selected(value.missing) for text, value in self._whole.items()}
-        gaps |= {f"{name}=": self._selected(np.isnan(values)) for name, values in given.items()}
-        gaps = {text: own for text, own in gaps.items() if own.any()}
+        gaps |= {text: self._selected(value.missing) for text, value in self._unfiltered.items()}
+        gaps |= {
+            f"{name}=": self._selected(np.isnan(values)) for name, values in row_arguments.items()
+        }
+        gaps = {text: mask for text, mask in gaps.items() if mask.any()}
         self.gap_counts = {text: int(rows.sum()) for text, rows in gaps.items()}
         self.incomplete = self._incomplete(gaps, na_action)
         self.kept = ~self.incomplete
-        if "weights" in given:
-            self.kept &= self._selected(given["weights"]) != 0
+        if "weights" in row_arguments:
+            self.kept &= self._selected(row_arguments["weights"]) != 0
         self.rows: Ints = self.candidates[self.kept]
         self.n_zero_weight = int(np.count_nonzero(~self.kept & ~self.incomplete))
         if not len(self.rows):
             error = NoRowsError(f"No rows are left to fit: {self._why_empty(gaps)}.")
-            error.candidates, error.zero_weight = self.candidates, self.n_zero_weight
+            error.candidates = self.candidates
+            error.zero_weight = self.n_zero_weight
             error.missing = int(self.incomplete.sum())
             raise error
-        self._untouched = self._all_rows and len(self.rows) == len(table.index)
-        self.weights, self.offset = (self._argument(name, given) for name in ("weights", "offset"))
+        self._uses_every_row = self._has_no_subset and len(self.rows) == len(table.index)
+        self.weights = self._argument("weights", row_arguments)
+        self.offset = self._argument("offset", row_arguments)
         self._factors: dict[str, Factor] = {}
 
     def _selected(self, values: np.ndarray) -> np.ndarray:
-        return values if self._all_rows else values[self.candidates]
+        """Return the entries of a whole column that are in the subset."""
+        return values if self._has_no_subset else values[self.candidates]
 
     def _incomplete(self, gaps: dict[str, Bools], na_action: str) -> Bools:
+        """Return a mask of the subset's rows that lack a value, or raise if `na_action` is "fail".
+
+        `gaps` has a mask of the missing rows for each variable that has any.
+        """
         incomplete = np.zeros(len(self.candidates), dtype=bool)
-        for text, own in gaps.items():
-            incomplete |= own
+        for text, mask in gaps.items():
+            incomplete |= mask
             if na_action == "fail":
                 raise DataError(
-                    f"{text} is missing in {plural(int(own.sum()))}, and na_action is 'fail'. "
+                    f"{text} is missing in {plural(int(mask.sum()))}, and na_action is 'fail'. "
                     "Fill them in, or use na_action='omit'."
                 )
             if text in self.nodes:
-                self._warn_if_undefined(text, own)
+                self._warn_if_undefined(text, mask)
         return incomplete
 
     def _warn_if_undefined(self, text: str, gaps: Bools) -> None:
-        """Rows that a transformation loses, as log does at a negative value, are a surprise."""
+        """Warn if a variable is missing where its columns are not, as log(x) is at negative x."""
         columns = self.evaluator.columns
         for node in walk(self.nodes[text]):
             if isinstance(node, Name) and node.name in columns:
@@ -131,17 +155,19 @@ class Frame:
             )
 
     def _why_empty(self, gaps: dict[str, Bools]) -> str:
+        """Return a clause for an error that says why no rows are left."""
         if not len(self.candidates):
             return "the subset selects none"
         if not self.incomplete.all():
             return "every complete row has weight 0"
-        counts = ", ".join(f"{text} in {plural(int(own.sum()))}" for text, own in gaps.items())
+        counts = ", ".join(f"{text} in {plural(int(mask.sum()))}" for text, mask in gaps.items())
         return f"every row has a missing value ({counts})"
 
-    def _argument(self, name: str, given: dict[str, Floats]) -> Floats | None:
-        if name not in given:
+    def _argument(self, name: str, row_arguments: dict[str, Floats]) -> Floats | None:
+        """Return the checked weights or offset on the rows in use, or None if not given."""
+        if name not in row_arguments:
             return None
-        values = given[name][self.rows]
+        values = row_arguments[name][self.rows]
         check_finite(name, values)
         if name == "weights" and (negative := values[values < 0]).size:
             raise DataError(
@@ -151,35 +177,42 @@ class Frame:
         return values
 
     def value(self, text: str) -> Value:
-        """A variable on the rows in use; a factor has only the levels that occur."""
-        value = self._whole[text]
+        """Return a variable on the rows in use; a factor keeps only the levels that occur."""
+        value = self._unfiltered[text]
         if isinstance(value, Factor):
             return self.factor(text)
-        value = value if self._untouched else value.take(self.rows)
+        value = value if self._uses_every_row else value.take(self.rows)
         check_finite(text, value.values)
         return value
 
     def factor(self, text: str) -> Factor:
-        """A variable as labels."""
+        """Return a variable on the rows in use as a factor, even if it holds numbers."""
         if text not in self._factors:
-            value = self._whole[text]
+            value = self._unfiltered[text]
             if isinstance(value, Numbers) and value.values.size > len(value):
                 raise DataError(f"{text} has several columns, so it cannot be a grouping factor.")
-            factor = as_factor(value if self._untouched else value.take(self.rows)).used()
+            factor = as_factor(value if self._uses_every_row else value.take(self.rows)).used()
             warn_of_twins(text, factor)
             self._factors[text] = factor
         return self._factors[text]
 
     def misread(self, text: str) -> str | None:
-        """For text that is mostly numbers, the cell to blame, even in a dropped row."""
-        whole, used = self._whole[text], self.value(text)
+        """Return the cell to blame if a variable is text that is mostly numbers, or else None.
+
+        The cell may be in a row that was dropped.
+        """
+        whole, used = self._unfiltered[text], self.value(text)
         if not (isinstance(whole, Factor) and isinstance(used, Factor) and used.origin == "text"):
             return None
         cell = misread_number(used)
         return cell if cell is None else misread_number(whole) or cell
 
     def predictor(self, text: str) -> Value:
-        """A variable for a model matrix."""
+        """Return a variable for a model matrix, in which a logical vector is a factor.
+
+        Dates and factors with one level are refused, and text that looks like numbers gets a
+        warning.
+        """
         value = self.value(text)
         if isinstance(value, Numbers):
             return as_factor(value) if value.logical and value.values.ndim == 1 else value

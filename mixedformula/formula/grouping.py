@@ -18,7 +18,7 @@ from mixedformula.formula.data.values import (
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """The combinations of one or more factors that occur.
+    """A grouping factor, whose levels are the combinations of some factors that occur.
 
     Attributes
     ----------
@@ -37,7 +37,7 @@ class Grouping:
 
     @classmethod
     def of(cls, name: str, factors: list[Factor]) -> "Grouping":
-        """Cross factors that have no missing values and no unused levels."""
+        """Return the grouping that crosses factors with no missing values or unused levels."""
         labels = [factor.labels for factor in factors]
         if len(factors) == 1:
             return cls(name, factors[0].codes, labels, [np.arange(len(labels[0]), dtype=np.int64)])
@@ -51,24 +51,22 @@ class Grouping:
 
     @cached_property
     def level_names(self) -> list[str]:
-        """R's text for each level."""
+        """The text that R would print for each level, such as "a:x" for a combination."""
         return joined_names([label_names(labels) for labels in self.factor_labels], self.parts, ":")
 
     @property
     def labels(self) -> pd.Index:
-        """The data's own labels; for a combination, R's text."""
+        """The levels: the data's labels for one factor, or `level_names` for a combination."""
         return self.factor_labels[0] if len(self.parts) == 1 else pd.Index(self.level_names)
 
     def codes_of(self, factors: list[Factor]) -> Ints:
-        """The level of each row of new factors, or -1 where it is new or missing."""
-        both = [
-            Factor(
-                np.concatenate([part, own.recoded(match_labels(own.labels, known), known).codes]),
-                known,
-            )
-            for own, known, part in zip(factors, self.factor_labels, self.parts, strict=True)
-        ]
-        codes = crossed(both)[0]
+        """Return the fitted level of each row of new factors, or -1 where it is new or missing."""
+        # The fitted levels are stacked above the new rows, so that one crossing numbers both.
+        stacked = []
+        for factor, labels, part in zip(factors, self.factor_labels, self.parts, strict=True):
+            new_codes = factor.recoded(match_labels(factor.labels, labels), labels).codes
+            stacked.append(Factor(np.concatenate([part, new_codes]), labels))
+        codes = crossed(stacked)[0]
         level = np.full(codes.max() + 2, -1, dtype=np.int64)
         level[codes[: self.n_levels]] = np.arange(self.n_levels)
         return level[codes[self.n_levels :]]

@@ -1,4 +1,4 @@
-"""From a tree back to text, as R writes it: the names of columns and the printed formula."""
+"""Conversion of a syntax tree to text as R writes it, for column names and printed formulas."""
 
 import re
 
@@ -16,12 +16,14 @@ from mixedformula.formula.syntax.tree import (
 )
 
 _PLAIN = re.compile(rf"_*{NAME}")
+# The operators that R writes with no spaces around them.
 _TIGHT = {"/", "^", ":", "%%", "%/%"}
 # R starts a new line at the first chance after this many characters.
 _CUTOFF = 60
 
 
 def _quoted(text: str, quote: str) -> str:
+    """Return text between two quote characters, with R's escapes."""
     text = text.replace("\\", "\\\\").replace(quote, f"\\{quote}")
     for letter, character in ESCAPES.items():
         text = text.replace(character, f"\\{letter}")
@@ -29,21 +31,32 @@ def _quoted(text: str, quote: str) -> str:
 
 
 class _Writer:
+    """A builder of an expression's lines of text, which it breaks after `cutoff` characters."""
+
     def __init__(self, cutoff: float) -> None:
-        self.lines, self.cutoff, self.indent = [""], cutoff, 0
+        self.lines = [""]
+        self.cutoff = cutoff
+        self.indent = 0
 
     def put(self, text: str) -> None:
+        """Append text to the current line."""
         self.lines[-1] += text
 
-    def may_break(self, already: bool = False) -> bool:
-        """Start a new line if this one is full; return whether the indent is now deeper."""
+    def may_break(self, indented: bool = False) -> bool:
+        """Start a new line if this one is full, and return whether the indent has been deepened.
+
+        `indented` says that an earlier break in the same call has deepened it already.
+        """
         if len(self.lines[-1]) <= self.cutoff:
-            return already
-        self.indent += not already
+            return indented
+        if not indented:
+            self.indent += 1
+        # R indents by four spaces for each of the first four levels, and by two after that.
         self.lines.append(" " * (4 * min(self.indent, 4) + 2 * max(self.indent - 4, 0)))
         return True
 
     def write(self, node: Node) -> None:
+        """Append the text of an expression."""
         match node:
             case Name(name):
                 plain = _PLAIN.fullmatch(name) and name not in KEYWORDS
@@ -65,7 +78,8 @@ class _Writer:
                     self.put(operator if operator in _TIGHT else f" {operator} ")
                     deeper = operator not in _TIGHT and self.may_break()
                     self.write(operand)
-                    self.indent -= deeper
+                    if deeper:
+                        self.indent -= 1
             case FunctionCall(arguments, function, keywords):
                 self.put(f"{function}(")
                 deeper = False
@@ -75,24 +89,25 @@ class _Writer:
                         deeper = self.may_break(deeper)
                     self.put(f"{keyword} = " if keyword else "")
                     self.write(argument)
-                self.indent -= deeper
+                if deeper:
+                    self.indent -= 1
                 self.put(")")
 
 
 def deparse(node: Node) -> str:
-    """The text on one line."""
+    """Return an expression's text on one line."""
     writer = _Writer(float("inf"))
     writer.write(node)
     return writer.lines[0]
 
 
 def deparse_lines(node: Node) -> tuple[str, ...]:
-    """The text, broken where R breaks it."""
+    """Return an expression's text, broken into lines where R would break it."""
     writer = _Writer(_CUTOFF)
     writer.write(node)
     return tuple(writer.lines)
 
 
 def plain_name(node: Node) -> str:
-    """The text, but a lone column's name without backticks."""
+    """Return an expression's text, but without backticks if it is just a column's name."""
     return node.name if isinstance(node, Name) else deparse(node)

@@ -41,9 +41,12 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 ESCAPES = {"n": "\n", "t": "\t", "r": "\r"}
+# R's infix operators, from the loosest to the tightest. The gaps are the levels of the prefixes.
 _LEVELS = ["~", "| ||", "& &&", "", "== != < > <= >=", "+ -", "* /", "%in% %% %/%", ":", "", "^"]
 PRECEDENCE = {operator: k + 1 for k, level in enumerate(_LEVELS) for operator in level.split()}
 PREFIX = {"!": 4, "-": 10, "+": 10}
+# Parsing at this precedence takes every operator but the tilde.
+_ABOVE_TILDE = PRECEDENCE["~"] + 1
 # Every walk over the tree recurses, so its depth must stay well below Python's limit.
 _DEEPEST = 2 * MOST_NESTING + 10
 _HINTS = {
@@ -57,7 +60,7 @@ _HINTS = {
 
 
 class Token(NamedTuple):
-    """A piece of text, its kind and its place."""
+    """A name, number, string or operator of a formula, with its position in the text."""
 
     kind: str
     text: str
@@ -65,6 +68,7 @@ class Token(NamedTuple):
 
 
 def _tokens(source: str) -> Iterator[Token]:
+    """Yield a formula's tokens without spaces and comments, and then one of the kind "end"."""
     at = 0
     while at < len(source):
         match = _TOKEN.match(source, at)
@@ -78,10 +82,14 @@ def _tokens(source: str) -> Iterator[Token]:
 
 
 def _unquoted(text: str) -> str:
-    return re.sub(r"\\(.)", lambda m: ESCAPES.get(m[1], m[1]), text[1:-1], flags=re.DOTALL)
+    """Return a string or a name in backticks without its quotes, and with escapes resolved."""
+    return re.sub(
+        r"\\(.)", lambda match: ESCAPES.get(match[1], match[1]), text[1:-1], flags=re.DOTALL
+    )
 
 
 def _number(token: Token) -> Number:
+    """Return the node for a numeric token."""
     digits = token.text.rstrip("L")
     value = float(digits)
     if digits.isdigit() and 2**53 <= value < 1e40:  # an id, which a double would change
@@ -91,38 +99,49 @@ def _number(token: Token) -> Number:
 
 
 class _Parser:
+    """A recursive-descent parser that handles infix operators by precedence climbing."""
+
     def __init__(self, source: str) -> None:
-        self.source, self.tokens, self.next = source, list(_tokens(source)), 0
-        self.nesting = self.calls = 0
+        self.source = source
+        self.tokens = list(_tokens(source))
+        self.next = 0  # the index of the next token
+        self.nesting = 0  # the depth of parentheses, arguments, prefixes and exponents
+        self.calls = 0  # the depth of the recursion
 
     def peek(self, ahead: int = 0) -> str:
+        """Return the next token's text (or a later one's) if it is an operator, or else ""."""
         token = self.tokens[min(self.next + ahead, len(self.tokens) - 1)]
         return token.text if token.kind == "operator" else ""
 
     def take(self) -> Token:
+        """Return the next token and move past it."""
         self.next += 1
         return self.tokens[self.next - 1]
 
     def fail(self, expected: str) -> NoReturn:
+        """Raise FormulaError that says what was expected in place of the next token."""
         token = self.tokens[self.next]
-        found = "the end of the formula" if token.kind == "end" else repr(token.text[:40])
+        actual = "the end of the formula" if token.kind == "end" else repr(token.text[:40])
         hint = ""
         if token.kind in ("name", "number") and self.tokens[self.next - 1].kind != "operator":
             hint = " Join terms with +, and put backticks around a name with spaces."
-        raise error_at(self.source, token.at, f"Expected {expected}, but found {found}.{hint}")
+        raise error_at(self.source, token.at, f"Expected {expected}, but found {actual}.{hint}")
 
     def too_deep(self, at: int) -> FormulaError:
+        """Return the error for a formula that is nested too deeply."""
         message = f"The formula is nested beyond the limit of {MOST_NESTING} levels. Flatten it."
         return error_at(self.source, at, message)
 
     def expression(self, weakest: int) -> Node:
-        """Operands joined by operators that bind at least as tightly as `weakest`."""
+        """Parse operands joined by operators whose precedence is at least `weakest`."""
         self.calls += 1
         if self.calls > _DEEPEST:
             raise self.too_deep(self.tokens[self.next].at)
         node = self.operand()
         while (level := PRECEDENCE.get(self.peek(), 0)) >= weakest:
-            operands, operators, at = [node], [], self.tokens[self.next].at
+            operands = [node]
+            operators = []
+            at = self.tokens[self.next].at
             while PRECEDENCE.get(self.peek()) == level:
                 operators.append(self.take().text)
                 # A power binds from the right, and its exponent may have a sign.
@@ -133,6 +152,7 @@ class _Parser:
         return node
 
     def nested(self, weakest: int) -> Node:
+        """Parse an expression that counts as one more level of nesting."""
         self.nesting += 1
         if self.nesting > MOST_NESTING:
             raise self.too_deep(self.tokens[self.next - 1].at)
@@ -141,6 +161,7 @@ class _Parser:
         return node
 
     def operand(self) -> Node:
+        """Parse a literal, a name, a call, a prefix operation or an expression in parentheses."""
         token = self.tokens[self.next]
         if token.kind == "end" or (token.kind == "operator" and token.text not in "(!-+"):
             self.fail("a name, a number or '('")
@@ -152,7 +173,7 @@ class _Parser:
         if token.text in PREFIX:
             return Unary((self.nested(PREFIX[token.text]),), token.text, at=token.at)
         if token.text == "(":
-            inner = self.nested(2)
+            inner = self.nested(_ABOVE_TILDE)
             self.close("')'")
             return Group((inner,), at=token.at)
         if token.kind == "name" and self.peek() == "(":
@@ -162,6 +183,7 @@ class _Parser:
         return Name(_unquoted(token.text) if token.kind == "quoted" else token.text, at=token.at)
 
     def call(self, function: Token) -> Node:
+        """Parse the parenthesized arguments that follow a function's name."""
         self.take()
         arguments: list[Node] = []
         keywords: list[str | None] = []
@@ -171,7 +193,7 @@ class _Parser:
                 keyword = self.take().text
                 self.take()
             keywords.append(keyword)
-            arguments.append(self.nested(2))
+            arguments.append(self.nested(_ABOVE_TILDE))
             if self.peek() != ",":
                 break
             self.take()
@@ -179,13 +201,14 @@ class _Parser:
         return FunctionCall(tuple(arguments), function.text, tuple(keywords), at=function.at)
 
     def close(self, expected: str) -> None:
+        """Move past a closing parenthesis, or raise FormulaError if it is not next."""
         if self.peek() != ")":
             self.fail(expected)
         self.take()
 
 
 def parse_sides(source: str) -> list[Node | None]:
-    """The expressions between a formula's tildes; a missing left side is None."""
+    """Parse a formula into the expressions between its tildes; a missing left side is None."""
     if not isinstance(source, str):
         raise FormulaError(
             f"The formula must be text, such as 'y ~ x + (1 | g)', not {described(source)}."
@@ -196,12 +219,13 @@ def parse_sides(source: str) -> list[Node | None]:
             f"{MOST_CHARACTERS:,}. Use shorter names, or '.' for all other columns."
         )
     parser = _Parser(source)
-    sides = [None if parser.peek() == "~" else parser.expression(2)]
+    sides = [None if parser.peek() == "~" else parser.expression(_ABOVE_TILDE)]
     while parser.peek() == "~":
         parser.take()
-        sides.append(parser.expression(2))
+        sides.append(parser.expression(_ABOVE_TILDE))
     if parser.tokens[parser.next].kind != "end":
         parser.fail("an operator or the end of the formula")
+    # Operators of falling precedence deepen the tree without recursion, so measure its depth too.
     layer = [side for side in sides if side is not None]
     for _ in range(_DEEPEST):
         layer = [child for node in layer for child in node.children]

@@ -11,13 +11,13 @@ from mixedformula.formula.syntax.update import update_formula
 
 
 def droppable(terms: Terms) -> list[int]:
-    """The positions of the terms that are part of no other."""
+    """Return the positions of the terms that no higher-order term contains."""
     sets = [frozenset(term) for term in terms.terms]
-    return [k for k, own in enumerate(sets) if not any(own < other for other in sets)]
+    return [k for k, term in enumerate(sets) if not any(term < other for other in sets)]
 
 
 def term_text(terms: Terms, k: int) -> str:
-    """A term as it must be written in a sum."""
+    """Return the text of term k, with the parentheses that its variables need in a sum."""
     return ":".join(
         f"({text})" if isinstance(terms.variables[text], Chain | Unary) else text
         for text in terms.terms[k]
@@ -25,7 +25,7 @@ def term_text(terms: Terms, k: int) -> str:
 
 
 def with_bars(formula: Formula, bars: Sequence[str]) -> str:
-    """The formula with these random-effects terms in place of its own."""
+    """Return a formula's text with its random-effects terms replaced by `bars`."""
     fixed = formula.fixed
     parts = [*(term_text(fixed, k) for k in range(len(fixed.terms))), *fixed.offsets, *bars]
     text = f"{formula.response} ~ {' + '.join(parts)}{'' if fixed.intercept else ' - 1'}"
@@ -33,22 +33,31 @@ def with_bars(formula: Formula, bars: Sequence[str]) -> str:
 
 
 def reductions(bar: Bar) -> dict[str, str | None]:
-    """What a random term becomes, or None for nothing, under lmerTest's name for each change."""
-    effects, found = bar.effects, {}
+    """Return the ways to simplify a random-effects term by one effect, as lmerTest's ranova does.
+
+    Each key is lmerTest's name for a change. Its value is the text of the simpler term, or None if
+    nothing of the term is left.
+    """
+    effects = bar.effects
     if not effects.terms:
         return {bar.text: None}
     group = deparse(joined(":", list(bar.factors)))
+    simpler: dict[str, str | None] = {}
     for k in droppable(effects):
         kept = [term_text(effects, j) for j in range(len(effects.terms)) if j != k]
-        text = f"{' + '.join(['0'] * (not effects.intercept) + kept) if kept else '1'} | {group}"
-        plain = bar.structure == "us" or not kept
-        text = f"({text})" if plain else f"{bar.structure}({text}, hom = {str(bar.hom).upper()})"
-        found[f"{effects.labels[k]} in {bar.text}"] = text
-    return dict(found)
+        left = " + ".join(kept if effects.intercept else ["0", *kept])
+        if not kept:
+            text = f"(1 | {group})"
+        elif bar.structure == "us":
+            text = f"({left} | {group})"
+        else:
+            text = f"{bar.structure}({left} | {group}, hom = {str(bar.hom).upper()})"
+        simpler[f"{effects.labels[k]} in {bar.text}"] = text
+    return simpler
 
 
 def written(bar: Bar) -> str:
-    """A bar's text with all of its options."""
+    """Return a random-effects term's text, with `hom` written out where it is not the default."""
     if bar.structure == "us" or bar.hom == (bar.structure == "ar1"):
         return bar.text
     return f"{bar.text[:-1]}, hom = {str(bar.hom).upper()})"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 
+from mixedformula.errors import FormulaError
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import (
     MOST_TERMS,
@@ -27,7 +28,7 @@ _MOST_WORK = 200 * MOST_TERMS
 
 @dataclass(frozen=True)
 class Terms:
-    """An expanded right-hand side.
+    """The right-hand side of a formula, expanded into a list of terms.
 
     Attributes
     ----------
@@ -46,26 +47,32 @@ class Terms:
 
     @property
     def labels(self) -> list[str]:
-        """R's name for each term."""
+        """The name that R gives each term, such as "a:b"."""
         return [":".join(term) for term in self.terms]
 
 
 def is_algebra(node: Node) -> bool:
-    """Whether a node combines terms, rather than being a variable."""
+    """Return whether a node combines terms, as + and : do, rather than being a variable."""
     if isinstance(node, Chain):
         return any(operator in _ALGEBRA for operator in node.operators)
     return isinstance(node, Group) or (isinstance(node, Unary) and node.operator != "!")
 
 
 class _Expander:
-    """A term is an int with a bit for each of its variables."""
+    """The state of one expansion. A term is an int with one bit for each of its variables."""
 
     def __init__(self, source: str) -> None:
-        self.source, self.intercept, self.work = source, True, 0
+        self.source = source
+        self.intercept = True
+        self.work = 0  # the number of products formed so far
         self.variables: dict[str, Node] = {}
         self.bits: dict[str, int] = {}
 
     def expand(self, node: Node, adding: bool) -> list[int]:
+        """Return an expression's terms, and note its variables and any intercept.
+
+        `adding` is false under a minus sign, where 1 removes the intercept and 0 restores it.
+        """
         match node:
             case Group((inner,)) | Unary((inner,), "+"):
                 return self.expand(inner, adding)
@@ -95,6 +102,7 @@ class _Expander:
         return [self.bits.setdefault(text, 1 << len(self.bits))]
 
     def combine(self, operator: str, left: list[int], right: list[int], node: Node) -> list[int]:
+        """Return the terms that one operator makes of the terms on its two sides."""
         if operator == "+":
             # Duplicates can wait, which keeps a long sum quick.
             return left + right if len(left) < MOST_TERMS else self.limited(left + right, node)
@@ -116,12 +124,14 @@ class _Expander:
         return self.limited(left + right + products, node)
 
     def products(self, left: list[int], right: list[int], node: Node) -> list[int]:
+        """Return the interaction of each term on the left with each term on the right."""
         self.work += len(left) * len(right)
         if self.work > _MOST_WORK:
-            self.limited(range(MOST_TERMS + 1), node)
+            raise self.too_many_terms(node)
         return self.limited((a | b for a in left for b in right), node)
 
     def power(self, base: list[int], exponent: Node) -> list[int]:
+        """Return the terms in `base` and their interactions up to the order `exponent`."""
         if not (isinstance(exponent, Number) and exponent.value >= 1 and exponent.value % 1 == 0):
             message = "A power of terms must be a whole number. For arithmetic, write I(x^0.5)."
             raise error_at(self.source, exponent.at, message)
@@ -131,28 +141,34 @@ class _Expander:
         return terms
 
     def limited(self, terms: Iterable[int], node: Node) -> list[int]:
+        """Return the distinct terms in order, or raise FormulaError if there are too many."""
         unique: dict[int, None] = {}
         for term in terms:
             unique[term] = None
             if len(unique) > MOST_TERMS:
-                message = f"The formula expands beyond the limit of {MOST_TERMS:,} terms."
-                raise error_at(self.source, node.at, f"{message} Simplify it.")
+                raise self.too_many_terms(node)
         return list(unique)
+
+    def too_many_terms(self, node: Node) -> FormulaError:
+        """Return the error for an expression that expands beyond the limit on terms."""
+        message = f"The formula expands beyond the limit of {MOST_TERMS:,} terms. Simplify it."
+        return error_at(self.source, node.at, message)
 
 
 def expand(node: Node, source: str) -> Terms:
-    """Expand an expression; `source` is the text that errors point into."""
+    """Expand a formula's right-hand side into terms; `source` is the text that errors quote."""
     expander = _Expander(source)
-    found = sorted(expander.expand(node, True), key=int.bit_count)
+    bit_sets = sorted(expander.expand(node, True), key=int.bit_count)
     names = list(expander.variables)
-    terms = [tuple(names[k] for k in _set_bits(term)) for term in found]
+    terms = [tuple(names[k] for k in _set_bits(term)) for term in bit_sets]
     offsets = {
         text
         for text, variable in expander.variables.items()
         if isinstance(variable, FunctionCall) and variable.function == "offset"
     }
     for term in terms:
-        for text in offsets.intersection(term) if len(term) > 1 else ():
+        if len(term) > 1 and (interacting := offsets.intersection(term)):
+            text = next(iter(interacting))
             message = f"An offset cannot be part of an interaction. Add it alone: + {text}."
             raise error_at(source, expander.variables[text].at, message)
     kept = tuple(term for term in terms if term[0] not in offsets)
@@ -161,8 +177,9 @@ def expand(node: Node, source: str) -> Terms:
 
 
 def _set_bits(bits: int) -> list[int]:
-    found = []
+    """Return the positions of the bits that are 1, in increasing order."""
+    positions = []
     while bits:
-        found.append(bits.bit_length() - 1)
-        bits ^= 1 << found[-1]
-    return found[::-1]
+        positions.append(bits.bit_length() - 1)
+        bits ^= 1 << positions[-1]
+    return positions[::-1]

@@ -5,12 +5,16 @@ from dataclasses import dataclass, field, replace
 
 from mixedformula.errors import FormulaError
 
-MOST_CHARACTERS, MOST_NESTING, MOST_TERMS = 20_000, 100, 10_000
+# Limits on a formula, far beyond any real model, so that a runaway one is refused quickly and does
+# not exhaust the memory or Python's stack.
+MOST_CHARACTERS = 20_000
+MOST_NESTING = 100
+MOST_TERMS = 10_000
 
 
 @dataclass(frozen=True)
 class Node:
-    """Any expression; `at` is its place in the text, or -1 if it was not typed."""
+    """An expression. `position` is its index in the formula's text, or -1 if it was not typed."""
 
     at: int = field(default=-1, compare=False, kw_only=True)
 
@@ -22,14 +26,14 @@ class Node:
 
 @dataclass(frozen=True)
 class Name(Node):
-    """A column, or a constant such as pi."""
+    """The name of a column, or of a constant such as pi."""
 
     name: str
 
 
 @dataclass(frozen=True)
 class Number(Node):
-    """A number, with the text that R writes for it; a whole one is an exact int."""
+    """A number and the text that R writes for it. An integer too long for a double is an int."""
 
     value: float = field(compare=False)
     text: str
@@ -44,7 +48,7 @@ class Text(Node):
 
 @dataclass(frozen=True)
 class Keyword(Node):
-    """TRUE, FALSE, NA or NULL."""
+    """One of R's reserved words TRUE, FALSE, NA and NULL."""
 
     word: str
 
@@ -57,7 +61,7 @@ class Compound(Node):
 
     @property
     def children(self) -> tuple[Node, ...]:
-        """The operands."""
+        """The expressions directly inside this one, which are its operands."""
         return self.operands
 
 
@@ -85,28 +89,28 @@ class Chain(Compound):
 
 @dataclass(frozen=True)
 class FunctionCall(Compound):
-    """A function's arguments, each with its keyword or None."""
+    """A call of a function. The operands are its arguments, and each has a keyword or None."""
 
     function: str
     keywords: tuple[str | None, ...]
 
 
 def joined(operator: str, operands: list[Node]) -> Node:
-    """Operands joined by one operator."""
+    """Return the operands joined by one operator; a single operand is returned as it is."""
     if len(operands) == 1:
         return operands[0]
     return Chain(tuple(operands), (operator,) * (len(operands) - 1))
 
 
 def bare(node: Node) -> Node:
-    """Without its outer parentheses."""
+    """Return an expression without its outer parentheses."""
     while isinstance(node, Group):
         node = node.operands[0]
     return node
 
 
 def walk(node: Node) -> Iterator[Node]:
-    """A node and all that are inside it, from left to right."""
+    """Yield a node and then all the nodes inside it, from left to right."""
     waiting = [node]
     while waiting:
         node = waiting.pop()
@@ -115,28 +119,32 @@ def walk(node: Node) -> Iterator[Node]:
 
 
 def rewritten(node: Node, rule: Callable[[Node], Node | None]) -> Node:
-    """The tree with each outermost node for which `rule` gives one replaced."""
-    if (found := rule(node)) is not None:
-        return found
+    """Return a tree in which `rule` has replaced nodes, working from the outside in.
+
+    `rule` returns a node's replacement, which is not searched further, or None to keep the node and
+    search inside it.
+    """
+    if (replacement := rule(node)) is not None:
+        return replacement
     if isinstance(node, Compound):
         return replace(node, operands=tuple([rewritten(child, rule) for child in node.operands]))
     return node
 
 
 def pointing(source: str, at: int) -> str:
-    """The text around a place, with a caret under it."""
+    """Return two lines for a message: the text around a position, and a caret under it.
+
+    The result is empty if the position is not in the text.
+    """
     if not 0 <= at <= len(source):
         return ""
     start, stop = max(at - 50, 0), at + 30
-    before = "..." * (start > 0) + source[start:at]
-    line = before + source[at:stop] + "..." * (stop < len(source))
-    return (
-        "\n    "
-        + "".join(c if c.isprintable() else " " for c in line)
-        + f"\n    {' ' * len(before)}^"
-    )
+    before = ("..." if start > 0 else "") + source[start:at]
+    after = source[at:stop] + ("..." if stop < len(source) else "")
+    line = "".join(character if character.isprintable() else " " for character in before + after)
+    return f"\n    {line}\n    {' ' * len(before)}^"
 
 
 def error_at(source: str, at: int, message: str) -> FormulaError:
-    """An error that points at a place in a formula."""
+    """Return a FormulaError whose message points at a position in the formula's text."""
     return FormulaError(message + pointing(source, at))

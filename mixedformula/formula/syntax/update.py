@@ -1,4 +1,4 @@
-"""R's `update` of a formula."""
+"""Changes to a formula, written with dots as in R's update(), such as ". ~ . + x"."""
 
 from dataclasses import replace
 
@@ -21,7 +21,7 @@ from mixedformula.formula.syntax.tree import (
 
 
 def update_formula(old: Formula, new: str) -> str:
-    """The text of `new`, with a dot on either side standing for that side of `old`."""
+    """Return the formula `new`, with a dot on either side replaced by that side of `old`."""
     sides = parse_sides(new)
     if len(sides) != 2 or sides[1] is None:
         raise FormulaError(f"An updated formula has one ~, as in '. ~ . + x', unlike {new!r}.")
@@ -38,32 +38,36 @@ def update_formula(old: Formula, new: str) -> str:
 
 
 def _with_response(node: Node, response: Node) -> Node:
-    """A dot replaced by the old response, in parentheses where an operator would split it."""
+    """Return a left side with each dot replaced by the old response, in parentheses if needed."""
     if node == DOT:
         return response
     if not isinstance(node, Compound):
         return node
     operands = []
     for k, child in enumerate(node.operands):
-        own = _with_response(child, response)
-        if child == DOT and isinstance(node, Chain | Unary) and isinstance(own, Chain | Unary):
+        operand = _with_response(child, response)
+        if child == DOT and isinstance(node, Chain | Unary) and isinstance(operand, Chain | Unary):
             # R brackets a signed response as it would a sum.
-            inner, outer = _binding(own, PREFIX | PRECEDENCE), _binding(node, PREFIX)
+            inner, outer = _binding(operand, PREFIX | PRECEDENCE), _binding(node, PREFIX)
             leads = isinstance(node, Chain) and k == 0 and node.operators[0] not in "-^"
-            own = own if inner > outer or (inner == outer and leads) else Group((own,))
-        operands.append(own)
+            if inner < outer or (inner == outer and not leads):
+                operand = Group((operand,))
+        operands.append(operand)
     return replace(node, operands=tuple(operands))
 
 
 def _binding(node: Chain | Unary, signs: dict[str, int]) -> int:
+    """Return the precedence of a node's operator; `signs` has the precedences of prefixes."""
     return PRECEDENCE[node.operators[0]] if isinstance(node, Chain) else signs[node.operator]
 
 
 def _in_sum(variable: Node) -> str:
+    """Return a variable's text, in parentheses if it has an operator that a sum would split."""
     return as_term(variable) if isinstance(variable, Chain | Unary) else deparse(variable)
 
 
 def _removed_bars(changes: Node) -> list[Node]:
+    """Return the random-effects terms that follow a minus sign."""
     return [
         bar
         for node in walk(changes)
@@ -75,10 +79,13 @@ def _removed_bars(changes: Node) -> list[Node]:
 
 
 def _check_present(removed: list[Node], before: Node, source: str) -> None:
-    """R ignores the removal of a term that is not there; for a bar that hides a mistake."""
+    """Raise FormulaError if a random-effects term to be removed is not in the old formula.
+
+    R ignores such a removal, which would hide a mistake.
+    """
     present = bars_within(before)
     for bar in removed:
         if bar not in present:
-            known = ", ".join(map(as_term, present))
-            message = f"The model has no term {as_term(bar)} to remove. It has {known}."
+            listing = ", ".join(map(as_term, present))
+            message = f"The model has no term {as_term(bar)} to remove. It has {listing}."
             raise error_at(source, bar.at, message)
