@@ -1,1 +1,1 @@
-"""Functions of a frozen record of a fit."""
+"""Tests, intervals, predictions and diagnostics, computed from the estimates of a fit."""

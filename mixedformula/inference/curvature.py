@@ -1,4 +1,9 @@
-"""Second derivatives of a linear fit's criterion in its covariance."""
+"""Second derivatives of a linear fit's profiled criterion in the random effects' covariance.
+
+Satterthwaite's method needs the observed Hessian, and Kenward and Roger's needs the expected
+information tr(P dV P dV). A direction S is a change of the whitened covariance ΛΛ', with one row
+and column for each column of the random terms, and it changes V by dV = Z S Z'.
+"""
 
 from dataclasses import dataclass
 
@@ -9,19 +14,23 @@ from mixedformula._types import Floats
 from mixedformula.engine.layout import spread_along, sum_of_squares
 from mixedformula.fitting.linear_estimates import LinearEstimates
 
-# A forward difference of the exact gradient errs by about this share.
+# The relative step of a forward difference of the exact gradient, and about its relative error.
 _STEP = 1e-6
+# The exact route holds several dense q x q matrices, so it is taken only up to this order.
+_LARGEST_DENSE_ORDER = 2000
+# Python's overhead in one evaluation of the criterion, as a number of floating-point operations.
+_OVERHEAD_FLOPS = 1e7
 
 
 @dataclass(frozen=True)
 class Curvature:
-    """Along k changes S_a of the whitened template, each a (k, k) matrix.
+    """The criterion's second derivatives along k directions S_a.
 
     Attributes
     ----------
-    observed : ndarray
-        The second derivatives of the profiled criterion.
-    expected : ndarray
+    observed : ndarray of shape (k, k)
+        The Hessian of the profiled criterion.
+    expected : ndarray of shape (k, k)
         tr(P Z S_a Z' P Z S_b Z'), with the inverse of V for P under maximum likelihood.
     """
 
@@ -30,93 +39,95 @@ class Curvature:
 
 
 def trace_part(estimates: LinearEstimates, covariance_gradient: Floats, scores: Floats) -> Floats:
-    """The slope of the criterion's determinants alone."""
-    return covariance_gradient + estimates.criterion.nu * sum_of_squares(
-        estimates.terms.blocks, scores[:, -1]
-    )
+    """Return the gradient of the criterion's log-determinants alone: Z'PZ summed over levels.
+
+    `covariance_gradient` and `scores` belong to one solution, which need not be the optimum.
+    """
+    residual_part = sum_of_squares(estimates.terms.blocks, scores[:, -1])
+    return covariance_gradient + estimates.criterion.nu * residual_part
 
 
 def curvature(estimates: LinearEstimates, directions: Floats) -> Curvature:
-    """Exactly where Z'PZ is small enough to hold, and else from differences of the gradient."""
+    """Return the second derivatives along `directions`, a stack of symmetric matrices.
+
+    They are exact where Z'PZ is cheap to hold, and otherwise come from differences of the gradient.
+    """
     system = estimates.criterion.system
+    q = system.gram.order
+    differencing_flops = len(directions) * (estimates.criterion.flops + _OVERHEAD_FLOPS)
+    dense_is_cheaper = 6.0 * q**3 < differencing_flops and q <= _LARGEST_DENSE_ORDER
+    route = _dense if dense_is_cheaper else _differenced
     with one_blas_thread():
-        q, evaluations = system.gram.order, len(directions) * (estimates.criterion.flops + 1e7)
-        found = (_dense if 6.0 * q**3 < evaluations and q <= 2000 else _differenced)(
-            estimates, directions
-        )
+        derivatives = route(estimates, directions)
     system.shrink()
-    return found
+    return derivatives
 
 
 def _dense(estimates: LinearEstimates, directions: Floats) -> Curvature:
+    """Return the exact second derivatives, from Z'PZ as a dense matrix."""
     system, scores, blocks = estimates.criterion.system, estimates.scores, estimates.terms.blocks
     gram = system.matrix if isinstance(system.matrix, np.ndarray) else system.matrix.toarray()
-    marginal = gram - gram @ estimates.factor().solve(gram)
-    projected = marginal - scores[:, :-1] @ scores[:, :-1].T
+    marginal = gram - gram @ estimates.factor().solve(gram)  # Z'V^-1 Z
+    projected = marginal - scores[:, :-1] @ scores[:, :-1].T  # Z'PZ
     inner = projected if estimates.reml else marginal
-    expected = np.zeros((len(directions), len(directions)))
+    count = len(directions)
+    expected = np.zeros((count, count))
     for first in blocks:
         for second in blocks:
-            part = inner[first.span, second.span].reshape(
-                first.width, first.levels, second.width, -1
-            )
+            part = inner[first.span, second.span]
+            part = part.reshape(first.width, first.levels, second.width, -1)
             part = part.transpose(0, 2, 1, 3).reshape(first.width * second.width, -1)
             moments = (part @ part.T).reshape(first.width, second.width, first.width, second.width)
-            left, right = (
-                directions[:, b.place, b.place].reshape(len(directions), -1)
-                for b in (first, second)
-            )
+            left = directions[:, first.place, first.place].reshape(count, -1)
+            right = directions[:, second.place, second.place].reshape(count, -1)
             expected += left @ moments.transpose(0, 2, 1, 3).reshape(first.width**2, -1) @ right.T
     moves = spread_along(blocks, directions, scores[:, -1])
     along = scores[:, -1] @ moves
-    data = estimates.criterion.nu * (2 * moves.T @ projected @ moves - np.outer(along, along))
-    return Curvature(data - expected, expected)
+    data_part = estimates.criterion.nu * (2 * moves.T @ projected @ moves - np.outer(along, along))
+    return Curvature(data_part - expected, expected)
 
 
 def _differenced(estimates: LinearEstimates, directions: Floats) -> Curvature:
+    """Return the second derivatives by forward differences of the exact gradient."""
     joint, root = estimates.terms.structure, estimates.root
     covariance = root @ root.T
-    floor = joint.assemble(
-        [np.eye(s.size) * r**2 for s, r in zip(joint.structures, joint.resolutions, strict=True)]
-    )
+    resolutions = zip(joint.structures, joint.resolutions, strict=True)
+    floor = joint.assemble([np.eye(structure.size) * least**2 for structure, least in resolutions])
     metric = np.linalg.inv(covariance + floor)
-    here = np.array(
-        [
-            estimates.covariance_gradient,
-            trace_part(estimates, estimates.covariance_gradient, estimates.scores),
-        ]
-    )
 
-    def slopes(change: Floats) -> Floats:
+    def both_gradients(covariance_gradient: Floats, scores: Floats) -> Floats:
+        """Stack the gradient of the whole criterion on that of its log-determinants."""
+        return np.array([covariance_gradient, trace_part(estimates, covariance_gradient, scores)])
+
+    at_optimum = both_gradients(estimates.covariance_gradient, estimates.scores)
+
+    def gradients_after(change: Floats) -> Floats:
         if not change.any():
-            return here
+            return at_optimum
         moved = covariance + change
-        solution = estimates.criterion.evaluate(
-            joint.assemble([_root(moved[p, p]) for p in joint.places])
-        )
-        return np.array(
-            [
-                solution.covariance_gradient,
-                trace_part(estimates, solution.covariance_gradient, solution.scores),
-            ]
-        )
+        roots = [_positive_root(moved[place, place]) for place in joint.places]
+        solution = estimates.criterion.evaluate(joint.assemble(roots))
+        return both_gradients(solution.covariance_gradient, solution.scores)
 
-    changes = np.zeros((len(directions), *here.shape))
+    differences = np.zeros((len(directions), *at_optimum.shape))
     for k, direction in enumerate(directions):
         if not direction.any():
             continue
         step = _STEP / np.sqrt(np.trace(metric @ direction @ metric @ direction))
-        # At a singular covariance only a positive change is sure to leave a covariance.
+        # At a singular covariance only a positive change is sure to leave a covariance, so both
+        # ends of the difference are lifted by the step's negative part.
         lift = np.zeros(floor.shape)
-        for p in joint.places:
-            if np.linalg.eigvalsh(covariance[p, p] + step * direction[p, p])[0] < 0:
-                lift[p, p] = (negative := _root(-step * direction[p, p])) @ negative.T
-        changes[k] = (slopes(step * direction + lift) - slopes(lift)) / step
-    observed, falling = np.einsum("aij,bsij->sab", directions, changes)
-    return Curvature((observed + observed.T) / 2, -(falling + falling.T) / 2)
+        for place in joint.places:
+            change = step * direction[place, place]
+            if np.linalg.eigvalsh(covariance[place, place] + change)[0] < 0:
+                negative_part = _positive_root(-change)
+                lift[place, place] = negative_part @ negative_part.T
+        differences[k] = (gradients_after(step * direction + lift) - gradients_after(lift)) / step
+    observed, of_determinants = np.einsum("aij,bsij->sab", directions, differences)
+    return Curvature((observed + observed.T) / 2, -(of_determinants + of_determinants.T) / 2)
 
 
-def _root(symmetric: Floats) -> Floats:
-    """A root of the positive part."""
+def _positive_root(symmetric: Floats) -> Floats:
+    """Return R such that R R' is a symmetric matrix with its negative eigenvalues set to zero."""
     values, vectors = np.linalg.eigh(symmetric)
     return vectors * np.sqrt(values.clip(min=0))

@@ -1,6 +1,11 @@
-"""Cluster-robust covariance with Bell and McCaffrey's correction (Pustejovsky and Tipton 2018)."""
+"""The cluster-robust covariance CR2 of a linear fit's fixed effects, and its degrees of freedom.
+
+It is the sandwich estimator with the correction of Bell and McCaffrey (2002), in the form that
+Pustejovsky and Tipton (2018) give, with the model's V as the working covariance.
+"""
 
 from collections.abc import Iterator
+from math import ceil
 
 import numpy as np
 
@@ -12,11 +17,63 @@ from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula import Design, Grouping
 from mixedformula.inference.wald import WaldMethod
 
-_WORK = 2_000_000
+# Clusters are handled in batches whose covariance matrices have about this many entries in all.
+_ENTRIES_IN_A_BATCH = 2_000_000
+# The correction holds about eight matrices of doubles, each the size of a cluster's V.
+_BYTES_PER_ENTRY = 64.0
+
+
+class ClusterRobust(WaldMethod):
+    """Tests with the CR2 covariance: unbiased if the model's V is right, and consistent if not."""
+
+    name = "CR2"
+
+    def __init__(self, estimates: LinearEstimates) -> None:
+        design = estimates.design
+        self._to_beta = triangular_inverse(estimates.RX)
+        X = design.X @ self._to_beta  # so that X'V^-1 X is the identity
+        residuals = design.y - design.X @ estimates.beta
+        if design.offset is not None:
+            residuals = residuals - design.offset
+        scores, score_covariances, fitted_parts = [], [], []
+        with one_blas_thread():
+            for rows in _batches(_clusters(design).codes):
+                V, columns = _cluster_covariances(estimates, rows), X[rows]
+                adjusted = _adjusted_columns(V, columns)
+                scores.append(np.einsum("cn,cnp->cp", residuals[rows], adjusted))
+                score_covariances.append(adjusted.swapaxes(1, 2) @ V @ adjusted)
+                fitted_parts.append(columns.swapaxes(1, 2) @ adjusted)
+        contributions = np.concatenate(scores) @ self._to_beta.T
+        super().__init__(estimates.beta, contributions.T @ contributions)
+        # For each cluster: its score's covariance if beta were known, and the share that beta fits.
+        self._score_covariances = np.concatenate(score_covariances)
+        self._fitted_parts = np.concatenate(fitted_parts)
+
+    def df(self, L: Floats) -> Floats:
+        """Return Satterthwaite's df for each row of L, whose variance is a quadratic form in y."""
+        dfs = []
+        for row in L @ self._to_beta:
+            fitted = self._fitted_parts @ row
+            squares = (fitted**2).sum(axis=1)
+            variances = self._score_covariances @ row @ row - squares
+            total = (variances**2).sum() + ((fitted.T @ fitted) ** 2).sum() - squares @ squares
+            dfs.append(variances.sum() ** 2 / total)
+        return np.array(dfs)
+
+
+def _adjusted_columns(V: Floats, X: Floats) -> Floats:
+    """Return A V^-1 X for a stack of clusters, where A gives their residuals the covariance V."""
+    lower = np.linalg.cholesky(V)
+    residual_covariance = V - X @ X.swapaxes(1, 2)
+    values, vectors = np.linalg.eigh(lower.swapaxes(1, 2) @ residual_covariance @ lower)
+    # A cluster that alone determines a coefficient has a residual of exactly zero.
+    kept = values > 1e-13 * values[:, -1:] + 1e-10 * V.diagonal(0, 1, 2).min() ** 2
+    root = lower @ vectors * np.where(kept, np.where(kept, values, 1) ** -0.25, 0)[:, None]
+    return root @ (root.swapaxes(1, 2) @ np.linalg.solve(V, X))
 
 
 def _clusters(design: Design) -> Grouping:
-    """The grouping factor within which all the others are nested."""
+    """Return the grouping factor in which all others are nested; raise if CR2 cannot use one."""
     outer = design.terms[-1].group
     for term in design.terms:
         parent = np.zeros(term.group.n_levels, dtype=outer.codes.dtype)
@@ -27,7 +84,7 @@ def _clusters(design: Design) -> Grouping:
                 "are crossed. Leave vcov out, and use ddf='Satterthwaite' or bootMer()."
             )
     largest = int(np.bincount(outer.codes).max())
-    if 64.0 * largest**2 > memory_limit():
+    if _BYTES_PER_ENTRY * largest**2 > memory_limit():
         raise MixedFormulaError(
             f"vcov='CR2' holds a matrix for each level of {outer.name}, and the largest, of "
             f"{largest:,} rows, does not fit in memory. Leave vcov out, and use "
@@ -37,63 +94,23 @@ def _clusters(design: Design) -> Grouping:
 
 
 def _batches(codes: Ints) -> Iterator[Ints]:
-    """The rows of clusters of one size, shape (clusters, size)."""
+    """Yield the rows of some clusters of one size, as an array of shape (clusters, size)."""
     sizes = np.bincount(codes)
-    order, starts = np.argsort(codes, kind="stable"), np.cumsum(sizes) - sizes
+    order = np.argsort(codes, kind="stable")
+    starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes):
         rows = order[starts[sizes == size, None] + np.arange(size)]
-        yield from np.array_split(rows, min(len(rows), -(-rows.size * size // _WORK)))
+        n_batches = min(len(rows), ceil(rows.size * size / _ENTRIES_IN_A_BATCH))
+        yield from np.array_split(rows, n_batches)
 
 
-def _covariances(estimates: LinearEstimates, rows: Ints) -> Floats:
-    """V for each cluster."""
+def _cluster_covariances(estimates: LinearEstimates, rows: Ints) -> Floats:
+    """Return V, the response's covariance relative to sigma squared, for a batch of clusters."""
     design = estimates.design
     variances = np.ones(rows.shape) if design.weights is None else 1 / design.weights[rows]
-    result = variances[:, :, None] * np.eye(rows.shape[1])
+    V = variances[:, :, None] * np.eye(rows.shape[1])
     for term, factor in zip(design.terms, estimates.factors, strict=True):
         scaled, codes = term.values[rows] @ factor, term.group.codes[rows]
-        result += scaled @ scaled.swapaxes(1, 2) * (codes[:, :, None] == codes[:, None])
-    return result
-
-
-class ClusterRobust(WaldMethod):
-    """CR2: exactly unbiased if the model's own V is right, and consistent if it is not."""
-
-    name = "CR2"
-
-    def __init__(self, estimates: LinearEstimates) -> None:
-        design = estimates.design
-        self.half = triangular_inverse(estimates.RX)
-        X = design.X @ self.half  # so that X'V^-1 X is the identity
-        residuals = (
-            design.y - design.X @ estimates.beta - (0 if design.offset is None else design.offset)
-        )
-        sums, own, shared = [], [], []
-        with one_blas_thread():
-            for rows in _batches(_clusters(design).codes):
-                V, columns = _covariances(estimates, rows), X[rows]
-                lower = np.linalg.cholesky(V)
-                left = V - columns @ columns.swapaxes(1, 2)
-                values, vectors = np.linalg.eigh(lower.swapaxes(1, 2) @ left @ lower)
-                # A cluster that alone determines a coefficient has a residual of exactly zero.
-                kept = values > 1e-13 * values[:, -1:] + 1e-10 * V.diagonal(0, 1, 2).min() ** 2
-                half = lower @ vectors * (kept * np.where(kept, values, 1) ** -0.25)[:, None]
-                adjusted = half @ (half.swapaxes(1, 2) @ np.linalg.solve(V, columns))
-                sums.append(np.einsum("cn,cnp->cp", residuals[rows], adjusted))
-                own.append(adjusted.swapaxes(1, 2) @ V @ adjusted)
-                shared.append(columns.swapaxes(1, 2) @ adjusted)
-        meat = np.concatenate(sums) @ self.half.T
-        super().__init__(estimates.beta, meat.T @ meat)
-        self.own, self.shared = np.concatenate(own), np.concatenate(shared)
-
-    def df(self, L: Floats) -> Floats:
-        """Satterthwaite's, for the variance estimate as a quadratic form in the response."""
-        result = []
-        for row in L @ self.half:
-            own, shared = self.own @ row @ row, self.shared @ row
-            squares = (shared**2).sum(axis=1)
-            total = (
-                ((own - squares) ** 2).sum() + ((shared.T @ shared) ** 2).sum() - squares @ squares
-            )
-            result.append((own - squares).sum() ** 2 / total)
-        return np.array(result)
+        same_level = codes[:, :, None] == codes[:, None]
+        V += scaled @ scaled.swapaxes(1, 2) * same_level
+    return V

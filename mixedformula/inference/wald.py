@@ -1,4 +1,8 @@
-"""Tests of linear hypotheses about the fixed effects, by each method of degrees of freedom."""
+"""Wald tests of L beta = 0, by each method of finding denominator degrees of freedom.
+
+The small-sample methods are those of Satterthwaite (1946), extended to several rows by Fai and
+Cornelius (1996), and of Kenward and Roger (1997). Neither forms a matrix that is n x n.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -11,80 +15,102 @@ from mixedformula.engine.layout import apply_template
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.inference.curvature import curvature, trace_part
 
+# Along an eigenvector of the scaled Hessian with a smaller eigenvalue, nothing is estimated.
+_LEAST_EIGENVALUE = 1e-5
+
 
 class WaldMethod(ABC):
     """The fixed effects with a covariance, and the degrees of freedom that go with it."""
 
     name: str
+    # Whether the statistics are referred to the normal and chi-square, and not to t and F.
+    is_asymptotic = False
 
     def __init__(self, beta: Floats, vcov: Floats) -> None:
         self.beta, self.vcov = beta, vcov
 
     @abstractmethod
     def df(self, L: Floats) -> Floats:
-        """For each row of L on its own."""
+        """Return the degrees of freedom of the t test of each row of L."""
 
     def errors(self, L: Floats) -> Floats:
-        """The standard error of each row."""
+        """Return the standard error of each element of L beta."""
         return np.sqrt(np.einsum("ij,ij->i", L @ self.vcov, L).clip(min=0))
 
     def statistic(self, L: Floats) -> float:
-        """Wald's, for independent rows together."""
+        """Return Wald's chi-square statistic for L beta = 0, where L has independent rows."""
         L = L / self.errors(L)[:, None]
         return float(L @ self.beta @ np.linalg.solve(L @ self.vcov @ L.T, L @ self.beta))
 
     def joint(self, L: Floats) -> tuple[float, float]:
-        """F and its denominator degrees of freedom, for independent rows together.
+        """Return F and its denominator df for L beta = 0, where L has independent rows.
 
         The df match the mean of a sum of independent squared t statistics (Fai and Cornelius 1996).
         """
-        dfs = self.df(np.linalg.eigh(L @ self.vcov @ L.T)[1].T @ L)
-        if np.ptp(dfs) < 1e-8 * dfs.max() or (dfs <= 2).any():
-            return self.statistic(L) / len(L), float(
-                dfs.mean() if np.ptp(dfs) < 1e-8 * dfs.max() else 2
-            )
+        F = self.statistic(L) / len(L)
+        uncorrelated_rows = np.linalg.eigh(L @ self.vcov @ L.T)[1].T @ L
+        dfs = self.df(uncorrelated_rows)
+        if np.ptp(dfs) < 1e-8 * dfs.max():
+            return F, float(dfs.mean())
+        if (dfs <= 2).any():  # such a squared t statistic has no mean
+            return F, 2.0
         mean = np.sum(dfs / (dfs - 2))
-        return self.statistic(L) / len(L), float(2 * mean / (mean - len(L)))
+        return F, float(2 * mean / (mean - len(L)))
 
 
 class Asymptotic(WaldMethod):
-    """The normal and chi-square distributions."""
+    """Large-sample tests, by the normal and chi-square distributions."""
 
     name = "asymptotic"
+    is_asymptotic = True
 
     def df(self, L: Floats) -> Floats:
-        """Infinite."""
+        """Return infinite degrees of freedom for each row of L."""
         return np.full(len(L), np.inf)
 
 
-class _Linear(WaldMethod):
-    """What the two methods share: beta's basis in which the plain covariance is the identity."""
+class _SmallSample(WaldMethod):
+    """What Satterthwaite's method shares with Kenward and Roger's.
+
+    Both work in the basis of beta in which its unadjusted covariance is the identity.
+
+    Attributes
+    ----------
+    to_beta : ndarray of shape (p, p)
+        The map from that basis to beta, which is a root of the unadjusted covariance.
+    products : ndarray of shape (directions, p + 1, p + 1)
+        [X y]'V^-1 Z S Z'V^-1 [X y] in that basis, for each direction S of the covariance.
+    """
 
     def __init__(self, estimates: LinearEstimates, directions: Floats) -> None:
         super().__init__(estimates.beta, estimates.vcov)
-        self.half = estimates.sigma * triangular_inverse(estimates.RX)
+        self.to_beta = estimates.sigma * triangular_inverse(estimates.RX)
         scores, blocks = estimates.scores, estimates.terms.blocks
         size = scores.shape[1]
-        # [X y]'V^-1 Z S Z'V^-1 [X y] in that basis, for each direction S.
         self.products = np.zeros((len(directions), size, size))
         for block in blocks:
-            own = block.of(scores).transpose(1, 0, 2).reshape(block.levels, -1)
-            moments = (own.T @ own).reshape(block.width, size, block.width, size)
+            by_level = block.of(scores).transpose(1, 0, 2).reshape(block.levels, -1)
+            moments = (by_level.T @ by_level).reshape(block.width, size, block.width, size)
             self.products += np.tensordot(
                 directions[:, block.place, block.place], moments, ([1, 2], [0, 2])
             )
 
+    def _unit_rows(self, L: Floats) -> Floats:
+        """Return the rows of L in the working basis, each scaled to a variance of 1."""
+        rows = L @ self.to_beta
+        return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
-def _positive_inverse(matrix: Floats) -> Floats:
-    """A root of the inverse; a direction with no curvature is not estimated, and is left out."""
-    scale = np.sqrt(np.abs(matrix.diagonal()).clip(min=1e-8))
-    values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
-    kept = values > 1e-5
+
+def _root_of_inverse(hessian: Floats) -> Floats:
+    """Return R such that R R' inverts a Hessian, leaving out directions with no curvature."""
+    scale = np.sqrt(np.abs(hessian.diagonal()).clip(min=1e-8))
+    values, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
+    kept = values > _LEAST_EIGENVALUE
     return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
 
 
-class Satterthwaite(_Linear):
-    """Twice a variance squared, over its own variance by the delta method."""
+class Satterthwaite(_SmallSample):
+    """Satterthwaite's df, 2 v^2 / Var(v) for an estimated variance v, by the delta method."""
 
     name = "Satterthwaite"
 
@@ -93,68 +119,73 @@ class Satterthwaite(_Linear):
         units = chart.units()
         directions = chart.directions() * units[:, None, None]
         super().__init__(estimates, directions)
-        bending = chart.curvature(estimates.covariance_gradient) * units * units[:, None]
-        self.spread = _positive_inverse(curvature(estimates, directions).observed + bending)
-        self.nu = estimates.criterion.nu
+        # The covariance is not linear in the chart's parameters, which adds to the Hessian.
+        from_chart = chart.curvature(estimates.covariance_gradient) * units * units[:, None]
+        hessian = curvature(estimates, directions).observed + from_chart
+        self._inverse_hessian_root = _root_of_inverse(hessian)
+        self._nu = estimates.criterion.nu
 
     def df(self, L: Floats) -> Floats:
-        """Sigma's own error is independent of theta's once it is profiled."""
-        rows = L @ self.half
-        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-        slopes = (
+        """Return Satterthwaite's degrees of freedom for each row of L."""
+        rows = self._unit_rows(L)
+        # These are the gradients of each row's log variance, in which sigma moves with theta.
+        gradients = (
             np.einsum("aij,ij->ia", rows @ self.products[:, :-1, :-1], rows)
             - self.products[:, -1, -1]
         )
-        return 1 / (((slopes @ self.spread) ** 2).sum(axis=1) + 1 / self.nu)
+        # Once sigma is profiled, its remaining error is independent of theta's, and adds 1 / nu.
+        return 1 / (((gradients @ self._inverse_hessian_root) ** 2).sum(axis=1) + 1 / self._nu)
 
 
-class KenwardRoger(_Linear):
-    """Kenward and Roger (1997), with V linear in its parameters and nothing n x n.
+class KenwardRoger(_SmallSample):
+    """Kenward and Roger's (1997) adjusted covariance and df, with V linear in its parameters.
 
-    The method does not depend on the linear basis, so V itself stands in for the residual's.
+    The method does not depend on the basis of that linear space, so V itself stands in for the
+    direction of the residual variance.
     """
 
     name = "Kenward-Roger"
 
     def __init__(self, estimates: LinearEstimates) -> None:
         joint, system = estimates.terms.structure, estimates.criterion.system
-        directions = joint.stack(
-            [s.linear_basis(own) for s, own in joint.split(estimates.whitened_theta)]
-        )
+        terms = joint.split(estimates.whitened_theta)
+        directions = joint.stack([structure.linear_basis(theta) for structure, theta in terms])
         super().__init__(estimates, directions)
         fixed = estimates.scores[:, :-1]
         identity = np.eye(fixed.shape[1])
-        information = np.empty((len(directions) + 1,) * 2)
         traces = np.tensordot(
             directions, trace_part(estimates, estimates.covariance_gradient, estimates.scores)
         )
+        information = np.empty((len(directions) + 1, len(directions) + 1))
         information[0] = information[:, 0] = np.append(estimates.criterion.nu, traces)
         information[1:, 1:] = curvature(estimates, directions).expected
         # Each column is a combination of the parameters whose estimate has unit variance.
-        spread = np.sqrt(2) * _positive_inverse(information)
-        self.slopes = np.tensordot(spread.T, [identity, *self.products[:, :-1, :-1]], 1)
+        standardized = np.sqrt(2) * _root_of_inverse(information)
+        # The derivative of beta's covariance along each of those combinations.
+        self._derivatives = np.tensordot(standardized.T, [identity, *self.products[:, :-1, :-1]], 1)
         inflation = np.zeros(identity.shape)
         with one_blas_thread():
             factor = estimates.factor()
-            for direction in np.tensordot(spread[1:].T, directions, 1):
+            for direction in np.tensordot(standardized[1:].T, directions, 1):
                 moves = apply_template(estimates.terms.blocks, direction, fixed)
                 pushed, explained = system.matrix @ moves, fixed.T @ moves
                 inflation += moves.T @ pushed - factor.quadratic(pushed) - explained.T @ explained
         system.shrink()
-        self.vcov = self.half @ (identity + inflation + inflation.T) @ self.half.T
+        self.vcov = self.to_beta @ (identity + inflation + inflation.T) @ self.to_beta.T
 
     def df(self, L: Floats) -> Floats:
-        """For one row the formula comes down to Satterthwaite's, with expected information."""
-        rows = L @ self.half
-        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-        return 2 / (np.einsum("aij,ij->ia", rows @ self.slopes, rows) ** 2).sum(axis=1)
+        """Return the df of each row of L, which are Satterthwaite's with expected information."""
+        rows = self._unit_rows(L)
+        return 2 / (np.einsum("aij,ij->ia", rows @ self._derivatives, rows) ** 2).sum(axis=1)
 
     def joint(self, L: Floats) -> tuple[float, float]:
-        """The scaled F."""
-        q, basis = len(L), np.linalg.qr((L @ self.half).T)[0]
-        slopes = basis.T @ self.slopes @ basis
-        a1, a2 = (np.trace(slopes, axis1=1, axis2=2) ** 2).sum(), (slopes**2).sum()
-        if a1 > (1 - 1e-5) * q * a2:  # one variance scales them all, so F is exact
+        """Return Kenward and Roger's scaled F and its denominator df; the letters are theirs."""
+        q = len(L)
+        basis = np.linalg.qr((L @ self.to_beta).T)[0]
+        derivatives = basis.T @ self._derivatives @ basis
+        a1 = (np.trace(derivatives, axis1=1, axis2=2) ** 2).sum()
+        a2 = (derivatives**2).sum()
+        if a1 > (1 - 1e-5) * q * a2:  # one variance scales all the rows, so F is exact
             return self.statistic(L) / q, float(2 * q / a2)
         b = (a1 + 6 * a2) / (2 * q)
         g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)

@@ -13,61 +13,76 @@ from mixedformula.errors import MixedFormulaError
 from mixedformula.formula.data import numbers
 from mixedformula.formula.data.values import label_name, label_names, match_labels
 
-# Each kind of contrast, with the adjustment that suits it.
+# Each kind of contrast, with the adjustment for multiplicity that suits it.
 KINDS = {"pairwise": "tukey", "revpairwise": "tukey", "trt.vs.ctrl": "dunnett", "consec": "sidak"}
 
 
-def default_adjustment(method: Any, ref: Any) -> str:
-    """Check the arguments of `contrast`."""
-    own = isinstance(method, Mapping) and bool(method)
-    if not (own or isinstance(method, str)):
+def default_adjustment(method: object, ref: object) -> str:
+    """Return the adjustment that suits a user's contrasts; raise if `method` or `ref` is wrong."""
+    is_custom = isinstance(method, Mapping) and bool(method)
+    if not (is_custom or isinstance(method, str)):
         raise MixedFormulaError(
             f"method must be one of {', '.join(map(repr, KINDS))}, or a dict of coefficients such "
             "as {'first': [1, -1, 0]}."
         )
     if ref is not None and method != "trt.vs.ctrl":
         raise MixedFormulaError("ref= names the control of method='trt.vs.ctrl' alone.")
-    return "none" if own else KINDS[option("method", method, KINDS)]
+    return "none" if is_custom else KINDS[option("method", method, KINDS)]
 
 
-def coefficients(method: Any, labels: pd.DataFrame, ref: Any) -> dict[Any, Floats]:
-    """Each contrast among one family's means, by its name or by its two means' names."""
+def coefficients(
+    method: str | Mapping[str, Any], labels: pd.DataFrame, ref: object
+) -> dict[str | tuple[str, str], Floats]:
+    """Return the coefficients of each contrast among the means that have these rows of `labels`.
+
+    The key is the user's name for the contrast, or else the names of the two means that it
+    compares. `ref` is the label of the control.
+    """
     count, names = len(labels), _mean_names(labels)
-    known = pd.Index(labels.iloc[:, 0].tolist() if labels.shape[1] == 1 else names)
+    means = pd.Index(labels.iloc[:, 0].tolist() if labels.shape[1] == 1 else names)
     if isinstance(method, Mapping):
-        return {str(k): _given(f"The contrast {k!r}", own, known) for k, own in method.items()}
+        return {
+            str(name): _custom_coefficients(f"The contrast {name!r}", values, means)
+            for name, values in method.items()
+        }
     if method == "trt.vs.ctrl":
-        control = 0 if ref is None else int(_places("ref", pd.Index([ref]), known)[0])
+        control = 0 if ref is None else int(_positions("ref", pd.Index([ref]), means)[0])
         pairs = [(k, control) for k in range(count) if k != control]
     elif method == "consec":
         pairs = [(k + 1, k) for k in range(count - 1)]
+    elif method == "revpairwise":
+        pairs = sorted((j, i) for i, j in combinations(range(count), 2))
     else:
         pairs = list(combinations(range(count), 2))
-        pairs = sorted((j, i) for i, j in pairs) if method == "revpairwise" else pairs
-    unit = np.eye(count)
-    return {(names[i], names[j]): unit[i] - unit[j] for i, j in pairs}
+    identity = np.eye(count)
+    return {(names[i], names[j]): identity[i] - identity[j] for i, j in pairs}
 
 
-def _places(name: str, labels: pd.Index, known: pd.Index) -> Ints:
-    places = match_labels(labels, known)
-    for label in labels[places < 0].tolist():
-        listed = ", ".join(map(repr, label_names(known)))
-        raise MixedFormulaError(f"{name} must name one of {listed}, not {label!r}.")
-    return places
+def _positions(argument: str, labels: pd.Index, means: pd.Index) -> Ints:
+    """Return the position of each label among the means; raise, naming `argument`, if absent."""
+    positions = match_labels(labels, means)
+    if unknown := labels[positions < 0].tolist():
+        listed = ", ".join(map(repr, label_names(means)))
+        raise MixedFormulaError(f"{argument} must name one of {listed}, not {unknown[0]!r}.")
+    return positions
 
 
-def _given(name: str, given: Any, known: pd.Index) -> Floats:
-    """Coefficients in the means' order, or by their labels."""
-    if isinstance(given, Mapping):
-        given = pd.Series(list(given.values()), list(given))
-    if not isinstance(given, pd.Series) or isinstance(given.index, pd.RangeIndex):
-        return numbers(name, given, len(known))
-    places = _places(name, pd.Index(given.index.tolist()), known)
-    return np.bincount(places, numbers(name, given, len(given)), len(known)).astype(float)
+def _custom_coefficients(argument: str, values: Any, means: pd.Index) -> Floats:
+    """Return a coefficient for each mean, from a user's list in order, or dict or Series."""
+    if isinstance(values, Mapping):
+        values = pd.Series(list(values.values()), list(values))
+    if not isinstance(values, pd.Series) or isinstance(values.index, pd.RangeIndex):
+        return numbers(argument, values, len(means))
+    positions = _positions(argument, pd.Index(values.index.tolist()), means)
+    return np.bincount(positions, numbers(argument, values, len(values)), len(means)).astype(float)
 
 
 def _mean_names(labels: pd.DataFrame) -> list[str]:
-    """As in emmeans, a level that is a number gets its column's name, and arithmetic brackets."""
+    """Return the name of each mean, as it appears in the names of contrasts.
+
+    As in emmeans, a level that is a number follows its column's name, and a name that has an
+    arithmetic sign is put in parentheses.
+    """
     columns = []
     for name, column in labels.items():
         texts = [label_name(label) for label in column]

@@ -1,4 +1,8 @@
-"""The reference grid, and the linear functions of beta that are its marginal means."""
+"""The reference grid, and the linear functions of beta that are its marginal means.
+
+The grid has a cell for each combination of the predictors' reference values. A marginal mean is
+an average of the predictions for some of its cells (Searle, Speed and Milliken 1980).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,14 +20,25 @@ from mixedformula.formula.data import label_index
 from mixedformula.formula.variables import columns_in, reference_values, with_aliased_columns
 from mixedformula.inference.emmeans.nesting import Nesting
 
-_MOST_CELLS = 5e7
+# A grid whose model matrix has more entries than this, 400 MB of them, is refused.
+_MOST_ENTRIES = 5e7
+# A function that needs less than this share of every dropped column is estimable.
+_ESTIMABILITY_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class LinearFunctions:
-    """Linear functions L beta + offset, each with a row of `labels`.
+    """The k linear functions L beta + offset.
 
-    `aliased` is what each would also need of the dropped columns, relative to its size.
+    Attributes
+    ----------
+    labels : DataFrame
+        A row that names each function.
+    L, offset : ndarray of shapes (k, p) and (k,)
+        The coefficients and the constant of each function.
+    aliased : ndarray of shape (k, dropped columns)
+        What each function would also need of the columns that were dropped from X, relative to
+        those columns' sizes.
     """
 
     labels: pd.DataFrame
@@ -33,11 +48,11 @@ class LinearFunctions:
 
     @property
     def estimable(self) -> Bools:
-        """Which do not depend on the choice of the dropped columns."""
-        return np.abs(self.aliased).max(axis=1, initial=0) < 1e-7
+        """Whether each function is the same whichever of the aliased columns were dropped."""
+        return np.abs(self.aliased).max(axis=1, initial=0) < _ESTIMABILITY_TOLERANCE
 
     def combined(self, labels: pd.DataFrame, weights: Floats) -> "LinearFunctions":
-        """Linear combinations of these."""
+        """Return a linear combination of these functions for each row of `weights`."""
         return LinearFunctions(
             labels, weights @ self.L, weights @ self.offset, weights @ self.aliased
         )
@@ -46,9 +61,11 @@ class LinearFunctions:
 def marginal_means(
     design: Design, names: list[str], by: list[str], at: Mapping[str, Any]
 ) -> tuple[LinearFunctions, list[str]]:
-    """A mean for each combination of `names` and `by`, the first fastest; and what is averaged.
+    """Return the marginal means, and the names of the columns that they are averaged over.
 
-    A nested factor brings its parents, and has only the combinations that exist.
+    There is a mean for each combination of the columns `names` and `by`, with the first varying
+    fastest. `at` replaces the reference values of some columns. A nested factor brings its parents
+    along, and has only the combinations that exist.
     """
     values = reference_values(design)
     for name in (*names, *by, *at):
@@ -58,26 +75,12 @@ def marginal_means(
                 f"{', '.join(map(repr, values)) or 'none'}."
             )
     nesting = Nesting(design, values)
-    parents = [own for name in (*names, *by) for own in nesting.parents.get(name, ())]
+    parents = [parent for name in (*names, *by) for parent in nesting.parents.get(name, ())]
     names = [*dict.fromkeys(name for name in (*names, *parents) if name not in by), *by]
-    for name, given in at.items():
-        own = label_index(f"at[{name!r}]", given)
-        if not len(own) or own.hasnans or not own.is_unique:
-            raise DataError(f"at[{name!r}] must be one or more different values, none missing.")
-        values[name] = pd.CategoricalIndex(own, own) if values[name].dtype == "category" else own
+    for name, chosen in at.items():
+        values[name] = _chosen_values(name, chosen, values[name])
     others = [name for name in values if name not in names]
-    order = [*reversed(names), *others]
-    sizes = [len(values[name]) for name in order]
-    if prod(sizes) * len(design.recipe.fixed.names) > _MOST_CELLS:
-        raise DataError(
-            f"The reference grid has {prod(sizes):,} cells. "
-            "Use at= to hold some factors at one level."
-        )
-    codes = np.indices(sizes, np.int64).reshape(len(sizes), prod(sizes))
-    grid = pd.DataFrame(
-        {name: values[name].take(code) for name, code in zip(order, codes, strict=True)},
-        index=range(prod(sizes)),
-    )
+    grid = _reference_grid(design, {name: values[name] for name in (*reversed(names), *others)})
     # An offset that was an argument enters by its mean.
     offset = np.full(len(grid), design.recipe.offset_mean) if design.recipe.offset else None
     cells = new_design(design, grid, terms=[], offset=offset, aliased=True)
@@ -85,40 +88,71 @@ def marginal_means(
         raise DataError(
             "The formula has no value at some points of the reference grid. Change at=."
         )
-    count = prod(sizes[: len(names)])
-    weights = nesting.weights(grid).reshape(count, -1)
-    if not len(shown := np.flatnonzero(weights.any(axis=1))):
+
+    n_means = prod(len(values[name]) for name in names)
+    weights = nesting.weights(grid).reshape(n_means, -1)
+    shown = np.flatnonzero(weights.any(axis=1))
+    if not len(shown):
         raise DataError("The data have none of these nested combinations. Change at=.")
     weights = weights[shown] / weights[shown].sum(axis=1, keepdims=True)
-    X = np.einsum("ij,ijk->ik", weights, cells.X.reshape(count, weights.shape[1], -1)[shown])
-    named = {column.name for column in columns_in(design, design.recipe.fixed.terms.offsets)}
+    cells_per_mean = weights.shape[1]
+    X = np.einsum("ij,ijk->ik", weights, cells.X.reshape(n_means, cells_per_mean, -1)[shown])
+    in_offsets = {column.name for column in columns_in(design, design.recipe.fixed.terms.offsets)}
     offsets = np.full(len(shown), design.offset_mean)
-    if cells.offset is not None and named & {*names, *at}:
-        offsets = (weights * cells.offset.reshape(count, -1)[shown]).sum(axis=1)
-    labels = grid[names].iloc[shown * weights.shape[1]].reset_index(drop=True)
-    labels = labels if names else pd.DataFrame({"1": ["overall"]})
-    outer = {name for own in nesting.parents.values() for name in own}
+    if cells.offset is not None and in_offsets & {*names, *at}:
+        offsets = (weights * cells.offset.reshape(n_means, -1)[shown]).sum(axis=1)
+
+    if names:
+        labels = grid[names].iloc[shown * cells_per_mean].reset_index(drop=True)
+    else:
+        labels = pd.DataFrame({"1": ["overall"]})
+    # Nested factors are listed first, and their parents last.
+    outer = {parent for parents in nesting.parents.values() for parent in parents}
     averaged = [name for name in others if len(values[name]) > 1]
     averaged.sort(key=lambda name: (name in outer) - (name in nesting.parents))
-    return LinearFunctions(labels, X[:, design.recipe.kept], offsets, _aliased(design, X)), averaged
+    functions = LinearFunctions(labels, X[:, design.recipe.kept], offsets, _aliased(design, X))
+    return functions, averaged
+
+
+def _chosen_values(name: str, chosen: Any, default: pd.Index) -> pd.Index:
+    """Return the values that a user chose for a column, as levels if its `default` ones are."""
+    values = label_index(f"at[{name!r}]", chosen)
+    if not len(values) or values.hasnans or not values.is_unique:
+        raise DataError(f"at[{name!r}] must be one or more different values, none missing.")
+    return pd.CategoricalIndex(values, values) if default.dtype == "category" else values
+
+
+def _reference_grid(design: Design, values: dict[str, pd.Index]) -> pd.DataFrame:
+    """Return a row for each combination of the columns' values, with the last varying fastest."""
+    sizes = [len(column) for column in values.values()]
+    n_cells = prod(sizes)
+    if n_cells * len(design.recipe.fixed.names) > _MOST_ENTRIES:
+        raise DataError(
+            f"The reference grid has {n_cells:,} cells. Use at= to hold some factors at one level."
+        )
+    codes = np.indices(sizes, np.int64).reshape(len(sizes), n_cells)
+    return pd.DataFrame(
+        {name: values[name].take(code) for name, code in zip(values, codes, strict=True)},
+        index=range(n_cells),
+    )
 
 
 def hidden_interactions(
     design: Design, names: list[str], by: list[str], at: Mapping[str, Any]
 ) -> list[tuple[str, str]]:
-    """Each column that gets means, paired with each that it interacts with but that is not shown.
+    """Return each pair of a column in `names` and a column, not shown, that it interacts with.
 
     Differences among such means hold only on average, or at one value of a covariate. A column
     that `at` holds at one value was chosen on purpose, and a nested factor is no interaction.
     """
-    products = [term for term in design.recipe.fixed.terms.terms if len(term) > 1]
-    if not products:
+    interactions = [term for term in design.recipe.fixed.terms.terms if len(term) > 1]
+    if not interactions:
         return []
     parents = Nesting(design, reference_values(design)).parents
     shown = {*names, *by, *(name for name, values in at.items() if np.size(values) == 1)}
     shown |= {parent for name in (*names, *by) for parent in parents.get(name, ())}
     pairs = []
-    for term in products:
+    for term in interactions:
         columns = [column.name for column in columns_in(design, term)]
         pairs += [
             (name, other)
@@ -129,11 +163,16 @@ def hidden_interactions(
 
 
 def _aliased(design: Design, X: Floats) -> Floats:
+    """Return how far each row of X is from the relation that ties dropped columns to kept ones.
+
+    X has every column, dropped or not. The result is relative to each dropped column's size.
+    """
     kept = design.recipe.kept
     if len(kept) == X.shape[1]:
         return X[:, :0]
-    full = with_aliased_columns(design)
-    norms = np.linalg.norm(full[:, kept], axis=0)
-    through = np.linalg.lstsq(full[:, kept] / norms, np.delete(full, kept, 1), rcond=None)[0]
-    sizes = np.abs(np.delete(np.vstack([full, X]), kept, 1)).max(axis=0)
-    return (np.delete(X, kept, 1) - X[:, kept] / norms @ through) / np.where(sizes > 0, sizes, 1.0)
+    fitted = with_aliased_columns(design)
+    norms = np.linalg.norm(fitted[:, kept], axis=0)
+    relation = np.linalg.lstsq(fitted[:, kept] / norms, np.delete(fitted, kept, 1), rcond=None)[0]
+    sizes = np.abs(np.delete(np.vstack([fitted, X]), kept, 1)).max(axis=0)
+    departures = np.delete(X, kept, 1) - X[:, kept] / norms @ relation
+    return departures / np.where(sizes > 0, sizes, 1.0)
