@@ -22,11 +22,12 @@ from mixedformula.fitting.checks import check_groups, exact_fit_message
 from mixedformula.fitting.control import GlmerControl, factor_memory
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates, GlmmState, criterion_of
 from mixedformula.fitting.generalized_start import prepare, starts
-from mixedformula.fitting.optimum import SavedOptimum, optimum, start_parts
+from mixedformula.fitting.optimum import SavedOptimum, optimum
 from mixedformula.fitting.options import GeneralizedOptions
 from mixedformula.fitting.random_terms import linear_predictor
 from mixedformula.fitting.remedies import allows_quadrature, edge_remedy, has_edge
 from mixedformula.fitting.response import likelihood_of
+from mixedformula.fitting.start_values import start_parts
 from mixedformula.formula import Design
 from mixedformula.optimize.problem import Position
 

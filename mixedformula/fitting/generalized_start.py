@@ -17,9 +17,9 @@ from mixedformula.errors import DataError
 from mixedformula.families import Family, NegativeBinomial
 from mixedformula.fitting.checks import exact_fit_message
 from mixedformula.fitting.generalized_estimates import GlmmState
-from mixedformula.fitting.optimum import checked_theta
 from mixedformula.fitting.random_terms import random_effects
 from mixedformula.fitting.remedies import has_edge
+from mixedformula.fitting.start_values import checked_theta
 from mixedformula.formula import Design
 from mixedformula.formula.data import numbers
 

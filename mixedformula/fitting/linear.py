@@ -22,9 +22,10 @@ from mixedformula.fitting.checks import (
 from mixedformula.fitting.control import LmerControl, factor_memory
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.linear_estimates import LinearEstimates
-from mixedformula.fitting.optimum import SavedOptimum, checked_theta, optimum, start_parts
+from mixedformula.fitting.optimum import SavedOptimum, optimum
 from mixedformula.fitting.options import LinearOptions
 from mixedformula.fitting.random_terms import engine_effects, random_effects
+from mixedformula.fitting.start_values import checked_theta, start_parts
 from mixedformula.formula import Design
 from mixedformula.optimize.problem import Outcome, Position
 from mixedformula.optimize.search import OptimizerSummary

@@ -10,10 +10,10 @@ from mixedformula._arguments import count, explains_wrong_arguments, positive
 from mixedformula.engine.effects import TermLayout
 from mixedformula.errors import MixedFormulaError
 from mixedformula.families import Family, Gaussian, NegativeBinomial
-from mixedformula.fitting.optimum import checked_theta
 from mixedformula.fitting.options import DesignOptions, FamilyName, Functions, NaAction
 from mixedformula.fitting.random_terms import engine_terms
 from mixedformula.fitting.response import family_of
+from mixedformula.fitting.start_values import checked_theta
 from mixedformula.formula.data import numbers
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.parser import parse_sides

@@ -11,7 +11,7 @@ from mixedformula._arguments import choice
 from mixedformula._types import Floats
 from mixedformula.errors import FitError
 from mixedformula.fitting.estimates import Estimates
-from mixedformula.fitting.optimum import checked_theta
+from mixedformula.fitting.start_values import checked_theta
 from mixedformula.formula import Design
 from mixedformula.formula.data import numbers
 from mixedformula.inference import matrices

@@ -18,8 +18,9 @@ from mixedformula.errors import FitError, quietly
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import Control
 from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.new_response import new_response
 from mixedformula.fitting.notices import announce, warn_if_stopped
-from mixedformula.fitting.optimum import SavedOptimum, new_response
+from mixedformula.fitting.optimum import SavedOptimum
 from mixedformula.fitting.options import FitOptions
 from mixedformula.fitting.singular import SINGULAR_TOLERANCE, singular_terms
 from mixedformula.formula import Design

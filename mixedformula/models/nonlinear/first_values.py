@@ -9,7 +9,7 @@ import pandas as pd
 from mixedformula._arguments import suggestion
 from mixedformula._types import Floats
 from mixedformula.errors import FitError, MixedFormulaError
-from mixedformula.fitting.optimum import start_parts
+from mixedformula.fitting.start_values import start_parts
 from mixedformula.formula.data import numbers
 from mixedformula.formula.data.rows import plural
 from mixedformula.formula.matrix import independent_columns

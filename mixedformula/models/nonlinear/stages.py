@@ -26,9 +26,10 @@ from mixedformula.fitting.control import (
     factor_memory,
     search_settings,
 )
-from mixedformula.fitting.optimum import SavedOptimum, checked_theta, optimum
+from mixedformula.fitting.optimum import SavedOptimum, optimum
 from mixedformula.fitting.progress import observing
 from mixedformula.fitting.random_terms import random_effects
+from mixedformula.fitting.start_values import checked_theta
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.models.nonlinear.criterion import NonlinearCriterion, NonlinearSolution
 from mixedformula.models.nonlinear.first_values import (
@@ -94,7 +95,7 @@ def estimate_nonlinear(
                 root = terms.structure.factor(theta)
                 point, record = (
                     modes(linearized_start(point, root, beta), root, False).point,
-                    known.record,
+                    known.search,
                 )
             elif call.options.method == "laplace":
                 point, theta, record = search.laplace(*search.warm_up(point, theta), verbose)

@@ -75,7 +75,7 @@ def _known(results: dict[str, Any]) -> SavedOptimum:
     )
     return SavedOptimum(
         theta=results["theta"],
-        record=record,
+        search=record,
         beta=results["beta"],
         phi=results["phi"],
         effects=results["effects"],

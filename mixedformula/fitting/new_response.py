@@ -1,0 +1,72 @@
+"""Reading the new response of `refit`, and matching its values to the rows of the fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._types import Floats
+from mixedformula.errors import DataError
+from mixedformula.formula import Design
+from mixedformula.formula.data import as_column, doubles
+
+
+def new_response(design: Design, newresp: Any) -> Floats:
+    """Return the value of `newresp` for each row of a design, in the shape of its response."""
+    try:
+        values = np.atleast_1d(doubles(_labels_as_numbers(design, newresp)))
+    except (TypeError, ValueError) as error:
+        raise DataError(f"newresp must hold numbers: {error}.") from None
+    if values.shape[1:] == (1,):
+        values = values[:, 0]
+    if values.shape[1:] != design.y.shape[1:]:
+        columns = "one column" if design.y.ndim == 1 else "two columns, successes and failures"
+        raise DataError(f"newresp has shape {values.shape}, but the response has {columns}.")
+    labels = newresp.index if isinstance(newresp, pd.Series | pd.DataFrame) else None
+    values = values[_rows_of_the_fit(design, len(values), labels)]
+    if bad := np.count_nonzero(~np.isfinite(values.reshape(len(values), -1)).all(axis=1)):
+        raise DataError(
+            f"newresp is missing or infinite in {bad} of the fit's rows. To fit on fewer rows, "
+            "put it in the data and call update()."
+        )
+    return values
+
+
+def _rows_of_the_fit(design: Design, length: int, labels: pd.Index | None) -> Any:
+    """Return what selects the design's rows from `length` values, which may have `labels`.
+
+    The values may be for the rows in use, for the rows that `fitted` returns, or for all the rows
+    of the data. Labels must be the index of those rows, or else 0, 1, 2, ... for positions.
+    """
+    padded = design.pad(np.arange(len(design.rows), dtype=float))
+    layouts = [
+        (design.index, slice(None)),
+        (padded.index, padded.notna().to_numpy()),
+        (design.table.index, design.rows),
+    ]
+    layouts = [(index, rows) for index, rows in layouts if len(index) == length]
+    if not layouts:
+        raise DataError(
+            f"newresp has {length} values, but the fit has {len(design.rows)} rows. "
+            "Give one value for each."
+        )
+    for index, rows in layouts:
+        if labels is None or labels.equals(index):
+            return rows
+    index, rows = layouts[0]
+    # If the data's integer labels are out of order, 0, 1, 2, ... could be positions or labels.
+    ambiguous = pd.api.types.is_integer_dtype(index) and not index.is_monotonic_increasing
+    if ambiguous or not pd.RangeIndex(length).equals(labels):
+        raise DataError(
+            "The index of newresp is not that of the fit's rows. Reindex it like fit.fitted(), "
+            "or pass newresp.to_numpy() to match by position."
+        )
+    return rows
+
+
+def _labels_as_numbers(design: Design, newresp: Any) -> Any:
+    """Code the labels of a factor response as 0 for its first level and 1 for the others."""
+    if design.response_levels is None or (column := as_column(newresp)) is None:
+        return newresp
+    codes = {name: float(k > 0) for k, name in enumerate(design.response_levels)}
+    return [codes.get(label, label) for label in column.tolist()]
