@@ -23,6 +23,15 @@ _NONE: Floats = np.empty(0)
 _WORTH_FREEING = 50_000
 
 
+def profiled_residual_term(nu: int, squares: Any = 1.0, scale: Any = 1.0) -> Any:
+    """Return nu (1 + log(2 pi r^2 / nu)), the residual's part of a criterion with sigma profiled.
+
+    The penalized residual sum of squares is r^2 = squares * scale^2, and either may be an array.
+    `scale` is that of a conditioned response; it enters by its logarithm, so it cannot overflow.
+    """
+    return nu * (1 + np.log(2 * np.pi * squares / nu) + 2 * np.log(scale))
+
+
 class RandomSystem:
     """Z'WZ with its plan: all that fits to different responses share."""
 
@@ -79,7 +88,7 @@ class LinearCriterion:
         self.log_det_upper = 2 * float(np.log(conditioning.upper.diagonal()).sum())
         # What conditioning and the weights take out of the criterion.
         self.constant = (
-            self.nu * (1 + np.log(2 * np.pi / self.nu) + 2 * np.log(conditioning.scale))
+            profiled_residual_term(self.nu, scale=conditioning.scale)
             + reml * self.log_det_upper
             - products.log_weights
         )
