@@ -1,18 +1,35 @@
-"""The charts of unstructured and diagonal terms, around many covariances at once."""
+"""Charts of the whole template around the covariances of many responses at once."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from mixedformula._types import Floats
-from mixedformula.covariance.base import triangular_root
-from mixedformula.covariance.joint import JointStructure
-from mixedformula.covariance.scaled import Diagonal
+from mixedformula._types import Bools, Floats, Ints
+from mixedformula.covariance import BatchChart, JointStructure
+
+
+def _term_charts(joint: JointStructure) -> Iterator[tuple[BatchChart, slice]]:
+    """Yield each term's batch chart, with the term's place in the template."""
+    for structure, place in zip(joint.structures, joint.places, strict=True):
+        chart = structure.batch_chart()
+        assert chart is not None, "can_batch admits only structures that have a batch chart"
+        yield chart, place
 
 
 @dataclass(frozen=True)
 class Charts:
-    """Each root is `axes` times `spreads`, shapes (R, D, D) and (R, D), and moves linearly."""
+    """One chart of the template for each of R responses, in which the root is linear.
+
+    Attributes
+    ----------
+    joint : JointStructure
+        The terms' structures, each of which has a `BatchChart`.
+    axes : ndarray of shape (R, D, D)
+        The principal axes of each template, as columns.
+    spreads : ndarray of shape (R, D)
+        The standard deviations along those axes.
+    """
 
     joint: JointStructure
     axes: Floats
@@ -20,56 +37,44 @@ class Charts:
 
     @classmethod
     def around(cls, joint: JointStructure, covariances: Floats) -> "Charts":
-        """At the members of the family that are nearest to some templates."""
+        """Return the charts at the members of the family nearest to (R, D, D) templates."""
         axes, variances = np.zeros(covariances.shape), np.zeros(covariances.shape[:2])
-        for own, place in zip(joint.structures, joint.places, strict=True):
+        for chart, place in _term_charts(joint):
             block = covariances[:, place, place]
-            if isinstance(own, Diagonal):
-                shared = np.einsum("rii->ri", block) @ own.sharing.T / own.sharing.sum(axis=1)
-                axes[:, place, place], variances[:, place] = np.eye(own.size), shared @ own.sharing
-            else:
-                values, vectors = np.linalg.eigh(block)
-                axes[:, place, place], variances[:, place] = vectors[:, :, ::-1], values[:, ::-1]
+            axes[:, place, place], variances[:, place] = chart.axes_and_variances(block)
         return cls(joint, axes, np.sqrt(variances.clip(min=0)))
 
     @property
     def roots(self) -> Floats:
-        """Those of the templates."""
+        """The root of each response's template, shape (R, D, D)."""
         return self.axes * self.spreads[:, None]
 
     @property
     def resolutions(self) -> Floats:
-        """That of each axis."""
-        found = np.zeros(self.joint.size)
+        """The resolution of the term that each axis belongs to, shape (D,)."""
+        by_axis = np.zeros(self.joint.size)
         for place, resolution in zip(self.joint.places, self.joint.resolutions, strict=True):
-            found[place] = resolution
-        return found
+            by_axis[place] = resolution
+        return by_axis
 
     def moves(self) -> Floats:
-        """The change of each root for a large step in each coordinate, shape (R, K, D, D)."""
-        cells = []
-        for own in self.joint.structures:
-            if isinstance(own, Diagonal):
-                cells.append(own.sharing[:, :, None] * np.eye(own.size))
-            else:
-                cells.append(np.array([own.factor(unit) for unit in np.eye(len(own.lower))]))
+        """Return each root's change for a large step in each coordinate, shape (R, k, D, D)."""
+        changes = [chart.root_changes() for chart, _ in _term_charts(self.joint)]
         units = np.hypot(self.spreads, self.resolutions)
-        return (self.axes * units[:, None])[:, None] @ self.joint.stack(cells)
+        return (self.axes * units[:, None])[:, None] @ self.joint.stack(changes)
 
-    def take(self, rows: np.ndarray) -> "Charts":
-        """Some of them."""
+    def take(self, rows: Ints | Bools) -> "Charts":
+        """Return a copy of the charts of the responses that `rows` selects."""
         return Charts(self.joint, self.axes[rows], self.spreads[rows])
 
-    def put(self, rows: np.ndarray, other: "Charts") -> None:
-        """Replace some of them."""
+    def put(self, rows: Ints | Bools, other: "Charts") -> None:
+        """Replace the charts of the responses that `rows` selects by those in `other`."""
         self.axes[rows], self.spreads[rows] = other.axes, other.spreads
 
     def theta(self, row: int) -> Floats:
-        """The parameters of one."""
-        root, found = self.axes[row] * self.spreads[row], []
-        for own, place in zip(self.joint.structures, self.joint.places, strict=True):
-            if isinstance(own, Diagonal):
-                found.append(self.spreads[row, place][: own.n_sd])
-            else:
-                found.append(triangular_root(root[place, place]).T[np.triu_indices(own.size)])
-        return np.concatenate(found)
+        """Return the whitened theta of response number `row`."""
+        axes, spreads = self.axes[row], self.spreads[row]
+        terms = _term_charts(self.joint)
+        return np.concatenate(
+            [chart.theta(axes[place, place], spreads[place]) for chart, place in terms]
+        )

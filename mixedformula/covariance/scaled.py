@@ -1,266 +1,159 @@
-"""Structures of the form S R S: standard deviations S around a patterned correlation R.
+"""Structures of the form S R S, for diagonal standard deviations S and patterned correlations R.
 
-theta is the standard deviations (one, if they are homogeneous), then R's parameter, if any.
+Their theta holds the standard deviations (just one, if `hom` is true), and then the parameter of R,
+if it has one. This module has their base and the structure in which R is the identity.
 """
 
-from abc import abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.covariance.base import Chart, Structure, triangular_root
+from mixedformula.covariance.base import BatchChart, Chart, Structure
+from mixedformula.covariance.constrained import ConstrainedChart
 
 
 class Scaled(Structure):
-    """What the structures with a patterned correlation share."""
+    """The base of the structures that scale a patterned correlation matrix by SDs."""
 
-    def __init__(self, size: int, hom: bool) -> None:
-        self.size, self.hom = size, hom
-        # Which standard deviation each column has.
+    def __init__(self, size: int, hom: bool = False) -> None:
+        super().__init__(size, hom)
+        # Element (i, j) is 1 if column j has the i-th standard deviation.
         self.sharing = np.ones((1, size)) if hom else np.eye(size)
         self.n_sd = len(self.sharing)
         self.lower, self.upper = np.zeros(self.n_sd), np.full(self.n_sd, np.inf)
 
     def names(self, columns: Sequence[str]) -> list[str]:
-        """A column's name for its SD, or `*` for a shared one."""
-        return (["*"] if self.hom else list(columns)) + ["rho"] * (len(self.lower) - self.n_sd)
+        """Return each column's name for its SD, or `*` for an SD that all columns share."""
+        return ["*"] if self.hom else list(columns)
 
     def sds(self, theta: Floats) -> Floats:
-        """The standard deviation of each column."""
+        """Return the standard deviation of each column, shape (d,)."""
         return theta[: self.n_sd] @ self.sharing
 
     def whitening(self, moments: Floats) -> Floats:
-        """Scale alone, and alike for columns that share an SD."""
+        """Return a diagonal matrix that scales the columns, alike for those that share an SD."""
         squares = self.sharing @ (moments**2).sum(axis=0)
         return np.diag(1 / np.sqrt(np.where(squares > 0, squares, 1.0)) @ self.sharing)
 
     def transformed(self, theta: Floats, matrix: Floats) -> Floats:
-        """Rescale the standard deviations."""
+        """Return `theta` with its standard deviations multiplied by the diagonal of `matrix`."""
         scale = np.diagonal(matrix)[: self.n_sd]
         return np.concatenate([np.abs(theta[: self.n_sd]) * scale, theta[self.n_sd :]])
 
+    def constrained_chart(
+        self, theta: Floats, whitening: Floats, which: tuple[int, ...], value: float, floor: float
+    ) -> Chart:
+        """Return the usual chart with the element of theta for one SD, or for rho, held."""
+        start = self._away_from_bounds(theta, floor)
+        if which:
+            held = which[0]
+            start[held] = value / whitening[held, held]
+        else:
+            held = len(theta) - 1
+            start[held] = value
+        return ConstrainedChart(self.chart(start), held)
+
+    def _away_from_bounds(self, theta: Floats, floor: float) -> Floats:
+        """Return a copy of `theta`, moved off any bound that its chart could not leave."""
+        return theta.copy()
+
     def _nearest_sds(self, covariance: Floats) -> Floats:
+        """Return the SDs of `covariance`, pooled over the columns that share one."""
         return np.sqrt(self.sharing @ np.diagonal(covariance) / self.sharing.sum(axis=1))
 
 
 class Diagonal(Scaled):
-    """Uncorrelated effects."""
+    """The structure of uncorrelated effects."""
 
+    name = "diag"
+    has_correlations = False
     is_sign_free = True
 
+    @classmethod
+    def is_confounded_with_residual(cls, hom: bool) -> bool:
+        """Return True, since the residual variance can be added to every variance of the term."""
+        return True
+
     def factor(self, theta: Floats) -> Floats:
-        """The standard deviations on a diagonal."""
+        """Return the diagonal matrix of the standard deviations."""
         return np.diag(self.sds(theta))
 
     def jacobian(self, theta: Floats) -> Floats:
-        """Each SD moves its own variances."""
+        """Return the derivative of Sigma in each SD, shape (k, d, d)."""
         return (2 * theta[:, None] * self.sharing)[:, :, None] * np.eye(self.size)
 
     def linear_basis(self, theta: Floats) -> Floats:
-        """One for each variance, even if it is zero."""
+        """Return one change of Sigma for each variance, even for a variance of zero."""
         return self.jacobian(np.ones(len(theta)))
 
     def chart(self, theta: Floats) -> Chart:
-        """The sign of an SD is immaterial, so theta itself serves."""
+        """Return the chart whose coordinates are the SDs, since their signs do not matter."""
         return DiagonalChart(self, np.abs(theta))
 
+    def batch_chart(self) -> BatchChart:
+        """Return the charts whose coordinates are the SDs, for many responses at once."""
+        return DiagonalBatchChart(self.sharing)
+
     def nearest(self, covariance: Floats) -> Floats:
-        """Keep the variances."""
+        """Return the SDs that keep the variances of `covariance`, or their mean if `hom`."""
         return self._nearest_sds(covariance)
 
     def random_axes(self, rng: np.random.Generator) -> Floats:
-        """Only the columns' own axes can collapse."""
+        """Return the identity, since the columns are the axes of every diagonal covariance."""
         return np.eye(self.size)
 
 
 class DiagonalChart(Chart):
-    """The standard deviations, of either sign."""
+    """A chart of uncorrelated effects, whose coordinates are their SDs, of either sign."""
 
     def __init__(self, structure: Diagonal, sds: Floats) -> None:
         self.structure, self.spreads = structure, sds
         self.root = structure.factor(sds)
 
     def theta(self) -> Floats:
-        """The standard deviations."""
+        """Return the standard deviations at the origin."""
         return self.spreads
 
     def directions(self) -> Floats:
-        """The derivative of Sigma in each SD."""
+        """Return the derivative of Sigma in each SD, shape (k, d, d)."""
         return self.structure.jacobian(self.spreads)
 
     def curvature(self, covariance_gradient: Floats) -> Floats:
-        """The SDs do not interact."""
+        """Return tr(G d2 Sigma), which is diagonal because the SDs do not interact."""
         return np.diag(2 * self.structure.sharing @ np.diagonal(covariance_gradient))
 
     def units(self, resolution: float) -> Floats:
-        """Each SD moves on its own scale."""
+        """Return large steps, each about the larger of its SD and the resolution."""
         return np.hypot(self.spreads, resolution)
 
     def moved(self, step: Floats) -> Chart:
-        """Add the step."""
+        """Return the chart at the standard deviations plus `step`."""
         return self.structure.chart(self.spreads + step)
 
     def snapped(self, threshold: float) -> Chart:
-        """Zero the smallest SDs."""
+        """Return the chart with the SDs below `threshold` at zero, or this one if none are."""
         small = self.spreads < threshold
         if not self.spreads[small].any():
             return self
         return DiagonalChart(self.structure, np.where(small, 0.0, self.spreads))
 
 
-class Correlated(Scaled):
-    """A correlation matrix with one parameter, rho."""
+class DiagonalBatchChart(BatchChart):
+    """The coordinates of `DiagonalChart`, for many responses at once."""
 
-    is_sign_free = False
+    def __init__(self, sharing: Floats) -> None:
+        self.sharing = sharing
 
-    def __init__(self, size: int, hom: bool) -> None:
-        super().__init__(size, hom)
-        self.lower = np.append(self.lower, self.lowest_rho())
-        self.upper = np.append(self.upper, 1.0)
+    def axes_and_variances(self, covariances: Floats) -> tuple[Floats, Floats]:
+        """Return the identity, and the diagonals averaged over the columns that share an SD."""
+        shared = np.einsum("rii->ri", covariances) @ self.sharing.T / self.sharing.sum(axis=1)
+        return np.eye(self.sharing.shape[1]), shared @ self.sharing
 
-    @abstractmethod
-    def lowest_rho(self) -> float:
-        """The least rho at which R is positive semi-definite."""
+    def root_changes(self) -> Floats:
+        """Return, for each SD, the diagonal matrix with a 1 for each column that has that SD."""
+        return self.sharing[:, :, None] * np.eye(self.sharing.shape[1])
 
-    @abstractmethod
-    def pattern(self, rho: float) -> tuple[Floats, Floats, Floats]:
-        """R, and its first and second derivatives."""
-
-    @abstractmethod
-    def pattern_root(self, rho: float) -> Floats:
-        """The lower-triangular root of R, also at the bounds of rho."""
-
-    def correlation(self, theta: Floats) -> float:
-        """The last element of theta."""
-        return float(theta[-1])
-
-    def factor(self, theta: Floats) -> Floats:
-        """Scale the rows of R's root."""
-        return self.sds(theta)[:, None] * self.pattern_root(theta[-1])
-
-    def jacobian(self, theta: Floats) -> Floats:
-        """Derivatives in each SD, then in rho."""
-        sds, (pattern, first, _) = self.sds(theta), self.pattern(theta[-1])
-        half = self.sharing[:, :, None] * (pattern * sds)
-        return np.concatenate([half + half.transpose(0, 2, 1), [first * np.outer(sds, sds)]])
-
-    def curvature(self, theta: Floats, covariance_gradient: Floats) -> Floats:
-        """tr(slope @ d2 Sigma) for each pair of elements of theta."""
-        sds, (pattern, first, second) = self.sds(theta), self.pattern(theta[-1])
-        result = np.empty((len(theta), len(theta)))
-        result[:-1, :-1] = 2 * self.sharing @ (covariance_gradient * pattern) @ self.sharing.T
-        result[-1, :-1] = result[:-1, -1] = 2 * self.sharing @ (covariance_gradient * first) @ sds
-        result[-1, -1] = sds @ (covariance_gradient * second) @ sds
-        return result
-
-    def chart(self, theta: Floats) -> Chart:
-        """Coordinates that fold at the bounds."""
-        return FoldedChart(self, theta)
-
-    def nearest(self, covariance: Floats) -> Floats:
-        """Keep the variances and the mean correlation of neighbours, inside its bounds."""
-        sds = np.sqrt(np.diagonal(covariance))
-        rho = np.mean(np.diagonal(covariance, 1) / (sds[1:] * sds[:-1]))
-        return np.append(self._nearest_sds(covariance), np.clip(rho, 0.9 * self.lower[-1], 0.9))
-
-
-class CompoundSymmetric(Correlated):
-    """One correlation between every two effects."""
-
-    def lowest_rho(self) -> float:
-        """At this value the effects, standardized, sum to zero."""
-        return -1 / (self.size - 1)
-
-    def pattern(self, rho: float) -> tuple[Floats, Floats, Floats]:
-        """R is linear in rho."""
-        off_diagonal = 1 - np.eye(self.size)
-        return np.eye(self.size) + rho * off_diagonal, off_diagonal, 0 * off_diagonal
-
-    def pattern_root(self, rho: float) -> Floats:
-        """From R's two eigenvalues: one for the mean, one for every contrast."""
-        mean = np.full((self.size, self.size), 1 / self.size)
-        of_mean = np.sqrt(1 - rho / self.lowest_rho())
-        return triangular_root(of_mean * mean + np.sqrt(1 - rho) * (np.eye(self.size) - mean))
-
-
-class Autoregressive(Correlated):
-    """The correlation is rho to the power of the distance between two columns."""
-
-    def lowest_rho(self) -> float:
-        """Effects may alternate."""
-        return -1.0
-
-    def _lags(self) -> Floats:
-        position = np.arange(float(self.size))
-        return np.abs(position[:, None] - position)
-
-    def pattern(self, rho: float) -> tuple[Floats, Floats, Floats]:
-        """Powers of rho."""
-        lag = self._lags()
-        first, second = (rho ** np.maximum(lag - k, 0) for k in (1, 2))
-        return rho**lag, lag * first, lag * (lag - 1) * second
-
-    def pattern_root(self, rho: float) -> Floats:
-        """Each effect is rho times the last, plus an innovation."""
-        root = np.tril(rho ** self._lags())
-        root[:, 1:] *= np.sqrt((1 - rho) * (1 + rho))
-        return root
-
-
-class FoldedChart(Chart):
-    """The square roots of the SDs, and an angle whose sine spans the range of rho.
-
-    A negative SD would flip correlations, so these fold back at the bounds instead.
-    """
-
-    def __init__(self, structure: Correlated, theta: Floats) -> None:
-        self.structure, self._theta = structure, theta
-        self.root = structure.factor(theta)
-        low = structure.lower[-1]
-        self._middle, self._reach = (1 + low) / 2, (1 - low) / 2
-        sine = np.clip((theta[-1] - self._middle) / self._reach, -1, 1)
-        roots, angle = np.sqrt(theta[:-1]), np.arcsin(sine)
-        self._origin = np.append(roots, angle)
-        self._first = np.append(2 * roots, self._reach * np.cos(angle))
-        self._second = np.append(np.full(len(roots), 2.0), -self._reach * sine)
-        self.spreads = np.linalg.svd(self.root, compute_uv=False)
-
-    def theta(self) -> Floats:
-        """The SDs and rho."""
-        return self._theta
-
-    def directions(self) -> Floats:
-        """The chain rule."""
-        return self._first[:, None, None] * self.structure.jacobian(self._theta)
-
-    def curvature(self, covariance_gradient: Floats) -> Floats:
-        """The chain rule, to second order."""
-        gradient = np.tensordot(self.structure.jacobian(self._theta), covariance_gradient)
-        inner = self.structure.curvature(self._theta, covariance_gradient)
-        return inner * np.outer(self._first, self._first) + np.diag(gradient * self._second)
-
-    def units(self, resolution: float) -> Floats:
-        """A unit step about doubles an SD, or turns the angle by a radian."""
-        return np.append(0.5 * np.sqrt(np.hypot(self._theta[:-1], resolution)), 1.0)
-
-    def moved(self, step: Floats) -> Chart:
-        """Add the step, and map back to theta."""
-        point = self._origin + step
-        rho = self._middle + self._reach * np.sin(point[-1])
-        theta = np.append(point[:-1] ** 2, rho)
-        return FoldedChart(self.structure, theta.clip(self.structure.lower, self.structure.upper))
-
-    def snapped(self, threshold: float) -> Chart:
-        """Zero the smallest SDs, and move rho to a bound that it all but touches."""
-        theta = np.append(np.where(self._theta[:-1] < threshold, 0.0, self._theta[:-1]), 0.0)
-        if theta.any():
-            theta[-1] = self._theta[-1]
-            for bound in (self.structure.lower[-1], 1.0):
-                if abs(theta[-1] - bound) * theta[:-1].max() ** 2 < threshold**2:
-                    theta[-1] = bound if abs(theta[-1] - bound) < 0.01 else theta[-1]
-        return self if (theta == self._theta).all() else FoldedChart(self.structure, theta)
-
-    def may_hide_descent(self) -> bool:
-        """With an SD at zero, its correlations have no derivative, yet they decide the way out."""
-        return not self._theta[:-1].all()
+    def theta(self, axes: Floats, spreads: Floats) -> Floats:
+        """Return one response's standard deviations, with a shared one given once."""
+        return spreads[: len(self.sharing)]

@@ -11,7 +11,6 @@ from scipy import sparse
 
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.covariance import JointStructure, Structure
-from mixedformula.covariance.unstructured import Unstructured
 from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.engine.conditioning import qr_triangle
 from mixedformula.engine.layout import Block, apply_template, lay_out
@@ -89,7 +88,7 @@ class TermLayout:
     ) -> bool:
         """Whether a block has nearly collinear columns that whitening could not separate."""
         first = terms[own[0]].structure
-        if len(own) == 1 and (first.size == 1 or isinstance(first, Unstructured)):
+        if len(own) == 1 and (first.size == 1 or first.is_general):
             return False
         upper = qr_triangle([terms[k].values for k in own], weights)
         upper /= np.linalg.norm(upper, axis=0).clip(min=1e-300)

@@ -33,7 +33,7 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
                 "cannot be told from the residual's. Group by a column that repeats",
                 dropped,
             )
-        elif levels * width + residual > rows and term.bar.structure == "us":
+        elif levels * width + residual > rows and term.bar.structure_class.is_general:
             _act(
                 control,
                 "check_nobs_vs_nRE",
@@ -59,7 +59,7 @@ def _dropped_rows(design: Design) -> str:
 
 def _repeats_the_residual(design: Design, term: RandomTerm) -> bool:
     """Other structured terms have few parameters, however many their effects."""
-    if not (term.bar.structure == "diag" or (term.bar.structure == "cs" and term.bar.hom)):
+    if not term.bar.structure_class.is_confounded_with_residual(term.bar.hom):
         return False
     if isinstance(design, DesignWithoutRows) or design.weights is not None:
         return False

@@ -55,9 +55,8 @@ class LinearEstimates(Estimates):
         for k in (k for k in spanned if k not in terms.collinear):
             place, term = terms.structure.places[k], self.design.terms[k]
             left = terms.squares[k] - sum_of_squares(terms.blocks, fixed)[place, place]
-            least = (
-                np.linalg.eigvalsh(left)[0] if term.bar.structure == "us" else left.diagonal().min()
-            )
+            is_general = term.bar.structure_class.is_general
+            least = np.linalg.eigvalsh(left)[0] if is_general else left.diagonal().min()
             if not term.bar.hom and least < 1e-10 * self.nobs:
                 advice = (
                     "The data cannot tell its variance, nor the errors of the fixed effects that "

@@ -60,11 +60,8 @@ class Profile:
         self.bounds, self.ceiling = _BOUNDS[own.kind], np.inf
         if own.kind == "cor":
             self.first, self.ceiling = 0.1, self._ceiling()
-            self.bounds = (
-                (float(estimates.terms.structure.structures[own.position].lower[-1]), 1.0)
-                if not own.which
-                else self.bounds
-            )
+            structure = estimates.terms.structure.structures[own.position]
+            self.bounds = structure.correlation_bounds(own.which)
         elif own.kind == "sd":
             k = own.position
             resolution = (
@@ -82,8 +79,9 @@ class Profile:
     def _ceiling(self) -> float:
         """With an SD at zero, every correlation fits alike: the profile cannot rise above that."""
         surface, own = self.surface, self.own
-        theta = surface.estimates.terms.structure.split(surface.best.theta)[own.position][1]
-        columns = own.which or ((0,) if len(theta) == 2 else (0, 1) if len(theta) == 3 else ())
+        columns = surface.estimates.terms.structure.structures[own.position].sds_that_mask(
+            own.which
+        )
         sds = (replace(own, kind="sd", which=(column,)) for column in columns)
         points = (surface.held(sd, 0.0, surface.best) for sd in sds)
         return min((point.excess for point in points if point is not None), default=np.inf)

@@ -8,7 +8,6 @@ from scipy.linalg import null_space
 
 from mixedformula._types import Floats
 from mixedformula.covariance import JointChart
-from mixedformula.covariance.constrained import constrained_chart
 from mixedformula.engine.accuracy import Discrepancy, LaplaceCheck
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.laplace import LaplaceSolution
@@ -154,9 +153,8 @@ class Surface:
             k = own.position
             scaled = value / estimates.unit if own.kind == "sd" else value
             whitening, floor = estimates.terms.whitenings[k], 0.05 * joint.resolutions[k]
-            charts[k] = constrained_chart(
-                *joint.split(near.theta)[k], whitening, own.which, scaled, floor
-            )
+            structure, theta = joint.split(near.theta)[k]
+            charts[k] = structure.constrained_chart(theta, whitening, own.which, scaled, floor)
         else:
             row = np.eye(len(origin))[-1]
             if own.kind == "beta":

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mixedformula._numbers import format_numbers
 from mixedformula._types import Floats
+from mixedformula.covariance import Structure
 from mixedformula.report.coefficients import rounded
 from mixedformula.report.layout import element_header, frame_lines, matrix_lines
 from mixedformula.report.table import NamedTable
@@ -21,8 +22,7 @@ class TermCovariance:
     name: str
     columns: tuple[str, ...]
     covariance: Floats
-    structure: str
-    hom: bool
+    structure: Structure
     rho: float | None
 
     @property
@@ -37,10 +37,10 @@ class TermCovariance:
     def correlation_cells(self, decimals: int) -> list[list[str]]:
         """What follows the SD on each line that is printed; a shared SD is printed once."""
         size = len(self.columns)
-        cells: list[list[str]] = [[] for _ in range(1 if self.hom else size)]
+        cells: list[list[str]] = [[] for _ in range(1 if self.structure.hom else size)]
         if self.rho is not None:
-            cells[0] = [f"{_fixed([self.rho], decimals)[0]} ({self.structure})"]
-        elif self.structure == "us" and size > 1:
+            cells[0] = [f"{_fixed([self.rho], decimals)[0]} ({self.structure.name})"]
+        elif self.structure.has_correlations:
             texts = _fixed(self.correlation.ravel(), decimals)
             cells = [texts[k * size : k * size + k] + [""] * (size - k) for k in range(size)]
         return cells

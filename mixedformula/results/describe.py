@@ -19,9 +19,8 @@ def variance_components(estimates: Estimates) -> VarCorr:
         term_names(design), design.terms, estimates.factors, parts, strict=True
     ):
         covariance = estimates.unit**2 * (factor @ factor.T)
-        kind = term.bar.structure if len(factor) > 1 else "us"
         rho = structure.correlation(own)
-        found.append(TermCovariance(name, term.columns, covariance, kind, term.bar.hom, rho))
+        found.append(TermCovariance(name, term.columns, covariance, structure, rho))
     return VarCorr(found, estimates.sigma, estimates.is_normal)
 
 

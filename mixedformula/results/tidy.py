@@ -37,7 +37,7 @@ def _parameters(fit: MerMod[Any]) -> pd.DataFrame:
         for i, j in combinations_with_replacement(range(len(names)), 2):
             if i == j:
                 rows.append((term.name, f"sd__{names[i]}", np.sqrt(term.covariance[i, i])))
-            elif term.structure != "diag":
+            elif term.structure.has_correlations:
                 rows.append((term.name, f"cor__{names[i]}.{names[j]}", correlation[i, j]))
     if fit._estimates.sigma is not None:
         rows.append(("Residual", "sd__Observation", fit.sigma()))

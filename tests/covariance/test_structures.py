@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mixedformula.covariance import make_structure
+from mixedformula.covariance import STRUCTURES, make_structure
+from mixedformula.errors import FormulaError
 from tests.brute import differences
 
-KINDS = [("us", False)] + [(name, hom) for name in ("diag", "cs", "ar1") for hom in (False, True)]
+KINDS = [(name, False) for name in STRUCTURES]
+KINDS += [(name, True) for name, kind in STRUCTURES.items() if kind.takes_hom]
 
 
 def square(root):
@@ -61,3 +63,21 @@ def test_whitening_keeps_the_family(structure, theta):
     whitening = structure.whitening(moments)
     moved = structure.factor(structure.transformed(theta, whitening))
     assert_allclose(square(moved), square(whitening @ structure.factor(theta)), atol=1e-14)
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_an_unknown_name_is_refused(size):
+    with pytest.raises(FormulaError, match=r"ar2\(\) is not among .* us, diag, cs, ar1"):
+        make_structure("ar2", size, False)
+
+
+def test_a_constrained_chart_holds_each_reported_parameter(structure, theta):
+    rng = np.random.default_rng(4)
+    whitening = structure.whitening(np.triu(rng.uniform(1, 9, (4, 4))))
+    parameters = structure.reported_parameters(list("abcd"))
+    assert len(parameters) == len(theta)
+    for parameter in parameters:
+        chart = structure.constrained_chart(theta, whitening, parameter.which, 0.3, 0.01)
+        moved = chart.moved(rng.normal(0, 0.05, len(theta))).theta()
+        value = structure.reported_value(structure.transformed(moved, whitening), parameter.which)
+        assert value == pytest.approx(0.3)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from mixedformula.covariance import DEFAULT_STRUCTURE, STRUCTURES, Structure, structure_class
 from mixedformula.formula.syntax.deparse import deparse, plain_name
 from mixedformula.formula.syntax.terms import Terms, expand, is_algebra
 from mixedformula.formula.syntax.tree import (
@@ -20,7 +21,6 @@ from mixedformula.formula.syntax.tree import (
     walk,
 )
 
-STRUCTURES = ("us", "diag", "cs", "ar1")
 _ELSEWHERE = {"homcs", "homdiag", "hetar1", "toep", "homtoep", "ou", "exp", "gau", "mat", "rr"}
 ZERO, ONE = Number(0.0, "0"), Number(1.0, "1")
 
@@ -38,6 +38,11 @@ class Bar:
     structure: str
     hom: bool
     split: bool
+
+    @property
+    def structure_class(self) -> type[Structure]:
+        """The class of the term's covariance structure, which answers for its properties."""
+        return structure_class(self.structure)
 
     @property
     def group(self) -> str:
@@ -151,11 +156,12 @@ def _effects(left: Node, source: str) -> Terms:
 
 
 def _structure(call: FunctionCall, source: str) -> tuple[str, bool]:
-    hom, name = call.function == "ar1", call.function
+    name = call.function
+    takes_hom, hom = STRUCTURES[name].takes_hom, STRUCTURES[name].default_hom
     for keyword, value in zip(call.keywords[1:], call.operands[1:], strict=True):
         word = value.word if isinstance(value, Keyword) else plain_name(value)
-        if name == "us" or keyword != "hom" or word not in ("TRUE", "FALSE", "T", "F"):
-            takes = "the term alone" if name == "us" else "the term, and hom = TRUE or hom = FALSE"
+        if not takes_hom or keyword != "hom" or word not in ("TRUE", "FALSE", "T", "F"):
+            takes = "the term, and hom = TRUE or hom = FALSE" if takes_hom else "the term alone"
             raise error_at(source, value.at, f"{name}() takes {takes}.")
         hom = word[0] == "T"
     return name, hom
@@ -183,7 +189,7 @@ def _groupings(node: Node, source: str) -> list[tuple[Node, ...]]:
 
 def read_bar(node: Node, source: str) -> list[Bar]:
     """The terms that one typed bar stands for."""
-    structure, hom, bar = "us", False, node
+    structure, hom, bar = DEFAULT_STRUCTURE, False, node
     if isinstance(node, FunctionCall):
         (structure, hom), bar = _structure(node, source), bare(node.operands[0])
         if isinstance(bar, Chain) and bar.operators[0] == "||":
