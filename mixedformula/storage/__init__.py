@@ -1,1 +1,1 @@
-"""The saved format: a ZIP file of JSON and raw arrays, and pandas values written in those."""
+"""The saved format: a ZIP file of JSON and raw arrays, and how pandas values are written in it."""

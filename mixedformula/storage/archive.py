@@ -14,6 +14,7 @@ from mixedformula.errors import DataError
 
 FORMAT, VERSION = "mixedformula fit", 1
 _DOCUMENT = "model.json"
+# The only types of array that a file may hold. None of them can contain a Python object.
 _DTYPES = {
     *"bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float16 float32 float64".split(),  # noqa: SIM905
     *(
@@ -29,13 +30,13 @@ class UnreadableError(DataError):
 
 
 class Writer:
-    """The arrays of a document that is being made."""
+    """Collects a document's arrays while it is encoded, and then writes them all to a file."""
 
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
 
     def array(self, values: np.ndarray) -> dict[str, Any]:
-        """Keep an array, and return the reference to it."""
+        """Keep an array for writing, and return the reference that stands for it in the JSON."""
         if values.dtype.name not in _DTYPES:
             raise TypeError(f"an array of {values.dtype}")
         name = f"arrays/{len(self.arrays)}"
@@ -44,16 +45,16 @@ class Writer:
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
-        """Forget the arrays that a block kept, if it fails."""
-        count = len(self.arrays)
+        """Run a block, and forget the arrays that it added if it raises an exception."""
+        n_arrays = len(self.arrays)
         try:
             yield
         except Exception:
-            self.arrays = dict(list(self.arrays.items())[:count])
+            self.arrays = dict(list(self.arrays.items())[:n_arrays])
             raise
 
     def write(self, file: BinaryIO, document: dict[str, Any]) -> None:
-        """Write the document, and the arrays that were kept for it."""
+        """Write the ZIP file: the document as JSON, and each kept array as little-endian bytes."""
         text = json.dumps({"format": FORMAT, "version": VERSION} | document, allow_nan=False)
         with zipfile.ZipFile(file, "w") as archive:
             # A ZipInfo has a constant date, so one fit always gives the same bytes.
@@ -63,16 +64,20 @@ class Writer:
 
 
 class ArraySource(Protocol):
-    """Where decoding finds a document's arrays. None of them is longer than `size`."""
+    """A place from which decoding takes a document's arrays.
+
+    `size` is an upper bound on the length of any array or index, so that a damaged file cannot ask
+    for more memory than its size justifies.
+    """
 
     size: int
 
     def array(self, reference: dict[str, Any]) -> np.ndarray:
-        """The array to which a document refers."""
+        """Return the array for a reference that `Writer.array` made."""
 
 
 class Preview:
-    """A writer's arrays as a reader will find them, to try a value before it is written."""
+    """A writer's arrays as a reader will see them, for testing a value before it is written."""
 
     size = sys.maxsize
 
@@ -80,31 +85,38 @@ class Preview:
         self._writer = writer
 
     def array(self, reference: dict[str, Any]) -> np.ndarray:
-        """The array to which a document refers."""
+        """Return the array for a reference that `Writer.array` made."""
         return self._writer.arrays[reference["member"]].astype(reference["dtype"], copy=False)
 
 
 class Reader:
-    """An open file. It never yields more bytes than the file has."""
+    """An open saved file of `size` bytes, with its parsed JSON as `document`.
+
+    A reader never returns more bytes in all than the file has, whatever the file's headers claim.
+    """
 
     def __init__(self, archive: zipfile.ZipFile, size: int) -> None:
-        self._archive, self.size, self._unread = archive, size, size
+        self._archive = archive
+        self.size = size
+        self._unread_bytes = size
         self.document = json.loads(self._member(_DOCUMENT))
 
     def _member(self, name: str) -> bytes:
+        """Return the bytes of one member of the ZIP file, which must be stored uncompressed."""
         member = self._archive.getinfo(name)
         if member.compress_type != zipfile.ZIP_STORED:
             raise ValueError(f"{name} is compressed")
-        self._unread -= max(member.file_size, member.compress_size)
-        if self._unread < 0:
+        self._unread_bytes -= max(member.file_size, member.compress_size)
+        if self._unread_bytes < 0:
             raise ValueError("its members are larger than the file")
         return self._archive.read(member)
 
     def array(self, reference: dict[str, Any]) -> np.ndarray:
-        """The array to which a document refers."""
+        """Read the array for a reference that `Writer.array` made, checking its type and shape."""
         if reference["dtype"] not in _DTYPES:
             raise ValueError(f"{reference['dtype']!r} is not a type of array")
-        dtype, shape = np.dtype(reference["dtype"]), reference["shape"]
+        dtype = np.dtype(reference["dtype"])
+        shape = reference["shape"]
         if not all(0 <= length <= self.size for length in shape):
             raise ValueError("an array is larger than the file")
         stored = np.frombuffer(self._member(reference["member"]), dtype.newbyteorder("<"))
@@ -113,7 +125,10 @@ class Reader:
 
 @contextmanager
 def reading(file: BinaryIO, name: str) -> Iterator[Reader]:
-    """Read a file. Whatever goes wrong while its contents are used is told as damage to it."""
+    """Yield a Reader of an open file, which messages call `name`.
+
+    Any exception in the block is taken for damage to the file, and raised as UnreadableError.
+    """
     try:
         size = file.seek(0, os.SEEK_END)
         with zipfile.ZipFile(file) as archive:
@@ -131,6 +146,7 @@ def reading(file: BinaryIO, name: str) -> Iterator[Reader]:
 
 
 def _check_version(name: str, document: dict[str, Any]) -> None:
+    """Raise an error unless the document is a saved fit in a format that this release reads."""
     version = document["version"]
     if document["format"] != FORMAT or type(version) is not int or version < 1:
         raise ValueError("its format is another")

@@ -5,7 +5,7 @@ import re
 
 from pandas import offsets
 
-# pandas would open any file that follows "dateutil/".
+# Names that start with "dateutil/" are excluded: pandas would open the rest as a file's path.
 _ZONE = re.compile(r"(?!dateutil)[\w+:/-]+")
 _FREQUENCY = re.compile(r"(\d*)([A-Za-z]+)(?:-([A-Z]{3}))?")
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
@@ -25,9 +25,10 @@ _UNITS = {
 
 
 def period_frequency(name: str) -> offsets.BaseOffset:
-    """The frequency that any version of pandas wrote for some periods, such as "2A-DEC"."""
+    """Return the offset for a frequency such as "2A-DEC", whichever version of pandas wrote it."""
     if parts := _FREQUENCY.fullmatch(name):
-        multiple, unit, end = int(parts[1] or 1), parts[2], parts[3]
+        multiple = int(parts[1] or 1)
+        unit, end = parts[2], parts[3]
         if unit in ("A", "Y") and end in _MONTHS:
             return offsets.YearEnd(multiple, month=_MONTHS.index(end) + 1)
         if unit == "Q" and end in _MONTHS:
@@ -41,14 +42,14 @@ def period_frequency(name: str) -> offsets.BaseOffset:
 
 
 def zone_name(zone: datetime.tzinfo) -> str:
-    """A place, or a constant offset; times in a zone with no name are kept in UTC."""
+    """Return the name to save for a time zone: a place, a constant offset, or failing those UTC."""
     offset = zone.utcoffset(None)
     name = str(zone if offset is None else datetime.timezone(offset))
     return name if _ZONE.fullmatch(name) else "UTC"
 
 
 def checked_zone(name: str) -> str:
-    """A zone's name from a file, if it is one that `zone_name` could have written."""
+    """Return a time zone's name from a file; raise ValueError if `zone_name` cannot write it."""
     if not _ZONE.fullmatch(name):
         raise ValueError(f"{name!r} is not a time zone")
     return name
