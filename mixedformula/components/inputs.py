@@ -1,8 +1,8 @@
-"""The estimators' arguments, checked; and the cross-products from which they all work."""
+"""Checks of the estimators' arguments, and the cross-products from which they all work."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,55 +12,80 @@ from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError
 from mixedformula.formula.data import finite_array
 
-# Up to this order, a dense matrix is factored faster than a sparse one, and exactly.
-DENSE = 2000
+# A dense array or a SciPy sparse matrix.
+Matrix: TypeAlias = Any
+Sign: TypeAlias = Literal["positive", "non-negative"]
+
+# Up to this order a matrix is held dense, which is faster and makes its inverse's diagonal exact.
+_LARGEST_DENSE_ORDER = 2000
+# A matrix may differ from its transpose by this share of its largest entry, as rounding error.
+_SYMMETRY_TOLERANCE = 1e-8
 
 
-def vector(name: str, given: Any, length: int | None = None, least: str = "") -> Floats:
-    """Finite numbers; `least` can be "positive" or "non-negative"."""
-    values = finite_array(name, given, 1)
+def vector(name: str, argument: Any, length: int | None = None, sign: Sign | None = None) -> Floats:
+    """Return the argument called `name` as a vector of finite numbers, or raise DataError.
+
+    If `length` or `sign` is given, the vector must have that length, and its values that sign.
+    """
+    values = finite_array(name, argument, 1)
     if length is not None and len(values) != length:
         raise DataError(f"{name} has {len(values)} values, but must have {length}.")
-    return signed(name, values, least)
+    return values if sign is None else signed(name, values, sign)
 
 
-def signed(name: str, values: Floats, least: str) -> Floats:
-    """The values, if they have the sign that is asked for."""
-    if least and (bad := values[values <= 0 if least == "positive" else values < 0]).size:
-        raise DataError(f"{name} must be {least}, but has the value {bad[0]:g}.")
+def signed(name: str, values: Floats, sign: Sign) -> Floats:
+    """Return the values of the argument called `name`; raise DataError if one lacks the sign."""
+    wrong = values[values <= 0] if sign == "positive" else values[values < 0]
+    if wrong.size:
+        raise DataError(f"{name} must be {sign}, but has the value {wrong[0]:g}.")
     return values
 
 
-def symmetric(name: str, given: Any, order: int | None = None) -> Any:
-    """A symmetric matrix, which stays sparse only if it is large."""
-    matrix = finite_array(name, given, 2, keep_sparse=True)
+def symmetric(name: str, argument: Any, order: int | None = None) -> Matrix:
+    """Return the argument called `name` as a symmetric matrix, or raise DataError.
+
+    A sparse matrix stays sparse only if it is large. If `order` is given, the matrix must have that
+    many rows and columns.
+    """
+    matrix = finite_array(name, argument, 2, keep_sparse=True)
     order = matrix.shape[0] if order is None else order
     if matrix.shape != (order, order):
         raise DataError(f"{name} has shape {matrix.shape}, but must be {order} by {order}.")
-    if abs(matrix - matrix.T).max() > 1e-8 * abs(matrix).max():
+    if abs(matrix - matrix.T).max() > _SYMMETRY_TOLERANCE * abs(matrix).max():
         raise DataError(f"{name} must be symmetric.")
-    return _compact(matrix)
+    return _dense_if_small(matrix)
 
 
-def _compact(matrix: Any) -> Any:
-    return matrix.toarray() if sparse.issparse(matrix) and matrix.shape[0] <= DENSE else matrix
+def _dense_if_small(matrix: Matrix) -> Matrix:
+    """Return a square matrix as a dense array, unless it is sparse and large."""
+    if sparse.issparse(matrix) and matrix.shape[0] <= _LARGEST_DENSE_ORDER:
+        return matrix.toarray()
+    return matrix
 
 
 @dataclass(frozen=True)
 class Groups:
-    """Each effect's group, and each group's size."""
+    """The division of the q effects into L groups, each of which has one variance.
+
+    Attributes
+    ----------
+    ids : ndarray of shape (q,)
+        The group of each effect, counted from 0.
+    sizes : ndarray of shape (L,)
+        The number of effects in each group.
+    """
 
     ids: Ints
     sizes: Ints
 
     @classmethod
     def of(cls, group_id: Any, q: int, L: Any = None, m: Any = None) -> "Groups":
-        """Check the ids against the number of groups `L`, or their sizes `m`."""
+        """Return the groups of `q` effects, checked against their number `L` and sizes `m`."""
         ids = vector("group_id", group_id, q, "non-negative")
-        total = min(int(ids.max()) + 1, q) if L is None else count("L", L, most=q)
-        if (ids % 1).any() or ids.max() >= total:
-            raise DataError(f"group_id must hold whole numbers from 0 to {total - 1}.")
-        sizes = np.bincount(ids.astype(np.intp), minlength=total)
+        n_groups = min(int(ids.max()) + 1, q) if L is None else count("L", L, most=q)
+        if (ids % 1).any() or ids.max() >= n_groups:
+            raise DataError(f"group_id must hold whole numbers from 0 to {n_groups - 1}.")
+        sizes = np.bincount(ids.astype(np.intp), minlength=n_groups)
         if not sizes.all():
             raise DataError(
                 f"group_id leaves a gap: group {sizes.argmin()} has no effect. Groups count from 0."
@@ -70,34 +95,39 @@ class Groups:
         return cls(ids.astype(np.intp), sizes)
 
     def mean(self, values: Floats) -> Floats:
-        """Over each group's effects."""
+        """Return the mean in each group of `values`, which has a number for each effect."""
         return np.bincount(self.ids, values) / self.sizes
 
 
 @dataclass(frozen=True)
 class WeightedRegression:
-    """The rows, with H = Z'WZ, b = Z'Wy and y'Wy."""
+    """The data of y = Z u + e, with the cross-products from which the estimators work.
 
-    Z: Any
+    With W the diagonal matrix of the `weights`, `H` is Z'WZ, `b` is Z'Wy, and `sum_of_squares` is
+    y'Wy.
+    """
+
+    Z: Matrix
     weights: Floats
     y: Floats
-    H: Any
+    H: Matrix
     b: Floats
-    squares: float
+    sum_of_squares: float
 
     @classmethod
     def of(cls, Z: Any, W_hat: Any, y: Any) -> "WeightedRegression":
-        """Check the arguments, and multiply them out."""
+        """Check a user's design, weights and response, and compute their cross-products."""
         Z = finite_array("Z", Z, 2, keep_sparse=True)
-        weights, y = vector("W_hat", W_hat, Z.shape[0], "positive"), vector("y", y, Z.shape[0])
+        weights = vector("W_hat", W_hat, Z.shape[0], "positive")
+        y = vector("y", y, Z.shape[0])
         return cls(Z, weights, y, gram(Z, weights), Z.T @ (weights * y), float(weights @ y**2))
 
 
-def gram(Z: Any, weights: Floats) -> Any:
-    """Z'WZ."""
+def gram(Z: Matrix, weights: Floats) -> Matrix:
+    """Return Z'WZ, where W is the diagonal matrix of the weights."""
     roots = np.sqrt(weights)
-    half = sparse.diags(roots) @ Z if sparse.issparse(Z) else Z * roots[:, None]
-    return _compact(half.T @ half)
+    weighted_Z = sparse.diags(roots) @ Z if sparse.issparse(Z) else Z * roots[:, None]
+    return _dense_if_small(weighted_Z.T @ weighted_Z)
 
 
 def make_weights(P1_hat: Any, P2_hat: Any) -> Floats:
@@ -111,7 +141,13 @@ def make_weights(P1_hat: Any, P2_hat: Any) -> Floats:
     Returns
     -------
     ndarray of shape (F * T,)
-        One over the products; t varies fastest.
+        The weight of each row, 1 / (P1_hat * P2_hat), with t varying fastest.
+
+    Examples
+    --------
+    >>> from mixedformula import components
+    >>> components.make_weights([[1.0, 2.0]], [[2.0, 2.0]]).tolist()
+    [0.5, 0.25]
     """
     first = signed("P1_hat", finite_array("P1_hat", P1_hat, None), "positive")
     second = signed("P2_hat", finite_array("P2_hat", P2_hat, None), "positive")
@@ -133,21 +169,34 @@ def group_map(I_list: Iterable[Any], q: int) -> tuple[Ints, Ints]:
     Returns
     -------
     group_id : ndarray of shape (q,)
+        The group of each effect, counted from 0.
     m : ndarray of shape (L,)
         The groups' sizes.
+
+    Examples
+    --------
+    >>> from mixedformula import components
+    >>> group_id, m = components.group_map([[0, 2], [1]], 3)
+    >>> group_id.tolist(), m.tolist()
+    ([0, 1, 0], [2, 1])
     """
     q = count("q", q)
     if not isinstance(I_list, Iterable):
         raise DataError("I_list must be a list of each group's effects, such as [[0, 1], [2]].")
-    ids, times = np.zeros(q, np.intp), np.zeros(q, np.intp)
-    for k, given in enumerate(I_list):
-        own = vector(f"I_list[{k}]", sorted(given) if isinstance(given, set) else given)
-        if (own % 1).any() or own.min() < 0 or own.max() >= q:
+    ids = np.zeros(q, np.intp)
+    times_listed = np.zeros(q, np.intp)
+    for k, listed in enumerate(I_list):
+        members = vector(f"I_list[{k}]", sorted(listed) if isinstance(listed, set) else listed)
+        if (members % 1).any() or members.min() < 0 or members.max() >= q:
             raise DataError(f"I_list[{k}] must hold whole numbers from 0 to q - 1 = {q - 1}.")
-        ids[own.astype(np.intp)] = k
-        times += np.bincount(own.astype(np.intp), minlength=q)
-    if times.max() > 1:
-        raise DataError(f"The groups in I_list overlap: effect {times.argmax()} is listed twice.")
-    if not times.all():
-        raise DataError(f"The groups in I_list leave a gap: effect {times.argmin()} is in none.")
+        ids[members.astype(np.intp)] = k
+        times_listed += np.bincount(members.astype(np.intp), minlength=q)
+    if times_listed.max() > 1:
+        raise DataError(
+            f"The groups in I_list overlap: effect {times_listed.argmax()} is listed twice."
+        )
+    if not times_listed.all():
+        raise DataError(
+            f"The groups in I_list leave a gap: effect {times_listed.argmin()} is in none."
+        )
     return ids, np.bincount(ids)

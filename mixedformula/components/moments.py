@@ -1,4 +1,9 @@
-"""Weighted least squares for the effects, and the method of moments for their variances."""
+"""Weighted least squares for the effects, and the method of moments for their variances.
+
+With H = Z'WZ, the least-squares effects are H^-1 Z'Wy. The expected square of each is its group's
+variance plus its sampling variance, which is on the diagonal of H^-1. The estimators differ in how
+much of that sampling variance they subtract.
+"""
 
 from typing import Any
 
@@ -7,24 +12,24 @@ from scipy import sparse
 
 from mixedformula._machine import large_call
 from mixedformula._types import Floats
-from mixedformula.components.inputs import Groups, WeightedRegression, symmetric, vector
-from mixedformula.components.linalg import SymmetricFactor, cut
+from mixedformula.components.inputs import Groups, Matrix, WeightedRegression, symmetric, vector
+from mixedformula.components.linalg import SymmetricFactor, truncate_eigenvalues
 from mixedformula.errors import DataError
 
 
-def least_squares(model: WeightedRegression) -> SymmetricFactor:
-    """The factor of H, for a design that can have one."""
+def least_squares_factor(model: WeightedRegression) -> SymmetricFactor:
+    """Return the factor of H = Z'WZ; raise DataError if Z has more columns than rows."""
     rows, columns = model.Z.shape
     if columns > rows:
         raise DataError(
             f"Z has more columns (q = {columns}) than rows (n = {rows}), so least squares has no "
             "one solution. Use a ridge or likelihood estimator."
         )
-    return SymmetricFactor(model.H, "Z'WZ").reported("Z'WZ")
+    return SymmetricFactor(model.H, "Z'WZ").warn_if_ridged("Z'WZ")
 
 
-def eigen(matrix: Any) -> tuple[Floats, Floats]:
-    """Eigenvalues and eigenvectors; these are dense whatever the matrix is."""
+def eigen(matrix: Matrix) -> tuple[Floats, Floats]:
+    """Return a symmetric matrix's eigenvalues, ascending, and its eigenvectors as dense columns."""
     with large_call(4 * matrix.shape[0] ** 3):
         return np.linalg.eigh(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
@@ -35,18 +40,19 @@ def est_u_hat(Z: Any, W_hat: Any, y: Any) -> tuple[Floats, Any]:
     Parameters
     ----------
     Z : array or sparse matrix of shape (n, q)
-        With q at most n.
+        The design of the effects, with q at most n.
     W_hat, y : array of shape (n,)
         Positive weights, and the response.
 
     Returns
     -------
     u_hat : ndarray of shape (q,)
+        The estimated effects.
     H : ndarray of shape (q, q)
         Z'WZ; it is sparse if Z is and q is above 2,000.
     """
     model = WeightedRegression.of(Z, W_hat, y)
-    return least_squares(model).solve(model.b), model.H
+    return least_squares_factor(model).solve(model.b), model.H
 
 
 def est_mom_naive(u_hat: Any, group_id: Any, L: int) -> Floats:
@@ -62,24 +68,44 @@ def est_mom_naive(u_hat: Any, group_id: Any, L: int) -> Floats:
     Returns
     -------
     ndarray of shape (L,)
+        The estimated variance of each group.
+
+    Examples
+    --------
+    >>> from mixedformula import components
+    >>> components.est_mom_naive([1.0, 3.0, 2.0], [0, 0, 1], 2).tolist()
+    [5.0, 4.0]
     """
     effects = vector("u_hat", u_hat)
     return Groups.of(group_id, len(effects), L).mean(effects**2)
 
 
 def est_mom_unbias(u_hat: Any, diagSigma: Any, group_id: Any, L: int) -> Floats:
-    """Subtract the effects' own sampling variance. It is unbiased, and so can be negative.
+    """Estimate each group's variance by its effects' mean square less their sampling variance.
+
+    The estimate is unbiased, and so can be negative.
 
     Parameters
     ----------
-    u_hat, group_id, L
-        As in `est_mom_naive`.
+    u_hat : array of shape (q,)
+        The estimated effects, from `est_u_hat`.
     diagSigma : array of shape (q,)
-        From `diag_of_Hinv`.
+        The sampling variance of each effect, from `diag_of_Hinv`.
+    group_id : array of shape (q,)
+        The group of each effect, counted from 0.
+    L : int
+        The number of groups.
 
     Returns
     -------
     ndarray of shape (L,)
+        The estimated variance of each group.
+
+    Examples
+    --------
+    >>> from mixedformula import components
+    >>> components.est_mom_unbias([1.0, 3.0, 2.0], [1.0, 1.0, 5.0], [0, 0, 1], 2).tolist()
+    [4.0, -1.0]
     """
     effects = vector("u_hat", u_hat)
     variances = vector("diagSigma", diagSigma, len(effects))
@@ -89,25 +115,33 @@ def est_mom_unbias(u_hat: Any, diagSigma: Any, group_id: Any, L: int) -> Floats:
 def est_mom_cut(
     u_hat: Any, Sigma_cut: Any, group_id: Any, L: int, tau: float | None = None
 ) -> Floats:
-    """Subtract the truncated sampling variance. It is never below `est_mom_unbias`.
+    """Estimate each group's variance, subtracting only the truncated sampling variance.
+
+    The estimate is never below that of `est_mom_unbias`.
 
     Parameters
     ----------
-    u_hat, group_id, L
-        As in `est_mom_naive`.
+    u_hat : array of shape (q,)
+        The estimated effects, from `est_u_hat`.
     Sigma_cut : array of shape (q, q)
-        From `eig_truncate_Sigma`, whose cut is 1e-3 by default.
+        The effects' sampling covariance without its small eigenvalues, from `eig_truncate_Sigma`.
+    group_id : array of shape (q,)
+        The group of each effect, counted from 0.
+    L : int
+        The number of groups.
     tau : float, optional
-        A cut to apply to `Sigma_cut`; by default it is used as it is.
+        Set to zero the eigenvalues of `Sigma_cut` under this share of the largest. By default the
+        matrix is used as it is.
 
     Returns
     -------
     ndarray of shape (L,)
+        The estimated variance of each group.
     """
     effects = vector("u_hat", u_hat)
     matrix = symmetric("Sigma_cut", Sigma_cut, len(effects))
     variances = matrix.diagonal()
     if tau is not None:
         values, vectors = eigen(matrix)
-        variances = vectors**2 @ cut(values, tau)
+        variances = vectors**2 @ truncate_eigenvalues(values, tau)
     return est_mom_unbias(effects, variances, group_id, L)

@@ -1,7 +1,13 @@
-"""Ridge regression with a penalty for each group, and the choice of those penalties."""
+"""Ridge regression with a penalty for each group, and the choice of those penalties.
+
+The effects are (H + D)^-1 Z'Wy, where H = Z'WZ and the diagonal matrix D has each group's penalty
+over its size (Hoerl and Kennard 1970). The penalties are chosen by cross-validation, or by
+generalized cross-validation, GCV (Golub, Heath and Wahba 1979).
+"""
 
 from collections.abc import Callable
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,22 +15,33 @@ import numpy as np
 from mixedformula._arguments import count, flag, option
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
-from mixedformula.components.inputs import Groups, WeightedRegression, gram, symmetric, vector
+from mixedformula.components.inputs import (
+    Groups,
+    Matrix,
+    WeightedRegression,
+    gram,
+    symmetric,
+    vector,
+)
 from mixedformula.components.linalg import SymmetricFactor, plus_diagonal
 from mixedformula.errors import DataError
 from mixedformula.formula.data import finite_array
 
-# Each effect's penalty, as a share of the mean of H's diagonal in its group.
+# The default grid of each effect's penalty, as shares of the mean of H's diagonal in its group.
 _SHARES = np.logspace(-8, 4, 25)
+# With fewer residual degrees of freedom than this the fit interpolates, and GCV is undefined.
+_LEAST_RESIDUAL_DF = 1e-6
+# A move on the grid must lower the error by this share, so that rounding error decides none.
+_LEAST_IMPROVEMENT = 1e-10
 
 
-def penalized(model: WeightedRegression, groups: Groups, lambdas: Floats) -> Any:
-    """H + D."""
+def penalized_matrix(model: WeightedRegression, groups: Groups, lambdas: Floats) -> Matrix:
+    """Return H + D, where D is diagonal, with each group's penalty over its size."""
     return plus_diagonal(model.H, (lambdas / groups.sizes)[groups.ids])
 
 
-def sampling_variances(factor: SymmetricFactor, middle: Any) -> Floats:
-    """The diagonal of the sandwich with the factor's inverse on both sides."""
+def sampling_variances(factor: SymmetricFactor, middle: Matrix) -> Floats:
+    """Return the diagonal of A^-1 M A^-1, where A is the factored matrix and M is `middle`."""
     return factor.diagonal_of(lambda columns: factor.solve(middle @ factor.solve(columns)))
 
 
@@ -35,24 +52,28 @@ def est_fixedridge_u(
 
     Parameters
     ----------
-    Z, W_hat, y
-        As in `est_u_hat`, but q may exceed n.
+    Z : array or sparse matrix of shape (n, q)
+        The design of the effects; q may exceed n.
+    W_hat, y : array of shape (n,)
+        One over each row's residual variance, and the response.
     group_id, m : array of shape (q,) and (L,)
-        As `group_map` gives them.
+        The group of each effect and the size of each group, as `group_map` returns them.
     lambda_group : array of shape (L,)
-        The penalties, from 0 up; see `tune_lambda`.
+        The penalty of each group, which may be 0. `tune_lambda` chooses them from the data.
 
     Returns
     -------
     u_FR : ndarray of shape (q,)
+        The shrunken effects.
     H_lambda : ndarray or sparse matrix of shape (q, q)
         Z'WZ, with lambda over m added to its diagonal.
     """
     model = WeightedRegression.of(Z, W_hat, y)
     groups = Groups.of(group_id, len(model.b), m=m)
     lambdas = vector("lambda_group", lambda_group, len(groups.sizes), "non-negative")
-    matrix = penalized(model, groups, lambdas)
-    return SymmetricFactor(matrix, "H_lambda").reported("H_lambda").solve(model.b), matrix
+    matrix = penalized_matrix(model, groups, lambdas)
+    factor = SymmetricFactor(matrix, "H_lambda").warn_if_ridged("H_lambda")
+    return factor.solve(model.b), matrix
 
 
 def est_fixedridge_C(u_FR: Any, group_id: Any, L: int) -> Floats:
@@ -61,13 +82,14 @@ def est_fixedridge_C(u_FR: Any, group_id: Any, L: int) -> Floats:
     Parameters
     ----------
     u_FR, group_id : array of shape (q,)
-        From `est_fixedridge_u`, and each effect's group.
+        The shrunken effects from `est_fixedridge_u`, and the group of each.
     L : int
         The number of groups.
 
     Returns
     -------
     ndarray of shape (L,)
+        The estimated variance of each group.
     """
     effects = vector("u_FR", u_FR)
     return Groups.of(group_id, len(effects), L).mean(effects**2)
@@ -85,80 +107,89 @@ def est_fixedridge_C_adj(
     W_hat: Any = None,
     R_hat: Any = None,
 ) -> Floats:
-    """Also subtract the effects' sampling variance. Shrinkage still biases it downward.
+    """Estimate each group's variance from shrunken effects, less their sampling variance.
+
+    Shrinkage biases the estimate downward.
 
     Parameters
     ----------
-    u_FR, group_id, L
-        As in `est_fixedridge_C`.
+    u_FR : array of shape (q,)
+        The shrunken effects, from `est_fixedridge_u`.
     H_lambda, H : array or sparse matrix of shape (q, q)
-        Z'WZ with the penalties, and without.
+        Z'WZ with the penalties on its diagonal, and without them.
+    group_id : array of shape (q,)
+        The group of each effect, counted from 0.
+    L : int
+        The number of groups.
     use_exact_W_equals_Rinv : bool, default True
-        Whether the middle of the variance's sandwich is H, or else Z'W R W Z.
+        The sampling covariance is H_lambda^-1 M H_lambda^-1. M is H if this is true, and
+        otherwise Z'W R W Z, where R is the diagonal matrix of the residual variances.
     Z, W_hat, R_hat : array of shape (n, q), (n,) and (n,), optional
-        For the second form, all three. Without them R is the inverse of W, as it is by the
-        definition of the weights, and the two forms are equal.
+        The parts of Z'W R W Z; give all three or none. Without them R is the inverse of W, as it
+        is by the definition of the weights, and the two forms of M are equal.
 
     Returns
     -------
     ndarray of shape (L,)
+        The estimated variance of each group.
     """
     effects = vector("u_FR", u_FR)
-    groups, middle = Groups.of(group_id, len(effects), L), symmetric("H", H, len(effects))
-    given = [own is not None for own in (Z, W_hat, R_hat)]
-    if flag("use_exact_W_equals_Rinv", use_exact_W_equals_Rinv) and any(given):
+    groups = Groups.of(group_id, len(effects), L)
+    middle = symmetric("H", H, len(effects))
+    is_given = [argument is not None for argument in (Z, W_hat, R_hat)]
+    if flag("use_exact_W_equals_Rinv", use_exact_W_equals_Rinv) and any(is_given):
         raise DataError("Z, W_hat and R_hat apply to use_exact_W_equals_Rinv=False alone.")
-    if any(given):
-        if not all(given):
+    if any(is_given):
+        if not all(is_given):
             raise DataError("Z, W_hat and R_hat go together. Give all three.")
         Z = finite_array("Z", Z, 2, keep_sparse=True)
-        weights, variances = (
-            vector(name, own, Z.shape[0], "positive")
-            for name, own in (("W_hat", W_hat), ("R_hat", R_hat))
-        )
+        weights = vector("W_hat", W_hat, Z.shape[0], "positive")
+        variances = vector("R_hat", R_hat, Z.shape[0], "positive")
         if Z.shape[1] != len(effects):
             raise DataError(f"Z has {Z.shape[1]} columns, but u_FR has {len(effects)} values.")
         middle = gram(Z, weights**2 * variances)
-    factor = SymmetricFactor(symmetric("H_lambda", H_lambda, len(effects)), "H_lambda").reported(
-        "H_lambda"
-    )
+    matrix = symmetric("H_lambda", H_lambda, len(effects))
+    factor = SymmetricFactor(matrix, "H_lambda").warn_if_ridged("H_lambda")
     return groups.mean(effects**2 - sampling_variances(factor, middle))
 
 
-def _generalized(model: WeightedRegression, groups: Groups) -> Callable[[Floats], float]:
+def _gcv_error(model: WeightedRegression, groups: Groups) -> Callable[[Floats], float]:
+    """Return the generalized cross-validation error as a function of the groups' penalties."""
+
     def error(lambdas: Floats) -> float:
-        factor = SymmetricFactor(penalized(model, groups, lambdas))
-        misfit = model.y - model.Z @ factor.solve(model.b)
-        used = factor.order - lambdas @ groups.mean(factor.inverse_diagonal())
-        left = len(model.y) - used
-        return len(model.y) * float(model.weights @ misfit**2) / left**2 if left > 1e-6 else np.inf
+        factor = SymmetricFactor(penalized_matrix(model, groups, lambdas))
+        residuals = model.y - model.Z @ factor.solve(model.b)
+        effective_df = factor.order - lambdas @ groups.mean(factor.inverse_diagonal())
+        residual_df = len(model.y) - effective_df
+        if residual_df > _LEAST_RESIDUAL_DF:
+            return len(model.y) * float(model.weights @ residuals**2) / residual_df**2
+        return np.inf
 
     return error
 
 
-def _held_out(
+def _cross_validation_error(
     model: WeightedRegression, groups: Groups, folds: int, seed: Any
 ) -> Callable[[Floats], float]:
+    """Return the cross-validation error on random folds, as a function of the penalties."""
     fold = np.random.default_rng(seed).permutation(len(model.y)) % folds
-    parts = [
-        (
-            WeightedRegression.of(model.Z[fold != k], model.weights[fold != k], model.y[fold != k]),
-            fold == k,
-        )
-        for k in range(folds)
-    ]
+    splits = []
+    for k in range(folds):
+        kept = fold != k
+        training = WeightedRegression.of(model.Z[kept], model.weights[kept], model.y[kept])
+        splits.append((training, ~kept))
 
     def error(lambdas: Floats) -> float:
-        misfit = np.empty(len(model.y))
-        for rest, own in parts:
-            effects = SymmetricFactor(penalized(rest, groups, lambdas)).solve(rest.b)
-            misfit[own] = (model.y - model.Z @ effects)[own]
-        return float(model.weights @ misfit**2)
+        residuals = np.empty(len(model.y))
+        for training, held_out in splits:
+            effects = SymmetricFactor(penalized_matrix(training, groups, lambdas)).solve(training.b)
+            residuals[held_out] = (model.y - model.Z @ effects)[held_out]
+        return float(model.weights @ residuals**2)
 
     return error
 
 
-def tuned(
+def tuned_penalties(
     model: WeightedRegression,
     groups: Groups,
     method: str,
@@ -166,34 +197,39 @@ def tuned(
     folds: Any = 5,
     seed: Any = 0,
 ) -> Floats:
-    """The best place common to all groups' grids, and then steps of one group at a time."""
-    if option("method", method, ("gcv", "cv")) == "gcv":
-        error = _generalized(model, groups)
-    else:
-        error = _held_out(model, groups, count("folds", folds, 2, len(model.y)), seed)
-    total = len(groups.sizes)
-    if grid is None:
-        sizes = np.bincount(groups.ids, model.H.diagonal())
-        grids = np.outer(np.where(sizes > 0, sizes, 1.0), _SHARES)
-    else:
-        grids = np.tile(np.unique(vector("grid", grid, least="non-negative")), (total, 1))
+    """Return the groups' penalties that locally minimize the prediction error on a grid.
 
-    def lambdas(places: tuple[int, ...]) -> Floats:
-        return grids[np.arange(total), places]
+    The search starts from the best position that is common to all groups' grids, and then moves one
+    group at a time for as long as that lowers the error.
+    """
+    if option("method", method, ("gcv", "cv")) == "gcv":
+        error = _gcv_error(model, groups)
+    else:
+        error = _cross_validation_error(model, groups, count("folds", folds, 2, len(model.y)), seed)
+    n_groups = len(groups.sizes)
+    if grid is None:
+        scales = np.bincount(groups.ids, model.H.diagonal())
+        grids = np.outer(np.where(scales > 0, scales, 1.0), _SHARES)
+    else:
+        grids = np.tile(np.unique(vector("grid", grid, sign="non-negative")), (n_groups, 1))
+
+    def penalties_at(places: tuple[int, ...]) -> Floats:
+        return grids[np.arange(n_groups), places]
 
     stride = 2 if grid is None else 1  # the default grid is finer than a first look needs
-    at = cache(lambda places: error(lambdas(places)))
-    best: tuple[int, ...] = min(((k,) * total for k in range(0, grids.shape[1], stride)), key=at)
-    last = None
-    while best != last:
-        last = best
-        for k, step in ((k, step) for k in range(total) for step in (-1, 1)):
-            while 0 <= best[k] + step < grids.shape[1]:
-                moved = (*best[:k], best[k] + step, *best[k + 1 :])
-                if not at(moved) < at(best) * (1 - 1e-10):
+    error_at = cache(lambda places: error(penalties_at(places)))
+    common_places = [(place,) * n_groups for place in range(0, grids.shape[1], stride)]
+    best: tuple[int, ...] = min(common_places, key=error_at)
+    previous = None
+    while best != previous:
+        previous = best
+        for group, step in product(range(n_groups), (-1, 1)):
+            while 0 <= best[group] + step < grids.shape[1]:
+                moved = (*best[:group], best[group] + step, *best[group + 1 :])
+                if not error_at(moved) < error_at(best) * (1 - _LEAST_IMPROVEMENT):
                     break
                 best = moved
-    return lambdas(best)
+    return penalties_at(best)
 
 
 def tune_lambda(
@@ -211,20 +247,25 @@ def tune_lambda(
 
     Parameters
     ----------
-    Z, W_hat, y, group_id
-        As in `est_fixedridge_u`.
+    Z : array or sparse matrix of shape (n, q)
+        The design of the effects.
+    W_hat, y : array of shape (n,)
+        One over each row's residual variance, and the response.
+    group_id : array of shape (q,)
+        The group of each effect, counted from 0.
     method : {"gcv", "cv"}, default "gcv"
         Generalized cross-validation, or folds of rows that are held out.
     grid : array, optional
         The penalties to try. By default, 25 over twelve decades on each group's own scale.
     folds, seed : int, default 5 and 0
-        For ``"cv"``.
+        For ``"cv"``, the number of folds, and the seed with which rows are assigned to them.
 
     Returns
     -------
     ndarray of shape (L,)
-        Penalties from which no one group's next value lowers the error.
+        The penalty of each group. Moving any one of them to a neighbouring value on the grid
+        would not lower the error.
     """
     model = WeightedRegression.of(Z, W_hat, y)
     with one_blas_thread():
-        return tuned(model, Groups.of(group_id, len(model.b)), method, grid, folds, seed)
+        return tuned_penalties(model, Groups.of(group_id, len(model.b)), method, grid, folds, seed)

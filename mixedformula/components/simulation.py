@@ -34,24 +34,39 @@ def make_design(
     kappa : float
         The largest singular value over the smallest.
     spacing : {"geometric", "linear"}, default "geometric"
-        That of the singular values.
+        The spacing of the singular values.
     anchor : {"min", "max"}, default "min"
-        Which end moves: the smallest is 1 / kappa and the largest 1, or they are 1 and kappa.
+        With ``"min"`` the singular values run from 1 / kappa to 1, and with ``"max"`` from 1 to
+        kappa.
     seed : int or Generator, optional
+        The seed of the random singular vectors.
 
     Returns
     -------
     ndarray of shape (n, q)
+        The design Z.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mixedformula import components
+    >>> Z = components.make_design(20, 3, kappa=100, seed=0)
+    >>> round(float(np.linalg.cond(Z)))
+    100
     """
-    q = count("q", q, most=(n := count("n", n)))
+    n = count("n", n)
+    q = count("q", q, most=n)
     if not 1 <= positive("kappa", kappa) < np.inf or (q == 1 and kappa != 1):
         raise DataError("kappa must be a finite number from 1 up, and 1 for a single column.")
-    geometric = option("spacing", spacing, ("geometric", "linear")) == "geometric"
-    values = (np.geomspace if geometric else np.linspace)(1, 1 / kappa, q)
-    values = values * (kappa if option("anchor", anchor, ("min", "max")) == "max" else 1)
+    if option("spacing", spacing, ("geometric", "linear")) == "geometric":
+        singular_values = np.geomspace(1, 1 / kappa, q)
+    else:
+        singular_values = np.linspace(1, 1 / kappa, q)
+    if option("anchor", anchor, ("min", "max")) == "max":
+        singular_values = singular_values * kappa
     rng = generator(seed)
     left, right = (np.linalg.qr(rng.standard_normal((rows, q)))[0] for rows in (n, q))
-    return left * values @ right.T
+    return left * singular_values @ right.T
 
 
 def make_factors(
@@ -69,29 +84,34 @@ def make_factors(
     Returns
     -------
     P1, P2 : ndarray of shape (F, T)
+        The factors, as `make_weights` takes them.
     """
-    f, t = np.arange(1.0, count("F", F) + 1), np.arange(1.0, count("T", T) + 1)
+    f = np.arange(1.0, count("F", F) + 1)
+    t = np.arange(1.0, count("T", T) + 1)
     pairs = zip(vector("powers", powers, 2), vector("rates", rates, 2), strict=True)
     first, second = (np.outer(f**-power, np.exp(-rate * t)) for power, rate in pairs)
     return first, second
 
 
 def make_surrogate(P: Any, K: float, *, seed: Any = None) -> Floats:
-    """Make a noisy estimate of a factor.
+    """Make a noisy estimate of one factor of the residual variance.
 
     Parameters
     ----------
     P : array of shape (F, T)
         The true factor.
     K : float
-        Each value is multiplied by its own chi-square with 2 K df, over 2 K.
+        Each value is multiplied by an independent chi-square with 2 K df, divided by 2 K.
     seed : int or Generator, optional
+        The seed of the noise.
 
     Returns
     -------
     ndarray of shape (F, T)
+        The noisy factor, whose expectation is `P`.
     """
-    values, df = signed("P", finite_array("P", P, None), "positive"), 2 * positive("K", K)
+    values = signed("P", finite_array("P", P, None), "positive")
+    df = 2 * positive("K", K)
     if df == np.inf:
         return values
     return values * generator(seed).chisquare(df, values.shape) / df
@@ -103,11 +123,14 @@ def mse_by_group(C_est: Any, C_true: Any) -> Floats:
     Parameters
     ----------
     C_est : array of shape (L,) or (replicates, L)
+        The estimated variances.
     C_true : array of shape (L,)
+        The true variances.
 
     Returns
     -------
     ndarray of shape (L,)
+        The mean over the replicates of each group's squared error.
     """
     estimates = finite_array("C_est", np.atleast_2d(finite_array("C_est", C_est, None)), 2)
     return ((estimates - vector("C_true", C_true, estimates.shape[1])) ** 2).mean(axis=0)
@@ -119,8 +142,14 @@ def mse_average(mse: Any) -> float:
     Parameters
     ----------
     mse : array of shape (L,)
+        The errors, from `mse_by_group`.
+
+    Returns
+    -------
+    float
+        Their unweighted mean.
     """
-    return float(vector("mse", mse, least="non-negative").mean())
+    return float(vector("mse", mse, sign="non-negative").mean())
 
 
 def study(
@@ -146,18 +175,20 @@ def study(
     Parameters
     ----------
     replicates, seed : int, default 1000 and 0
+        The number of simulated data sets, and the seed of the whole study.
     methods, tau, lambda_group
-        As in `estimate`.
+        The estimators and their settings, as in `estimate`.
     kappa, spacing, anchor
-        As in `make_design`; kappa is 10 by default.
+        The design's singular values, as in `make_design`; kappa is 10 by default.
     F, T : int, default 10 and 100
         There are F * T rows, with the variances of `make_factors`.
     m, C : array of shape (L,), optional
         The groups' sizes and variances; by default 2, 4, ..., 20 and 0.1, 0.2, ....
     K : float, pair of float or None, default 10
-        As in `make_surrogate`, for both factors or each. None makes the weights exact.
+        The precision of the weights' two factors, as in `make_surrogate`: one number for both,
+        or one for each. None makes the weights exact.
     n_jobs : int, default 1
-        Processes, through joblib; a seed gives the same result for any number.
+        The number of joblib's processes; a seed gives the same result for any number.
     progress : bool, default True
         Whether a long study shows a bar on a terminal or in a notebook.
 
@@ -167,52 +198,64 @@ def study(
         A row for each method and group: ``method group size truth bias bias_se mse``, and the
         shares of replicates that ``converged`` and that were ``ridged`` for being singular.
     """
-    sizes = [count("m", size) for size in vector("m", 2 * np.arange(1, 11) if m is None else m)]
+    if m is None:
+        m = 2 * np.arange(1, 11)
+    sizes = [count("m", size) for size in vector("m", m)]
     truth = np.arange(1, len(sizes) + 1) / 10 if C is None else C
     truth = vector("C", truth, len(sizes), "non-negative")
     groups = Groups.of(np.repeat(np.arange(len(sizes)), sizes), sum(sizes))
-    first, *seeds = replicate_seeds(seed, 1 + count("replicates", replicates, 2))
-    factors, names = make_factors(F, T), chosen_methods(methods)
-    dfs = None if K is None else vector("K", [K, K] if np.ndim(K) == 0 else K, 2, "positive")
-    Z = make_design(factors[0].size, sum(sizes), kappa, spacing=spacing, anchor=anchor, seed=first)
-    task = _Replicates(Z, groups, truth, factors, dfs, names, tau, lambda_group)
-    found = replicate(task, seeds, n_jobs, flag("progress", progress) and "Study")
-    parts = [_summary(name, [own[name] for own in found], sizes, truth) for name in names]
+    design_seed, *seeds = replicate_seeds(seed, 1 + count("replicates", replicates, 2))
+    factors = make_factors(F, T)
+    names = chosen_methods(methods)
+    precisions = None
+    if K is not None:
+        precisions = vector("K", [K, K] if np.ndim(K) == 0 else K, 2, "positive")
+    Z = make_design(
+        factors[0].size, sum(sizes), kappa, spacing=spacing, anchor=anchor, seed=design_seed
+    )
+    task = _Replicates(Z, groups, truth, factors, precisions, names, tau, lambda_group)
+    results = replicate(task, seeds, n_jobs, "Study" if flag("progress", progress) else False)
+    parts = [_summary(name, [result[name] for result in results], sizes, truth) for name in names]
     return pd.concat(parts, ignore_index=True)
 
 
 @dataclass(frozen=True)
 class _Replicates:
+    """The fixed parts of a study. Calling it with some seeds runs a replicate for each.
+
+    `truth` has the true variances, and `precisions` has `make_surrogate`'s K for each of the
+    `factors` of the residual variance, or is None for exact weights.
+    """
+
     Z: Floats
     groups: Groups
     truth: Floats
     factors: tuple[Floats, Floats]
-    dfs: Floats | None
+    precisions: Floats | None
     methods: list[str]
     tau: float
     lambdas: Any
 
     def __call__(self, seeds: Sequence[Any]) -> list[Any]:
-        return [self._one(np.random.default_rng(seed)) for seed in seeds]
+        return [self._simulate_and_estimate(np.random.default_rng(seed)) for seed in seeds]
 
-    def _one(self, rng: np.random.Generator) -> dict[str, Any]:
-        weights, effects = (
-            make_weights(*self.factors),
-            rng.normal(0, self.truth[self.groups.ids] ** 0.5),
-        )
+    def _simulate_and_estimate(self, rng: np.random.Generator) -> dict[str, Any]:
+        """Draw one set of data, and return each method's results on it."""
+        weights = make_weights(*self.factors)
+        effects = rng.normal(0, self.truth[self.groups.ids] ** 0.5)
         y = self.Z @ effects + rng.normal(0, weights**-0.5)
-        if self.dfs is not None:
-            noisy = zip(self.factors, self.dfs, strict=True)
-            weights = make_weights(*(make_surrogate(P, df, seed=rng) for P, df in noisy))
-        each = Estimators(
-            WeightedRegression.of(self.Z, weights, y), self.groups, self.tau, self.lambdas
-        )
-        return {name: each.row(name) for name in self.methods}
+        if self.precisions is not None:
+            noisy = zip(self.factors, self.precisions, strict=True)
+            weights = make_weights(*(make_surrogate(P, K, seed=rng) for P, K in noisy))
+        model = WeightedRegression.of(self.Z, weights, y)
+        estimators = Estimators(model, self.groups, self.tau, self.lambdas)
+        return {name: estimators.row(name) for name in self.methods}
 
 
 def _summary(
     name: str, rows: list[dict[str, Any]], sizes: list[int], truth: Floats
 ) -> pd.DataFrame:
+    """Return a table of one method's bias and error by group, from its result in each replicate."""
     estimates = np.array([row["estimate"] for row in rows])
     return pd.DataFrame(
         {
