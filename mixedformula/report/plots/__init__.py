@@ -1,1 +1,1 @@
-"""Figures, from numbers that are computed elsewhere. Only these modules use matplotlib."""
+"""Figures, drawn from numbers that are computed elsewhere. Only this folder uses matplotlib."""

@@ -13,19 +13,24 @@ from mixedformula.report.layout import escaped
 
 # Okabe and Ito's colours, which readers with any kind of colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+# The style of a reference line, such as the one at zero.
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
 # Without these, matplotlib reads what lies between two dollar signs as mathematics.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 # The most rows that get a label each.
 MOST_LABELS = 50
+# A label with more characters than this is shortened.
 _LONGEST = 40
+# More points than this are drawn as an image, which keeps a PDF or SVG file small.
+MOST_VECTOR_POINTS = 5000
 
 
 class MissingMatplotlibError(MixedFormulaError, ImportError):
-    """The extra for plots is not installed."""
+    """A plot was asked for, but matplotlib is not installed."""
 
 
 def _pyplot() -> Any:
+    """Import and return matplotlib's pyplot, or raise an error that says how to install it."""
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -37,18 +42,23 @@ def _pyplot() -> Any:
 
 
 def axes_for(
-    ax: Any, count: int = 1, size: tuple[float, float] = (5.6, 4.0), across: int = 3, **shared: Any
+    ax: Any, count: int = 1, size: tuple[float, float] = (5.6, 4.0), across: int = 3, **sharing: Any
 ) -> list[Any]:
-    """The user's axes, or those of a new figure with panels of some size in inches."""
+    """Return a list of `count` Axes: the user's `ax`, or if that is None those of a new figure.
+
+    A new figure has up to `across` panels in a row, each of `size` (width, height) in inches.
+    `sharing` may have matplotlib's ``sharex`` and ``sharey``.
+    """
     pyplot = _pyplot()
     if ax is not None:
-        given = list(np.ravel(np.array(ax, dtype=object)))
-        if len(given) != count or not all(isinstance(own, pyplot.Axes) for own in given):
+        supplied = list(np.ravel(np.array(ax, dtype=object)))
+        if len(supplied) != count or not all(isinstance(panel, pyplot.Axes) for panel in supplied):
+            noun = "panels" if count > 1 else "panel"
             raise MixedFormulaError(
-                f"This plot has {count} panel{'s' * (count > 1)}, so ax must be {count} matplotlib "
+                f"This plot has {count} {noun}, so ax must be {count} matplotlib "
                 "Axes. Leave ax out for a new figure, or choose fewer panels."
             )
-        return given
+        return supplied
     across = min(across, count)
     down = ceil(count / across)
     _, grid = pyplot.subplots(
@@ -57,18 +67,19 @@ def axes_for(
         figsize=(size[0] * across, size[1] * down),
         squeeze=False,
         layout="constrained",
-        **shared,
+        **sharing,
     )
-    for k, own in enumerate(grid.flat):
-        own.spines[["top", "right"]].set_visible(False)
+    for k, panel in enumerate(grid.flat):
+        panel.spines[["top", "right"]].set_visible(False)
         if k >= count:
+            # The panel above an unused one becomes the lowest of its column.
             grid.flat[k - across].tick_params(labelbottom=True)
-            own.remove()
+            panel.remove()
     return list(grid.flat[:count])
 
 
 def figure_of(axes: Sequence[Any]) -> Any:
-    """The whole figure, even if the axes are in a part of one."""
+    """Return the top-level figure of some Axes, set up so that a notebook shows it only once."""
     figure = axes[0].figure.figure
     # Asking for the backend makes matplotlib choose one, which a figure outside pyplot never needs.
     if figure.canvas.manager is not None and "inline" in _pyplot().get_backend():
@@ -77,65 +88,75 @@ def figure_of(axes: Sequence[Any]) -> Any:
 
 
 def _show_once(figure: Any, **_: Any) -> None:
-    """IPython calls this as it displays a figure, such as the value of a cell.
+    """Close a figure in pyplot when IPython displays it, for example as the value of a cell.
 
-    A notebook also shows every figure that pyplot still holds when a cell ends, so pyplot lets go
-    of this one. A figure that is not displayed stays with pyplot, for `show` or the cell's end.
+    A notebook also shows every figure that pyplot still holds when a cell ends, so this one would
+    appear twice. A figure that is not displayed stays with pyplot, for `show` or the cell's end.
     """
     del figure._repr_mimebundle_
     _pyplot().close(figure)
 
 
-def short(text: str, longest: int = _LONGEST) -> str:
-    """A label on one line, with the middle of a long one left out."""
-    text, half = escaped(text), longest // 2
+def shortened(text: str, longest: int = _LONGEST) -> str:
+    """Return a label on one line, with its middle left out if it is over `longest` characters."""
+    text = escaped(text)
+    half = longest // 2
     return text if len(text) <= longest else f"{text[: half - 1]}\u2026{text[-half:]}"
 
 
-def room_for(labels: Sequence[str]) -> float:
-    """The inches that long labels need, beyond what short ones do."""
-    return 0.08 * max(min(max(map(len, labels), default=0), _LONGEST) - 10, 0)
+def inches_for_labels(labels: Sequence[str]) -> float:
+    """Return the inches that the longest label needs, beyond the room for ten characters."""
+    longest = min(max(map(len, labels), default=0), _LONGEST)
+    return 0.08 * max(longest - 10, 0)
 
 
-def label(ax: Any, x: str = "", y: str = "", title: str = "") -> None:
-    """Name the axes, and the panel."""
-    ax.set_xlabel(short(x, 60), **LITERAL)
-    ax.set_ylabel(short(y, 60), **LITERAL)
-    ax.set_title(short(title), fontsize="medium", **LITERAL)
+def label_panel(ax: Any, x: str = "", y: str = "", title: str = "") -> None:
+    """Set a panel's x label, y label and title, as plain text."""
+    ax.set_xlabel(shortened(x, 60), **LITERAL)
+    ax.set_ylabel(shortened(y, 60), **LITERAL)
+    ax.set_title(shortened(title), fontsize="medium", **LITERAL)
 
 
 def name_ticks(axis: Any, names: Sequence[str], **style: Any) -> None:
-    """Put names at 0, 1, 2 and so on; of very many, evenly spaced ones."""
+    """Label an axis with names at 0, 1, 2 and so on; of too many, show an evenly spaced few."""
     places = range(0, len(names), ceil(len(names) / MOST_LABELS))
     size = "small" if len(names) > 20 else "medium"
     label_ticks(axis, places, [names[k] for k in places], size=size, **style)
 
 
 def label_ticks(axis: Any, places: Sequence[int], names: Sequence[str], **style: Any) -> None:
-    """Put names at some places. Axes that share the axis show them too, and also as plain text."""
+    """Label an axis with names at `places`, as plain text, on every panel that shares the axis."""
     axes = axis.axes
     if axis is axes.xaxis:
         sharing = [other.xaxis for other in axes.get_shared_x_axes().get_siblings(axes)]
     else:
         sharing = [other.yaxis for other in axes.get_shared_y_axes().get_siblings(axes)]
     for shared in sharing:
-        shared.set_ticks(list(places), [short(name) for name in names], **LITERAL, **style)
+        shared.set_ticks(list(places), [shortened(name) for name in names], **LITERAL, **style)
 
 
-def legend(
+def add_legend(
     owner: Any, handles: Sequence[Any], names: Sequence[str], title: str = "", **place: Any
 ) -> None:
-    """The names are set afterwards, since matplotlib hides one that starts with an underscore."""
+    """Add a legend of plain text to `owner`, a figure or Axes; `place` has matplotlib's ``loc``."""
+    # The names are set afterwards, since matplotlib hides one that starts with an underscore.
     box = owner.legend(handles, ["x"] * len(names), frameon=False, fontsize="small", **place)
     for text, name in zip(box.get_texts(), names, strict=True):
-        text.set(text=short(name), **LITERAL)
+        text.set(text=shortened(name), **LITERAL)
     if title:
-        box.set_title(short(title), {"size": "small"})
+        box.set_title(shortened(title), {"size": "small"})
         box.get_title().set(**LITERAL)
 
 
-def dots(ax: Any, x: Floats, y: Floats, colour: Any = COLOURS[0], many: int = 0) -> None:
-    """Points, which get smaller and fainter as they get more."""
-    count = max(len(x), many, 1)
-    size, alpha = np.clip(250 / np.sqrt(count), 3, 22), np.clip(25 / np.sqrt(count), 0.25, 0.8)
-    ax.scatter(x, y, size, color=colour, alpha=alpha, linewidths=0, rasterized=count > 5000)
+def draw_points(
+    ax: Any, x: Floats, y: Floats, colour: Any = COLOURS[0], styled_for: int = 0
+) -> None:
+    """Draw a scatter plot, whose points are smaller and fainter the more of them there are.
+
+    The points are styled as if there were at least `styled_for`, which suits a small panel.
+    """
+    count = max(len(x), styled_for, 1)
+    size = np.clip(250 / np.sqrt(count), 3, 22)
+    alpha = np.clip(25 / np.sqrt(count), 0.25, 0.8)
+    rasterized = count > MOST_VECTOR_POINTS
+    ax.scatter(x, y, size, color=colour, alpha=alpha, linewidths=0, rasterized=rasterized)

@@ -10,52 +10,75 @@ from scipy.special import ndtri
 
 from mixedformula._types import Floats
 from mixedformula.report.plots import canvas
-from mixedformula.report.plots.canvas import COLOURS, GUIDE, LITERAL
+from mixedformula.report.plots.canvas import COLOURS, GUIDE, LITERAL, MOST_VECTOR_POINTS
+
+# The key of the population's fit among the legend's entries, whose other keys are the series.
+_POPULATION = -1
 
 
 def against_fitted(
     ax: Any, fitted: Floats, values: Floats, trend: tuple[Floats, Floats], name: str
 ) -> Any:
-    """Some function of the residuals, with its trend."""
+    """Draw residuals, or a function of them, against the fitted values, and return the figure.
+
+    `trend` has the x and y of a smooth line through the points, and `name` labels the y axis.
+    """
     axes = canvas.axes_for(ax)
-    canvas.dots(axes[0], fitted, values)
+    canvas.draw_points(axes[0], fitted, values)
     axes[0].plot(*trend, color=COLOURS[1])
     if np.nanmin(values) < 0:
         axes[0].axhline(0, **GUIDE)
-    canvas.label(axes[0], "Fitted value", name)
+    canvas.label_panel(axes[0], "Fitted value", name)
     return canvas.figure_of(axes)
 
 
 def quantiles(ax: Any, samples: Mapping[str, Floats], name: str) -> Any:
-    """A normal Q-Q plot of each sample, with the line through its quartiles, as R draws them."""
+    """Draw a normal Q-Q plot of each sample, as R draws them, and return the figure.
+
+    `samples` maps each panel's title to its values, and `name` labels the y axis. The reference
+    line passes through the quartiles.
+    """
     axes = canvas.axes_for(ax, len(samples), (4.2, 3.8))
-    for own, (title, sample) in zip(axes, samples.items(), strict=True):
+    for panel, (title, sample) in zip(axes, samples.items(), strict=True):
         count = len(sample)
+        # These are the plotting positions of R's ppoints().
         shift = 3 / 8 if count <= 10 else 1 / 2
         normal = ndtri((np.arange(1, count + 1) - shift) / (count + 1 - 2 * shift))
         # The points overlap anyway, and the few in the tails must not fade.
         size = 20 if count < 300 else 8
-        own.scatter(
-            normal, np.sort(sample), size, COLOURS[0], linewidths=0, rasterized=count > 5000
+        rasterized = count > MOST_VECTOR_POINTS
+        panel.scatter(
+            normal, np.sort(sample), size, COLOURS[0], linewidths=0, rasterized=rasterized
         )
         low, high = np.quantile(sample, [0.25, 0.75])
-        own.axline((0, (low + high) / 2), slope=(high - low) / (2 * ndtri(0.75)), **GUIDE)
-        own.locator_params(axis="x", nbins=6)
-        canvas.label(own, "Normal quantile", name, title)
+        panel.axline((0, (low + high) / 2), slope=(high - low) / (2 * ndtri(0.75)), **GUIDE)
+        panel.locator_params(axis="x", nbins=6)
+        canvas.label_panel(panel, "Normal quantile", name, title)
     return canvas.figure_of(axes)
 
 
 @dataclass(frozen=True)
 class Trace:
-    """Some rows of a panel, with their fitted means; `joined` makes those a line.
+    """One series of observations in a group's panel, with their fitted means.
 
-    `series` is the position of its colour, and of its name in the legend.
+    Attributes
+    ----------
+    series : int
+        The position of the series' colour, and of its name in the legend.
+    x, y : ndarray
+        The observations.
+    fitted_x : ndarray
+        The values of x at which the fitted means are drawn.
+    fitted, population : ndarray
+        The fitted means with the group's random effects, and without them.
+    joined : bool
+        Whether the fitted means are joined into a line, or drawn as separate marks.
     """
 
     series: int
     x: Floats
     y: Floats
-    at: Floats
+    fitted_x: Floats
     fitted: Floats
     population: Floats
     joined: bool
@@ -68,38 +91,44 @@ def panels(
     ticks: Sequence[str] | None,
     legend: tuple[str, Sequence[str]],
 ) -> Any:
-    """The data of each group, its own fit and the population's.
+    """Draw a panel for each group, with its data, its fit and the population's; return the figure.
 
-    `names` are x, y and a title. `legend` is a title, and the name of each series.
+    `groups` has each panel's title and series. `names` has the x label, the y label and the
+    figure's title. `ticks` has the levels of a categorical x, or is None. `legend` has the legend's
+    title, and the name of each series.
     """
+    x_label, y_label, figure_title = names
     across = 3 if len(groups) <= 6 else ceil(sqrt(1.5 * len(groups)))
     size = (1.7, 1.75) if len(groups) > 6 else (2.8, 2.8)
     axes = canvas.axes_for(ax, len(groups), size, across, sharex=True, sharey=True)
     handles: dict[int, Any] = {}
-    for own, (title, traces) in zip(axes, groups, strict=True):
+    for panel, (title, traces) in zip(axes, groups, strict=True):
         rows = sum(len(trace.x) for trace in traces)
         for trace in traces:
             colour = COLOURS[trace.series]
-            canvas.dots(own, trace.x, trace.y, colour, many=8 * rows)
+            canvas.draw_points(panel, trace.x, trace.y, colour, styled_for=8 * rows)
             style = {} if trace.joined else {"linestyle": "none", "marker": "_"}
-            (line,) = own.plot(trace.at, trace.fitted, color=colour, linewidth=1.3, **style)
-            (population,) = own.plot(trace.at, trace.population, **GUIDE | style)
+            (line,) = panel.plot(trace.fitted_x, trace.fitted, color=colour, linewidth=1.3, **style)
+            (population,) = panel.plot(trace.fitted_x, trace.population, **GUIDE | style)
             # The legend shows a line if any panel has one, and otherwise the mark.
-            for key, handle in ((trace.series, line), (-1, population)):
+            for key, handle in ((trace.series, line), (_POPULATION, population)):
                 if trace.joined or key not in handles:
                     handles[key] = handle
-        x, y = ("", "") if ax is None else names[:2]
-        canvas.label(own, x, y, canvas.short(title, int(9 * size[0])))
+        # A new figure has its axes' labels once, for all panels.
+        x, y = ("", "") if ax is None else (x_label, y_label)
+        canvas.label_panel(panel, x, y, canvas.shortened(title, int(9 * size[0])))
         if ticks is not None:
-            canvas.name_ticks(own.xaxis, ticks, rotation=90 * (len("".join(ticks)) > 16))
+            canvas.name_ticks(panel.xaxis, ticks, rotation=90 if len("".join(ticks)) > 16 else 0)
     figure = canvas.figure_of(axes)
     heading, series = legend
-    keys = [handles[k] for k in (*range(len(series)), -1)]
+    entries = [handles[k] for k in (*range(len(series)), _POPULATION)]
     if ax is None:
-        figure.supxlabel(canvas.short(names[0]), size="medium", **LITERAL)
-        figure.supylabel(canvas.short(names[1]), size="medium", **LITERAL)
-        figure.suptitle(canvas.short(names[2], 70), size="medium", **LITERAL)
-        canvas.legend(figure, keys, [*series, "population"], heading, loc="outside right center")
+        figure.supxlabel(canvas.shortened(x_label), size="medium", **LITERAL)
+        figure.supylabel(canvas.shortened(y_label), size="medium", **LITERAL)
+        figure.suptitle(canvas.shortened(figure_title, 70), size="medium", **LITERAL)
+        canvas.add_legend(
+            figure, entries, [*series, "population"], heading, loc="outside right center"
+        )
     elif len(series) > 1:
-        canvas.legend(axes[-1], keys, [*series, "population"], heading, loc="best")
+        canvas.add_legend(axes[-1], entries, [*series, "population"], heading, loc="best")
     return figure
