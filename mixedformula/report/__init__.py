@@ -1,4 +1,4 @@
-"""R's tables, as text and in notebooks. There are no statistics here."""
+"""Printing results as R does, in text, markup and plots. No statistic is estimated here."""
 
 from mixedformula.report.random_effects import GroupTables, RandomEffects, TermCovariance, VarCorr
 from mixedformula.report.summary import FitDescription, Summary, fit_blocks, fit_text

@@ -1,4 +1,4 @@
-"""Tables of tests, as R prints an analysis of variance; and plain tables of numbers."""
+"""Plain tables of numbers, and tables of tests in the layout of R's analysis of variance."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,12 +15,14 @@ _DIGITS = 5
 
 
 class FrameTable(Table):
-    """A table of numbers under a heading."""
+    """A DataFrame that prints with lines of `heading` above it and of `notes` below it."""
 
     def __init__(
         self, frame: pd.DataFrame, heading: Sequence[str] = (), notes: Sequence[str] = ()
     ) -> None:
-        self._frame, self._heading, self._notes = frame, list(heading), list(notes)
+        self._frame = frame
+        self._heading = list(heading)
+        self._notes = list(notes)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the table as a new DataFrame, with R's row and column names."""
@@ -34,12 +36,13 @@ class FrameTable(Table):
 
 
 class IntervalTable(FrameTable):
-    """The ends of some intervals. Arithmetic and NumPy's functions apply, and give a DataFrame.
+    """A table of intervals' ends, to which arithmetic and NumPy's functions apply.
 
-    Other tables mix estimates with errors, p-values or labels, which no one transformation suits.
+    The result of such an operation is a DataFrame. Other tables refuse it: they mix estimates with
+    errors, p-values or labels, which no one transformation suits.
     """
 
-    # Above a DataFrame's, so that pandas leaves `frame - table` to this class.
+    # This is above a DataFrame's priority, so that pandas leaves `frame - table` to this class.
     __pandas_priority__ = 5000
 
     def _operand(self) -> pd.DataFrame:
@@ -52,15 +55,13 @@ class IntervalTable(FrameTable):
 
 
 class AnovaTable(FrameTable):
-    """A table whose last column is a p-value."""
+    """A table of tests. If its last column holds p-values, they are printed with R's stars."""
 
     def _lines(self) -> list[str]:
         frame = self._frame
         has_p = frame.columns[-1].startswith(("Pr(", "p.value"))
-        columns = [
-            _cells(name, frame[name].to_numpy(float))
-            for name in frame.columns[: -1 if has_p else None]
-        ]
+        names = frame.columns[:-1] if has_p else frame.columns
+        columns = [_cells(name, frame[name].to_numpy(float)) for name in names]
         p = frame.iloc[:, -1].to_numpy(float) if has_p else None
         return self._heading + starred_lines(
             list(frame.index), list(frame.columns), columns, p, _DIGITS - 1, ""
@@ -68,8 +69,11 @@ class AnovaTable(FrameTable):
 
 
 def _cells(name: str, values: np.ndarray) -> list[str]:
+    """Return the column of a table of tests called `name` as text, rounded as R rounds it."""
     if name in ("Sum Sq", "Mean Sq", "LRT", "DenDF"):
         shown = zapsmall(values, _DIGITS)
+    elif name in ("F value", "Chisq"):
+        shown = rounded(values, _DIGITS - 1)
     else:
-        shown = rounded(values, _DIGITS - 1) if name in ("F value", "Chisq") else list(values)
+        shown = list(values)
     return format_numbers(shown, _DIGITS, missing="")

@@ -1,4 +1,4 @@
-"""The account of a fit's optimization."""
+"""The table that `convergence` returns: how a fit's optimizer ran, and where it stopped."""
 
 import pandas as pd
 
@@ -7,43 +7,55 @@ from mixedformula.report.table import Table
 
 
 class Convergence(Table):
-    """The optimizer's record, and the optimality check.
+    """A summary of the optimizer's run, and of the check that it ended at a minimum.
 
     Attributes
     ----------
     converged : bool
         Whether `remaining` is at most 1e-4.
     singular : bool
-        As `isSingular`.
+        Whether the fit is singular, as `isSingular` reports.
     optimizer, message : str
-        The optimizer, and why it stopped.
+        The optimizer's name, and why it stopped.
     criterion : float
-        -2 times the log-likelihood, or the restricted one.
+        -2 times the log-likelihood, or the restricted log-likelihood of a REML fit.
     iterations : int
-        Those of the start that won.
+        The number of iterations from the starting point that gave the estimates.
     evaluations, starts : int
-        Over all starts.
+        The number of evaluations of the criterion in all, and the number of starting points.
     remaining : float
         How much lower the check expects or finds the criterion nearby.
     gradient : float
-        The criterion's largest derivative in a relative change of a parameter.
+        The criterion's largest derivative with respect to a relative change of a parameter.
     curvature : float
-        The least eigenvalue of its curvature on that scale; a negative one is a way down.
+        The smallest eigenvalue of the criterion's Hessian on that scale. If it is negative, the
+        criterion falls in some direction.
     """
 
-    def __init__(self, record: OptimizerSummary, criterion: float, singular: bool) -> None:
-        self.converged, self.singular = bool(record.converged), singular
-        self.optimizer, self.message, self.criterion = record.optimizer, record.message, criterion
-        self.iterations, self.evaluations = record.iterations, record.evaluations
-        self.starts, self.remaining = record.starts, record.check.remaining
-        self.gradient, self.curvature = record.check.gradient, record.check.curvature
+    def __init__(self, search: OptimizerSummary, criterion: float, singular: bool) -> None:
+        # The attributes are printed in the order in which they are set.
+        self.converged = bool(search.converged)
+        self.singular = singular
+        self.optimizer = search.optimizer
+        self.message = search.message
+        self.criterion = criterion
+        self.iterations = search.iterations
+        self.evaluations = search.evaluations
+        self.starts = search.starts
+        self.remaining = search.check.remaining
+        self.gradient = search.check.gradient
+        self.curvature = search.check.curvature
 
     def to_frame(self) -> pd.DataFrame:
         """Return the attributes as one row."""
         return pd.DataFrame([vars(self)])
 
     def _shown(self) -> dict[str, str]:
-        shown = {k: f"{v:.3g}" if isinstance(v, float) else str(v) for k, v in vars(self).items()}
+        """Return each attribute's value as it is printed."""
+        shown = {
+            name: f"{value:.3g}" if isinstance(value, float) else str(value)
+            for name, value in vars(self).items()
+        }
         shown["criterion"] = f"{self.criterion:.6f}"
         return shown
 

@@ -1,4 +1,4 @@
-"""The check for overdispersion."""
+"""The table that `check_overdispersion` returns."""
 
 import pandas as pd
 
@@ -13,20 +13,23 @@ class Overdispersion(Table):
     chisq_statistic, residual_df : float and int
         The sum of the squared Pearson residuals, and the rows less the parameters.
     dispersion_ratio : float
-        The first over the second; well above 1 is overdispersion.
+        `chisq_statistic` over `residual_df`. A ratio well above 1 indicates overdispersion.
     p_value : float
-        From the chi-square distribution, which is rough where expected counts are under 5.
+        The chi-square p-value, which is only rough where expected counts are under 5.
     """
 
     def __init__(self, statistic: float, df: int, p: float) -> None:
-        self.chisq_statistic, self.dispersion_ratio = statistic, statistic / df
-        self.residual_df, self.p_value = df, p
+        self.chisq_statistic = statistic
+        self.dispersion_ratio = statistic / df
+        self.residual_df = df
+        self.p_value = p
 
     def to_frame(self) -> pd.DataFrame:
         """Return the attributes as one row."""
         return pd.DataFrame([vars(self)])
 
     def _verdict(self) -> str:
+        """Return the sentence that says whether the test is significant at the 5% level."""
         return "Overdispersion detected." if self.p_value < 0.05 else "No overdispersion detected."
 
     def _lines(self) -> list[str]:

@@ -29,11 +29,12 @@ _LATEX = {ord(c): f"\\{c}" for c in "&%$#_{}"} | {
     ord("["): "{[}",
     ord("*"): "{*}",
 }
-# pdflatex has these only in mathematics.
+# pdflatex has Greek letters and these relations only in math mode. The letters are in Unicode's
+# order from U+03B1, with "o" for omicron, which has no command; a capital is 32 codes earlier.
 _GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma"
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
+    "sigma tau upsilon phi chi psi omega"
 )
-_GREEK += " sigma tau upsilon phi chi psi omega"
 _CAPITALS = {"gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "phi", "psi", "omega"}
 _SYMBOLS = {0x3B1 + k: name for k, name in enumerate(_GREEK.split()) if name != "o"}
 _SYMBOLS |= {code - 32: name.title() for code, name in _SYMBOLS.items() if name in _CAPITALS}
@@ -44,19 +45,21 @@ _MOST_SHOWN = 60
 
 
 def _markdown_text(text: str) -> str:
+    """Return text with Markdown's special characters escaped."""
     return text.translate(_MARKDOWN)
 
 
 def _markdown_line(text: str) -> str:
-    """At the start of a line, more characters are markup."""
+    """Return a line escaped for Markdown, including a start that would make a list or heading."""
     return re.sub(r"^(\d*)([-+=.)])", r"\1\\\2", _markdown_text(text))
 
 
 def _latex_text(text: str) -> str:
+    """Return text escaped for LaTeX, in which hyphens are kept from joining into dashes."""
     return re.sub("-(?=-)", "-{}", text.translate(_LATEX))
 
 
-# For each form: tabulate's name for it, and the escapes of a cell and of a line.
+# For each form: tabulate's name for it, and the functions that escape a cell and a line of text.
 _FORMS: dict[str, tuple[str, Callable[[str], str], Callable[[str], str]]] = {
     "markdown": ("pipe", _markdown_text, _markdown_line),
     "latex": ("latex_raw", _latex_text, _latex_text),
@@ -65,6 +68,7 @@ _FORMS: dict[str, tuple[str, Callable[[str], str], Callable[[str], str]]] = {
 
 
 def _cells(name: str, column: pd.Series, digits: int) -> list[str]:
+    """Return the column called `name` as unescaped text, with empty cells for missing values."""
     missing = column.isna().to_numpy()
     if column.dtype.kind != "f":
         texts = [label_name(cell) for cell in column]
@@ -72,44 +76,52 @@ def _cells(name: str, column: pd.Series, digits: int) -> list[str]:
         texts = format_p_values(column.to_numpy(float), min(digits, 3))
     else:
         texts = format_numbers(column, digits)
-    return ["" if gap else text.strip() for text, gap in zip(texts, missing, strict=True)]
+    return [
+        "" if is_missing else text.strip() for text, is_missing in zip(texts, missing, strict=True)
+    ]
 
 
 def _table(frame: pd.DataFrame, form: str, digits: int) -> str:
+    """Return a DataFrame as a table in the form "markdown", "latex" or "html"."""
     from tabulate import tabulate
 
-    layout, text, _ = _FORMS[form]
-    index, headers, columns, sides = frame.index, [], [], []
+    layout, escape, _ = _FORMS[form]
+    index = frame.index
+    headers, columns, alignments = [], [], []
     if index.name or not isinstance(index, pd.RangeIndex):
         for k, name in enumerate(index.names):
             headers.append("" if name is None else str(name))
             columns.append([label_name(label) for label in index.get_level_values(k)])
-            sides.append("left")
+            alignments.append("left")
     for name, column in frame.items():
         headers.append(str(name))
         columns.append(_cells(str(name), column, digits))
         numeric = column.dtype.kind in "iuf" or frame.attrs.get("numeric")
-        sides.append("right" if numeric else "left")
-    rows = [[text(escaped(cell)) for cell in row] for row in zip(*columns, strict=True)]
+        alignments.append("right" if numeric else "left")
+    rows = [[escape(escaped(cell)) for cell in row] for row in zip(*columns, strict=True)]
     return str(
         tabulate(
             rows or [[""] * len(headers)],
-            [text(escaped(header)) for header in headers],
+            [escape(escaped(header)) for header in headers],
             layout,
             disable_numparse=True,
-            colalign=sides,
+            colalign=alignments,
         )
     )
 
 
 def render(blocks: Sequence[Block], form: str, digits: int) -> str:
-    """Lines and tables, one after another."""
-    line = _FORMS[form][2]
-    parts = [
-        line(escaped(block.strip())) if isinstance(block, str) else _table(block, form, digits)
-        for block in blocks
-        if not isinstance(block, str) or block.strip()
-    ]
+    """Return lines of text and tables as one document, in the form "markdown", "latex" or "html".
+
+    Numbers have at least `digits` significant digits, except that p-values have at most three.
+    """
+    _, _, escape_line = _FORMS[form]
+    parts = []
+    for block in blocks:
+        if not isinstance(block, str):
+            parts.append(_table(block, form, digits))
+        elif block.strip():
+            parts.append(escape_line(escaped(block.strip())))
     if form != "html":
         return "\n\n".join(parts) + "\n"
     # MathJax would otherwise typeset whatever lies between two dollar signs.
@@ -117,7 +129,7 @@ def render(blocks: Sequence[Block], form: str, digits: int) -> str:
 
 
 def notebook(blocks: Sequence[Block], digits: int = 4) -> str:
-    """HTML, with long tables cut short."""
+    """Return lines of text and tables as HTML for a notebook, with long tables cut short."""
     shown: list[Block] = []
     for block in blocks:
         if isinstance(block, str) or len(block) <= _MOST_SHOWN:
@@ -129,12 +141,14 @@ def notebook(blocks: Sequence[Block], digits: int = 4) -> str:
 
 
 def one_row(values: dict[str, float], decimals: int) -> pd.DataFrame:
-    """Named numbers, which need not share a format."""
-    cells = {k: [format_numbers([np.round(v, decimals)], 15)[0]] for k, v in values.items()}
+    """Return named numbers as a table of one row, each rounded and formatted by itself."""
+    cells = {
+        name: [format_numbers([np.round(value, decimals)], 15)[0]] for name, value in values.items()
+    }
     return as_numbers(pd.DataFrame(cells))
 
 
 def as_numbers(frame: pd.DataFrame) -> pd.DataFrame:
-    """Mark a table of text as numbers that are formatted already, to be set on the right."""
+    """Mark a table of text as formatted numbers, to be aligned right, and return it."""
     frame.attrs["numeric"] = True
     return frame

@@ -10,16 +10,24 @@ from mixedformula.report.coefficients import rounded
 from mixedformula.report.layout import escaped, label_cells, matrix_lines, padded, width
 
 
-def _digits(estimate: np.ndarray, error: np.ndarray) -> int:
-    """At least three, and enough to reach the standard error's first digit."""
-    known = error > 0
-    ratio = (np.abs(estimate[known]) / error[known]).max(initial=0) + 1
+def _significant_digits(estimate: np.ndarray, error: np.ndarray) -> int:
+    """Return the significant digits to print: from 3 to 7, enough to reach each standard error."""
+    has_error = error > 0
+    ratio = (np.abs(estimate[has_error]) / error[has_error]).max(initial=0) + 1
     return int(np.clip(round(np.log10(ratio)) + 1, 3, 7))
 
 
-def _numbers(name: str, values: np.ndarray, digits: int, missing: str) -> list[str]:
+def _p_value_text(p: float) -> str:
+    """Return a p-value to four decimals, or as a bound if it would round to zero."""
+    if np.isnan(p):
+        return "NA"
+    return "<.0001" if p < 5e-5 else f"{p:.4f}"
+
+
+def _number_cells(name: str, values: np.ndarray, digits: int, missing: str) -> list[str]:
+    """Return the column of numbers called `name` as text, with `missing` in place of NaN."""
     if name == "p.value":
-        return ["NA" if np.isnan(p) else "<.0001" if p < 5e-5 else f"{p:.4f}" for p in values]
+        return [_p_value_text(p) for p in values]
     if name in ("t.ratio", "z.ratio"):
         return format_numbers(rounded(values, 3), nsmall=3)
     # A difference that is zero but for rounding error would turn its column scientific.
@@ -28,42 +36,46 @@ def _numbers(name: str, values: np.ndarray, digits: int, missing: str) -> list[s
     return format_numbers(rounded(values, 2) if name == "df" else values, digits, missing=missing)
 
 
-def _labels(column: pd.Series, digits: int) -> list[str]:
+def _identifying_cells(column: pd.Series, digits: int) -> list[str]:
+    """Return a column that identifies the rows, such as a factor's levels, as text."""
     cells = format_numbers(column, digits) if column.dtype.kind == "f" else label_cells(column)
-    return [cell.rjust(max(map(len, cells))) for cell in cells] if column.dtype == bool else cells
+    if column.dtype == bool:
+        return [cell.rjust(max(map(len, cells))) for cell in cells]
+    return cells
 
 
 def means_lines(
     frame: pd.DataFrame, labels: Sequence[str], by: Sequence[str], notes: Sequence[str]
 ) -> list[str]:
-    """A table for each combination of `by`; the first of the numbers is the estimate."""
+    """Return the printed lines of marginal means: a table for each combination of `by`.
+
+    `labels` and `by` name the columns that identify a row. The other columns are numbers, of which
+    the first is the estimate. The lines of `notes` come last.
+    """
     numbers = [name for name in frame.columns if name not in (*labels, *by)]
-    digits = _digits(frame[numbers[0]].to_numpy(), frame["SE"].to_numpy())
+    digits = _significant_digits(frame[numbers[0]].to_numpy(), frame["SE"].to_numpy())
     headers, columns = [], []
     for name in labels:
-        cells = [escaped(cell) for cell in (name, *_labels(frame[name], digits))]
+        cells = [escaped(cell) for cell in (name, *_identifying_cells(frame[name], digits))]
         if frame[name].dtype.kind not in "iuf":
             cells = [padded(cell, max(map(width, cells)), right=False) for cell in cells]
         headers.append(cells[0])
         columns.append(cells[1:])
-    for k, name in enumerate(numbers):
+    for position, name in enumerate(numbers):
+        missing = "nonEst" if position == 0 else "NA"
         headers.append(name)
-        columns.append(_numbers(name, frame[name].to_numpy(float), digits, "NA" if k else "nonEst"))
-    titles = [
-        ", ".join(parts)
-        for parts in zip(
-            *([f"{name} = {cell}" for cell in _labels(frame[name], digits)] for name in by),
-            strict=True,
-        )
-    ] or [""] * len(frame)
+        columns.append(_number_cells(name, frame[name].to_numpy(float), digits, missing))
+    titles = [""] * len(frame)
+    if by:
+        settings = [
+            [f"{name} = {cell}" for cell in _identifying_cells(frame[name], digits)] for name in by
+        ]
+        titles = [", ".join(parts) for parts in zip(*settings, strict=True)]
     lines = []
     for title in dict.fromkeys(titles):
-        rows = [k for k, own in enumerate(titles) if own == title]
-        lines += [f"{escaped(title)}:"] if by else []
-        lines += [
-            *matrix_lines(
-                [""] * len(rows), headers, [[c[k] for k in rows] for c in columns], right=True
-            ),
-            "",
-        ]
+        rows = [k for k, row_title in enumerate(titles) if row_title == title]
+        if by:
+            lines.append(f"{escaped(title)}:")
+        selected = [[column[row] for row in rows] for column in columns]
+        lines += [*matrix_lines([""] * len(rows), headers, selected, right=True), ""]
     return lines + [f"{note} " for note in notes]

@@ -14,7 +14,10 @@ _TITLE = "Mixed Linear Model Regression Results"
 
 
 def _aligned(rows: Sequence[Sequence[str]], right: bool, total: int = 0) -> list[str]:
-    """Columns, with the gaps between them widened to fill a total width."""
+    """Return rows of cells as lines, with the gaps widened to fill `total` columns.
+
+    The first column is aligned left, and the others are aligned right if `right` is true.
+    """
     rows = [[escaped(cell) for cell in row] for row in rows]
     sizes = [max(map(width, column)) for column in zip(*rows, strict=True)]
     gap = " " * max((total - sum(sizes)) // (len(sizes) - 1), 1)
@@ -36,8 +39,10 @@ class MixedLMSummary(Table):
     def __init__(
         self, left: Mapping[str, Any], right: Mapping[str, Any], frame: pd.DataFrame
     ) -> None:
-        sides = ([(f"{k}:", str(v)) for k, v in side.items()] for side in (left, right))
-        rows = [(*a, *b) for a, b in zip_longest(*sides, fillvalue=("", ""))]
+        left_cells = [(f"{name}:", str(value)) for name, value in left.items()]
+        right_cells = [(f"{name}:", str(value)) for name, value in right.items()]
+        pairs = zip_longest(left_cells, right_cells, fillvalue=("", ""))
+        rows = [(*on_left, *on_right) for on_left, on_right in pairs]
         self._frame = frame
         self.tables = [pd.DataFrame(rows), frame.map(lambda x: "" if pd.isna(x) else f"{x:.3f}")]
 
@@ -58,9 +63,10 @@ class MixedLMSummary(Table):
         return self.to_latex()
 
     def _lines(self) -> list[str]:
-        facts, table = self.tables[0].to_numpy().tolist(), self.tables[1]
+        facts = self.tables[0].to_numpy().tolist()
+        table = self.tables[1]
         rows = [["", *table.columns], *table.reset_index().to_numpy().tolist()]
-        total = max(width(_aligned(own, True)[0]) for own in (facts, rows))
+        total = max(width(_aligned(cells, True)[0]) for cells in (facts, rows))
         head, *body = _aligned(rows, True, total)
         double, single = "=" * total, "-" * total
         top = [_TITLE.center(total).rstrip(), double, *_aligned(facts, False, total)]

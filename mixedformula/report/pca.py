@@ -15,25 +15,28 @@ _ROWS = ["Standard deviation", "Proportion of Variance", "Cumulative Proportion"
 
 
 class PrincipalComponents(NamedTable[pd.DataFrame]):
-    """It prints as R's ``summary(rePCA(fit))``, and maps each grouping factor to that table.
+    """The principal components of each grouping factor's random effects.
 
-    Standard deviations are relative to sigma.
+    The table prints as R's ``summary(rePCA(fit))``, and maps each grouping factor to its part of
+    that. Standard deviations are relative to sigma.
     """
 
     def __init__(self, groups: Mapping[str, tuple[Floats, Floats, list[str]]]) -> None:
+        """Take each factor's standard deviations, loadings (as columns) and effects' names."""
         super().__init__({name: _importance(sds) for name, (sds, _, _) in groups.items()})
         self._groups = groups
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each group and component: its importance, and then its loadings."""
         parts = []
-        for name, (_, axes, columns) in self._groups.items():
+        for name, (_, loadings, columns) in self._groups.items():
             importance = self[name].T
+            # A name that is repeated gets a suffix: x, x.1, x.2.
             names = [
-                f"{c}.{columns[:k].count(c)}" if c in columns[:k] else c
-                for k, c in enumerate(columns)
+                f"{column}.{columns[:k].count(column)}" if column in columns[:k] else column
+                for k, column in enumerate(columns)
             ]
-            parts.append(importance.join(pd.DataFrame(axes.T, importance.index, names)))
+            parts.append(importance.join(pd.DataFrame(loadings.T, importance.index, names)))
         return pd.concat(parts, keys=list(self), names=["grp", "component"])
 
     def _blocks(self) -> list[str | pd.DataFrame]:
@@ -53,6 +56,7 @@ class PrincipalComponents(NamedTable[pd.DataFrame]):
 
 
 def _importance(sds: Floats) -> pd.DataFrame:
+    """Return the components' standard deviations, with their shares and cumulative shares."""
     shares = sds**2 / (sds @ sds) if sds.any() else np.full(len(sds), np.nan)
     columns = [f"PC{k + 1}" for k in range(len(sds))]
     return pd.DataFrame([sds, shares, shares.cumsum()], index=_ROWS, columns=columns)

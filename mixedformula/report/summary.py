@@ -24,20 +24,25 @@ _MOST_CORRELATED = 12
 
 @dataclass(frozen=True, eq=False)
 class FitDescription:
-    """All that is printed of a fit.
+    """Everything that is printed of a fit, already computed.
 
     Attributes
     ----------
     title, kind : str
-        The method, and lme4's name for the class.
+        The method of fitting, and lme4's name for the fit's class.
     family : tuple of str, optional
         The family and its link.
+    formula_lines : tuple of str
+        The formula, broken where R would break it.
     arguments : mapping
         The names to print for "Data", "Weights", "Offset" and "Subset".
     criteria : float or mapping
-        The REML criterion, or AIC and the others.
+        The REML criterion; or for maximum likelihood AIC, BIC and so on by name, ending with the
+        residual degrees of freedom.
+    varcorr, nobs, ngrps, fixef
+        What the fit's methods of those names return.
     notes : tuple of str
-        The last lines.
+        The lines that are printed last, such as a notice of a singular fit.
     """
 
     title: str
@@ -53,7 +58,8 @@ class FitDescription:
     notes: tuple[str, ...]
 
 
-def _heading(fit: FitDescription) -> list[str]:
+def _heading_lines(fit: FitDescription) -> list[str]:
+    """Return the first printed lines of a fit: its method, family, formula and arguments."""
     lines = [f"{fit.title} ['{fit.kind}']"]
     if fit.kind == "lmerModLmerTest" and len(fit.title) + 2 <= WIDTH:
         lines = [f"{fit.title} [", f"{fit.kind}]"]
@@ -67,26 +73,31 @@ def _heading(fit: FitDescription) -> list[str]:
     return lines + [f"{key:>7}: {escaped(name)}" for key, name in fit.arguments.items() if name]
 
 
-def _criteria(fit: FitDescription, decimals: int) -> list[str]:
+def _criterion_lines(fit: FitDescription, decimals: int) -> list[str]:
+    """Return the printed lines of the REML criterion, or of AIC and the other criteria."""
     if not isinstance(fit.criteria, Mapping):
-        return [
-            f"REML criterion at convergence: {format_numbers([round(fit.criteria, decimals)])[0]}"
-        ]
+        (text,) = format_numbers([round(fit.criteria, decimals)])
+        return [f"REML criterion at convergence: {text}"]
     values = rounded(fit.criteria.values(), decimals)
-    return vector_lines(
-        list(fit.criteria), format_numbers(values)[:-1] + format_numbers(values[-1:])
-    )
+    # The last value is the residual degrees of freedom, which is printed without decimals.
+    cells = format_numbers(values)[:-1] + format_numbers(values[-1:])
+    return vector_lines(list(fit.criteria), cells)
 
 
-def _random_effects(fit: FitDescription, digits: int, variances: bool) -> list[str]:
+def _random_effect_lines(fit: FitDescription, digits: int, variances: bool) -> list[str]:
+    """Return the printed table of random effects, and the numbers of observations and groups."""
     groups = "; ".join(f"{name}, {count}" for name, count in fit.ngrps.items())
     counts = filled([f"Number of obs: {fit.nobs}, groups: ", groups])
     return ["Random effects:", *variance_lines(fit.varcorr, digits, variances), *counts]
 
 
 def fit_text(fit: FitDescription) -> str:
-    """What `print(fit)` shows."""
-    lines = _heading(fit) + _criteria(fit, 4) + _random_effects(fit, _DIGITS, variances=False)
+    """Return the text that ``print(fit)`` shows."""
+    lines = (
+        _heading_lines(fit)
+        + _criterion_lines(fit, 4)
+        + _random_effect_lines(fit, _DIGITS, variances=False)
+    )
     if len(fit.fixef):
         # A balanced design's mean can be a tie, such as 1527.5, which rounding error would send
         # either way with the machine or the order of the rows. Always round it toward zero.
@@ -98,13 +109,19 @@ def fit_text(fit: FitDescription) -> str:
 
 
 def fit_blocks(fit: FitDescription, coefficients: pd.DataFrame | None = None) -> list[Block]:
-    """The same for a notebook or an export; a summary has more columns of `coefficients`."""
+    """Return a fit's description as lines of text and tables, for a notebook or an export.
+
+    A summary passes its table of `coefficients`, which then replaces the bare estimates.
+    """
     blocks: list[Block] = [fit.title]
-    blocks += [f"Family: {fit.family[0]} ({fit.family[1]})"] if fit.family else []
+    if fit.family:
+        blocks.append(f"Family: {fit.family[0]} ({fit.family[1]})")
     blocks.append(f"Formula: {' '.join(line.strip() for line in fit.formula_lines)}")
     blocks += [f"{key}: {name}" for key, name in fit.arguments.items() if name]
-    criteria = fit.criteria
-    blocks += [one_row(dict(criteria), 1)] if isinstance(criteria, Mapping) else _criteria(fit, 1)
+    if isinstance(fit.criteria, Mapping):
+        blocks.append(one_row(dict(fit.criteria), 1))
+    else:
+        blocks += _criterion_lines(fit, 1)
     groups = "; ".join(f"{name}, {count}" for name, count in fit.ngrps.items())
     blocks += ["Random effects:", variance_frame(fit.varcorr)]
     blocks.append(f"Number of obs: {fit.nobs}, groups: {groups}")
@@ -114,13 +131,17 @@ def fit_blocks(fit: FitDescription, coefficients: pd.DataFrame | None = None) ->
     return [*blocks, *fit.notes]
 
 
-def _correlation(vcov: pd.DataFrame) -> pd.DataFrame:
+def _correlation_matrix(vcov: pd.DataFrame) -> pd.DataFrame:
+    """Return the correlation matrix for a covariance matrix."""
     errors = np.sqrt(np.diagonal(vcov))
     return vcov / errors / errors[:, None]
 
 
-def _correlations(vcov: pd.DataFrame) -> list[str]:
-    names, size, correlation = list(vcov.index), len(vcov), _correlation(vcov).to_numpy()
+def _correlation_lines(vcov: pd.DataFrame) -> list[str]:
+    """Return the printed lower triangle of the fixed effects' correlations, with short names."""
+    names = list(vcov.index)
+    size = len(names)
+    correlation = _correlation_matrix(vcov).to_numpy()
     cells = format_numbers(rounded(correlation.ravel(), 3), nsmall=3, missing="NaN")
     columns = [
         [cells[i * size + j] if i > j else "" for i in range(1, size)] for j in range(size - 1)
@@ -141,9 +162,13 @@ class Summary(Table):
         correlation: bool | None,
         digits: int | None,
     ) -> None:
-        self._fit, self._coefficients, self._vcov = fit, coefficients, vcov
+        self._fit = fit
+        self._coefficients = coefficients
+        self._vcov = vcov
         self._quartiles = quartiles
-        self._correlation = len(vcov) <= _MOST_CORRELATED if correlation is None else correlation
+        if correlation is None:
+            correlation = len(vcov) <= _MOST_CORRELATED
+        self._shows_correlations = correlation and len(vcov) > 1
         self._digits = digits or _DIGITS
 
     @property
@@ -158,30 +183,30 @@ class Summary(Table):
     def _blocks(self) -> list[Block]:
         blocks = fit_blocks(self._fit, self._coefficients)
         if self._quartiles is not None:
-            at, row = (
-                [isinstance(own, str) and own for own in blocks].index("Random effects:"),
-                self._quartiles[None],
-            )
-            blocks[at:at] = ["Scaled residuals:", pd.DataFrame(row, columns=_QUARTILES)]
-        if self._correlation and len(self._vcov) > 1:
+            texts = [block if isinstance(block, str) else None for block in blocks]
+            position = texts.index("Random effects:")
+            quartiles = pd.DataFrame(self._quartiles[None], columns=_QUARTILES)
+            blocks[position:position] = ["Scaled residuals:", quartiles]
+        if self._shows_correlations:
             lower = np.tri(len(self._vcov), k=-1, dtype=bool)
-            table = _correlation(self._vcov).round(3).where(lower).iloc[1:, :-1]
-            at = len(blocks) - len(self._fit.notes)
-            blocks[at:at] = ["Correlation of fixed effects:", table]
+            table = _correlation_matrix(self._vcov).round(3).where(lower).iloc[1:, :-1]
+            position = len(blocks) - len(self._fit.notes)
+            blocks[position:position] = ["Correlation of fixed effects:", table]
         return blocks
 
     def _repr_html_(self) -> str:
         return notebook(self._blocks(), self._digits)
 
     def _lines(self) -> list[str]:
-        fit, digits = self._fit, self._digits
-        lines = [*_heading(fit), "", *_criteria(fit, 1), ""]
+        fit = self._fit
+        digits = self._digits
+        lines = [*_heading_lines(fit), "", *_criterion_lines(fit, 1), ""]
         if self._quartiles is not None:
             cells = format_numbers(zapsmall(self._quartiles, digits + 1), digits)
             lines += ["Scaled residuals: ", *vector_lines(_QUARTILES, cells), ""]
-        lines += _random_effects(fit, digits, variances=True)
+        lines += _random_effect_lines(fit, digits, variances=True)
         if len(self._coefficients):
             lines += ["", "Fixed effects:", *coefficient_lines(self._coefficients, digits)]
-        if self._correlation and len(self._vcov) > 1:
-            lines += _correlations(self._vcov)
+        if self._shows_correlations:
+            lines += _correlation_lines(self._vcov)
         return [*lines, *fit.notes]

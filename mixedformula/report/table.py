@@ -14,7 +14,11 @@ Part = TypeVar("Part")
 
 
 class Table(Guided):
-    """A result that prints R's text, and converts to a DataFrame, Markdown, LaTeX and HTML."""
+    """A result that prints R's text, and converts to a DataFrame, Markdown, LaTeX and HTML.
+
+    A subclass defines `to_frame`. For a layout other than a data frame's, it also defines `_lines`
+    for the console, and `_blocks` for notebooks and exports.
+    """
 
     _noun = "table"
     _way_to_numbers = "Call its to_frame() first, which gives a pandas DataFrame."
@@ -30,6 +34,7 @@ class Table(Guided):
     }
 
     def _instead_of(self, name: str) -> str:
+        """Return the remedy for a missing attribute, which may be one of a DataFrame's."""
         if name in self._habits:
             return super()._instead_of(name)
         if hasattr(pd.DataFrame, name):
@@ -37,6 +42,7 @@ class Table(Guided):
         return f"{super()._instead_of(name)} Its columns are in the DataFrame from to_frame()."
 
     def _lines(self) -> list[str]:
+        """Return the lines that `print` shows."""
         return frame_lines(self.to_frame())
 
     def to_frame(self) -> pd.DataFrame:
@@ -50,16 +56,17 @@ class Table(Guided):
         return notebook(self._blocks())
 
     def _blocks(self) -> list[Block]:
-        """The lines and tables of a notebook's cell, or of an export."""
+        """Return the lines of text and the tables that a notebook or an export shows."""
         return [self.to_frame()]
 
     def _export(self, form: str, digits: int) -> str:
+        """Check `digits`, and return the table in the form "markdown", "latex" or "html"."""
         if type(digits) is not int or not 1 <= digits <= 15:
             raise MixedFormulaError(f"digits must be a whole number from 1 to 15, not {digits!r}.")
         return render(self._blocks(), form, digits)
 
     def to_markdown(self, *, digits: int = 4) -> str:
-        """Return Markdown, with pipe tables.
+        """Return the table as Markdown, with pipe tables.
 
         Parameters
         ----------
@@ -69,7 +76,7 @@ class Table(Guided):
         return self._export("markdown", digits)
 
     def to_latex(self, *, digits: int = 4) -> str:
-        """Return LaTeX, with ``tabular`` environments that need no package.
+        """Return the table as LaTeX, with ``tabular`` environments that need no package.
 
         Parameters
         ----------
@@ -79,7 +86,7 @@ class Table(Guided):
         return self._export("latex", digits)
 
     def to_html(self, *, digits: int = 4) -> str:
-        """Return a fragment of HTML.
+        """Return the table as a fragment of HTML.
 
         Parameters
         ----------
@@ -96,6 +103,7 @@ class NamedTable(Table, Mapping[str, Part], Generic[Part]):
         self._parts = dict(parts)
 
     def _instead_of(self, name: str) -> str:
+        """Return the remedy for a missing attribute, which may be the name of a part."""
         return f" Use [{name!r}]." if name in self._parts else super()._instead_of(name)
 
     def __getitem__(self, name: str) -> Part:

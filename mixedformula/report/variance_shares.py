@@ -1,4 +1,4 @@
-"""The intraclass correlation and R squared."""
+"""The tables that `icc` and `r2` return: the intraclass correlation, and R squared."""
 
 import pandas as pd
 
@@ -12,7 +12,8 @@ class ICC(Table):
     Attributes
     ----------
     adjusted, unadjusted : float
-        Without and with the fixed effects' variance in the total.
+        The random effects' share of the total variance. The unadjusted total includes the
+        variance of the fixed effects' predictions, and the adjusted total does not.
     """
 
     def __init__(self, shares: VarianceShares) -> None:
@@ -20,7 +21,7 @@ class ICC(Table):
         self.unadjusted = shares.random / (shares.fixed + shares.random + shares.residual)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return one row, with performance's column names."""
+        """Return one row, with the column names of R's performance package."""
         return pd.DataFrame({"ICC_adjusted": [self.adjusted], "ICC_unadjusted": [self.unadjusted]})
 
     def _lines(self) -> list[str]:
@@ -37,15 +38,17 @@ class R2(Table):
     Attributes
     ----------
     marginal, conditional : float
-        By the fixed effects, and by the fixed and random effects together.
+        The share that the fixed effects explain, and the share that the fixed and random effects
+        explain together.
     """
 
     def __init__(self, shares: VarianceShares) -> None:
         total = shares.fixed + shares.random + shares.residual
-        self.marginal, self.conditional = shares.fixed / total, 1 - shares.residual / total
+        self.marginal = shares.fixed / total
+        self.conditional = 1 - shares.residual / total
 
     def to_frame(self) -> pd.DataFrame:
-        """Return one row, with performance's column names."""
+        """Return one row, with the column names of R's performance package."""
         return pd.DataFrame({"R2_conditional": [self.conditional], "R2_marginal": [self.marginal]})
 
     def _lines(self) -> list[str]:
