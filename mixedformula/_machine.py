@@ -28,7 +28,7 @@ def cgroup_memory_limits(membership: str, root: Path) -> list[int]:
     """Return the memory limits of a process's control group and of the groups above it.
 
     `membership` is the text of /proc/self/cgroup, and `root` is where the groups are mounted.
-    A scheduler such as SLURM limits the job's group, and a container sees its own as the root.
+    A scheduler such as SLURM limits the job's group, and a container sees its group as the root.
     """
     limits = []
     for line in membership.splitlines():
@@ -71,17 +71,25 @@ def _blas() -> Any:
 
 
 class _Threads:
-    """The state of the limit. Only the Python thread that set a limit can lift it."""
+    """The process-wide state of the limit on BLAS threads."""
 
     lock = threading.Lock()
+    # The Python thread that set the limit, if any has.
     holder: int | None = None
-    # The threads that the user allows, and those that a crowded machine allows until some time.
-    allowed, available, crowded_until = 1, 1, 0.0
+    # The number of BLAS threads that the user's settings allow.
+    allowed = 1
+    # The number of cores that a large call really got, which applies until `crowded_until`.
+    available = 1
+    crowded_until = 0.0
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Use one BLAS thread. While one Python thread holds that limit, the others set none."""
+    """Run a block with one BLAS thread.
+
+    The limit is process-wide, so while one Python thread holds it the others set none, and only the
+    thread that set it lifts it.
+    """
     if not _Threads.lock.acquire(blocking=False):
         yield
         return
@@ -97,16 +105,22 @@ def one_blas_thread() -> Iterator[None]:
 
 @contextmanager
 def large_call(flops: float) -> Iterator[None]:
-    """Lift the limit of `one_blas_thread` for a call of so many flops, if it gains from that."""
+    """Run a block of about `flops` operations with more BLAS threads, if it is large enough.
+
+    This lifts the limit of `one_blas_thread`. If the block does not get its cores, later calls use
+    fewer threads for a while.
+    """
     threads = _Threads.allowed
     if monotonic() < _Threads.crowded_until:
         threads = min(threads, _Threads.available)
     if flops < _LARGE_CALL or threads == 1 or _Threads.holder != threading.get_ident():
         yield
         return
-    began, worked = perf_counter(), process_time()
+    wall_start = perf_counter()
+    cpu_start = process_time()
     with _blas().limit(limits=threads):
         yield
-    cores = (process_time() - worked) / max(perf_counter() - began, 1e-9)
+    cores = (process_time() - cpu_start) / max(perf_counter() - wall_start, 1e-9)
     if cores < _CROWDED * threads:
-        _Threads.available, _Threads.crowded_until = max(int(cores), 1), monotonic() + _BACK_OFF
+        _Threads.available = max(int(cores), 1)
+        _Threads.crowded_until = monotonic() + _BACK_OFF

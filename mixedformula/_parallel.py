@@ -1,4 +1,4 @@
-"""Many independent replicates, in this process or across joblib's workers."""
+"""Running many independent tasks, in this process or across joblib's workers."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,14 +10,21 @@ from mixedformula._machine import one_blas_thread
 from mixedformula._progress import progress_bar
 from mixedformula.errors import MixedFormulaError, quietly
 
+# Replicates are sent out in about this many batches, so that the workers finish close together;
+# but no batch is so large that the progress bar stalls.
+_BATCHES = 16
 _MOST_IN_A_BATCH = 25
 
 
 def attempt(task: Callable[..., Any], *arguments: Any) -> Any:
-    """A task's result, or the error with which it failed; an error as an argument is passed on."""
-    for own in arguments:
-        if isinstance(own, Exception):
-            return own
+    """Return ``task(*arguments)``, or the ArithmeticError or ValueError that it raises.
+
+    If an argument is itself an exception, that is returned and the task is not run. So attempts can
+    be chained, and the first failure comes out at the end.
+    """
+    for argument in arguments:
+        if isinstance(argument, Exception):
+            return argument
     try:
         return task(*arguments)
     except (ArithmeticError, ValueError) as error:
@@ -25,6 +32,7 @@ def attempt(task: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _run(task: Callable[[], Any], size: int) -> tuple[Any, int]:
+    """Run a task on one BLAS thread with our warnings held back; return its result and `size`."""
     with one_blas_thread(), quietly():
         return task(), size
 
@@ -32,7 +40,7 @@ def _run(task: Callable[[], Any], size: int) -> tuple[Any, int]:
 def _in_workers(
     tasks: Iterable[tuple[Callable[[], Any], int]], n_jobs: int
 ) -> Iterator[tuple[Any, int]]:
-    """The tasks' results in order, under whichever backend the user has chosen for joblib."""
+    """Yield each task's result and size in order, from the joblib backend that the user chose."""
     from joblib import Parallel, delayed, wrap_non_picklable_objects
 
     try:
@@ -52,7 +60,10 @@ def _in_workers(
 
 @contextmanager
 def _start_method_left_open(n_jobs: Any) -> Iterator[None]:
-    """Starting workers fixes multiprocessing's start method, which the user may yet choose."""
+    """Run a block, and unset multiprocessing's start method afterwards if it was unset before.
+
+    Starting workers fixes the start method, after which the user could no longer choose one.
+    """
     if n_jobs == 1:
         yield
         return
@@ -69,7 +80,11 @@ def _start_method_left_open(n_jobs: Any) -> Iterator[None]:
 def run_tasks(
     tasks: Iterable[tuple[Callable[[], Any], int]], total: int, n_jobs: Any, title: str | bool
 ) -> list[Any]:
-    """Run tasks, each with its share of a progress bar's total; a `title` of False hides that."""
+    """Run tasks in `n_jobs` processes, and return their results in order.
+
+    Each task comes with its size, and the sizes add up to `total`. A progress bar with `title`
+    counts them; a title of False hides the bar.
+    """
     if not isinstance(n_jobs, Integral) or not n_jobs:
         raise MixedFormulaError(
             f"n_jobs must be a number of processes, or -1 for all, not {n_jobs!r}."
@@ -90,11 +105,12 @@ def replicate(
     title: str | bool,
     least: int = 1,
 ) -> list[Any]:
-    """A result for each seed, in order, from a task that takes some of them at a time.
+    """Return a result for each seed, in order, from a task that takes a batch of seeds at a time.
 
-    The batches are the same for any `n_jobs`, and have `least` seeds if there are so many.
+    The batches are the same for any `n_jobs`, and all but the last have at least `least` seeds.
+    `title` is the title of the progress bar, or False for none.
     """
-    size = max(min(_MOST_IN_A_BATCH, len(seeds) // 16 + 1), least)
+    size = max(min(_MOST_IN_A_BATCH, len(seeds) // _BATCHES + 1), least)
     batches = (seeds[start : start + size] for start in range(0, len(seeds), size))
     tasks = ((partial(task, batch), len(batch)) for batch in batches)
     return [result for batch in run_tasks(tasks, len(seeds), n_jobs, title) for result in batch]

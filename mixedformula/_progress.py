@@ -7,23 +7,23 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-# Seconds after which work counts as long.
+# A progress bar appears only after the work has taken this many seconds.
 PATIENCE = 2.0
 
 
 def is_watched() -> bool:
-    """Whether errors go to a terminal or to a notebook's cell."""
+    """Return whether the standard error stream goes to a terminal or to a notebook's cell."""
     stream = sys.stderr
     in_notebook = type(stream).__module__.startswith("ipykernel")
-    return in_notebook or bool(getattr(stream, "isatty", bool)())
+    return in_notebook or (hasattr(stream, "isatty") and bool(stream.isatty()))
 
 
 @cache
 def _bar_type() -> Any:
-    """A tqdm bar that leaves the process as it was.
+    """Return a subclass of tqdm's bar that leaves the process as it was.
 
-    tqdm's own starts a thread that never ends, and makes a lock of multiprocessing's, after which
-    the user can no longer choose a start method.
+    The plain bar starts a thread that never ends, and makes a multiprocessing lock, after which the
+    user can no longer choose a start method.
     """
     from tqdm import tqdm
 
@@ -35,7 +35,7 @@ def _bar_type() -> Any:
 
 
 def new_bar(**options: Any) -> Any:
-    """A bar with some of tqdm's options, which is erased when it is closed."""
+    """Return a progress bar with some of tqdm's options, which is erased when it is closed."""
     return _bar_type()(leave=False, miniters=1, **options)
 
 

@@ -13,17 +13,33 @@ __all__ = ["load", "names"]
 
 
 def _folder() -> Path:
+    """Return the folder that holds the data sets."""
     # A wheel has the files inside the package; a checkout has them beside it.
     package = Path(__file__).parent
     return package / "_data" if (package / "_data").is_dir() else package.parent / "datasets"
 
 
 def _schema() -> dict[str, dict[str, Any]]:
+    """Return the type of each column of each data set, by the data set's name."""
     return json.loads((_folder() / "schema.json").read_text(encoding="utf-8"))
 
 
+def _dtype(entry: str | dict[str, Any]) -> str | pd.CategoricalDtype:
+    """Return a column's type from its entry in the schema: a type's name, or a factor's levels."""
+    if isinstance(entry, str):
+        return entry
+    return pd.CategoricalDtype(entry["levels"], entry["ordered"])
+
+
 def names() -> list[str]:
-    """Return the names that `load` takes."""
+    """Return the names of the data sets, as `load` takes them.
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> "sleepstudy" in mf.datasets.names()
+    True
+    """
     return list(_schema())
 
 
@@ -39,21 +55,21 @@ def load(name: str) -> pd.DataFrame:
     -------
     DataFrame
         A new frame. Factors are Categoricals, and ``attrs["name"]`` is what a summary prints.
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> mf.datasets.load("sleepstudy").columns.tolist()
+    ['Reaction', 'Days', 'Subject']
     """
     schema = _schema()
     if not isinstance(name, str) or name not in schema:
-        folded = {known.lower(): known for known in schema}
-        near = [
-            f" Did you mean {folded[k]!r}?" for k in get_close_matches(str(name).lower(), folded, 1)
-        ]
-        raise DataError(
-            f"There is no data set {name!r}.{''.join(near)} There are {', '.join(schema)}."
-        )
-    dtypes = {
-        column: own if isinstance(own, str) else pd.CategoricalDtype(own["levels"], own["ordered"])
-        for column, own in schema[name].items()
-    }
-    # Through text, since Python's own conversion to float is exact and pandas 2's is not.
+        by_lower_case = {data_set.lower(): data_set for data_set in schema}
+        nearest = get_close_matches(str(name).lower(), by_lower_case, 1)
+        hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+        raise DataError(f"There is no data set {name!r}.{hint} There are {', '.join(schema)}.")
+    dtypes = {column: _dtype(entry) for column, entry in schema[name].items()}
+    # The file is read as text, since Python's conversion to float is exact and pandas 2's is not.
     frame = pd.read_csv(_folder() / f"{name}.csv", dtype=object).astype(dtypes)
     frame.attrs["name"] = name
     return frame

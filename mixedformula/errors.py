@@ -1,13 +1,15 @@
-"""The package's exceptions and warnings."""
+"""The package's exceptions and warnings, and the ways to give a warning or hold one back."""
 
 import inspect
 import os
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+# Inside `quietly`, the list to which `warn` adds its warnings; elsewhere None.
 _HELD: ContextVar["list[tuple[str, type[MixedFormulaWarning]]] | None"] = ContextVar(
     "held", default=None
 )
@@ -51,7 +53,10 @@ class DataWarning(MixedFormulaWarning):
 
 @contextmanager
 def quietly() -> Iterator[list[tuple[str, type[MixedFormulaWarning]]]]:
-    """Hold back our own warnings, in a list; unlike `catch_warnings`, in this thread alone."""
+    """Hold back the package's warnings, and yield a list that collects their messages and classes.
+
+    Unlike ``warnings.catch_warnings``, this affects only the current thread.
+    """
     held: list[tuple[str, type[MixedFormulaWarning]]] = []
     token = _HELD.set(held)
     try:
@@ -68,5 +73,38 @@ def warn(message: str, category: type[MixedFormulaWarning]) -> None:
     frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class _Muted:
+    """A context that hides SciPy's and Dask's warnings, about which a user can do nothing.
+
+    Python's warning filters are global, so the first thread to enter changes them, and the last
+    to leave restores them.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._n_inside = 0
+        self._restore_filters = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._n_inside:
+                self._restore_filters.enter_context(warnings.catch_warnings())
+                # The optimality check judges a result, so an optimizer's doubts add nothing.
+                warnings.filterwarnings("ignore", module=r"scipy\.")
+                # Every Dask worker needs the groups' labels, however many they are.
+                warnings.filterwarnings("ignore", "Sending large graph")
+            self._n_inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._n_inside -= 1
+            if not self._n_inside:
+                self._restore_filters.close()
+
+
+MUTED = _Muted()

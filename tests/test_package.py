@@ -20,7 +20,6 @@ BASE = [
     "errors",
     "_numbers",
     "_machine",
-    "_muting",
     "_progress",
     "_parallel",
     "_arguments",

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mixedformula._muting import MUTED
 from mixedformula._types import Floats
-from mixedformula.errors import MixedFormulaError
+from mixedformula.errors import MUTED, MixedFormulaError
 from mixedformula.optimize.problem import CountedCriterion, Evaluation, Outcome, Position
 
 # Each method's name, and whether it takes the gradient.

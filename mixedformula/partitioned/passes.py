@@ -8,8 +8,7 @@ from uuid import uuid4
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from mixedformula._muting import MUTED
-from mixedformula.errors import DataError
+from mixedformula.errors import MUTED, DataError
 from mixedformula.partitioned.fingerprint import Fingerprint
 
 Result = TypeVar("Result")
