@@ -6,6 +6,7 @@ from mixedformula.errors import DataError, DataWarning, RankDeficiencyWarning, w
 from mixedformula.fitting.control import Control
 from mixedformula.formula import Design, RandomTerm
 from mixedformula.formula.frame import dropped_rows
+from mixedformula.formula.row_values import response_less_offset
 from mixedformula.formula.without_rows import DesignWithoutRows
 
 
@@ -119,7 +120,7 @@ def exact_fit_message(design: Design) -> str:
     response = design.formula.response
     if isinstance(design, DesignWithoutRows):
         return _reproduced(response)
-    y = design.y if design.offset is None else design.y - design.offset
+    y = response_less_offset(design)
     if np.ptp(y) <= 1e-14 * np.abs(y).max():
         return (
             f"The response {response} is constant, so there is nothing to model. Check the column."

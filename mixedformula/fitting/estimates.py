@@ -11,6 +11,7 @@ from mixedformula._types import Floats
 from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.effects import TermLayout
 from mixedformula.formula import Design
+from mixedformula.formula.row_values import weights_or_ones
 from mixedformula.optimize.search import OptimizerSummary
 
 
@@ -106,7 +107,7 @@ class Estimates(ABC):
     @property
     def prior_weights(self) -> Floats:
         """Each row's weight; for the binomial, times its trials."""
-        return np.ones(self.nobs) if self.design.weights is None else self.design.weights
+        return weights_or_ones(self.design)
 
     @property
     def response(self) -> Floats:

@@ -22,6 +22,7 @@ from mixedformula.fitting.remedies import has_edge
 from mixedformula.fitting.start_values import checked_theta
 from mixedformula.formula import Design
 from mixedformula.formula.data import numbers
+from mixedformula.formula.row_values import offset_or_zero
 
 
 def prepare(
@@ -34,7 +35,7 @@ def prepare(
     basis = qr_triangle([design.X], first.expected)
     X, offset = (
         design.X @ triangular_inverse(basis),
-        0.0 if design.offset is None else design.offset,
+        offset_or_zero(design.offset),
     )
     beta, eta = fit_glm(likelihood, X, offset, guess, phi, has_edge(family))
     weights = first.expected

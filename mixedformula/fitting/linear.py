@@ -27,6 +27,7 @@ from mixedformula.fitting.options import LinearOptions
 from mixedformula.fitting.random_terms import engine_effects, random_effects
 from mixedformula.fitting.start_values import checked_theta, start_parts
 from mixedformula.formula import Design
+from mixedformula.formula.row_values import offset_or_zero, response_less_offset
 from mixedformula.optimize.problem import Outcome, Position
 from mixedformula.optimize.search import OptimizerSummary
 
@@ -75,7 +76,7 @@ def estimate_linear(
     check_room(design)
     with one_blas_thread():
         system, effects = shared or (shared_with(like) if like else random_system(design, control))
-        y = design.y if design.offset is None else design.y - design.offset
+        y = response_less_offset(design)
         conditioning = Conditioning.of(design.X, y, design.weights)
         check_inexact(design, conditioning)
         products = CrossProducts.of(effects, design.X, y, design.weights, conditioning)
@@ -145,7 +146,7 @@ def linear_estimates(
         fitted, wrss = np.empty(0), r**2 - r * float(solution.scores[:, -1] @ white)
     else:
         fitted = design.X @ beta + effects.matrix @ white
-        fitted += 0.0 if design.offset is None else design.offset
+        fitted += offset_or_zero(design.offset)
         misfit = design.y - fitted
         wrss = float(misfit @ (misfit if design.weights is None else design.weights * misfit))
     # The likelihood has no maximum if it still rises with the common scale of the effects.

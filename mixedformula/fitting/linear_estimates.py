@@ -9,7 +9,7 @@ from mixedformula._types import Floats
 from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.layout import sum_of_squares
-from mixedformula.engine.pls import LinearCriterion
+from mixedformula.engine.pls import LinearCriterion, profiled_residual_term
 from mixedformula.fitting.estimates import Estimates
 
 
@@ -71,7 +71,7 @@ class LinearEstimates(Estimates):
         """The REML or ML criterion at these covariance parameters."""
         nu = self.nobs - reml * len(self.beta)
         determinants = self.log_det + reml * self._log_det_fixed
-        fit = nu * (1 + np.log(2 * np.pi * self.pwrss / nu))
+        fit = profiled_residual_term(nu, self.pwrss)
         return float(determinants + fit - self.criterion.products.log_weights)
 
     @property

@@ -1,12 +1,11 @@
 """A design's random terms in the form that the engine takes."""
 
-import numpy as np
-
 from mixedformula._types import Floats
 from mixedformula.covariance import make_structure
 from mixedformula.engine.effects import EngineTerm, RandomMatrix, TermLayout
 from mixedformula.fitting.checks import warn_of_collinear
 from mixedformula.formula import Design
+from mixedformula.formula.row_values import offset_or_zero, term_contribution
 
 
 def engine_terms(design: Design) -> list[EngineTerm]:
@@ -30,9 +29,9 @@ def engine_effects(design: Design, terms: TermLayout) -> RandomMatrix:
 
 def linear_predictor(design: Design, beta: Floats, effects: list[Floats]) -> Floats:
     """X beta + Z b, with the offset."""
-    total = design.X @ beta + (0.0 if design.offset is None else design.offset)
+    total = design.X @ beta + offset_or_zero(design.offset)
     for term, own in zip(design.terms, effects, strict=True):
-        total += np.einsum("ij,ij->i", term.values, own[term.group.codes])
+        total += term_contribution(term.values, own, term.group.codes)
     return total
 
 

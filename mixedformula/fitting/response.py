@@ -15,6 +15,7 @@ from mixedformula.errors import DataError, DataWarning, MixedFormulaError, warn
 from mixedformula.fitting.checks import check_numeric_response, check_room
 from mixedformula.fitting.success import warn_of_text_response
 from mixedformula.formula import Design
+from mixedformula.formula.row_values import weights_or_ones
 
 _LIKELIHOODS: dict[type[families.Family], Any] = {
     families.Poisson: distributions.PoissonLikelihood,
@@ -102,7 +103,7 @@ def _binomial(design: Design, weights: Floats) -> tuple[Floats, Floats, Floats]:
 def likelihood_of(family: families.Family, design: Design) -> Likelihood:
     """Check the response against the family's range, and pair it with the link."""
     link = LINKS[family.link]
-    weights = np.ones(len(design.y)) if design.weights is None else design.weights
+    weights = weights_or_ones(design)
     if isinstance(family, families.Binomial):
         y, weights, trials = _binomial(design, weights)
         likelihood: Likelihood = BinomialLikelihood(y, weights, link, trials)

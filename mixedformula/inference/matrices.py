@@ -7,6 +7,7 @@ from mixedformula._types import Floats
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula import Design, RandomTerm
+from mixedformula.formula.row_values import response_less_offset
 
 
 def term_matrix(term: RandomTerm) -> sparse.csr_array:
@@ -68,7 +69,7 @@ def coupling(estimates: Estimates) -> Floats:
 
 
 def _fixed_and_response(design: Design) -> Floats:
-    return np.column_stack([design.X, design.y - (0.0 if design.offset is None else design.offset)])
+    return np.column_stack([design.X, response_less_offset(design)])
 
 
 def augmented_products(estimates: LinearEstimates) -> sparse.csr_array:

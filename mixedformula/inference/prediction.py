@@ -14,6 +14,7 @@ from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.formula import NewDesign, new_design, select_terms, snapshot
 from mixedformula.formula.data.rows import row_numbers
 from mixedformula.formula.newdata import select_columns
+from mixedformula.formula.row_values import offset_or_zero, term_contribution, weights_or_ones
 from mixedformula.inference.sampling import distribution, mixture_quantile
 from mixedformula.inference.uncertainty import fitted_variances, prior_variances, variances
 
@@ -56,11 +57,11 @@ class Prediction:
 
     def _link(self) -> Floats:
         rows = self.rows
-        link = rows.X @ self.estimates.beta + (0.0 if rows.offset is None else rows.offset)
+        link = rows.X @ self.estimates.beta + offset_or_zero(rows.offset)
         for k, values, codes in zip(self.chosen, rows.values, rows.codes, strict=True):
             # A code of -1, for a new level, picks an added row of zeros.
             effects = np.pad(self.estimates.effects[k], ((0, 1), (0, 0)))
-            link += np.einsum("ij,ij->i", values, effects[codes])
+            link += term_contribution(values, effects, codes)
         return np.where(rows.missing, np.nan, link)
 
     def series(self, values: Floats) -> pd.Series:
@@ -95,7 +96,7 @@ class Prediction:
         """Each row's precision, or its binomial trials."""
         design = self.estimates.design
         if self.table is None and given is None:
-            own = np.ones(len(design.y)) if design.weights is None else design.weights
+            own = weights_or_ones(design)
             return design.y.sum(axis=1) if design.y.ndim == 2 else own
         if given is None and design.is_weighted:
             raise DataError(

@@ -15,6 +15,7 @@ from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula import Design, Grouping
+from mixedformula.formula.row_values import weights_or_ones
 from mixedformula.inference.wald import WaldMethod
 
 # Clusters are handled in batches whose covariance matrices have about this many entries in all.
@@ -107,7 +108,7 @@ def _batches(codes: Ints) -> Iterator[Ints]:
 def _cluster_covariances(estimates: LinearEstimates, rows: Ints) -> Floats:
     """Return V, the response's covariance relative to sigma squared, for a batch of clusters."""
     design = estimates.design
-    variances = np.ones(rows.shape) if design.weights is None else 1 / design.weights[rows]
+    variances = 1 / weights_or_ones(design)[rows]
     V = variances[:, :, None] * np.eye(rows.shape[1])
     for term, factor in zip(design.terms, estimates.factors, strict=True):
         scaled, codes = term.values[rows] @ factor, term.group.codes[rows]

@@ -16,6 +16,7 @@ from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.fitting.remedies import edge_remedy, has_edge
 from mixedformula.formula import Design
+from mixedformula.formula.row_values import term_contribution, weights_or_ones
 from mixedformula.inference.sampling import distribution
 
 
@@ -48,7 +49,7 @@ class Simulator:
         design = self.design
         if design.y.ndim == 2:
             return design.y.sum(axis=1)
-        return np.ones(len(design.y)) if design.weights is None else design.weights
+        return weights_or_ones(design)
 
     def _effects(self, k: int, rng: np.random.Generator) -> Floats:
         return (
@@ -66,7 +67,7 @@ class Simulator:
         if self.curve is None:
             for k, effects in drawn.items():
                 term = self.design.terms[k]
-                eta = eta + np.einsum("ij,ij->i", term.values, effects[term.group.codes])
+                eta = eta + term_contribution(term.values, effects, term.group.codes)
         elif not np.isfinite(eta := self.curve(drawn)).all():
             raise FitError(
                 "Simulated random effects take a parameter to where the model is not finite. "
@@ -123,9 +124,7 @@ def simulator_of(estimates: Estimates, kept: list[int], resample: bool = False) 
     for k, term in enumerate(design.terms):
         if k not in kept:
             roots[k] = estimates.unit * estimates.factors[k]
-            fixed = fixed - np.einsum(
-                "ij,ij->i", term.values, estimates.effects[k][term.group.codes]
-            )
+            fixed = fixed - term_contribution(term.values, estimates.effects[k], term.group.codes)
     if isinstance(estimates, GeneralizedEstimates):
         return Simulator(design, estimates.problem.family, fixed, roots, estimates.problem.phi)
     phi = estimates.phi

@@ -15,6 +15,7 @@ from mixedformula.fitting.random_terms import engine_terms
 from mixedformula.fitting.response import family_of
 from mixedformula.fitting.start_values import checked_theta
 from mixedformula.formula.data import numbers
+from mixedformula.formula.row_values import offset_or_zero
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.inference.simulation import Simulator
@@ -92,5 +93,5 @@ def simulate(
         for k, (s, theta) in enumerate(parts)
     }
     phi = float(np.log(own.theta if isinstance(own, NegativeBinomial) else sigma**2))
-    fixed += 0.0 if design.offset is None else design.offset
+    fixed += offset_or_zero(design.offset)
     return Simulator(design, own, fixed, roots, phi).frame(count("nsim", nsim), seed)

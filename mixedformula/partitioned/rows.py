@@ -15,6 +15,7 @@ from mixedformula.formula.data.values import Factor, Numbers
 from mixedformula.formula.design import total_offset
 from mixedformula.formula.frame import Frame, NoRowsError
 from mixedformula.formula.newdata import Builder
+from mixedformula.formula.row_values import offset_or_zero, term_contribution
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.partitioned.learning import Reading, check_by_row, first_of_each
 from mixedformula.partitioned.passes import stacked
@@ -97,7 +98,7 @@ class PartitionRows:
     def offset(self) -> Floats | float:
         """The whole of it."""
         total = total_offset(self.design.recipe.fixed.terms, self.frame.value, self.frame.offset)
-        return 0.0 if total is None else total
+        return offset_or_zero(total)
 
     @cached_property
     def y(self) -> Floats:
@@ -137,5 +138,5 @@ class PartitionRows:
         """With every random effect."""
         total = self.X[:, self.design.recipe.kept] @ beta + self.offset
         for values, codes, own in zip(self.values, self.codes, effects, strict=True):
-            total += np.einsum("ij,ij->i", values, own[codes])
+            total += term_contribution(values, own, codes)
         return total

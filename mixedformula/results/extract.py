@@ -14,6 +14,7 @@ from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.start_values import checked_theta
 from mixedformula.formula import Design
 from mixedformula.formula.data import numbers
+from mixedformula.formula.row_values import offset_or_zero
 from mixedformula.inference import matrices
 from mixedformula.inference.conditional_modes import group_counts, term_names, theta_names
 
@@ -87,7 +88,7 @@ _COMPONENTS: dict[str, Callable[[Estimates], Any]] = {
     "Zt": lambda e: matrices.random_matrix(e.design).T,
     "y": lambda e: e.response.copy(),
     "mu": lambda e: e.mean.copy(),
-    "offset": lambda e: np.zeros(e.nobs) if e.design.offset is None else e.design.offset.copy(),
+    "offset": lambda e: np.full(e.nobs, offset_or_zero(e.design.offset)),
     "flist": lambda e: {
         t.group.name: pd.Categorical.from_codes(t.group.codes.copy(), t.group.labels)
         for t in e.design.terms

@@ -12,7 +12,7 @@ from mixedformula.batch.satterthwaite import relative_covariances, satterthwaite
 from mixedformula.batch.solver import Batch, can_batch
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.effects import RandomMatrix
-from mixedformula.engine.pls import RandomSystem
+from mixedformula.engine.pls import RandomSystem, profiled_residual_term
 from mixedformula.errors import DataError
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.checks import check_room
@@ -138,7 +138,7 @@ class Fitter:
         constant = (
             2 * criterion.reml * np.log(batch.upper.diagonal()).sum() - np.log(batch.weights).sum()
         )
-        value = at.value + nu * (1 + np.log(2 * np.pi / nu) + 2 * np.log(scale)) + constant
+        value = at.value + profiled_residual_term(nu, scale=scale) + constant
         converged = [solved.ends.record(k).converged for k in np.flatnonzero(good).tolist()]
         part.facts[rows] = np.column_stack(
             [sigma, value, charts.spreads.min(axis=1) < SINGULAR_TOLERANCE, converged]

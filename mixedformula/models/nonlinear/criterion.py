@@ -12,6 +12,7 @@ from mixedformula._types import Floats
 from mixedformula.covariance import JointStructure
 from mixedformula.engine.laplace import average_information
 from mixedformula.engine.layout import spread_along, sum_of_products
+from mixedformula.engine.pls import profiled_residual_term
 from mixedformula.models.nonlinear.pnls import (
     NonlinearIterate,
     PenalizedCurvature,
@@ -23,7 +24,7 @@ from mixedformula.models.nonlinear.pnls import (
 def profiled_value(point: NonlinearIterate, log_det: float) -> float:
     """The criterion."""
     weights = point.system.weights
-    fit = len(weights) * (1 + np.log(2 * np.pi * point.value / len(weights)))
+    fit = profiled_residual_term(len(weights), point.value)
     return float(log_det + fit - np.log(weights).sum())
 
 

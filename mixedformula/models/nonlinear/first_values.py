@@ -13,6 +13,7 @@ from mixedformula.fitting.start_values import start_parts
 from mixedformula.formula.data import numbers
 from mixedformula.formula.data.rows import plural
 from mixedformula.formula.matrix import independent_columns
+from mixedformula.formula.row_values import weights_or_ones
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import Name
 from mixedformula.models.nonlinear.three_part_formula import NonlinearDesign
@@ -58,7 +59,7 @@ def first_beta(design: NonlinearDesign, given: dict[str, Any]) -> Floats:
 
 
 def _weights(design: NonlinearDesign) -> Floats:
-    return np.ones(len(design.y)) if design.weights is None else design.weights
+    return weights_or_ones(design)
 
 
 def at_population(design: NonlinearDesign, beta: Floats) -> tuple[Floats, Floats]:

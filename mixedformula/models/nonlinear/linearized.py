@@ -12,6 +12,7 @@ from mixedformula.engine.cholesky.plan import Plan
 from mixedformula.engine.effects import RandomMatrix, TermLayout
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.fitting.random_terms import engine_terms
+from mixedformula.formula.row_values import weights_or_ones
 from mixedformula.models.nonlinear.criterion import NonlinearCriterion
 from mixedformula.models.nonlinear.pnls import NonlinearIterate, NonlinearSystem
 from mixedformula.models.nonlinear.three_part_formula import NonlinearDesign
@@ -33,7 +34,7 @@ def system_of(design: NonlinearDesign, terms: TermLayout, memory: float) -> Nonl
     for place, whitening, own, owners in parts:
         for row, column, k in zip(whitening, own.T, owners, strict=True):
             loadings[k, place] += np.outer(row, column)
-    weights = np.ones(len(X)) if design.weights is None else design.weights
+    weights = weights_or_ones(design)
     plan = Plan(terms.blocks, *effects.entries(), memory)
     return NonlinearSystem(
         design.mean, design.y, weights, effects, loadings, X, design.owners[0], plan
