@@ -3,9 +3,9 @@
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.engine.likelihood import Likelihood
-from mixedformula.engine.links import Power
 from mixedformula.engine.pirls import NoModeError
+from mixedformula.families.likelihood import Likelihood
+from mixedformula.families.links import Power
 
 # Few enough that separated data leave the coefficients moderate.
 _STEPS, _HALVINGS = 5, 20

@@ -15,7 +15,7 @@ from mixedformula._types import Floats
 from mixedformula.engine.cholesky.factor import BlockedFactor, BlockedMatrix
 from mixedformula.engine.cholesky.plan import Plan
 from mixedformula.engine.effects import RandomMatrix
-from mixedformula.engine.likelihood import Likelihood, RowDerivatives
+from mixedformula.families.likelihood import Likelihood, RowDerivatives
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 30
 # The squared Newton decrement, for each effect, at which the modes have converged.

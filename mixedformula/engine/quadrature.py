@@ -17,7 +17,7 @@ from scipy.special import logsumexp
 from mixedformula._types import Floats
 from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.engine.laplace import LaplaceCriterion, LaplaceSolution
-from mixedformula.engine.likelihood import Likelihood, RowDerivatives
+from mixedformula.families.likelihood import Likelihood, RowDerivatives
 
 # The slope in the variance is that in the SD over twice the SD, so the SD is kept above this
 # share of its resolution. The criterion cannot tell that from zero.

@@ -13,10 +13,10 @@ from mixedformula._types import Floats
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.effects import TermLayout
 from mixedformula.engine.laplace import LaplaceSolution
-from mixedformula.engine.links import Square
 from mixedformula.engine.pirls import GeneralizedSystem
 from mixedformula.errors import FitError, MixedFormulaError
 from mixedformula.families import Family
+from mixedformula.families.links import Square
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.checks import check_groups, exact_fit_message
 from mixedformula.fitting.control import GlmerControl, factor_memory

@@ -12,12 +12,12 @@ from mixedformula.engine.accuracy import LaplaceCheck
 from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.conditioning import qr_triangle, triangular_inverse
 from mixedformula.engine.laplace import LaplaceCriterion
-from mixedformula.engine.likelihood import Likelihood, RowDerivatives
-from mixedformula.engine.links import mean_derivative
 from mixedformula.engine.pirls import GeneralizedSystem, WeightedProblem
 from mixedformula.engine.quadrature import MANY_POINTS, QuadratureCriterion
 from mixedformula.errors import ConvergenceWarning, warn
 from mixedformula.families import Family
+from mixedformula.families.likelihood import Likelihood, RowDerivatives
+from mixedformula.families.links import mean_derivative
 from mixedformula.fitting.cautions import generalized_cautions
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.infinite import infinite_directions

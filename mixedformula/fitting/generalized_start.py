@@ -10,11 +10,11 @@ from mixedformula._types import Floats
 from mixedformula.engine.conditioning import qr_triangle, triangular_inverse
 from mixedformula.engine.effects import TermLayout
 from mixedformula.engine.glm import fit_glm, inner_coefficients
-from mixedformula.engine.likelihood import Likelihood
 from mixedformula.engine.pirls import GeneralizedSystem, Pirls, WeightedProblem
 from mixedformula.engine.start import score_start
 from mixedformula.errors import DataError
 from mixedformula.families import Family, NegativeBinomial
+from mixedformula.families.likelihood import Likelihood
 from mixedformula.fitting.checks import exact_fit_message
 from mixedformula.fitting.generalized_estimates import GlmmState
 from mixedformula.fitting.random_terms import random_effects

@@ -8,10 +8,10 @@ from mixedformula import families
 from mixedformula._arguments import shown, spelled, suggestion
 from mixedformula._numbers import number_text
 from mixedformula._types import Bools, Floats
-from mixedformula.engine import distributions
-from mixedformula.engine.likelihood import BinomialLikelihood, Likelihood
-from mixedformula.engine.links import LINKS
 from mixedformula.errors import DataError, DataWarning, MixedFormulaError, warn
+from mixedformula.families import distributions
+from mixedformula.families.likelihood import BinomialLikelihood, Likelihood
+from mixedformula.families.links import LINKS
 from mixedformula.fitting.checks import check_numeric_response, check_room
 from mixedformula.fitting.success import warn_of_text_response
 from mixedformula.formula import Design

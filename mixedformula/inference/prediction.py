@@ -9,13 +9,13 @@ from scipy.special import ndtri
 
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.families.sampling import distribution, mixture_quantile
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.formula import NewDesign, new_design, select_terms, snapshot
 from mixedformula.formula.data.rows import row_numbers
 from mixedformula.formula.newdata import select_columns
 from mixedformula.formula.row_values import offset_or_zero, term_contribution, weights_or_ones
-from mixedformula.inference.sampling import distribution, mixture_quantile
 from mixedformula.inference.uncertainty import fitted_variances, prior_variances, variances
 
 # Equally likely values of the linear predictor, which stand for its normal distribution.

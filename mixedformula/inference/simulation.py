@@ -9,15 +9,15 @@ import pandas as pd
 
 from mixedformula._arguments import replicate_seeds
 from mixedformula._types import Floats
-from mixedformula.engine.links import LINKS
 from mixedformula.errors import FitError
 from mixedformula.families import Family, Gaussian
+from mixedformula.families.links import LINKS
+from mixedformula.families.sampling import distribution
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.fitting.remedies import edge_remedy, has_edge
 from mixedformula.formula import Design
 from mixedformula.formula.row_values import term_contribution, weights_or_ones
-from mixedformula.inference.sampling import distribution
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.engine.links import LINKS, mean_derivative
+from mixedformula.families.links import LINKS, mean_derivative
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.formula.evaluation.evaluator import builtin_name

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from mixedformula._types import Floats
-from mixedformula.engine.links import Link, Logit, ProbabilityLink
+from mixedformula.families.links import Link, Logit, ProbabilityLink
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from mixedformula._types import Floats
-from mixedformula.engine.likelihood import Likelihood, RowDerivatives
-from mixedformula.engine.links import Log, MeanLink, Power
+from mixedformula.families.likelihood import Likelihood, RowDerivatives
+from mixedformula.families.links import Log, MeanLink, Power
 
 # From this shape on, Stirling's series is exact to rounding, and log-gamma differences are not.
 _LARGE_SHAPE = 1e3
