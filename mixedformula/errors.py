@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 # Inside `quietly`, the list to which `warn` adds its warnings; elsewhere None.
@@ -49,6 +50,26 @@ class RankDeficiencyWarning(MixedFormulaWarning):
 
 class DataWarning(MixedFormulaWarning):
     """The data were used, but probably not as the user meant."""
+
+
+class Caution(NamedTuple):
+    """Something about a fit that cannot be taken at face value.
+
+    Attributes
+    ----------
+    finding : str
+        What is wrong, as a clause in lower case that can stand within a sentence.
+    advice : str
+        What to do about it, in whole sentences.
+    """
+
+    finding: str
+    advice: str
+
+    @property
+    def message(self) -> str:
+        """The finding and the advice, as the text of a warning or an error."""
+        return f"{self.finding[0].upper()}{self.finding[1:]}. {self.advice}"
 
 
 @contextmanager

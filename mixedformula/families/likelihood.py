@@ -1,34 +1,36 @@
-"""The interface of a response's distribution, and the binomial one.
+"""A family bound to a response: all that the engine knows of either.
 
--2 log p(y | eta) is a deviance for each row plus a constant. A distribution may have one more
-parameter, whose logarithm is phi: a dispersion, or the negative binomial's shape.
+-2 log p(y | eta) is a deviance for each row plus a constant that does not depend on eta. A family
+may have one further parameter, a dispersion or a shape, and phi is its logarithm.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
-from scipy import special
+from typing import TYPE_CHECKING, Any
 
 from mixedformula._types import Floats
-from mixedformula.families.links import Link, Logit, ProbabilityLink
+from mixedformula.families.links import Link
+
+if TYPE_CHECKING:
+    from mixedformula.families.base import Family
 
 
 @dataclass(frozen=True)
 class RowDerivatives:
-    """Each row's log-likelihood near one linear predictor; NaN where that is out of range.
+    """Each row's deviance and derivatives in eta; they are NaN where the mean is out of range.
 
     Attributes
     ----------
-    deviance : ndarray
+    deviance : ndarray of shape (n,)
         -2 log p, less the constant.
-    score, observed, expected : ndarray
-        The first derivative of log p in eta, minus the second, and the expectation of that.
-    weights : ndarray
-        The one of the last two that the Laplace approximation's determinant has.
-    weights_slope : callable
-        Gives the derivative of `weights` in eta.
+    score : ndarray of shape (n,)
+        The first derivative of log p.
+    observed, expected : ndarray of shape (n,)
+        Minus the second derivative of log p, and its expectation over the response.
+    weights : ndarray of shape (n,)
+        Whichever of `observed` and `expected` is W in the Laplace approximation's determinant.
+    weights_derivative : callable
+        Returns the derivative of `weights`, which only a gradient needs.
     """
 
     deviance: Floats
@@ -39,105 +41,68 @@ class RowDerivatives:
     weights_derivative: Callable[[], Floats]
 
 
-class Likelihood(ABC):
-    """A response, on the scale of its mean, with its prior weights and its link.
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The likelihood of a response as a function of the linear predictor and phi.
 
     Attributes
     ----------
-    dispersed : bool
-        Whether phi is the log of a dispersion.
+    family : Family
+        The distribution, which does the calculations.
+    link : Link
+        The family's link, or the variant of it that has no edge.
+    y : ndarray of shape (n,)
+        The response on the scale of its mean; for the binomial, proportions.
+    weights : ndarray of shape (n,)
+        The prior weights; for the binomial, multiplied by the trials.
+    precomputed : object
+        Whatever the family calculates from the response once, and not at every evaluation.
     """
 
-    dispersed = False
+    family: "Family"
+    link: Link
+    y: Floats
+    weights: Floats
+    precomputed: Any = None
 
-    def __init__(self, y: Floats, weights: Floats, link: Link) -> None:
-        self.y, self.weights, self.link = y, weights, link
+    @property
+    def dispersed(self) -> bool:
+        """Whether phi is the logarithm of a dispersion."""
+        return self.family.has_dispersion
 
     @property
     def effective_rows(self) -> float:
         """The number of observations that the rows stand for."""
-        return float(self.weights.sum())
+        return self.family._effective_rows(self.weights)
 
     @property
     def has_plateau(self) -> bool:
         """Whether the deviance levels off, so that the approximation's weights can be negative."""
-        return False
+        return self.family._has_plateau
 
-    @abstractmethod
+    @property
+    def is_binary(self) -> bool:
+        """Whether the response is binomial, with only successes or only failures in each row."""
+        return self.family._has_trials and not ((self.y > 0) & (self.y < 1)).any()
+
     def at(self, eta: Floats, phi: float) -> RowDerivatives:
-        """The deviance and its derivatives."""
+        """Return each row's deviance and its derivatives at the linear predictor `eta`."""
+        return self.family._row_derivatives(self, eta, phi)
 
-    @abstractmethod
     def constant(self, phi: float) -> float:
-        """The part of -2 log p that does not depend on eta."""
+        """Return the part of -2 log p, summed over the rows, that does not depend on eta."""
+        return self.family._constant(self, phi)
 
-    @abstractmethod
     def first_means(self) -> Floats:
-        """Means near the response and inside its range."""
+        """Return means that are near the response and strictly inside its range."""
+        return self.family._starting_means(self)
 
-    @abstractmethod
     def variance(self, mean: Floats, phi: float) -> Floats:
-        """The variance function, without weights or dispersion."""
+        """Return the variance function, which has neither weights nor dispersion in it."""
+        return self.family.variance(mean, phi)
 
     def phi_derivatives(
         self, eta: Floats, rows: RowDerivatives, phi: float
     ) -> tuple[Floats, Floats | float]:
-        """For each row, the derivatives in phi of -2 log p and of the log of its score."""
-        raise NotImplementedError
-
-
-class BinomialLikelihood(Likelihood):
-    """Proportions of `trials`; `weights` is the trials times any further weight."""
-
-    def __init__(self, y: Floats, weights: Floats, link: Link, trials: Floats) -> None:
-        super().__init__(y, weights, link)
-        self.successes, self.failures = weights * y, weights * (1 - y)
-        self.saturated: Floats | float = 0.0
-        self._constant = 0.0
-        if (mixed := (y > 0) & (y < 1)).any():
-            self.saturated = special.xlogy(self.successes, y) + special.xlogy(self.failures, 1 - y)
-            n, k = trials[mixed], (trials * y)[mixed]
-            ways = -np.log1p(n) - special.betaln(k + 1, n - k + 1)
-            self._constant = -2 * float(weights[mixed] / n @ ways + np.sum(self.saturated))
-
-    def at(self, eta: Floats, phi: float) -> RowDerivatives:
-        """From the hazards of the link's two tails, which neither overflow nor cancel."""
-        if isinstance(self.link, Logit):
-            return self._logistic(eta)
-        assert isinstance(self.link, ProbabilityLink)
-        lower, upper, density, bend = self.link.tails(eta)
-        rising, falling = np.exp(density - lower), np.exp(density - upper)
-        deviance = 2 * (self.saturated - self.successes * lower - self.failures * upper)
-        up, down = self.successes * rising, self.failures * falling
-        observed = up * (rising - bend) + down * (falling + bend)
-        expected = self.weights * rising * falling
-        return RowDerivatives(
-            deviance, up - down, observed, expected, expected,
-            lambda: expected * (2 * bend - rising + falling),
-        )  # fmt: skip
-
-    def _logistic(self, eta: Floats) -> RowDerivatives:
-        """The same for the commonest case, with one exponential and one logarithm."""
-        odds = np.exp(-np.abs(eta))
-        larger = 1 / (1 + odds)
-        smaller, positive = odds * larger, eta > 0
-        wrong_side = np.where(positive, self.failures, -self.successes)
-        deviance = 2 * (self.saturated + self.weights * np.log1p(odds) + wrong_side * eta)
-        score = self.weights * np.where(positive, smaller, -smaller) - wrong_side
-        weights = self.weights * smaller * larger
-        return RowDerivatives(
-            deviance, score, weights, weights, weights,
-            lambda: weights * np.copysign(larger - smaller, -eta),
-        )  # fmt: skip
-
-    def constant(self, phi: float) -> float:
-        """The binomial coefficients, and the saturated model."""
-        return self._constant
-
-    def first_means(self) -> Floats:
-        """Half a success and half a failure are added."""
-        return (self.successes + 0.5) / (self.weights + 1)
-
-    def variance(self, mean: Floats, phi: float) -> Floats:
-        """That of one trial."""
-        return mean * (1 - mean)
+        """Return each row's derivatives in phi of -2 log p and of the logarithm of its score."""
+        return self.family._phi_derivatives(self, eta, rows, phi)

@@ -1,179 +1,213 @@
-"""Link functions. Outside its domain a link gives NaN, which the caller must expect."""
+"""Link functions. Outside its domain a link gives NaN, which the caller must expect.
+
+Here and in the families, `scipy.special` and `scipy.stats` are reached through `scipy`, which
+imports them on first use. That keeps `mixedformula.families` quick to import.
+"""
 
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy import special
+import scipy
 
 from mixedformula._types import Floats
 
 
 class Link(ABC):
-    """A map between the mean and the linear predictor."""
+    """A map between the mean and the linear predictor eta.
+
+    Attributes
+    ----------
+    has_edge_at_zero : bool
+        Whether the mean is positive only where eta is.
+    is_infinite_at_zero : bool
+        Whether the mean grows without limit as eta goes to zero.
+    takes_either_sign : bool
+        Whether the mean can be negative as well as positive.
+    takes_every_mean : bool
+        Whether the mean can also pass through zero.
+    """
+
+    has_edge_at_zero = False
+    is_infinite_at_zero = False
+    takes_either_sign = False
+    takes_every_mean = False
 
     @abstractmethod
     def of(self, mean: Floats) -> Floats:
-        """The linear predictor."""
+        """Return the linear predictor that gives each mean."""
 
     @abstractmethod
     def mean(self, eta: Floats) -> Floats:
-        """The mean."""
+        """Return the mean at each linear predictor."""
+
+    def without_edge(self) -> "Link | None":
+        """Return a link that extends this one beyond its edge, if a fit may use one."""
+        return None
 
 
 class MeanLink(Link):
     """A link for a mean that is not a probability."""
 
     @abstractmethod
-    def slopes(self, eta: Floats, mean: Floats) -> tuple[Floats, Floats, Floats]:
-        """The mean's first three derivatives."""
+    def mean_derivatives(self, eta: Floats, mean: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the first three derivatives of the mean in eta."""
 
 
 class ProbabilityLink(Link):
-    """A link whose mean is a distribution function F, with accurate tails."""
+    """A link whose mean is a distribution function F of eta, with accurate tails."""
 
     @abstractmethod
     def tails(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Log F, log(1 - F), log F', and the derivative of log F'."""
+        """Return log F, log(1 - F), log F', and the derivative of log F'."""
 
 
 class Log(MeanLink, ProbabilityLink):
-    """mean = exp(eta)."""
+    """The log link: mean = exp(eta)."""
 
     def of(self, mean: Floats) -> Floats:
-        """The logarithm."""
+        """Return the logarithm of the mean."""
         return np.log(mean)
 
     def mean(self, eta: Floats) -> Floats:
-        """The exponential."""
+        """Return exp(eta)."""
         return np.exp(eta)
 
-    def slopes(self, eta: Floats, mean: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each is the mean itself."""
+    def mean_derivatives(self, eta: Floats, mean: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the first three derivatives of exp(eta), which all equal the mean."""
         return mean, mean, mean
 
     def tails(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Defined for negative eta."""
+        """Return log F, log(1 - F), log F' and its derivative; eta must be negative."""
         return eta, np.log(-np.expm1(eta)), eta, np.ones(len(eta))
 
 
 class Power(MeanLink):
-    """mean = eta ** power; the identity and the inverse take either sign."""
+    """A power link: mean = eta ** power. Only the identity and the inverse take a negative eta."""
+
+    has_edge_at_zero = True
 
     def __init__(self, power: float) -> None:
         self.power = power
+        self.is_infinite_at_zero = power < 0
+        self.takes_either_sign = abs(power) == 1
+        self.takes_every_mean = power == 1
 
     def of(self, mean: Floats) -> Floats:
-        """The root."""
+        """Return mean ** (1 / power)."""
         return mean ** (1 / self.power)
 
     def mean(self, eta: Floats) -> Floats:
-        """The power."""
-        return (
-            eta**self.power
-            if abs(self.power) == 1
-            else np.where(eta > 0, eta, np.nan) ** self.power
-        )
+        """Return eta ** power, or NaN outside the link's domain."""
+        if self.takes_either_sign:
+            return eta**self.power
+        return np.where(eta > 0, eta, np.nan) ** self.power
 
-    def slopes(self, eta: Floats, mean: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each from the last."""
+    def mean_derivatives(self, eta: Floats, mean: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the first three derivatives of eta ** power."""
         if self.power == 1:
             return np.ones(len(eta)), np.zeros(len(eta)), np.zeros(len(eta))
         first = self.power * mean / eta
         second = (self.power - 1) * first / eta
         return first, second, (self.power - 2) * second / eta
 
+    def without_edge(self) -> Link | None:
+        """Return lme4's variant of the square-root link; no other power has such a variant."""
+        return Square() if self.power == 2 else None
+
 
 class Square(Power):
     """The square-root link as lme4 has it: mean = eta ** 2 for eta of either sign."""
+
+    has_edge_at_zero = False
 
     def __init__(self) -> None:
         super().__init__(2.0)
 
     def mean(self, eta: Floats) -> Floats:
-        """The square."""
+        """Return the square of eta."""
         return eta**2
 
 
 class Logit(ProbabilityLink):
-    """The logistic distribution."""
+    """The logit link, whose F is the logistic distribution function."""
 
     def of(self, mean: Floats) -> Floats:
-        """The log odds."""
-        return special.logit(mean)
+        """Return the log odds of a probability."""
+        return scipy.special.logit(mean)
 
     def mean(self, eta: Floats) -> Floats:
-        """The logistic function."""
-        return special.expit(eta)
+        """Return 1 / (1 + exp(-eta))."""
+        return scipy.special.expit(eta)
 
     def tails(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Here F' = F (1 - F)."""
-        lower, upper = special.log_expit(eta), special.log_expit(-eta)
-        return lower, upper, lower + upper, -np.tanh(eta / 2)
+        """Return log F, log(1 - F), log F' and its derivative, using F' = F (1 - F)."""
+        log_lower, log_upper = scipy.special.log_expit(eta), scipy.special.log_expit(-eta)
+        return log_lower, log_upper, log_lower + log_upper, -np.tanh(eta / 2)
 
 
 class Probit(ProbabilityLink):
-    """The normal distribution."""
+    """The probit link, whose F is the standard normal distribution function."""
 
     def of(self, mean: Floats) -> Floats:
-        """The quantile."""
-        return special.ndtri(mean)
+        """Return the normal quantile of a probability."""
+        return scipy.special.ndtri(mean)
 
     def mean(self, eta: Floats) -> Floats:
-        """The distribution function."""
-        return special.ndtr(eta)
+        """Return the normal probability below eta."""
+        return scipy.special.ndtr(eta)
 
     def tails(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """In logarithms throughout."""
-        return (
-            special.log_ndtr(eta),
-            special.log_ndtr(-eta),
-            -(eta**2 + np.log(2 * np.pi)) / 2,
-            -eta,
-        )
+        """Return log F, log(1 - F), log F' and its derivative, for the normal distribution."""
+        log_density = -(eta**2 + np.log(2 * np.pi)) / 2
+        return scipy.special.log_ndtr(eta), scipy.special.log_ndtr(-eta), log_density, -eta
 
 
 class ComplementaryLogLog(ProbabilityLink):
-    """The distribution of an extreme minimum."""
+    """The complementary log-log link, whose F is the Gumbel distribution function of a minimum."""
 
     def of(self, mean: Floats) -> Floats:
-        """The log of the cumulative hazard."""
+        """Return log(-log(1 - mean)), the logarithm of the cumulative hazard."""
         return np.log(-np.log1p(-mean))
 
     def mean(self, eta: Floats) -> Floats:
-        """One less the survival."""
+        """Return 1 - exp(-exp(eta))."""
         return -np.expm1(-np.exp(eta))
 
     def tails(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Long before the cap on eta, F is 1 to every digit and a failure all but impossible."""
+        """Return log F, log(1 - F), log F' and its derivative, without overflow."""
+        # Long before this cap, F is 1 to every digit and a failure all but impossible.
         eta = np.minimum(eta, 25.0)
         hazard = np.exp(eta)
-        lower = np.where(eta < -40, eta, np.log(-np.expm1(-hazard)))
-        return lower, -hazard, eta - hazard, 1 - hazard
+        # Far to the left F equals exp(eta) to every digit, and would underflow.
+        log_lower = np.where(eta < -40, eta, np.log(-np.expm1(-hazard)))
+        return log_lower, -hazard, eta - hazard, 1 - hazard
 
 
 class Cauchit(ProbabilityLink):
-    """The Cauchy distribution."""
+    """The cauchit link, whose F is the Cauchy distribution function."""
 
     def of(self, mean: Floats) -> Floats:
-        """The quantile."""
+        """Return the Cauchy quantile of a probability."""
         return np.tan(np.pi * (mean - 0.5))
 
     def mean(self, eta: Floats) -> Floats:
-        """As an angle, which keeps the lower tail accurate."""
+        """Return the Cauchy probability below eta, as an angle to keep the lower tail accurate."""
         return np.arctan2(1, -eta) / np.pi
 
     def tails(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """By symmetry."""
-        density = -np.log(np.pi) - np.log1p(eta**2)
-        return np.log(self.mean(eta)), np.log(self.mean(-eta)), density, -2 * eta / (1 + eta**2)
+        """Return log F, log(1 - F), log F' and its derivative, using 1 - F(eta) = F(-eta)."""
+        log_lower, log_upper = np.log(self.mean(eta)), np.log(self.mean(-eta))
+        log_density = -np.log(np.pi) - np.log1p(eta**2)
+        return log_lower, log_upper, log_density, -2 * eta / (1 + eta**2)
 
 
 def mean_derivative(link: Link, eta: Floats) -> Floats:
-    """The derivative of the mean under any link."""
+    """Return the derivative of the mean in eta, under either kind of link."""
     if isinstance(link, MeanLink):
-        return link.slopes(eta, link.mean(eta))[0]
+        return link.mean_derivatives(eta, link.mean(eta))[0]
     assert isinstance(link, ProbabilityLink)
-    return np.exp(link.tails(eta)[2])
+    _, _, log_density, _ = link.tails(eta)
+    return np.exp(log_density)
 
 
 LINKS: dict[str, Link] = {

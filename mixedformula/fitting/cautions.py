@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mixedformula.fitting.infinite import separated_within
-from mixedformula.fitting.remedies import edge_remedy
 
 if TYPE_CHECKING:
     from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
@@ -20,7 +19,7 @@ def generalized_cautions(estimates: "GeneralizedEstimates") -> list[tuple[str, s
         cautions.append(
             (
                 f"some fitted means lie on the edge of the {family.link} link's range",
-                f"Standard errors and tests do not hold there. {edge_remedy(family)}",
+                f"Standard errors and tests do not hold there. {family._edge_remedy}",
             )
         )
     if group := estimates.deciding_group():
@@ -28,10 +27,10 @@ def generalized_cautions(estimates: "GeneralizedEstimates") -> list[tuple[str, s
         cautions.append((f"the response is all successes or all failures in each {group}", advice))
     elif (not infinite or estimates.curvature_has_vanished) and estimates.breakdown:
         cautions.append(estimates.breakdown)
-    if estimates.problem.phi_is_estimated and estimates.shape > 1e4 * (1 + estimates.mean.max()):
-        poisson = "'poisson'" if family.link == "log" else f"families.Poisson({family.link!r})"
-        advice = f"The counts are not overdispersed; use glmer() with family={poisson}."
-        cautions.append(("the negative binomial's theta is in effect infinite", advice))
+    if estimates.problem.phi_is_estimated and (
+        about_phi := family._phi_caution(estimates.phi, estimates.mean)
+    ):
+        cautions.append(about_phi)
     return cautions
 
 
@@ -39,7 +38,7 @@ def _infinite_estimates(estimates: "GeneralizedEstimates") -> tuple[str, str] | 
     names = ", ".join(estimates.design.names[j] for j in estimates.infinite_coefficients)
     if not names:
         return None
-    if estimates.sigma is None:
+    if estimates.is_discrete:
         return (
             f"the data are separated in {names}",
             "Some rows are fitted perfectly, so those estimates are really infinite and their "
@@ -55,7 +54,7 @@ def _infinite_estimates(estimates: "GeneralizedEstimates") -> tuple[str, str] | 
 
 def _separation_within_groups(estimates: "GeneralizedEstimates") -> tuple[str, str] | None:
     y, design, used = estimates.response, estimates.design, estimates.prior_weights > 0
-    if estimates.problem.family.name != "binomial" or ((y > 0) & (y < 1)).any():
+    if not estimates.problem.system.likelihood.is_binary:
         return None
     fixed = (design.X @ estimates.beta)[used]
     for term in design.terms:

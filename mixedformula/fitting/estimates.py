@@ -129,6 +129,11 @@ class Estimates(ABC):
         return True
 
     @property
+    def is_discrete(self) -> bool:
+        """Whether the likelihood is a probability, and not a density."""
+        return False
+
+    @property
     def phi(self) -> float:
         """The log of the dispersion, or of the negative binomial's shape."""
         return 2 * float(np.log(self.unit))

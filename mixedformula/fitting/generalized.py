@@ -1,7 +1,6 @@
 """The stages of a generalized fit: likelihood, start, criterion, optimum, estimates."""
 
 from collections.abc import Callable, Iterator
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -16,7 +15,6 @@ from mixedformula.engine.laplace import LaplaceSolution
 from mixedformula.engine.pirls import GeneralizedSystem
 from mixedformula.errors import FitError, MixedFormulaError
 from mixedformula.families import Family
-from mixedformula.families.links import Square
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.checks import check_groups, exact_fit_message
 from mixedformula.fitting.control import GlmerControl, factor_memory
@@ -25,7 +23,7 @@ from mixedformula.fitting.generalized_start import prepare, starts
 from mixedformula.fitting.optimum import SavedOptimum, optimum
 from mixedformula.fitting.options import GeneralizedOptions
 from mixedformula.fitting.random_terms import linear_predictor
-from mixedformula.fitting.remedies import allows_quadrature, edge_remedy, has_edge
+from mixedformula.fitting.remedies import allows_quadrature
 from mixedformula.fitting.response import likelihood_of
 from mixedformula.fitting.start_values import start_parts
 from mixedformula.formula import Design
@@ -67,14 +65,16 @@ def estimate_generalized(
     with one_blas_thread(), np.errstate(all="ignore"):
         for variant in _variants(problem, known):
             # The square root's second variant has no edge, which serves better than other starts.
-            attempts = 1 if family.link == "sqrt" or control.maxfun else _MOST_SEARCHES
+            attempts = (
+                1 if family._link_function.without_edge() or control.maxfun else _MOST_SEARCHES
+            )
             for start, theta, met_edge in islice(starts(terms, variant, weights, given), attempts):
                 if known:
                     return search(start, theta, control)[0]
                 estimates, blocked = _sound_search(search, start, theta, control)
                 # A start that was made to avoid the edge has failed if it ends there.
                 blocked = blocked or (met_edge and estimates.is_on_the_edge)
-                if not (blocked and has_edge(family)):
+                if not (blocked and family._has_edge):
                     return estimates
                 if estimates.curvature_has_vanished and estimates.breakdown:
                     finding, advice = estimates.breakdown
@@ -96,11 +96,11 @@ def _check_quadrature(design: Design, points: int) -> None:
 
 def _variants(problem: GlmmState, known: SavedOptimum | None) -> Iterator[GlmmState]:
     """The problem; and, as in lme4, a square-root link then lets its predictor cross zero."""
-    if problem.family.link != "sqrt" or known is None or problem.eta.min() > 0:
+    link = problem.family._link_function.without_edge()
+    if link is None or known is None or problem.eta.min() > 0:
         yield problem
-    if problem.family.link == "sqrt":
-        system, likelihood = problem.system, copy(problem.system.likelihood)
-        likelihood.link = Square()
+    if link is not None:
+        system, likelihood = problem.system, replace(problem.system.likelihood, link=link)
         signed = GeneralizedSystem(
             system.effects, system.X, system.offset, likelihood, system.memory
         )
@@ -176,7 +176,7 @@ def _no_start(design: Design, family: Family, given_start: bool) -> str:
             f"The conditional modes cannot be found at the `start` that was given, under the "
             f"{family.name} family with the {family.link} link. Leave `start` out."
         )
-    if has_edge(family):
+    if family._has_edge:
         return _on_the_edge(design, family)
     return (
         f"No random effects could be found that suit {design.formula.response} under the "
@@ -186,9 +186,8 @@ def _no_start(design: Design, family: Family, given_start: bool) -> str:
 
 
 def _on_the_edge(design: Design, family: Family) -> str:
-    limit = {"log": "between 0 and 1", "inverse": "finite", "1/mu^2": "finite"}
     return (
         f"With the {family.link} link, the fitted means of {design.formula.response} cannot all "
-        f"be kept {limit.get(family.link, 'above 0')}: the best fit lies on that edge. "
-        f"{edge_remedy(family)}"
+        f"be kept {family._valid_means}: the best fit lies on that edge. "
+        f"{family._edge_remedy}"
     )

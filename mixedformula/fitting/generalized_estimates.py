@@ -21,7 +21,7 @@ from mixedformula.families.links import mean_derivative
 from mixedformula.fitting.cautions import generalized_cautions
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.infinite import infinite_directions
-from mixedformula.fitting.remedies import approximation_remedy, has_edge
+from mixedformula.fitting.remedies import approximation_remedy
 from mixedformula.optimize.hessian import hessian
 from mixedformula.optimize.problem import Position
 
@@ -109,7 +109,12 @@ class GeneralizedEstimates(Estimates):
     @property
     def is_normal(self) -> bool:
         """Whether the family is the Gaussian."""
-        return self.problem.family.name == "gaussian"
+        return self.problem.family._is_normal
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether the likelihood is a probability, and not a density."""
+        return self.problem.family._is_discrete
 
     @property
     def phi(self) -> float:
@@ -119,8 +124,7 @@ class GeneralizedEstimates(Estimates):
     @property
     def shape(self) -> float:
         """The negative binomial's theta; NaN for other families."""
-        own = self.problem.family.name == "negative binomial"
-        return float(np.exp(self.problem.phi)) if own else np.nan
+        return self.problem.family._shape(self.phi)
 
     @property
     def unit(self) -> float:
@@ -269,7 +273,7 @@ class GeneralizedEstimates(Estimates):
     @property
     def is_on_the_edge(self) -> bool:
         """Whether a link that needs a linear predictor of one sign has it at zero in some row."""
-        if not has_edge(self.problem.family):
+        if not self.problem.family._has_edge:
             return False
         link = self._likelihood.link
         near_data = link.of(self._likelihood.first_means())
@@ -328,7 +332,7 @@ class GeneralizedEstimates(Estimates):
     def deciding_group(self) -> str | None:
         """A grouping factor whose level settles a binary response, though levels repeat."""
         y, weights = self.response, self.prior_weights
-        if self.problem.family.name != "binomial" or ((y > 0) & (y < 1)).any():
+        if not self._likelihood.is_binary:
             return None
         for group in (term.group for term in self.design.terms):
             successes, trials = (np.bincount(group.codes, w) for w in (weights * y, weights))

@@ -13,12 +13,11 @@ from mixedformula.engine.glm import fit_glm, inner_coefficients
 from mixedformula.engine.pirls import GeneralizedSystem, Pirls, WeightedProblem
 from mixedformula.engine.start import score_start
 from mixedformula.errors import DataError
-from mixedformula.families import Family, NegativeBinomial
+from mixedformula.families import Family
 from mixedformula.families.likelihood import Likelihood
 from mixedformula.fitting.checks import exact_fit_message
 from mixedformula.fitting.generalized_estimates import GlmmState
 from mixedformula.fitting.random_terms import random_effects
-from mixedformula.fitting.remedies import has_edge
 from mixedformula.fitting.start_values import checked_theta
 from mixedformula.formula import Design
 from mixedformula.formula.data import numbers
@@ -29,7 +28,7 @@ def prepare(
     design: Design, family: Family, likelihood: Likelihood, limit: float
 ) -> tuple[TermLayout, GlmmState, Floats]:
     """Fit X alone, and condition X and Z by the weights at the data's own means."""
-    phi = float(np.log(family.theta)) if isinstance(family, NegativeBinomial) else 0.0
+    phi = family._initial_phi
     guess = likelihood.link.of(likelihood.first_means())
     first = likelihood.at(guess, phi)
     basis = qr_triangle([design.X], first.expected)
@@ -37,7 +36,7 @@ def prepare(
         design.X @ triangular_inverse(basis),
         offset_or_zero(design.offset),
     )
-    beta, eta = fit_glm(likelihood, X, offset, guess, phi, has_edge(family))
+    beta, eta = fit_glm(likelihood, X, offset, guess, phi, family._has_edge)
     weights = first.expected
     if likelihood.dispersed:
         deviance = likelihood.at(eta, 0.0).deviance.sum()
@@ -58,7 +57,7 @@ def starts(
 
     It is a problem, its theta, and whether the modes at a likelier start ran into a link's edge.
     """
-    system, edge, roughly_found = problem.system, has_edge(problem.family), 0
+    system, edge, roughly_found = problem.system, problem.family._has_edge, 0
     if "fixef" in given:
         given_beta = numbers("start['fixef']", given["fixef"], len(problem.basis))
         problem = replace(problem, coefficients=problem.basis @ given_beta)
@@ -112,7 +111,7 @@ def _candidates(
                 yield joint.nearest(covariance * share), beta, problem.eta, free_beta
         yield joint.nearest(misfit * np.eye(joint.size)), beta, near_data, free_beta
         thetas = [joint.nearest(np.diag(size * np.ones(joint.size))) for size in _small(system)]
-    if has_edge(problem.family) and free_beta:
+    if problem.family._has_edge and free_beta:
         # The joint mode can lie on the edge though the optimum does not, since the weights in the
         # Laplace approximation's determinant grow there. So beta is also started well inside.
         try:

@@ -15,8 +15,8 @@ from typing import Any, ClassVar, Literal, Self, TypeAlias
 from mixedformula._arguments import count, described, flag, option, spelled
 from mixedformula.errors import MixedFormulaError
 from mixedformula.families import Family, NegativeBinomial
+from mixedformula.families.registry import family_of
 from mixedformula.fitting.control import Control, GlmerControl, LmerControl
-from mixedformula.fitting.response import family_of
 from mixedformula.formula import Design, build_design, update_formula
 from mixedformula.formula.contrasts import NAMES as CONTRAST_NAMES
 from mixedformula.formula.data import private_copy

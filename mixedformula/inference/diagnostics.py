@@ -36,13 +36,13 @@ def studentized_residuals(estimates: Estimates) -> Floats:
 
 def pearson_statistic(estimates: GeneralizedEstimates) -> float:
     """The sum of squared Pearson residuals, where it can show overdispersion."""
-    family = estimates.problem.family.name
-    if estimates.sigma is not None:
+    family = estimates.problem.family
+    if family.has_dispersion:
         raise MixedFormulaError(
-            f"The {family} family estimates its dispersion, so it cannot be overdispersed. "
+            f"The {family.name} family estimates its dispersion, so it cannot be overdispersed. "
             "See sigma(), and plot('scale-location')."
         )
-    if family == "binomial" and np.isin(estimates.response, (0, 1)).all():
+    if estimates.problem.system.likelihood.is_binary:
         raise MixedFormulaError(
             "A response of 0 or 1 cannot show overdispersion. Sum the rows that share their "
             "predictors into cbind(successes, failures), and check that fit."

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
@@ -12,14 +10,6 @@ from mixedformula.fitting.sufficient_statistics import by_term
 from mixedformula.formula.variables import fixed_columns
 from mixedformula.formula.without_rows import DesignWithoutRows
 from mixedformula.inference.uncertainty import prior_variances
-
-# The variance of the latent error, where it is a constant.
-_LATENT = {
-    ("binomial", "logit"): np.pi**2 / 3,
-    ("binomial", "probit"): 1.0,
-    ("binomial", "cloglog"): np.pi**2 / 6,
-    ("poisson", "sqrt"): 0.25,
-}
 
 
 class UndefinedError(MixedFormulaError):
@@ -38,17 +28,7 @@ class VarianceShares:
 def _residual(estimates: Estimates, null_intercept: Callable[[], float]) -> float | None:
     if not isinstance(estimates, GeneralizedEstimates):
         return estimates.unit**2
-    family, spread = estimates.problem.family, float(np.exp(estimates.problem.phi))
-    match family.name, family.link:
-        case "gaussian", "identity":
-            return spread
-        case "Gamma", "log":
-            return float(np.log1p(spread))
-        case "poisson", "log":
-            return float(np.log1p(np.exp(-null_intercept())))
-        case "negative binomial", "log":
-            return float(np.log1p(np.exp(-null_intercept()) + 1 / spread))
-    return _LATENT.get((family.name, family.link))
+    return estimates.problem.family._latent_variance(estimates.phi, null_intercept)
 
 
 def variance_shares(estimates: Estimates, null_intercept: Callable[[], float]) -> VarianceShares:

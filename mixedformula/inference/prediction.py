@@ -9,7 +9,6 @@ from scipy.special import ndtri
 
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError
-from mixedformula.families.sampling import distribution, mixture_quantile
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.formula import NewDesign, new_design, select_terms, snapshot
@@ -146,8 +145,28 @@ class Prediction:
         for rows in np.array_split(np.arange(len(weights)), len(weights) // 2000 + 1):
             means = estimates.to_mean(self.link[rows] + nodes * np.sqrt(variance[rows]))
             with np.errstate(all="ignore"):
-                own = distribution(family, means, phi, weights[rows])
+                components = family.distribution(means, phi, weights[rows])
                 ends.append(
-                    [mixture_quantile(own, tail, estimates.sigma is None) for tail in tails]
+                    [_mixture_quantile(components, tail, family._is_discrete) for tail in tails]
                 )
-        return np.hstack(ends) / (weights if family.name == "binomial" else 1)
+        return family._on_mean_scale(np.hstack(ends), weights)
+
+
+def _mixture_quantile(components: Any, probability: float, discrete: bool) -> Floats:
+    """Return a quantile of each row's equal mixture of distributions, by bisection.
+
+    `components` is a frozen SciPy distribution of shape (components, rows). Components whose mean
+    is out of range give NaN, and are left out.
+    """
+    quantiles = components.ppf(probability)
+    low, high = np.fmin.reduce(quantiles), np.fmax.reduce(quantiles)
+    if discrete:
+        low = low - 1  # the answer lies above `low`, and can be the least of the quantiles
+    n_valid = np.isfinite(quantiles).sum(axis=0)
+    for _ in range(60):
+        middle = np.floor((low + high) / 2) if discrete else (low + high) / 2
+        enough = np.nansum(components.cdf(middle), axis=0) >= probability * n_valid
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        if not (high - low > (1 if discrete else 1e-9 * np.abs(high))).any():
+            break
+    return high

@@ -6,7 +6,7 @@ from mixedformula._types import Floats
 from mixedformula.errors import ConvergenceWarning, warn
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
-from mixedformula.fitting.remedies import approximation_remedy, edge_remedy, has_edge
+from mixedformula.fitting.remedies import approximation_remedy
 from mixedformula.inference.profiles import LostProfile, Profile
 from mixedformula.inference.surface import ProfilePoint, Surface
 
@@ -36,8 +36,8 @@ def _why_lost(estimates: Estimates, lost: LostProfile) -> tuple[str, str]:
             curvature = lost.discrepancy.error == np.inf
             remedy = approximation_remedy(estimates.design, curvature, lost.discrepancy.group)
             return "beyond that the Laplace approximation breaks down", remedy
-        if has_edge(family):
-            return f"a fitted mean reaches the edge of the {family.link} link", edge_remedy(family)
+        if family._has_edge:
+            return f"a fitted mean reaches the edge of the {family.link} link", family._edge_remedy
     cautions = estimates.cautions()
     remedy = cautions[0][1] if cautions else "Use confint(method='boot') for this parameter."
     return "beyond that the other parameters' optimum was not found", remedy

@@ -11,11 +11,8 @@ from mixedformula._arguments import replicate_seeds
 from mixedformula._types import Floats
 from mixedformula.errors import FitError
 from mixedformula.families import Family, Gaussian
-from mixedformula.families.links import LINKS
-from mixedformula.families.sampling import distribution
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
-from mixedformula.fitting.remedies import edge_remedy, has_edge
 from mixedformula.formula import Design
 from mixedformula.formula.row_values import term_contribution, weights_or_ones
 
@@ -57,8 +54,9 @@ class Simulator:
             @ self.roots[k].T
         )
 
-    def _noise(self, rng: np.random.Generator) -> Floats:
-        return np.exp(self.phi / 2) * rng.standard_normal(len(self.fixed))
+    def _response(self, mean: Floats, rng: np.random.Generator) -> Floats:
+        """Draw each row's value around its mean; for the binomial, its number of successes."""
+        return self.family._draw(mean, self.phi, self.weights, rng)
 
     def draw(self, seed: np.random.SeedSequence) -> Floats:
         """One response, in the form of the design's own."""
@@ -74,24 +72,20 @@ class Simulator:
                 "Give it a scale with no bounds, such as its log."
             )
         with np.errstate(all="ignore"):
-            mean, weights = LINKS[self.family.link].mean(eta), self.weights
-        if isinstance(self.family, Gaussian):
-            return mean + self._noise(rng) / np.sqrt(weights)
-        binomial = self.family.name == "binomial"
-        if not ((mean >= 0) & (mean <= (1 if binomial else 1e18))).all():
+            mean, weights = self.family._link_function.mean(eta), self.weights
+        least, greatest = self.family._mean_range
+        if not ((mean >= least) & (mean <= greatest)).all():
             # Under a link with no edge, only a huge variance can make a mean overflow.
             remedy = "Simulate with smaller variances, or with the random effects at their modes."
             raise FitError(
                 f"Simulated random effects take a mean outside the {self.family.name} family's "
                 f"range under the {self.family.link} link. "
-                f"{edge_remedy(self.family) if has_edge(self.family) else remedy}"
+                f"{self.family._edge_remedy if self.family._has_edge else remedy}"
             )
-        y = 1.0 * distribution(self.family, mean, self.phi, weights).rvs(
-            len(mean), random_state=rng
-        )
+        y = self._response(mean, rng)
         if self.design.y.ndim == 2:
             return np.column_stack([y, weights - y])
-        return y / weights if binomial else y
+        return self.family._on_mean_scale(y, weights)
 
     def frame(self, count: int, seed: Any) -> pd.DataFrame:
         """A column for each replicate; two, where the response is successes and failures."""
@@ -113,8 +107,9 @@ class Resampler(Simulator):
     def _effects(self, k: int, rng: np.random.Generator) -> Floats:
         return rng.choice(self.pools[k], len(self.pools[k]))
 
-    def _noise(self, rng: np.random.Generator) -> Floats:
-        return rng.choice(self.residuals, len(self.residuals))
+    def _response(self, mean: Floats, rng: np.random.Generator) -> Floats:
+        """Add to each mean a residual that is drawn with replacement."""
+        return mean + rng.choice(self.residuals, len(self.residuals)) / np.sqrt(self.weights)
 
 
 def simulator_of(estimates: Estimates, kept: list[int], resample: bool = False) -> Simulator:

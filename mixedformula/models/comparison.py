@@ -68,7 +68,7 @@ def _check_comparable(fits: Sequence[Any]) -> None:
                     f"The fits have different {what}, so their likelihoods cannot be compared. "
                     f"Fit both to the same {what}."
                 )
-        if (fit._estimates.sigma is None) != (fits[0]._estimates.sigma is None):
+        if fit._estimates.is_discrete != fits[0]._estimates.is_discrete:
             raise MixedFormulaError(
                 "One fit's likelihood is a density and another's a probability, so they cannot be "
                 "compared. Compare continuous families with each other, and discrete ones."

@@ -9,10 +9,10 @@ import pandas as pd
 from mixedformula._arguments import count, explains_wrong_arguments, positive
 from mixedformula.engine.effects import TermLayout
 from mixedformula.errors import MixedFormulaError
-from mixedformula.families import Family, Gaussian, NegativeBinomial
+from mixedformula.families import Family, Gaussian
+from mixedformula.families.registry import family_of
 from mixedformula.fitting.options import DesignOptions, FamilyName, Functions, NaAction
 from mixedformula.fitting.random_terms import engine_terms
-from mixedformula.fitting.response import family_of
 from mixedformula.fitting.start_values import checked_theta
 from mixedformula.formula.data import numbers
 from mixedformula.formula.row_values import offset_or_zero
@@ -73,7 +73,7 @@ def simulate(
     right = parse_sides(formula)[-1]
     design = options.build_design(f"0 ~ {deparse(right)}" if right else formula, data)
     own = Gaussian() if family is None else family_of(family)
-    dispersed = own.name in ("gaussian", "Gamma", "inverse.gaussian")
+    dispersed = own.has_dispersion
     needed = ["beta", "theta", *["sigma"] * dispersed]
     if not isinstance(params, Mapping) or set(params) != set(needed):
         raise MixedFormulaError(
@@ -92,6 +92,6 @@ def simulate(
         k: (sigma if family is None else 1.0) * s.factor(theta)
         for k, (s, theta) in enumerate(parts)
     }
-    phi = float(np.log(own.theta if isinstance(own, NegativeBinomial) else sigma**2))
+    phi = float(np.log(sigma**2)) if own.has_dispersion else own._initial_phi
     fixed += offset_or_zero(design.offset)
     return Simulator(design, own, fixed, roots, phi).frame(count("nsim", nsim), seed)

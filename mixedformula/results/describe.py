@@ -6,7 +6,7 @@ import pandas as pd
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.notices import notes
-from mixedformula.fitting.success import success_notes
+from mixedformula.fitting.response import success_notes
 from mixedformula.inference.conditional_modes import group_counts, term_names
 from mixedformula.report import FitDescription, TermCovariance, VarCorr
 

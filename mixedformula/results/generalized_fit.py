@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from mixedformula._numbers import number_text
 from mixedformula.engine.quadrature import uses_trapezoid_rule
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.generalized import estimate_generalized
@@ -32,9 +31,7 @@ class GlmerMod(Inferential[GeneralizedEstimates]):
         if uses_trapezoid_rule(problem.system.likelihood, points) and not problem.plain_quadrature:
             method = f"Adaptive Trapezoid Quadrature, nAGQ = {points}"
         method = "Laplace Approximation" if points == 1 else method
-        name = family.name
-        if not np.isnan(estimates.shape):
-            name = f"Negative Binomial({number_text(round(estimates.shape, 4))})"
+        name = family._printed_name(estimates.phi)
         title = f"Generalized linear mixed model fit by maximum likelihood ({method})"
         return description(self._call, estimates, title, "glmerMod", (name, family.link))
 

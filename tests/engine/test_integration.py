@@ -44,7 +44,7 @@ KINDS = (
     families.InverseGaussian,
     families.Gaussian,
 )
-FAMILIES = [kind(link) for kind in KINDS for link in kind._links]
+FAMILIES = [kind(link) for kind in KINDS for link in kind.links]
 FAMILIES += [families.NegativeBinomial(SHAPE, link) for link in ("log", "sqrt", "identity")]
 each_family = pytest.mark.parametrize("family", FAMILIES, ids=lambda f: f"{f.name}-{f.link}")
 

@@ -12,7 +12,6 @@ from mixedformula.formula.evaluation.evaluator import builtin_name
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import Chain, FunctionCall, Name, Number
 
-_MEANS = {"binomial": "prob", "poisson": "rate"}
 # Each function of a response as a link, with its `factor` and its `shift`.
 UNDONE = {
     "log": ("log", 1.0, 0.0),
@@ -60,7 +59,7 @@ def scale_of(estimates: Estimates) -> Scale | None:
     """The link, or a linear model's own transformation; None if there is none to undo."""
     if isinstance(estimates, GeneralizedEstimates):
         family = estimates.problem.family
-        scale = Scale(family.link, _MEANS.get(family.name, "response"), family.link)
+        scale = Scale(family.link, family._mean_name, family.link)
         return None if family.link == "identity" else scale
     left, recipe = estimates.design.formula.left, estimates.design.recipe
     if not isinstance(left, FunctionCall) or left.function in recipe.functions:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula import families
 from mixedformula._arguments import choice
+from mixedformula.families import Family
+from mixedformula.families.registry import REGISTERED, family_to_save, restored_family
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import Control
 from mixedformula.fitting.options import FitOptions, NegativeBinomialOptions
@@ -42,14 +43,6 @@ _ARGUMENTS = (
 )
 # Arguments that earlier releases did not write. A file without one is read with its default.
 _LATER_ARGUMENTS: tuple[str, ...] = ()
-_FAMILIES: dict[str, Callable[..., families.Family]] = {
-    "binomial": families.Binomial,
-    "poisson": families.Poisson,
-    "Gamma": families.Gamma,
-    "inverse.gaussian": families.InverseGaussian,
-    "gaussian": families.Gaussian,
-}
-_NEGATIVE_BINOMIAL = "negative binomial"
 
 
 def arguments_to_save(call: Call, design: Design) -> dict[str, Any]:
@@ -59,7 +52,7 @@ def arguments_to_save(call: Call, design: Design) -> dict[str, Any]:
     saved["functions"] = _functions_called(call)
     saved["control"] = _control_to_save(options.control)
     if "family" in saved:
-        saved["family"] = _family_to_save(saved["family"])
+        saved["family"] = family_to_save(saved["family"])
     for name in ("weights", "offset", "subset"):
         if not isinstance(saved.get(name), str | None):
             saved[name] = _values_by_row(name, saved[name])
@@ -143,16 +136,14 @@ def _plain_numbers(given: Any) -> Any:
     return values if values.ndim else float(values)
 
 
-def _family_to_save(family: families.Family) -> dict[str, Any]:
-    if isinstance(family, families.NegativeBinomial):
-        return {"name": _NEGATIVE_BINOMIAL, "theta": float(family.theta), "link": family.link}
-    return {"name": family.name, "link": family.link}
-
-
-def _restored_family(saved: dict[str, Any]) -> families.Family:
-    if saved["name"] == _NEGATIVE_BINOMIAL:
-        return families.NegativeBinomial(theta=saved["theta"], link=saved["link"])
-    return _FAMILIES[saved["name"]](link=saved["link"])
+def _restored_family(saved: dict[str, Any]) -> Family:
+    """Return the family that a file names, or raise UnreadableError if none has that name."""
+    if saved["name"] not in REGISTERED:
+        raise UnreadableError(
+            f"The saved fit has the family {saved['name']!r}, and a file holds no code. Define "
+            "that family's class and call families.register() on it, before you load the file."
+        )
+    return restored_family(saved)
 
 
 def _control_to_save(control: Control) -> dict[str, Any]:

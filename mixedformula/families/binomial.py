@@ -1,0 +1,194 @@
+"""The binomial family."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from mixedformula._types import Floats
+from mixedformula.errors import DataError, DataWarning, warn
+from mixedformula.families.base import Family
+from mixedformula.families.likelihood import Likelihood, RowDerivatives
+from mixedformula.families.links import Logit, ProbabilityLink
+from mixedformula.families.response import Response
+
+_RESPONSE_FORMS = (
+    "A binomial response is 0 or 1, boolean, a factor, cbind(successes, failures), "
+    "or successes/trials with weights= set to the trials."
+)
+# The variance of the latent error whose distribution function is the inverse link.
+_LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
+# Weights within this rounding error of a whole number are a number of trials.
+_TRIALS_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    """Successes out of trials.
+
+    Parameters
+    ----------
+    link : {"logit", "probit", "cloglog", "cauchit", "log"}, default "logit"
+    """
+
+    name = "binomial"
+    links = ("logit", "probit", "cloglog", "cauchit", "log")
+    support = "counts"
+    _link_type = ProbabilityLink
+    _link_without_edge = "logit"
+    _has_trials = True
+    _mean_name = "prob"
+
+    link: str = "logit"
+
+    def variance(self, mean: Floats, phi: float) -> Floats:
+        """Return the variance of one trial, mean (1 - mean)."""
+        return mean * (1 - mean)
+
+    def variance_derivatives(self, mean: Floats, phi: float) -> tuple[Floats, float]:
+        """Return the first two derivatives of mean (1 - mean)."""
+        return 1 - 2 * mean, -2.0
+
+    def unit_deviance(self, y: Floats, mean: Floats, phi: float) -> Floats:
+        """Return the deviance of the proportions `y`, for one trial."""
+        divergence = scipy.special.rel_entr(y, mean) + scipy.special.rel_entr(1 - y, 1 - mean)
+        return np.where((mean >= 0) & (mean <= 1), 2 * divergence, np.nan)
+
+    def distribution(self, mean: Floats, phi: float, weights: Floats) -> Any:
+        """Return the distribution of each row's successes, out of `weights` trials."""
+        if (np.abs(weights - weights.round()) > _TRIALS_TOLERANCE).any():
+            raise DataError("A binomial response needs whole numbers of trials. Check the weights.")
+        return scipy.stats.binom(weights.round().astype(np.int64), mean)
+
+    @property
+    def _has_edge(self) -> bool:
+        """Whether the link is the log, under which a positive predictor is no probability."""
+        return self.link == "log"
+
+    @property
+    def _valid_means(self) -> str:
+        return "between 0 and 1"
+
+    @property
+    def _mean_range(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def _likelihood(self, response: Response) -> Likelihood:
+        y, weights, trials = _proportions(response)
+        return Likelihood(self, self._link_function, y, weights, _Counts.of(y, weights, trials))
+
+    def _starting_means(self, likelihood: Likelihood) -> Floats:
+        """Return the proportions after half a success and half a failure are added to each row."""
+        return (likelihood.precomputed.successes + 0.5) / (likelihood.weights + 1)
+
+    def _row_derivatives(self, likelihood: Likelihood, eta: Floats, phi: float) -> RowDerivatives:
+        """Return each row's derivatives from F'/F and F'/(1 - F), which never cancel."""
+        link, counts = likelihood.link, likelihood.precomputed
+        if isinstance(link, Logit):
+            return _logistic_derivatives(counts, likelihood.weights, eta)
+        assert isinstance(link, ProbabilityLink)
+        log_lower, log_upper, log_density, log_density_derivative = link.tails(eta)
+        lower_hazard = np.exp(log_density - log_lower)
+        upper_hazard = np.exp(log_density - log_upper)
+        deviance = 2 * (
+            counts.saturated - counts.successes * log_lower - counts.failures * log_upper
+        )
+        pull_up = counts.successes * lower_hazard
+        pull_down = counts.failures * upper_hazard
+        observed = pull_up * (lower_hazard - log_density_derivative)
+        observed += pull_down * (upper_hazard + log_density_derivative)
+        expected = likelihood.weights * lower_hazard * upper_hazard
+
+        def weights_derivative() -> Floats:
+            return expected * (2 * log_density_derivative - lower_hazard + upper_hazard)
+
+        score = pull_up - pull_down
+        return RowDerivatives(deviance, score, observed, expected, expected, weights_derivative)
+
+    def _constant(self, likelihood: Likelihood, phi: float) -> float:
+        return likelihood.precomputed.constant
+
+    def _on_mean_scale(self, values: Floats, weights: Floats) -> Floats:
+        """Return numbers of successes as proportions of `weights` trials."""
+        return values / weights
+
+    def _latent_variance(self, phi: float, null_intercept: Callable[[], float]) -> float | None:
+        return _LATENT_VARIANCES.get(self.link)
+
+
+@dataclass(frozen=True, eq=False)
+class _Counts:
+    """The parts of a binomial likelihood that depend on the response alone.
+
+    Attributes
+    ----------
+    successes, failures : ndarray of shape (n,)
+        Each row's counts, multiplied by any prior weight.
+    saturated : ndarray of shape (n,), or 0 for a binary response
+        Each row's log-likelihood at a mean of y, without its binomial coefficient.
+    constant : float
+        -2 times the saturated model's log-likelihood, with the binomial coefficients.
+    """
+
+    successes: Floats
+    failures: Floats
+    saturated: Floats | float
+    constant: float
+
+    @classmethod
+    def of(cls, y: Floats, weights: Floats, trials: Floats) -> "_Counts":
+        """Return the counts for proportions `y`; `weights` is `trials` times any prior weight."""
+        successes, failures = weights * y, weights * (1 - y)
+        mixed = (y > 0) & (y < 1)
+        if not mixed.any():
+            return cls(successes, failures, 0.0, 0.0)
+        saturated = scipy.special.xlogy(successes, y) + scipy.special.xlogy(failures, 1 - y)
+        n, k = trials[mixed], (trials * y)[mixed]
+        log_coefficients = -np.log1p(n) - scipy.special.betaln(k + 1, n - k + 1)
+        constant = -2 * float(weights[mixed] / n @ log_coefficients + np.sum(saturated))
+        return cls(successes, failures, saturated, constant)
+
+
+def _proportions(response: Response) -> tuple[Floats, Floats, Floats]:
+    """Return the proportions of successes, their weights and their trials, from any form."""
+    y, weights, levels = response.values, response.weights, response.levels
+    if levels is not None:
+        if len(levels) > 2:
+            warn(
+                f"The response {response.name} has {len(levels)} levels. As in R, {levels[0]!r} is "
+                "failure and all others are success. Recode it to two levels to say so yourself.",
+                DataWarning,
+            )
+        return (y > 0).astype(float), weights, weights
+    if y.ndim == 1:
+        response.refuse((y < 0) | (y > 1), _RESPONSE_FORMS)
+        if ((y > 0) & (y < 1)).any():
+            response.warn_of_fractions(y * weights, "Pass the numbers of trials as weights=.")
+        return y, weights, weights
+    if y.shape[1] != 2:
+        raise DataError(f"The response {response.name} has {y.shape[1]} columns. {_RESPONSE_FORMS}")
+    response.refuse(y < 0, "cbind() takes counts of successes and of failures, not of trials.")
+    response.warn_of_fractions(y, "cbind() takes counts of successes and of failures.")
+    trials = y.sum(axis=1)
+    return y[:, 0] / np.where(trials > 0, trials, 1.0), weights * trials, trials
+
+
+def _logistic_derivatives(counts: _Counts, prior_weights: Floats, eta: Floats) -> RowDerivatives:
+    """Return each row's derivatives under the logit link, with one exponential and one log."""
+    odds = np.exp(-np.abs(eta))
+    # The probabilities of the likelier outcome and of the other.
+    larger = 1 / (1 + odds)
+    smaller = odds * larger
+    positive = eta > 0
+    # The count of the less likely outcome, with the sign of eta.
+    unlikely = np.where(positive, counts.failures, -counts.successes)
+    deviance = 2 * (counts.saturated + prior_weights * np.log1p(odds) + unlikely * eta)
+    score = prior_weights * np.where(positive, smaller, -smaller) - unlikely
+    weights = prior_weights * smaller * larger
+
+    def weights_derivative() -> Floats:
+        return weights * np.copysign(larger - smaller, -eta)
+
+    return RowDerivatives(deviance, score, weights, weights, weights, weights_derivative)
