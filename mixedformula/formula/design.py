@@ -1,4 +1,4 @@
-"""A model's design: its matrices on the rows in use, and the record that remakes them."""
+"""A model's design: its matrices on the rows in use, and the recipe for them on new data."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ from mixedformula.formula.evaluation.operators import DATES_NEED_A_UNIT
 from mixedformula.formula.evaluation.other_rows import FittedCall
 from mixedformula.formula.frame import Frame
 from mixedformula.formula.grouping import Grouping
-from mixedformula.formula.matrix import Blueprint, draw_up, independent_columns
+from mixedformula.formula.matrix import Blueprint, independent_columns, make_blueprint
 from mixedformula.formula.syntax.bars import Bar
 from mixedformula.formula.syntax.deparse import deparse, plain_name
 from mixedformula.formula.syntax.model_formula import Formula, formula_for
@@ -40,7 +40,7 @@ from mixedformula.formula.syntax.terms import Terms
 
 @dataclass(frozen=True, eq=False)
 class RandomTerm:
-    """One random-effects term; `values` has a row for each row and a column for each effect."""
+    """One random-effects term. `values`, of shape (n, d), has a column for each of its effects."""
 
     bar: Bar
     group: Grouping
@@ -49,26 +49,26 @@ class RandomTerm:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The effects' names."""
+        """The names of the term's effects, such as "(Intercept)"."""
         return self.blueprint.names
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """What new data need, besides the formula and the random terms.
+    """What a fit keeps in order to build its fixed-effects matrix and offset on new data.
 
     Attributes
     ----------
     fixed : Blueprint
         The fixed effects, before aliased columns are dropped.
     kept : list of int
-        The columns that stay.
+        The positions of the columns that are not aliased.
     state : dict
         What the transformations learned, and each column's levels.
     offset : str or bool
         The column that `offset=` named, or whether it was an array.
     offset_mean : float
-        That argument's mean.
+        The mean of the argument `offset=`, without any offset() terms.
     user_calls : dict
         The arguments and result of each call of a user's function in the fit.
     """
@@ -82,36 +82,36 @@ class Recipe:
     user_calls: Mapping[str, FittedCall]
 
     def evaluator(self, table: DataTable, source: str) -> Evaluator:
-        """An evaluator that gives new data the meaning that the fitted data had."""
+        """Return an evaluator that gives new data the meaning that the fitted data had."""
         return Evaluator(table, source, self.functions, self.state, fitted_calls=self.user_calls)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """The columns that stay."""
+        """The names of the fixed-effects columns that are not aliased."""
         return tuple(self.fixed.names[j] for j in self.kept)
 
     @cached_property
     def index(self) -> pd.Index:
-        """The same for pandas, which takes longer to make one than a small refit does."""
+        """The `names` as a pandas Index, cached since making one is slower than a small refit."""
         return pd.Index(self.names)
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The matrices of a model.
+    """The response and the matrices of a model, on the rows that its fit uses.
 
     Attributes
     ----------
     X : ndarray of shape (n, p)
-        Without aliased columns.
+        The fixed-effects matrix, without aliased columns.
     y : ndarray of shape (n,) or (n, k)
-        For a factor, codes into `response_levels`.
+        The response; for a factor, its codes into `response_levels`.
     response_is_text : bool
         Whether those levels are in alphabetical order, rather than in one that the user declared.
     offset : ndarray or None
-        The sum of the argument and the formula's terms.
+        The sum of the argument `offset=` and the formula's offset() terms.
     terms : tuple of RandomTerm
-        In lme4's order.
+        The random-effects terms, in lme4's order.
     rows, missing_rows : ndarray
         Positions in the table of the rows in use, and of those dropped for missing values.
     gap_counts : dict
@@ -138,7 +138,7 @@ class Design:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The columns of X."""
+        """The names of the columns of X."""
         return self.recipe.names
 
     @property
@@ -148,7 +148,7 @@ class Design:
 
     @property
     def n_missing(self) -> int:
-        """The number dropped for missing values."""
+        """The number of rows that were dropped for missing values."""
         return len(self.missing_rows)
 
     @property
@@ -158,12 +158,12 @@ class Design:
 
     @property
     def offset_mean(self) -> float:
-        """That of the whole offset."""
+        """The mean of the total offset, or 0 if there is none."""
         return 0.0 if self.offset is None else float(self.offset.mean())
 
     @property
     def dropped(self) -> tuple[str, ...]:
-        """The aliased columns."""
+        """The names of the fixed-effects columns that were dropped as aliased."""
         kept = set(self.recipe.kept)
         return tuple(name for j, name in enumerate(self.recipe.fixed.names) if j not in kept)
 
@@ -174,6 +174,7 @@ class Design:
         return index if np.array_equal(self.rows, np.arange(len(index))) else index[self.rows]
 
     def _padded(self, values: Floats) -> tuple[Floats, pd.Index]:
+        """Return values for the rows in use, with NaN in any excluded rows, and their index."""
         if self.excluded is None:
             return values, self.index.view()
         candidates, kept = self.excluded
@@ -182,11 +183,14 @@ class Design:
         return padded, self.table.index[candidates]
 
     def pad(self, values: Floats) -> pd.Series:
-        """A value for each row in use, with the data's index; excluded rows get NaN."""
+        """Return one value per row in use as a Series on the data's index.
+
+        Under ``na_action="exclude"``, the rows that were dropped are included, with NaN.
+        """
         return pd.Series(*self._padded(values))
 
     def pad_columns(self, values: Floats, columns: pd.Index) -> pd.DataFrame:
-        """The same for several columns."""
+        """Return a matrix with one row per row in use as a DataFrame, padded as by `pad`."""
         return pd.DataFrame(*self._padded(values), columns)
 
 
@@ -205,8 +209,8 @@ def build_design(
 ) -> Design:
     """Make the design of a formula on some data; the arguments are those of `lmer`.
 
-    For a sample of larger data, `state` is what transformations learned from the whole, and
-    `columns` is a matrix with the cross-products of the whole's X.
+    When the data are a sample of a larger set, `state` is what the transformations learned from
+    the whole set, and `columns` is a matrix with the same cross-products as the whole set's X.
     """
     table = snapshot(data)
     parsed = formula_for(formula, table.names)
@@ -220,16 +224,15 @@ def build_design(
 def assemble_design(
     parsed: Formula, fixed: Terms, frame: Frame, contrasts: Any, offset: Any, columns: Floats | None
 ) -> Design:
-    """The matrices of a model frame."""
+    """Return the design for a model frame, and warn of aliased columns and likely mistakes.
+
+    `fixed` has the fixed terms to use. `contrasts`, `offset` and `columns` are as they were given
+    to `build_design`.
+    """
     y, response_levels = _response(parsed.response, frame)
     chosen = _contrasts_by_variable(contrasts, fixed, frame)
     blueprint, X = _model_matrix(fixed, frame, chosen)
-    owners, whole = parsed.owners(blueprint), X if columns is None else columns
-    if owners.any():
-        parts = (np.flatnonzero(owners == k) for k in np.unique(owners))
-        kept = sorted(int(own[j]) for own in parts for j in independent_columns(whole[:, own]))
-    else:
-        kept = independent_columns(whole)
+    kept = _unaliased_columns(X if columns is None else columns, parsed.owners(blueprint))
     recipe = Recipe(
         blueprint,
         kept,
@@ -270,8 +273,22 @@ def assemble_design(
     return design
 
 
+def _unaliased_columns(X: Floats, parameter_of_column: Ints) -> list[int]:
+    """Return the positions of the columns of X that are not aliased with earlier ones.
+
+    In a nonlinear model, only columns that add to the same parameter can be aliased.
+    """
+    if not parameter_of_column.any():
+        return independent_columns(X)
+    kept: list[int] = []
+    for parameter in np.unique(parameter_of_column):
+        columns = np.flatnonzero(parameter_of_column == parameter)
+        kept += [int(columns[j]) for j in independent_columns(X[:, columns])]
+    return sorted(kept)
+
+
 def checked_functions(functions: Any) -> dict[str, Callable[..., Any]]:
-    """The user's functions, by name."""
+    """Return the argument `functions=` as a dict, after checking that it holds callables."""
     if functions is None:
         return {}
     if not (isinstance(functions, Mapping) and all(map(callable, functions.values()))):
@@ -280,6 +297,7 @@ def checked_functions(functions: Any) -> dict[str, Callable[..., Any]]:
 
 
 def _response(text: str, frame: Frame) -> tuple[Floats, tuple[str, ...] | None]:
+    """Return the response's numbers and None, or for a factor its codes and its levels' names."""
     value = frame.value(text)
     if isinstance(value, Numbers):
         values = value.values
@@ -296,6 +314,10 @@ def _response(text: str, frame: Frame) -> tuple[Floats, tuple[str, ...] | None]:
 
 
 def _contrasts_by_variable(contrasts: Any, fixed: Terms, frame: Frame) -> dict[str, Any]:
+    """Return the argument `contrasts=` with each key replaced by its variable's text.
+
+    Raises DataError if a key is not a factor among the fixed effects.
+    """
     if contrasts is None:
         return {}
     if not isinstance(contrasts, Mapping):
@@ -306,7 +328,8 @@ def _contrasts_by_variable(contrasts: Any, fixed: Terms, frame: Frame) -> dict[s
         if isinstance(frame.predictor(text), Factor)
         for key in (plain_name(fixed.variables[text]), text)
     }
-    for key in contrasts.keys() - factors.keys():
+    if unknown := contrasts.keys() - factors.keys():
+        key = next(iter(unknown))
         raise DataError(
             f"contrasts names {key!r}, which is not a factor among the fixed effects. "
             f"The factors are: {', '.join(dict.fromkeys(factors.values())) or 'none'}."
@@ -317,9 +340,10 @@ def _contrasts_by_variable(contrasts: Any, fixed: Terms, frame: Frame) -> dict[s
 def _model_matrix(
     terms: Terms, frame: Frame, contrasts: Mapping[str, Any]
 ) -> tuple[Blueprint, Floats]:
+    """Return the blueprint of some terms' model matrix, and that matrix on the rows in use."""
     used = dict.fromkeys(name for term in terms.terms for name in term)
     values = {text: frame.predictor(text) for text in used}
-    blueprint = draw_up(terms, values, len(frame.rows), contrasts)
+    blueprint = make_blueprint(terms, values, len(frame.rows), contrasts)
     with np.errstate(over="ignore", invalid="ignore"):
         matrix = blueprint.matrix(values, len(frame.rows))
     for j, k in enumerate(blueprint.assign):
@@ -329,19 +353,26 @@ def _model_matrix(
 
 
 def total_offset(
-    fixed: Terms, value: Callable[[str], Value], given: Floats | None
+    fixed: Terms, value: Callable[[str], Value], argument: Floats | None
 ) -> Floats | None:
-    """The formula's offset() terms, added to the argument."""
-    total = given
+    """Return the sum of the formula's offset() terms and the argument, or None for neither.
+
+    `value` returns a variable's value, given its text.
+    """
+    total = argument
     for text in fixed.offsets:
-        own = value(text)
-        if not isinstance(own, Numbers) or own.values.size != len(own):
+        term = value(text)
+        if not isinstance(term, Numbers) or term.values.size != len(term):
             raise DataError(f"{text} must be one column of numbers.")
-        total = own.values.ravel() + (0.0 if total is None else total)
+        total = term.values.ravel() + (0.0 if total is None else total)
     return total
 
 
 def _random_terms(formula: Formula, frame: Frame) -> tuple[RandomTerm, ...]:
+    """Return the random-effects terms in lme4's order, by decreasing number of levels.
+
+    If they must be sorted, terms with equal numbers of levels are reversed, as they are in lme4.
+    """
     groups: dict[str, Grouping] = {}
     terms: list[RandomTerm] = []
     for bar in formula.bars:
@@ -354,7 +385,9 @@ def _random_terms(formula: Formula, frame: Frame) -> tuple[RandomTerm, ...]:
                 "as in lme4. For uncorrelated effects, write diag(... | group).",
                 MixedFormulaWarning,
             )
-        if any(same_term(bar, t.bar) and bar.structure == t.bar.structure for t in terms):
+        if any(
+            same_term(bar, other.bar) and bar.structure == other.bar.structure for other in terms
+        ):
             warn(
                 f"The formula has the term {bar.text} twice, so only the sum of the two variances "
                 "means anything. Remove one.",
@@ -368,7 +401,7 @@ def _random_terms(formula: Formula, frame: Frame) -> tuple[RandomTerm, ...]:
 
 
 def same_term(first: Bar, second: Bar) -> bool:
-    """Whether two bars have the same effects for the same groups, however they are written."""
+    """Return whether two bars have the same effects for the same groups, however written."""
 
     def essence(bar: Bar) -> tuple[Any, ...]:
         return set(bar.factors), bar.effects.intercept, set(map(frozenset, bar.effects.terms))

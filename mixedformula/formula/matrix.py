@@ -79,7 +79,7 @@ def _column(value: Value, coding: Coding, k: int) -> np.ndarray:
     return value.values if value.values.ndim == 1 else value.values[:, k]
 
 
-def draw_up(
+def make_blueprint(
     terms: Terms, values: Mapping[str, Value], rows: int, contrasts: Mapping[str, Any]
 ) -> Blueprint:
     """Return a model matrix's blueprint, choosing each factor's coding in each term as R does.

@@ -1,4 +1,4 @@
-"""A fitted design's columns on new data."""
+"""The matrices of a fitted design on new data, and the terms that `re_form` chooses."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,9 +22,11 @@ from mixedformula.formula.syntax.tree import Node, Number
 
 @dataclass(frozen=True, eq=False)
 class NewDesign:
-    """The matrices for new rows; `values` and `codes` have an entry for each chosen term.
+    """The matrices of a fitted design on new rows.
 
-    A code of -1 is a new level. Rows that are `missing` lack a value that they need.
+    `values` and `codes` have an entry for each chosen random-effects term: its columns, and each
+    row's level, which is -1 for a new level. `missing` marks the rows that lack a value that they
+    need.
     """
 
     X: Floats
@@ -36,20 +38,28 @@ class NewDesign:
 
 
 class Builder:
-    """A fit's columns on an evaluator's rows, or on those that are `chosen`."""
+    """A builder of a fit's columns on an evaluator's rows, or only on the `chosen` positions.
+
+    `missing` accumulates the rows that lack a value in any variable that has been built.
+    """
 
     def __init__(self, evaluator: Evaluator, chosen: Ints | None = None) -> None:
-        self.evaluator, self.rows = evaluator, len(evaluator.table.index)
-        self.chosen = None if chosen is None or len(chosen) == self.rows else chosen
-        self.rows = self.rows if chosen is None else len(chosen)
+        self.evaluator = evaluator
+        n_table_rows = len(evaluator.table.index)
+        self.chosen = None if chosen is None or len(chosen) == n_table_rows else chosen
+        self.rows = n_table_rows if chosen is None else len(chosen)
         self.missing = np.zeros(self.rows, dtype=bool)
 
     def _value(self, node: Node) -> Value:
+        """Return a variable's value on the builder's rows."""
         value = self.evaluator.variable(node)
         return value if self.chosen is None else value.take(self.chosen)
 
     def variable(self, text: str, node: Node, levels: pd.Index | None) -> Value:
-        """A factor with the fitted `levels`, or numbers."""
+        """Return a variable as a factor with the fitted `levels`, or as numbers if that is None.
+
+        Raises DataError for a new level, an infinite number, or labels where the fit had numbers.
+        """
         value = self._value(node)
         self.missing |= value.missing
         if levels is not None:
@@ -68,7 +78,7 @@ class Builder:
         return value
 
     def matrix(self, blueprint: Blueprint) -> Floats:
-        """A model matrix."""
+        """Return the model matrix that a blueprint describes, on the builder's rows."""
         terms = blueprint.terms
         values = {
             text: self.variable(text, terms.variables[text], blueprint.levels.get(text))
@@ -77,13 +87,15 @@ class Builder:
         return blueprint.matrix(values, self.rows)
 
     def codes(self, term: RandomTerm, allow_new_levels: bool) -> Ints:
-        """Each row's level, or -1."""
+        """Return each row's level of a term's grouping factor, or -1 if it is new or missing."""
         factors = [as_factor(self._value(node)) for node in term.bar.factors]
         codes = term.group.codes_of(factors)
         if not allow_new_levels:
             absent = np.any([factor.missing for factor in factors], axis=0)
             self.missing |= absent
-            for row in np.flatnonzero((codes < 0) & ~absent)[:1]:
+            new_rows = np.flatnonzero((codes < 0) & ~absent)
+            if len(new_rows):
+                row = new_rows[0]
                 level = ":".join(factor.names[factor.codes[row]] for factor in factors)
                 raise DataError(
                     f"{term.group.name} has the new level {level!r}. Pass allow_new_levels=True to "
@@ -102,11 +114,14 @@ def new_design(
     groups: bool = True,
     aliased: bool = False,
 ) -> NewDesign:
-    """The fixed part and some random terms; only the columns that they use need be there.
+    """Return the matrices of the fixed part and some random-effects terms on new data.
 
-    Without `groups` the terms get no codes; with `aliased`, X keeps the dropped columns.
+    `terms` has the positions of those terms, and the data need only the columns that are used.
+    Without `groups` the terms get no codes; with `aliased`, X keeps the columns that the fit
+    dropped.
     """
-    table, recipe = snapshot(newdata), design.recipe
+    table = snapshot(newdata)
+    recipe = design.recipe
     builder = Builder(recipe.evaluator(table, design.formula.source))
     if offset is None and recipe.offset is True:
         raise DataError(
@@ -114,14 +129,14 @@ def new_design(
         )
     if offset is None and recipe.offset:
         offset = recipe.offset
-    given = None if offset is None else row_numbers("offset", offset, table)
-    if given is not None:
-        builder.missing |= np.isnan(given)
-        check_finite("offset", given[~builder.missing], new=True)
-        given = given.copy()
+    argument = None if offset is None else row_numbers("offset", offset, table)
+    if argument is not None:
+        builder.missing |= np.isnan(argument)
+        check_finite("offset", argument[~builder.missing], new=True)
+        argument = argument.copy()
     fixed = recipe.fixed.terms
     total = total_offset(
-        fixed, lambda text: builder.variable(text, fixed.variables[text], None), given
+        fixed, lambda text: builder.variable(text, fixed.variables[text], None), argument
     )
     X = builder.matrix(recipe.fixed)[:, slice(None) if aliased else recipe.kept]
     try:
@@ -139,21 +154,28 @@ def new_design(
 
 
 def select_terms(design: Design, re_form: Any) -> list[int]:
-    """The positions of the terms that a formula such as "~ (1 | g)" names; None means all."""
+    """Return the positions of the terms that `re_form`, such as "~ (1 | g)", names.
+
+    None names every term. Raises FormulaError if only some of a term's columns are named.
+    """
     chosen = select_columns(design, re_form)
-    for k in (k for k, own in chosen.items() if not own.all()):
-        raise FormulaError(
-            f"re_form names only a part of {design.terms[k].bar.text}, whose effects vary "
-            "together. Here it must name all of a term, or none of it."
-        )
+    for k, named in chosen.items():
+        if not named.all():
+            raise FormulaError(
+                f"re_form names only a part of {design.terms[k].bar.text}, whose effects vary "
+                "together. Here it must name all of a term, or none of it."
+            )
     return list(chosen)
 
 
 def select_columns(design: Design, re_form: Any) -> dict[int, Bools]:
-    """The same, with the columns that it names of each."""
-    whole = {k: np.ones(len(term.columns), bool) for k, term in enumerate(design.terms)}
+    """Return, by each named term's position, a mask of the columns that `re_form` names.
+
+    None names every column of every term, and "~0" or NA names none.
+    """
+    all_columns = {k: np.ones(len(term.columns), bool) for k, term in enumerate(design.terms)}
     if re_form is None:
-        return whole
+        return all_columns
     if re_form is pd.NA or (isinstance(re_form, float) and np.isnan(re_form)):
         return {}
     usage = f"re_form must be '~0' or random terms such as '~ (1 | g)', not {re_form!r}."
@@ -162,31 +184,46 @@ def select_columns(design: Design, re_form: Any) -> dict[int, Bools]:
     if re_form.strip().upper() == "NA":
         return {}
     *before, side = parse_sides(re_form)
-    typed: list[Node] = []
-    rest = None if side is None else separate(side, re_form, typed)
+    typed_bars: list[Node] = []
+    rest = None if side is None else separate(side, re_form, typed_bars)
     if before not in ([], [None]) or not (rest is None or rest == Number(0, "0")):
         raise FormulaError(usage)
     chosen: dict[int, Bools] = {}
-    for bar in (bar for node in typed for bar in design.formula.read_bar(node, re_form)):
-        same = {k: whole[k] for k, term in enumerate(design.terms) if same_term(bar, term.bar)}
-        for k, own in (same or _parts(design, bar)).items():
-            chosen[k] = chosen.get(k, False) | own
+    for bar in (bar for node in typed_bars for bar in design.formula.read_bar(node, re_form)):
+        same = {
+            k: all_columns[k] for k, term in enumerate(design.terms) if same_term(bar, term.bar)
+        }
+        for k, named in (same or _columns_of_bar(design, bar)).items():
+            chosen[k] = chosen.get(k, False) | named
     return dict(sorted(chosen.items()))
 
 
-def _parts(design: Design, bar: Bar) -> dict[int, Bools]:
-    """The columns, among all the terms for a bar's groups, that are the bar's."""
-    wanted = set(map(frozenset, [*[()] * bar.effects.intercept, *bar.effects.terms]))
-    found, seen = {}, set[frozenset[str]]()
+def _columns_of_bar(design: Design, bar: Bar) -> dict[int, Bools]:
+    """Return masks, by term, of the columns that make up a bar which is not itself in the model.
+
+    For example, (1 | g) is one column of (x | g). Raises FormulaError unless the model's terms for
+    the same groups cover all of the bar's effects.
+    """
+    # An effect is the set of its variables, so the intercept is the empty set.
+    wanted = set(map(frozenset, bar.effects.terms))
+    if bar.effects.intercept:
+        wanted.add(frozenset())
+    masks = {}
+    seen: set[frozenset[str]] = set()
     for k, term in enumerate(design.terms):
         blueprint = term.blueprint
-        sets = [frozenset(((), *blueprint.terms.terms)[j]) for j in blueprint.assign]
-        shared = wanted.intersection(sets) if set(term.bar.factors) == set(bar.factors) else set()
+        effect_of_column = [frozenset(((), *blueprint.terms.terms)[j]) for j in blueprint.assign]
+        shared = (
+            wanted.intersection(effect_of_column)
+            if set(term.bar.factors) == set(bar.factors)
+            else set()
+        )
         # With an intercept a factor has other columns than without one.
-        coded = any(own & blueprint.levels.keys() for own in shared)
+        coded = any(effect & blueprint.levels.keys() for effect in shared)
         if shared and not (coded and bar.effects.intercept != blueprint.terms.intercept):
-            found[k], seen = np.array([own in shared for own in sets]), seen | shared
+            masks[k] = np.array([effect in shared for effect in effect_of_column])
+            seen |= shared
     if seen != wanted:
-        known = ", ".join(term.bar.text for term in design.terms)
-        raise FormulaError(f"The model has no term {bar.text}. re_form can name {known}.")
-    return found
+        listing = ", ".join(term.bar.text for term in design.terms)
+        raise FormulaError(f"The model has no term {bar.text}. re_form can name {listing}.")
+    return masks

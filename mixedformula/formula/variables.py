@@ -1,4 +1,8 @@
-"""Other views of a design's fixed effects, for hypotheses and marginal means."""
+"""Other forms of a design's fixed-effects matrix, for hypotheses and marginal means.
+
+For a design without rows, each matrix here is a small stand-in whose columns have the same
+cross-products as the real ones.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -21,22 +25,25 @@ _MATRIX_MAKERS = {"scale", "poly", "ns", "bs", "cbind", "dummy"}
 
 
 def _evaluator(design: Design) -> Evaluator:
+    """Return an evaluator of the design's table, with the state that the fit learned."""
     recipe = design.recipe
     return Evaluator(design.table, design.formula.source, recipe.functions, recipe.state)
 
 
 def _variables(design: Design) -> dict[str, Value]:
-    """The fixed terms' variables on the fitted rows."""
-    blueprint, evaluator, found = design.recipe.fixed, _evaluator(design), {}
+    """Return each variable of the fixed terms on the fitted rows, by its text."""
+    blueprint = design.recipe.fixed
+    evaluator = _evaluator(design)
+    values = {}
     for text in {name for term in blueprint.terms.terms for name in term}:
         value = evaluator.variable(blueprint.terms.variables[text]).take(design.rows)
         levels = blueprint.levels.get(text)
-        found[text] = value if levels is None else as_factor(value).extending(levels)
-    return found
+        values[text] = value if levels is None else as_factor(value).extending(levels)
+    return values
 
 
 def with_aliased_columns(design: Design) -> Floats:
-    """X before any column was dropped. With no rows, these views have just its cross-products."""
+    """Return X as it was before any aliased column was dropped."""
     if isinstance(design, DesignWithoutRows):
         return design.digest.fixed[:, 1 : 1 + len(design.recipe.fixed.names)]
     if not design.dropped:
@@ -45,15 +52,17 @@ def with_aliased_columns(design: Design) -> Floats:
 
 
 def fixed_columns(design: Design) -> Floats:
-    """X itself."""
-    rowless = isinstance(design, DesignWithoutRows)
-    return with_aliased_columns(design)[:, design.recipe.kept] if rowless else design.X
+    """Return X, or for a design without rows a matrix with the same cross-products."""
+    if isinstance(design, DesignWithoutRows):
+        return with_aliased_columns(design)[:, design.recipe.kept]
+    return design.X
 
 
 def overparameterized(design: Design) -> tuple[Floats, Ints, Bools]:
-    """X with a column for every level of every factor.
+    """Return X with an indicator column for every level of every factor.
 
-    Also each column's term, and whether treatment contrasts would keep it.
+    Each column's term and a mask of the columns that treatment contrasts would keep are returned
+    with it, as by `every_level`.
     """
     wide, assign, kept = every_level(design)
     if isinstance(design, DesignWithoutRows):
@@ -62,19 +71,28 @@ def overparameterized(design: Design) -> tuple[Floats, Ints, Bools]:
 
 
 def every_level(design: Design) -> tuple[Blueprint, Ints, Bools]:
-    """The same as a blueprint."""
-    blueprint, levels = design.recipe.fixed, design.recipe.fixed.levels
-    assign, kept, codings = [0] * blueprint.terms.intercept, [True] * blueprint.terms.intercept, []
-    for k, (term, own) in enumerate(zip(blueprint.terms.terms, blueprint.codings, strict=True)):
+    """Return the blueprint of X with an indicator column for every level of every factor.
+
+    Each column's term (counted from 1, with 0 for the intercept) is returned with it, and a mask of
+    the columns that treatment contrasts would keep.
+    """
+    blueprint = design.recipe.fixed
+    levels = blueprint.levels
+    assign = [0] if blueprint.terms.intercept else []
+    kept = [True] if blueprint.terms.intercept else []
+    codings = []
+    for k, (term, fitted_codings) in enumerate(
+        zip(blueprint.terms.terms, blueprint.codings, strict=True)
+    ):
         full = [
             indicators(Factor(np.empty(0, np.int64), levels[name])) if name in levels else coding
-            for name, coding in zip(term, own, strict=True)
+            for name, coding in zip(term, fitted_codings, strict=True)
         ]
-        flags = [
+        is_kept = [
             [j > 0 or len(old.suffixes) == len(new.suffixes) for j in range(len(new.suffixes))]
-            for old, new in zip(own, full, strict=True)
+            for old, new in zip(fitted_codings, full, strict=True)
         ]
-        kept += [all(choice) for choice in product(*reversed(flags))]
+        kept += [all(choice) for choice in product(*reversed(is_kept))]
         assign += [k + 1] * (len(kept) - len(assign))
         codings.append(full)
     wide: Blueprint = replace(blueprint, codings=codings, names=("",) * len(assign))
@@ -82,7 +100,7 @@ def every_level(design: Design) -> tuple[Blueprint, Ints, Bools]:
 
 
 def matrix_variables(design: Design) -> list[str]:
-    """The fixed part's variables that R holds as matrices, though they may have one column."""
+    """Return the fixed part's variables that R holds as matrices, even of one column."""
 
     def is_matrix(node: Node) -> bool:
         name = builtin_name(node.function) if isinstance(node, FunctionCall) else ""
@@ -100,19 +118,21 @@ def matrix_variables(design: Design) -> list[str]:
 
 
 def fitted_column(design: Design, name: str) -> Value:
-    """One of the data's columns on the fitted rows."""
+    """Return one of the data's columns on the fitted rows."""
     return _evaluator(design).evaluate(Name(name)).take(design.rows)
 
 
 def columns_in(design: Design, variables: Iterable[str]) -> list[Name]:
-    """The data's columns that some variables of the fixed part use."""
+    """Return the data's columns that some variables of the fixed part use, each once."""
     nodes = (node for text in variables for node in walk(design.recipe.fixed.terms.variables[text]))
     names = (node for node in nodes if isinstance(node, Name))
     return [name for name in dict.fromkeys(names) if f"column {name.name}" in design.recipe.state]
 
 
 def reference_values(design: Design) -> dict[str, pd.Index]:
-    """For each column in the fixed part: its levels, as a CategoricalIndex, or else its mean.
+    """Return the values that a reference grid takes for each column in the fixed part.
+
+    A factor has its levels, as a CategoricalIndex, and a number has its mean.
 
     As in emmeans, a number with only two values, or inside factor(), keeps its values.
     """
@@ -128,12 +148,12 @@ def reference_values(design: Design) -> dict[str, pd.Index]:
         if isinstance(call, FunctionCall) and call.function in _FACTOR_MAKERS
         for operand in call.operands
     }
-    found = {}
+    values = {}
     for column in columns_in(design, variables):
         value = fitted_column(design, column.name)
-        found[column.name] = labels = as_factor(value).used().labels
+        values[column.name] = labels = as_factor(value).used().labels
         if isinstance(value, Factor):
-            found[column.name] = pd.CategoricalIndex(labels, labels)
+            values[column.name] = pd.CategoricalIndex(labels, labels)
         elif column not in as_labels and len(labels) > 2:
-            found[column.name] = pd.Index([means.get(column.name, np.nanmean(value.values))])
-    return found
+            values[column.name] = pd.Index([means.get(column.name, np.nanmean(value.values))])
+    return values

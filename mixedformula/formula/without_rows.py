@@ -14,7 +14,7 @@ from mixedformula.formula.grouping import Grouping
 
 
 class RowsNeededError(MixedFormulaError):
-    """A fit that holds only sums was asked for something that needs its rows."""
+    """A fit that holds only sufficient statistics was asked for something that needs its rows."""
 
     def __init__(self, *_: object) -> None:
         super().__init__(
@@ -25,17 +25,17 @@ class RowsNeededError(MixedFormulaError):
 
 
 class WithoutRows:
-    """A copy of a frozen dataclass without the fields in `per_row`."""
+    """A mixin for a copy of a frozen dataclass that lacks the fields named in `per_row`."""
 
     per_row: ClassVar[frozenset[str]]
 
     @classmethod
     def like(cls, whole: Any, **changes: Any) -> Self:
-        """Copy the other fields."""
+        """Return a copy of `whole` without its per-row fields, and with `changes` applied."""
         names = (field.name for field in fields(whole) if field.name not in cls.per_row)
-        own = object.__new__(cls)
-        vars(own).update({name: getattr(whole, name) for name in names} | changes)
-        return own
+        copy = object.__new__(cls)
+        vars(copy).update({name: getattr(whole, name) for name in names} | changes)
+        return copy
 
     def __getattr__(self, name: str) -> NoReturn:
         raise RowsNeededError if name in self.per_row else AttributeError(name)
@@ -45,30 +45,37 @@ class WithoutRows:
 
 
 class _Grouping(WithoutRows, Grouping):
+    """A grouping factor that has its levels, but not each row's level."""
+
     per_row = frozenset({"codes"})
 
 
 class _Term(WithoutRows, RandomTerm):
+    """A random-effects term that has its columns' names, but not their values."""
+
     per_row = frozenset({"values"})
 
 
 @dataclass(frozen=True)
 class Digest:
-    """What tests and means need of the rows. A triangle has its columns' own cross-products.
+    """The summaries of a design's rows that tests and marginal means need.
+
+    A matrix is summarized by the triangular factor R of its QR factorization, whose columns have
+    the same cross-products as the matrix's.
 
     Attributes
     ----------
     rows, missing, zero_weight : int
-        The rows that were used, and those dropped for each reason.
+        The numbers of rows that were used, dropped for missing values, and dropped for weight 0.
     fixed : ndarray
-        The unweighted triangle of a column of ones, X with its aliased columns, and then, if
-        there are factors, X with a column for every level.
+        The unweighted triangular factor of a column of ones, X with its aliased columns, and then,
+        if there are factors, X with a column for every level.
     random : ndarray
-        That of the random terms' columns.
+        The triangular factor of the random-effects terms' columns.
     means : dict
-        Those of the numeric columns in the fixed part.
+        The mean of each numeric column of the data that the fixed part uses.
     offset_means : tuple of float
-        That of the argument, and of the whole offset.
+        The mean of the argument `offset=`, and the mean of the total offset.
     fingerprint : object, optional
         For a Dask frame, what any later pass over its rows must match. It is not saved.
     """
@@ -84,7 +91,11 @@ class Digest:
 
 
 class DesignWithoutRows(WithoutRows, Design):
-    """It has a `digest`, and a `sample`: the same design on a few rows that have every level."""
+    """A design that holds summaries of its rows, and not the rows themselves.
+
+    `digest` has the summaries, and `sample` is the same design on a few rows that include every
+    level.
+    """
 
     per_row = frozenset({"X", "y", "weights", "offset", "rows", "missing_rows", "excluded"})
     digest: Digest
@@ -93,7 +104,7 @@ class DesignWithoutRows(WithoutRows, Design):
 
     @classmethod
     def of(cls, design: Design, **more: Any) -> "DesignWithoutRows":
-        """A design without its rows, and with other attributes."""
+        """Return a copy of a design without its rows, and with the attributes in `more` set."""
         groups = {term.group.name: _Grouping.like(term.group) for term in design.terms}
         terms = tuple(_Term.like(term, group=groups[term.group.name]) for term in design.terms)
         return cls.like(design, terms=terms, is_weighted=design.is_weighted, **more)
@@ -105,10 +116,10 @@ class DesignWithoutRows(WithoutRows, Design):
 
     @property
     def n_missing(self) -> int:
-        """The number dropped for missing values."""
+        """The number of rows that were dropped for missing values."""
         return self.digest.missing
 
     @property
     def offset_mean(self) -> float:
-        """That of the whole offset."""
+        """The mean of the total offset."""
         return self.digest.offset_means[1]

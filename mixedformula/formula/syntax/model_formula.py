@@ -66,27 +66,32 @@ class Formula:
 
     @cached_property
     def response(self) -> str:
-        """The left side."""
+        """The text of the formula's left side."""
         return deparse(self.left)
 
     @cached_property
     def variables(self) -> dict[str, Node]:
         """Every expression that has a value for each row, by its text."""
-        found = {self.response: self.left, **self.fixed.variables}
+        variables = {self.response: self.left, **self.fixed.variables}
         for bar in self.bars:
-            found |= bar.effects.variables | {deparse(node): node for node in bar.factors}
-        return found
+            variables |= bar.effects.variables | {deparse(node): node for node in bar.factors}
+        return variables
 
     def read_bar(self, node: Node, source: str) -> list[Bar]:
-        """The terms that a typed bar stands for in this kind of formula."""
+        """Return the random-effects terms that one typed bar stands for in this formula."""
         return read_bar(node, source)
 
     def owners(self, blueprint: Blueprint) -> Ints:
-        """The parameter to which each column belongs; a linear predictor is just one."""
+        """Return, for each column of a model matrix, the parameter of the mean that it adds to.
+
+        A nonlinear mean has several parameters. Here the linear predictor is the only one, so every
+        entry is 0.
+        """
         return np.zeros(len(blueprint.names), np.intp)
 
     @cached_property
     def _shown(self) -> Node:
+        """The tree of the formula as it is printed, with each double bar written out."""
         return Chain((self.left, without_double_bars(self.right, self.source)), ("~",))
 
     @property
@@ -96,12 +101,12 @@ class Formula:
 
     @property
     def lines(self) -> tuple[str, ...]:
-        """The same, broken into lines."""
+        """The formula as lme4 shows it, broken into lines where R would break it."""
         return deparse_lines(self._shown)
 
 
 def without_double_bars(node: Node, source: str) -> Node:
-    """Each (x || g) written as ((1 | g) + (0 + x | g))."""
+    """Return an expression with each (x || g) written as ((1 | g) + (0 + x | g))."""
 
     def rule(node: Node) -> Node | None:
         if is_bar(node) and (singles := single_bars(node, source))[0] is not node:
@@ -112,7 +117,7 @@ def without_double_bars(node: Node, source: str) -> Node:
 
 
 def with_dot(node: Node, columns: tuple[str, ...]) -> Node:
-    """A dot among the terms replaced by the sum of some columns."""
+    """Return an expression with a dot among its terms replaced by the sum of some columns."""
 
     def rule(node: Node) -> Node | None:
         if node == DOT:
@@ -123,7 +128,7 @@ def with_dot(node: Node, columns: tuple[str, ...]) -> Node:
 
 
 def formula_for(source: str, columns: list[str]) -> Formula:
-    """Parse a formula for data with these columns."""
+    """Parse a formula in which a dot stands for all the `columns` that are not in the response."""
     formula = parse_formula(source)
     if "." not in source or DOT not in walk(formula.right):
         return formula
@@ -134,12 +139,13 @@ def formula_for(source: str, columns: list[str]) -> Formula:
 def parse_formula(source: str, dot: tuple[str, ...] = ()) -> Formula:
     """Parse `response ~ terms`, where a dot among the terms stands for the columns `dot`."""
     if not isinstance(source, str):
-        parse_sides(source)
+        parse_sides(source)  # raises a clear error, before the cache can fail to hash it
     return _parsed(source, dot)
 
 
 @lru_cache(maxsize=64)
 def _parsed(source: str, dot: tuple[str, ...]) -> Formula:
+    """Parse a formula whose source is a string, and cache the result."""
     sides = parse_sides(source)
     if len(sides) > 2:
         raise error_at(
@@ -153,19 +159,19 @@ def _parsed(source: str, dot: tuple[str, ...]) -> Formula:
             f"The formula {source!r} has no response. Write it before a tilde: y ~ x + (1 | g)."
         )
     check_structures(right, source)
-    typed: list[Node] = []
-    fixed = expand(with_dot(separate(right, source, typed) or ONE, dot), source)
-    if not typed:
+    typed_bars: list[Node] = []
+    fixed = expand(with_dot(separate(right, source, typed_bars) or ONE, dot), source)
+    if not typed_bars:
         raise FormulaError(
             "The formula has no random-effects term. Add one for your grouping column, as in "
             f"{deparse(left)} ~ {deparse(right)} + (1 | group). A model with none is an ordinary "
             "regression, which this package does not fit; statsmodels' ols() and glm() do."
         )
     if (response := deparse(left)) in fixed.variables:  # it appeared first, so it leads its terms
-        terms = (tuple(sorted(term, key=response.__ne__)) for term in fixed.terms)
+        terms = (tuple(sorted(term, key=lambda text: text != response)) for term in fixed.terms)
         fixed = replace(fixed, terms=tuple(terms))
     bars: list[Bar] = []
-    for node in typed:
+    for node in typed_bars:
         bars += read_bar(node, source)
         if len(bars) > MOST_TERMS:
             raise error_at(source, node.at, f"This is beyond the limit of {MOST_TERMS:,} terms.")
