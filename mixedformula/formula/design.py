@@ -232,7 +232,9 @@ def assemble_design(
     y, response_levels = _response(parsed.response, frame)
     chosen = _contrasts_by_variable(contrasts, fixed, frame)
     blueprint, X = _model_matrix(fixed, frame, chosen)
-    kept = _unaliased_columns(X if columns is None else columns, parsed.owners(blueprint))
+    kept = _unaliased_columns(
+        X if columns is None else columns, parsed.column_parameters(blueprint)
+    )
     recipe = Recipe(
         blueprint,
         kept,

@@ -11,7 +11,7 @@ from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, DataWarning, warn
 from mixedformula.formula.data import DataTable
 from mixedformula.formula.data.columns import misread_number, warn_of_twins
-from mixedformula.formula.data.rows import check_finite, plural, row_numbers, subset_rows
+from mixedformula.formula.data.rows import check_finite, row_numbers, rows_in_words, subset_rows
 from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor
 from mixedformula.formula.evaluation.bases import State
 from mixedformula.formula.evaluation.evaluator import Evaluator
@@ -45,8 +45,8 @@ def dropped_rows(gap_counts: Mapping[str, int], count: int) -> str:
     worst = max(gap_counts, key=gap_counts.__getitem__, default=None)
     where = "" if worst is None else f" ({worst} lacks {gap_counts[worst]:,})"
     return (
-        f" The cause may be that {plural(count)} had missing values{where} and had to be dropped. "
-        "If so, fill them in; for a spreadsheet's merged cells, ffill() does that."
+        f" The cause may be that {rows_in_words(count)} had missing values{where} and had to be "
+        "dropped. If so, fill them in; for a spreadsheet's merged cells, ffill() does that."
     )
 
 
@@ -134,8 +134,8 @@ class Frame:
             incomplete |= mask
             if na_action == "fail":
                 raise DataError(
-                    f"{text} is missing in {plural(int(mask.sum()))}, and na_action is 'fail'. "
-                    "Fill them in, or use na_action='omit'."
+                    f"{text} is missing in {rows_in_words(int(mask.sum()))}, and na_action is "
+                    "'fail'. Fill them in, or use na_action='omit'."
                 )
             if text in self.nodes:
                 self._warn_if_undefined(text, mask)
@@ -149,8 +149,9 @@ class Frame:
                 gaps = gaps & ~self._selected(columns[node.name].missing)
         if gaps.any():
             warn(
-                f"{text} has no value in {plural(int(gaps.sum()))} where the data are complete, "
-                "so they are dropped. Check the transformation, or leave them out with subset=.",
+                f"{text} has no value in {rows_in_words(int(gaps.sum()))} where the data are "
+                "complete, so they are dropped. Check the transformation, or leave them out with "
+                "subset=.",
                 DataWarning,
             )
 
@@ -160,7 +161,9 @@ class Frame:
             return "the subset selects none"
         if not self.incomplete.all():
             return "every complete row has weight 0"
-        counts = ", ".join(f"{text} in {plural(int(mask.sum()))}" for text, mask in gaps.items())
+        counts = ", ".join(
+            f"{text} in {rows_in_words(int(mask.sum()))}" for text, mask in gaps.items()
+        )
         return f"every row has a missing value ({counts})"
 
     def _argument(self, name: str, row_arguments: dict[str, Floats]) -> Floats | None:
@@ -171,7 +174,7 @@ class Frame:
         check_finite(name, values)
         if name == "weights" and (negative := values[values < 0]).size:
             raise DataError(
-                f"weights must not be negative, but are in {plural(len(negative))}, such as "
+                f"weights must not be negative, but are in {rows_in_words(len(negative))}, such as "
                 f"{negative[0]:g}. A weight is a precision; use 0 to leave a row out."
             )
         return values

@@ -57,7 +57,7 @@ class MerMod(Guided, ABC, Generic[Kind]):
     @staticmethod
     @abstractmethod
     def _estimate(
-        call: Call, design: Design, like: Kind | None, known: SavedOptimum | None = None
+        call: Call, design: Design, like: Kind | None, known: SavedOptimum | None = None, /
     ) -> Kind:
         """Fit a design, reusing what it shares with a fit `like` it."""
 

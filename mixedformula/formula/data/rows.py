@@ -80,7 +80,7 @@ def subset_rows(argument: Any, table: DataTable) -> tuple[Ints, Bools]:
     return positions.astype(np.intp), np.zeros(len(positions), dtype=bool)
 
 
-def plural(count: int) -> str:
+def rows_in_words(count: int) -> str:
     """Return a count of rows in words, such as "1 row" or "3 rows"."""
     return "1 row" if count == 1 else f"{count} rows"
 
@@ -93,4 +93,4 @@ def check_finite(name: str, values: Floats, new: bool = False) -> None:
     remedy = "Leave them out with subset=, or change the transformation."
     if new:
         remedy = "Remove them from the new data, or change their values."
-    raise DataError(f"{name} is infinite in {plural(int(count))}. {remedy}")
+    raise DataError(f"{name} is infinite in {rows_in_words(int(count))}. {remedy}")

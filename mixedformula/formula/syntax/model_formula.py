@@ -81,7 +81,7 @@ class Formula:
         """Return the random-effects terms that one typed bar stands for in this formula."""
         return read_bar(node, source)
 
-    def owners(self, blueprint: Blueprint) -> Ints:
+    def column_parameters(self, blueprint: Blueprint) -> Ints:
         """Return, for each column of a model matrix, the parameter of the mean that it adds to.
 
         A nonlinear mean has several parameters. Here the linear predictor is the only one, so every

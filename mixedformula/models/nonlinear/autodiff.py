@@ -1,4 +1,9 @@
-"""Values that carry their exact first and second derivatives through arithmetic."""
+"""Forward-mode automatic differentiation to second order (Griewank and Walther 2008).
+
+Each value carries its exact gradient and Hessian in the model's parameters through arithmetic and
+the functions in `FUNCTIONS`, for all rows at once. A user's function, which is known only by its
+values, is differentiated by central differences.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -11,86 +16,126 @@ from scipy import special
 
 @dataclass
 class Differentiated:
-    """A value, with its derivatives by the numbers of parameters; those that are absent are 0.
+    """A value, with its first and second derivatives in the model's parameters.
 
-    `second` has each pair once, the lower number first, and is None where it is not wanted.
+    The value and each derivative are a scalar or an array of shape (n,). A derivative that is
+    absent is zero.
+
+    Attributes
+    ----------
+    gradient : dict
+        The first derivatives, by the parameter's number.
+    hessian : dict or None
+        The second derivatives, by a pair of numbers with the lower first. It is None for a
+        constant, and when second derivatives are not wanted.
     """
 
     value: Any
-    first: dict[int, Any] = field(default_factory=dict)
-    second: dict[tuple[int, int], Any] | None = None
+    gradient: dict[int, Any] = field(default_factory=dict)
+    hessian: dict[tuple[int, int], Any] | None = None
 
 
 def _times(a: Any, b: Any) -> Any:
-    """Many derivatives are a plain 1, which needs no pass over the rows."""
-    return b if type(a) is float and a == 1 else a if type(b) is float and b == 1 else a * b
+    """Return a * b, with no pass over the rows if either is a plain 1, as many derivatives are."""
+    if type(a) is float and a == 1:
+        return b
+    if type(b) is float and b == 1:
+        return a
+    return a * b
 
 
-def _add(total: Any, key: Any, amount: Any) -> None:
-    total[key] = total[key] + amount if key in total else amount
+def _add(totals: dict[Any, Any], key: Any, amount: Any) -> None:
+    """Add an amount to one entry of a dict in which an absent entry is zero."""
+    totals[key] = totals[key] + amount if key in totals else amount
 
 
 def chain(
     value: Any,
-    inner: Sequence[Differentiated],
-    slopes: Sequence[Any],
-    bends: dict[tuple[int, int], Any],
+    arguments: Sequence[Differentiated],
+    outer_gradient: Sequence[Any],
+    outer_hessian: dict[tuple[int, int], Any],
 ) -> Differentiated:
-    """A function of some jets, from its own derivatives; `bends` has each pair of them once."""
-    first: dict[int, Any] = {}
-    second: dict[tuple[int, int], Any] | None = None
-    for jet, slope in zip(inner, slopes, strict=True):
-        for k, own in jet.first.items():
-            _add(first, k, _times(slope, own))
-        if jet.second is not None:
-            second = second or {}
-            for pair, own in jet.second.items():
-                _add(second, pair, _times(slope, own))
-    for (a, b), bend in bends.items() if second is not None else ():
-        for j, left in inner[a].first.items():
-            half = _times(bend, left)
-            for k, right in inner[b].first.items():
-                if a != b or j <= k:
-                    amount = _times(half, right)
-                    _add(
-                        second, (min(j, k), max(j, k)), 2 * amount if a != b and j == k else amount
-                    )
-    if first and np.isinf(value).any():
+    """Return a function's value with its derivatives in the parameters, by the chain rule.
+
+    `outer_gradient` and `outer_hessian` are the function's derivatives in its `arguments`. The
+    latter has each pair of arguments once, by their positions, and leaves out the zeros.
+    """
+    gradient: dict[int, Any] = {}
+    hessian: dict[tuple[int, int], Any] | None = None
+    for argument, outer in zip(arguments, outer_gradient, strict=True):
+        for k, inner in argument.gradient.items():
+            _add(gradient, k, _times(outer, inner))
+        if argument.hessian is not None:
+            hessian = hessian or {}
+            for pair, inner in argument.hessian.items():
+                _add(hessian, pair, _times(outer, inner))
+    if hessian is not None:
+        for (a, b), outer in outer_hessian.items():
+            for j, left in arguments[a].gradient.items():
+                outer_times_left = _times(outer, left)
+                for k, right in arguments[b].gradient.items():
+                    if a == b and j > k:
+                        continue
+                    amount = _times(outer_times_left, right)
+                    if a != b and j == k:  # the pair (b, a) adds the same amount
+                        amount = 2 * amount
+                    _add(hessian, (min(j, k), max(j, k)), amount)
+    if gradient and (is_infinite := np.isinf(value)).any():
         # What is infinite, such as the log of a dose of zero, stays so as the parameters move.
-        first = {k: np.where(np.isinf(value), 0.0, own) for k, own in first.items()}
-        second = second and {k: np.where(np.isinf(value), 0.0, own) for k, own in second.items()}
-    return Differentiated(value, first, second)
+        gradient = {k: np.where(is_infinite, 0.0, entry) for k, entry in gradient.items()}
+        if hessian:
+            hessian = {pair: np.where(is_infinite, 0.0, entry) for pair, entry in hessian.items()}
+    return Differentiated(value, gradient, hessian)
 
 
 def _power(base: Differentiated, exponent: Differentiated) -> Differentiated:
+    """Return base^exponent with its derivatives."""
     x, p = base.value, exponent.value
-    value, log = x**p, np.log(np.where((x == 0) | np.isinf(x), 1.0, x)) if exponent.first else 0.0
-    # At a dose or a time of zero these can be infinite, where the base does not really move.
-    less, least = (np.where((x == 0) & (p < k), 0.0, x ** (p - k)) for k in (1, 2))
-    bends = {(0, 0): p * (p - 1) * least, (0, 1): less * (1 + p * log), (1, 1): value * log**2}
-    return chain(value, (base, exponent), (p * less, value * log), bends)
+    value = x**p
+    log_x = np.log(np.where((x == 0) | np.isinf(x), 1.0, x)) if exponent.gradient else 0.0
+    # At a dose or a time of zero, x^(p - 1) and x^(p - 2) can be infinite. The base does not really
+    # move there, so they are taken as zero.
+    power_less_1, power_less_2 = (np.where((x == 0) & (p < k), 0.0, x ** (p - k)) for k in (1, 2))
+    hessian = {
+        (0, 0): p * (p - 1) * power_less_2,
+        (0, 1): power_less_1 * (1 + p * log_x),
+        (1, 1): value * log_x**2,
+    }
+    return chain(value, (base, exponent), (p * power_less_1, value * log_x), hessian)
 
 
-def _quotient(top: Differentiated, bottom: Differentiated) -> Differentiated:
-    value, one = top.value / bottom.value, 1 / bottom.value
-    bends = {(0, 1): -(one**2), (1, 1): 2 * value * one**2} if bottom.second is not None else {}
-    return chain(value, (top, bottom), (one, -value * one), bends)
+def _quotient(numerator: Differentiated, denominator: Differentiated) -> Differentiated:
+    """Return numerator / denominator with its derivatives."""
+    value = numerator.value / denominator.value
+    reciprocal = 1 / denominator.value
+    hessian = (
+        {(0, 1): -(reciprocal**2), (1, 1): 2 * value * reciprocal**2}
+        if denominator.hessian is not None
+        else {}
+    )
+    return chain(value, (numerator, denominator), (reciprocal, -value * reciprocal), hessian)
 
 
-def _test(compare: np.ufunc) -> Callable[[Differentiated, Differentiated], Differentiated]:
+def _comparison(compare: np.ufunc) -> Callable[[Differentiated, Differentiated], Differentiated]:
+    """Return a comparison operator, whose value is 0 or 1 and whose derivatives are zero."""
     return lambda a, b: Differentiated(1.0 * compare(a.value, b.value))
 
 
 def choose(test: Differentiated, yes: Differentiated, no: Differentiated) -> Differentiated:
-    """R's ifelse; the side that is not chosen may be anything."""
+    """Return `yes` where `test` is not zero and `no` elsewhere, as R's ifelse() does.
+
+    The side that is not chosen has no effect on a row, even if it is NaN there.
+    """
     mask = test.value != 0
 
-    def merged(first: dict[Any, Any], other: dict[Any, Any]) -> dict[Any, Any]:
-        return {k: np.where(mask, first.get(k, 0.0), other.get(k, 0.0)) for k in first | other}
+    def merged(if_yes: dict[Any, Any], if_no: dict[Any, Any]) -> dict[Any, Any]:
+        return {k: np.where(mask, if_yes.get(k, 0.0), if_no.get(k, 0.0)) for k in if_yes | if_no}
 
-    wanted = yes.second is not None or no.second is not None
-    second = merged(yes.second or {}, no.second or {}) if wanted else None
-    return Differentiated(np.where(mask, yes.value, no.value), merged(yes.first, no.first), second)
+    needs_hessian = yes.hessian is not None or no.hessian is not None
+    hessian = merged(yes.hessian or {}, no.hessian or {}) if needs_hessian else None
+    return Differentiated(
+        np.where(mask, yes.value, no.value), merged(yes.gradient, no.gradient), hessian
+    )
 
 
 OPERATORS: dict[str, Callable[[Differentiated, Differentiated], Differentiated]] = {
@@ -99,30 +144,45 @@ OPERATORS: dict[str, Callable[[Differentiated, Differentiated], Differentiated]]
     "*": lambda a, b: chain(a.value * b.value, (a, b), (b.value, a.value), {(0, 1): 1.0}),
     "/": _quotient,
     "^": _power,
-    "<": _test(np.less),
-    ">": _test(np.greater),
-    "<=": _test(np.less_equal),
-    ">=": _test(np.greater_equal),
+    "<": _comparison(np.less),
+    ">": _comparison(np.greater),
+    "<=": _comparison(np.less_equal),
+    ">=": _comparison(np.greater_equal),
 }
 
 
-def _smooth(function: Any, slope: Any, bend: Any) -> Callable[[Differentiated], Differentiated]:
-    """The slope is a function of x and the value, and the bend of those and the slope."""
+def _smooth(
+    function: Callable[[Any], Any],
+    derivative: Callable[[Any, Any], Any],
+    second_derivative: Callable[[Any, Any, Any], Any],
+) -> Callable[[Differentiated], Differentiated]:
+    """Return a function of one argument that carries derivatives.
 
-    def apply(jet: Differentiated) -> Differentiated:
-        value = function(jet.value)
-        if not jet.first:
+    With y = function(x), the first derivative is d = derivative(x, y) and the second is
+    second_derivative(x, y, d). Passing y and d saves computing them again.
+    """
+
+    def apply(argument: Differentiated) -> Differentiated:
+        value = function(argument.value)
+        if not argument.gradient:
             return Differentiated(value)
-        first = slope(jet.value, value)
-        bends = {} if jet.second is None else {(0, 0): bend(jet.value, value, first)}
-        return chain(value, (jet,), (first,), bends)
+        first = derivative(argument.value, value)
+        hessian = (
+            {}
+            if argument.hessian is None
+            else {(0, 0): second_derivative(argument.value, value, first)}
+        )
+        return chain(value, (argument,), (first,), hessian)
 
     return apply
 
 
 def _log(base: float) -> Callable[[Differentiated], Differentiated]:
-    unit = np.log(base)
-    return _smooth(lambda x: np.log(x) / unit, lambda x, _: 1 / (x * unit), lambda x, _, d: -d / x)
+    """Return the logarithm to a base, as a function that carries derivatives."""
+    log_base = np.log(base)
+    return _smooth(
+        lambda x: np.log(x) / log_base, lambda x, _: 1 / (x * log_base), lambda x, _, d: -d / x
+    )
 
 
 FUNCTIONS: dict[str, Callable[..., Differentiated]] = {
@@ -153,36 +213,41 @@ FUNCTIONS: dict[str, Callable[..., Differentiated]] = {
 
 
 def differenced(
-    function: Callable[[list[Any]], Any], inner: Sequence[Differentiated]
+    function: Callable[[list[Any]], Any], arguments: Sequence[Differentiated]
 ) -> Differentiated:
-    """A function that is known only by its values, by central differences in its arguments."""
-    point = [jet.value for jet in inner]
+    """Return a function's value at some arguments, with derivatives by central differences.
+
+    The differences are in the function's arguments, and the chain rule does the rest. First
+    derivatives use five points, so that their error is of fourth order in the step.
+    """
+    point = [argument.value for argument in arguments]
     value = function(point)
 
-    def at(moves: dict[int, Any]) -> Any:
+    def shifted(moves: dict[int, Any]) -> Any:
         return function([x + moves[k] if k in moves else x for k, x in enumerate(point)])
 
-    slopes: list[Any] = [0.0] * len(inner)
-    steps, sums = {}, {}
-    for k in (k for k, jet in enumerate(inner) if jet.first):
+    gradient: list[Any] = [0.0] * len(arguments)
+    steps, second_differences = {}, {}
+    for k, argument in enumerate(arguments):
+        if not argument.gradient:
+            continue
         size = np.abs(point[k]).mean()
-        # An argument that is near zero says nothing of its own scale.
+        # An argument near zero says nothing of its scale, so a larger step is tried if the first
+        # changes the function too little to measure.
         for step in (1e-4 * size, 1e-4 * max(size, 1e-2)):
-            up, down = at({k: step}), at({k: -step})
+            up, down = shifted({k: step}), shifted({k: -step})
             if np.abs(up - down).max() > 1e-8 * np.abs(value).max():
                 break
-        wide = at({k: 2 * step}) - at({k: -2 * step})
-        slopes[k], steps[k], sums[k] = (
-            (8 * (up - down) - wide) / (12 * step),
-            step,
-            up + down - 2 * value,
-        )
-    bends = {}
-    if any(jet.second is not None for jet in inner):
+        wide = shifted({k: 2 * step}) - shifted({k: -2 * step})
+        gradient[k] = (8 * (up - down) - wide) / (12 * step)
+        steps[k] = step
+        second_differences[k] = up + down - 2 * value
+    hessian = {}
+    if any(argument.hessian is not None for argument in arguments):
         for j, k in combinations_with_replacement(steps, 2):
-            total = sums[j]
+            difference = second_differences[j]
             if j != k:
-                both = at({j: steps[j], k: steps[k]}) + at({j: -steps[j], k: -steps[k]})
-                total = (both - 2 * value - sums[j] - sums[k]) / 2
-            bends[j, k] = total / (steps[j] * steps[k])
-    return chain(value, inner, slopes, bends)
+                both = shifted({j: steps[j], k: steps[k]}) + shifted({j: -steps[j], k: -steps[k]})
+                difference = (both - 2 * value - second_differences[j] - second_differences[k]) / 2
+            hessian[j, k] = difference / (steps[j] * steps[k])
+    return chain(value, arguments, gradient, hessian)

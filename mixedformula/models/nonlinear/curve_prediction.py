@@ -19,18 +19,19 @@ from mixedformula.models.nonlinear.three_part_formula import mean_on
 
 
 class NonlinearPrediction(Prediction):
-    """The mean of some rows, with the terms that `re_form` keeps."""
+    """A prediction of a nonlinear model's mean, with the terms that `re_form` keeps."""
 
     estimates: NonlinearEstimates
 
     def _link(self) -> Floats:
+        """Return each row's predicted mean, and replace `rows` with their linearized columns."""
         design, rows = self.estimates.design, self.rows
         mean, missing = design.mean, rows.missing
         if self.table is None:
             rows = replace(
                 rows,
-                X=design.plain[0],
-                values=self._named([design.plain[1][k] for k in self.chosen]),
+                X=design.plain_X,
+                values=self._named([design.plain_values[k] for k in self.chosen]),
             )
         else:
             formula, recipe = design.formula, design.recipe
@@ -39,14 +40,16 @@ class NonlinearPrediction(Prediction):
             mean = mean_on(formula, values, recipe.functions)
             self._check_functions(mean)
             missing = np.any([missing, *(value.missing for value in values.values())], axis=0)
+        # A new level has the code -1, which picks the row of zeros that is padded on.
         random = {
-            k: (own, np.pad(self.estimates.effects[k], ((0, 1), (0, 0)))[codes])
-            for k, own, codes in zip(self.chosen, rows.values, rows.codes, strict=True)
+            k: (columns, np.pad(self.estimates.effects[k], ((0, 1), (0, 0)))[codes])
+            for k, columns, codes in zip(self.chosen, rows.values, rows.codes, strict=True)
         }
-        found, self.slopes, _ = mean(self.estimates.parameters_with(rows.X, random), 1)
-        X, scaled = rows.X * self.slopes[design.owners[0]].T, self._scaled(self.chosen, rows.values)
+        predicted, self.gradient, _ = mean(self.estimates.parameters_with(rows.X, random), 1)
+        X = rows.X * self.gradient[design.parameter_of_column].T
+        scaled = self._scaled(self.chosen, rows.values)
         self.rows = NewDesign(X, None, scaled, rows.codes, missing, rows.index)
-        return np.where(missing, np.nan, found)
+        return np.where(missing, np.nan, predicted)
 
     def _check_functions(self, mean: Mean) -> None:
         """Refuse a user's function of the parameters whose value depends on the other rows."""
@@ -64,16 +67,21 @@ class NonlinearPrediction(Prediction):
             arguments = [Numbers(parameters), *(Numbers(covariates[k]) for k in mean.covariates)]
             return FittedCall(arguments, mean_of(arguments), len(X))
 
-        fitted = evaluation(design.mean.covariates, design.plain[0])
+        fitted = evaluation(design.mean.covariates, design.plain_X)
         new = evaluation(mean.covariates, self.rows.X)
         check_new_rows(deparse(mean.node), mean_of, fitted, new)
 
     def _scaled(self, terms: list[int], values: list[Floats]) -> list[Floats]:
-        owners = self.estimates.design.owners[1]
-        return [own * self.slopes[owners[k]].T for k, own in zip(terms, values, strict=True)]
+        """Return some terms' columns, each times the mean's derivative in its parameter."""
+        parameters = self.estimates.design.parameter_of_effect
+        return [
+            columns * self.gradient[parameters[k]].T
+            for k, columns in zip(terms, values, strict=True)
+        ]
 
     def _omitted_values(self, omitted: list[int]) -> list[Floats]:
-        plain = [self.estimates.design.plain[1][k] for k in omitted]
+        """Return the linearized columns of the terms that the prediction leaves out."""
+        plain = [self.estimates.design.plain_values[k] for k in omitted]
         return self._scaled(
             omitted, plain if self.table is None else super()._omitted_values(omitted)
         )

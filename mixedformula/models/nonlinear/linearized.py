@@ -1,4 +1,4 @@
-"""The record of a nonlinear fit, which is that of its linearized model, and what differs."""
+"""The linearization of a nonlinear model, and a fit's estimates, which are based on it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,72 +17,115 @@ from mixedformula.models.nonlinear.criterion import NonlinearCriterion
 from mixedformula.models.nonlinear.pnls import NonlinearIterate, NonlinearSystem
 from mixedformula.models.nonlinear.three_part_formula import NonlinearDesign
 
+# A coefficient is reported as undetermined if collinearity inflates its variance by more than the
+# first of these, and its squared t value is below the second. Collinearity alone is common in
+# curves that fit well.
+_MOST_INFLATION = 1e5
+_LEAST_SQUARED_T = 0.01
 
-def linearized(design: NonlinearDesign, slopes: Floats, **changes: Any) -> NonlinearDesign:
-    """With each column times the mean's derivative in its parameter."""
-    (X, values), (fixed, random) = design.plain, design.owners
-    parts = zip(design.terms, values, random, strict=True)
-    terms = tuple(replace(term, values=own * slopes[owners].T) for term, own, owners in parts)
-    return replace(design, X=X * slopes[fixed].T, terms=terms, **changes)
+
+def linearized(design: NonlinearDesign, gradient: Floats, **changes: Any) -> NonlinearDesign:
+    """Return the design with each column multiplied by the mean's derivative in its parameter.
+
+    `gradient` has the shape (k, n), and `changes` are other fields of the design to replace.
+    """
+    parts = zip(design.terms, design.plain_values, design.parameter_of_effect, strict=True)
+    terms = tuple(
+        replace(term, values=values * gradient[parameters].T) for term, values, parameters in parts
+    )
+    X = design.plain_X * gradient[design.parameter_of_column].T
+    return replace(design, X=X, terms=terms, **changes)
 
 
 def system_of(design: NonlinearDesign, terms: TermLayout, memory: float) -> NonlinearSystem:
-    """The engine's view of a design, on the whitened scale of some terms."""
-    effects, (X, values) = RandomMatrix(terms, engine_terms(design)), design.plain
+    """Return the arrays that PNLS needs for a design, on the whitened scale of `terms`.
+
+    `memory` is the limit on the memory of the Cholesky factor.
+    """
+    effects = RandomMatrix(terms, engine_terms(design))
+    X = design.plain_X
     loadings = np.zeros((len(design.formula.parameters), *effects.values.shape))
-    parts = zip(terms.structure.places, terms.whitenings, values, design.owners[1], strict=True)
-    for place, whitening, own, owners in parts:
-        for row, column, k in zip(whitening, own.T, owners, strict=True):
+    parts = zip(
+        terms.structure.places,
+        terms.whitenings,
+        design.plain_values,
+        design.parameter_of_effect,
+        strict=True,
+    )
+    for place, whitening, values, parameters in parts:
+        for row, column, k in zip(whitening, values.T, parameters, strict=True):
             loadings[k, place] += np.outer(row, column)
     weights = weights_or_ones(design)
     plan = Plan(terms.blocks, *effects.entries(), memory)
     return NonlinearSystem(
-        design.mean, design.y, weights, effects, loadings, X, design.owners[0], plan
+        design.mean, design.y, weights, effects, loadings, X, design.parameter_of_column, plan
     )
 
 
 def point_at(
     system: NonlinearSystem, terms: TermLayout, beta: Floats, effects: list[Floats]
 ) -> NonlinearIterate:
-    """A point at which to linearize, from effects in the data's units; it has no penalty."""
+    """Return the iterate at beta and at random effects that are in the data's units.
+
+    Its v is zero, so its value leaves out the penalty. It serves as a point at which to linearize.
+    """
     b = terms.whitened_effects(effects)
     with np.errstate(all="ignore"):
-        return NonlinearIterate(system, b, 0 * b, beta)
+        return NonlinearIterate(system, b, np.zeros_like(b), beta)
 
 
 @dataclass(frozen=True, eq=False)
 class NonlinearEstimates(LinearEstimates):
-    """A nonlinear fit. Its linear predictor is the fitted mean."""
+    """The estimates of a nonlinear fit, which are those of its linearized model.
+
+    The linear predictor is the fitted mean.
+    """
 
     design: NonlinearDesign
 
     def parameters_with(self, X: Floats, random: dict[int, tuple[Floats, Floats]]) -> Floats:
-        """Each row's parameters; `random` has terms' plain columns with their rows' effects."""
+        """Return the parameters of the mean for some rows, shape (k, n).
+
+        `X` has the rows' fixed-effects columns before linearization. For each term to include, by
+        its position, `random` has its columns before linearization and each row's effects, both (n,
+        d).
+        """
         design = self.design
-        phi = design.parameters_of(X, design.owners[0], self.beta)
+        phi = design.parameters_of(X, design.parameter_of_column, self.beta)
         for k, (values, effects) in random.items():
-            phi += design.parameters_of(values, design.owners[1][k], effects)
+            phi += design.parameters_of(values, design.parameter_of_effect[k], effects)
         return phi
 
     @property
     def curve(self) -> Callable[[dict[int, Floats]], Floats]:
-        """The mean as a function of some terms' effects."""
+        """The fitted rows' mean as a function of some terms' effects, for simulation."""
         return self.mean_with
 
     def mean_with(self, drawn: dict[int, Floats]) -> Floats:
-        """The fitted rows' mean, if some terms had other effects."""
-        (X, values), terms = self.design.plain, enumerate(self.design.terms)
-        random = {k: (values[k], drawn.get(k, self.effects[k])[t.group.codes]) for k, t in terms}
-        return self.design.mean(self.parameters_with(X, random), 0)[0]
+        """Return the fitted rows' mean, with the effects in `drawn` for some terms' modes."""
+        design = self.design
+        random = {
+            k: (design.plain_values[k], drawn.get(k, self.effects[k])[term.group.codes])
+            for k, term in enumerate(design.terms)
+        }
+        return design.mean(self.parameters_with(design.plain_X, random), 0)[0]
 
     def cautions(self) -> list[tuple[str, str]]:
-        """Parameters that run off together, along a ridge where the criterion is all but flat."""
+        """Return the fit's warnings, each as a problem and its advice.
+
+        Coefficients that run off together, along a ridge where the criterion is nearly flat, are
+        reported in place of the warnings of a linear fit.
+        """
         variances = self.vcov.diagonal()
         inflation = variances * (self.RX**2).sum(axis=0) / self.sigma**2
-        lost = (inflation > 1e5) & (self.beta**2 < 0.01 * variances)
-        if not lost.any():
+        undetermined = (inflation > _MOST_INFLATION) & (self.beta**2 < _LEAST_SQUARED_T * variances)
+        if not undetermined.any():
             return super().cautions()
-        names = ", ".join(name for name, own in zip(self.design.names, lost, strict=True) if own)
+        names = ", ".join(
+            name
+            for name, is_undetermined in zip(self.design.names, undetermined, strict=True)
+            if is_undetermined
+        )
         advice = (
             "The fit has not converged in them, since the criterion hardly changes as they move "
             "together. Use a curve with fewer parameters, or put the random effects on others."
@@ -90,14 +133,15 @@ class NonlinearEstimates(LinearEstimates):
         return [(f"the data do not determine {names}", advice)]
 
     def devfun_size(self) -> int:
-        """Theta, and then beta."""
+        """Return the number of parameters that `devfun` takes: theta and then beta."""
         return len(self.whitened_theta) + len(self.beta)
 
     def devfun(self, parameters: Floats) -> float:
-        """The Laplace approximation, whichever method made the fit."""
+        """Return the Laplace criterion at theta and beta, whichever method made the fit."""
         theta, beta = np.split(parameters, [len(self.whitened_theta)])
         system = system_of(self.design, self.terms, self.criterion.system.memory)
-        near, joint = point_at(system, self.terms, self.beta, self.effects), self.terms.structure
+        near = point_at(system, self.terms, self.beta, self.effects)
+        joint = self.terms.structure
         criterion = NonlinearCriterion(joint, near, np.eye(len(beta)), 0.0)
         with one_blas_thread():
             return criterion.evaluate(

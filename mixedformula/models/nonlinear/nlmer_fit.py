@@ -32,15 +32,16 @@ class NlmerMod(Inferential[NonlinearEstimates]):
     _call: Call[NonlinearOptions]
 
     def _description(self) -> FitDescription:
-        laplace = self._call.options.method == "laplace"
-        title = "Nonlinear mixed model fit by maximum likelihood " + "(Lindstrom-Bates)" * (
-            not laplace
-        )
+        """Return what the printed fit and its summary say about the model."""
+        title = "Nonlinear mixed model fit by maximum likelihood "
+        if self._call.options.method != "laplace":
+            title += "(Lindstrom-Bates)"
         return description(self._call, self._estimates, title, "nlmerMod", None)
 
     def _summary_parts(
         self, ddf: str | None, vcov: str | None
     ) -> tuple[FitDescription, pd.DataFrame, Floats]:
+        """Return the summary's description, coefficients without p-values, and covariance."""
         described, table, matrix = super()._summary_parts(ddf, vcov)
         return described, table.iloc[:, :3], matrix  # lme4 gives no p-values here
 
@@ -55,8 +56,9 @@ class NlmerMod(Inferential[NonlinearEstimates]):
         if spelled(type, ["III"]) not in (3, "III"):
             raise MixedFormulaError("A nonlinear fit has marginal tests alone. Leave type out.")
         recipe = self._estimates.design.recipe
-        assign, every = np.array(recipe.fixed.assign)[recipe.kept], np.eye(len(recipe.kept))
-        L = {label: every[assign == k + 1] for k, label in enumerate(recipe.fixed.terms.labels)}
+        assign = np.array(recipe.fixed.assign)[recipe.kept]
+        identity = np.eye(len(recipe.kept))
+        L = {label: identity[assign == k + 1] for k, label in enumerate(recipe.fixed.terms.labels)}
         return AnovaTable(
             joint_tests(self._method(ddf), L, 1.0), ["Marginal Wald chisquare tests", ""]
         )
@@ -72,8 +74,12 @@ class NlmerMod(Inferential[NonlinearEstimates]):
 
         Parameters
         ----------
-        parm, level, **boot
-            As for a linear fit.
+        parm : str or list of str, optional
+            The parameters to give intervals for; by default, all of them.
+        level : float, default 0.95
+            The confidence level.
+        **boot
+            The options of the bootstrap, which are those of `LmerMod.confint`.
         method : {"Wald", "boot"}, default "Wald"
             Wald intervals are NaN for all but the fixed effects.
         """
@@ -82,24 +88,25 @@ class NlmerMod(Inferential[NonlinearEstimates]):
         return super().confint(parm, level, method, **boot)
 
     def profile(self, *_: Any, **__: Any) -> NoReturn:
-        """Raise, since this is not for nonlinear fits; the error says what applies."""
+        """Raise an error that names the alternatives, since a nonlinear fit has no profiles."""
         raise MixedFormulaError(
             "A nonlinear fit has no profiles. Use confint(method='boot') or 'Wald'."
         )
 
     def drop1(self, *_: Any, **__: Any) -> NoReturn:
-        """Raise, since this is not for nonlinear fits; the error says what applies."""
+        """Raise an error that names the alternatives, since nonlinear fits have no drop1()."""
         raise MixedFormulaError(
             "drop1() is not for nonlinear fits. Use update() and mixedformula.anova()."
         )
 
     def emmeans(self, *_: Any, **__: Any) -> NoReturn:
-        """Raise, since this is not for nonlinear fits; the error says what applies."""
+        """Raise an error that names the alternatives, since nonlinear fits have no emmeans()."""
         raise MixedFormulaError(
             "emmeans() is not for nonlinear fits. Use contest(), or predict() with se_fit=True."
         )
 
     def _shares(self) -> NoReturn:
+        """Raise UndefinedError, since a nonlinear fit's variance has no shares by source."""
         raise UndefinedError("The ICC and R2 are not defined for a nonlinear fit. See VarCorr().")
 
     def deviance(self) -> float:
@@ -112,6 +119,6 @@ class NlmerMod(Inferential[NonlinearEstimates]):
         Parameters
         ----------
         type, scaled
-            As for a linear fit.
+            The kind of residual, and whether to divide by sigma, as in `LmerMod.residuals`.
         """
         return self._residuals(type, scaled)

@@ -1,12 +1,19 @@
-"""Penalized nonlinear least squares, for the conditional modes.
+"""Penalized nonlinear least squares (PNLS), which finds the conditional modes.
 
-It minimizes the weighted squared residuals plus u'u. As in PIRLS, the effects are held as b and v
-with b = Sigma v. Steps are Gauss-Newton's far from the modes, and Newton's near them.
+It minimizes r² = (y - mean)'W(y - mean) + u'u over the random effects b = Λu, and optionally over
+beta too (Lindstrom and Bates 1990). As in PIRLS, the effects are held as b and v with b = Σv, so
+that u'u = v'b even when Σ = ΛΛ' is singular. Steps are Gauss-Newton's far from the modes, and
+Newton's near them.
+
+In shapes, n counts the rows, k the parameters of the mean, p the fixed effects, q all the random
+effects, and D the random effects that one row has. `root` is the template of Λ on the whitened
+scale.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,25 +23,46 @@ from mixedformula.engine.cholesky.plan import Plan
 from mixedformula.engine.effects import RandomMatrix
 from mixedformula.engine.pirls import NoModeError
 
-_MOST_STEPS, _MOST_HALVINGS = 200, 25
-# Shares of the objective that a step may still promise: at convergence, and where Newton's begin.
-_CONVERGED, _SMALL, _NEAR = 1e-21, 1e-12, 1e-3
+_MOST_STEPS = 200
+_MOST_HALVINGS = 25
+# The next three are bounds on the decrement: the share of r² that a step promises to remove.
+_CONVERGED = 1e-21
+# Below this, a decrement that has stopped falling is rounding error, and counts as convergence.
+_ROUNDING_LEVEL = 1e-12
+# Below this, the modes are near enough to try Newton's step in place of Gauss-Newton's.
+_NEAR = 1e-3
+# A start from the linearized model is trusted unless it multiplies r² by more than this.
+_MOST_WARM_GROWTH = 1.5
+
+
+class IndependentUnits(NamedTuple):
+    """A division of the rows and the random effects into units that share neither.
+
+    With nested factors a unit is a level of the outermost one. With crossed factors there is only
+    one unit.
+    """
+
+    of_row: Ints
+    of_effect: Ints
+    n_units: int
 
 
 @dataclass(frozen=True, eq=False)
 class NonlinearSystem:
-    """The rows of a nonlinear model with k parameters.
+    """The arrays of a nonlinear model whose mean has k parameters.
 
     Attributes
     ----------
     mean : callable
-        From (k, n) parameters and an order to the mean and its derivatives.
+        A function of (k, n) parameters and an order that returns the mean and its derivatives.
     effects : RandomMatrix
-        For its levels; its values are not used.
+        The structure of Z. Only its levels are used, since its values change with the parameters.
     loadings : ndarray of shape (k, D, n)
         What each of a row's whitened effects adds to each parameter.
-    X, owners : ndarray of shape (n, p) and (p,)
-        The fixed effects' columns, and the parameter of each.
+    X : ndarray of shape (n, p)
+        The fixed effects' columns, before linearization.
+    parameter_of_column : ndarray of shape (p,)
+        The parameter of the mean to which each column of X adds.
     """
 
     mean: Callable[[Floats, int], tuple[Floats, Floats, Floats]]
@@ -43,175 +71,247 @@ class NonlinearSystem:
     effects: RandomMatrix
     loadings: Floats
     X: Floats
-    owners: Ints
+    parameter_of_column: Ints
     plan: Plan
 
     def fixed(self, beta: Floats) -> Floats:
-        """The parameters that beta gives."""
-        return np.eye(len(self.loadings))[:, self.owners] @ (self.X * beta).T
+        """Return what the fixed effects add to each row's parameters, shape (k, n)."""
+        return np.eye(len(self.loadings))[:, self.parameter_of_column] @ (self.X * beta).T
 
     def random(self, b: Floats) -> Floats:
-        """What effects add to them."""
+        """Return what the random effects b add to each row's parameters, shape (k, n)."""
         return np.einsum("kdn,dn->kn", self.loadings, self.effects.by_row(b))
 
     def by_effect(self, amounts: Floats) -> Floats:
-        """The transpose of `random`."""
+        """Return (k, n) amounts summed for each random effect: the transpose of `random`."""
         return self.effects.by_level(np.einsum("kdn,kn->dn", self.loadings, amounts))
 
     @cached_property
-    def units(self) -> tuple[Ints, Ints, int]:
-        """Each row's and each effect's part of the data that is independent of the rest."""
+    def units(self) -> IndependentUnits:
+        """The parts of the data whose modes can be found separately, for a given beta."""
         effects = self.effects
-        k = int(np.argmin([block.levels for block in effects.blocks]))
-        rows, owners = effects.codes[k], []
+        outermost = int(np.argmin([block.levels for block in effects.blocks]))
+        unit_of_row = effects.codes[outermost]
+        unit_of_effect = []
         for block, codes in zip(effects.blocks, effects.codes, strict=True):
-            outer = np.zeros(block.levels, np.intp)
-            outer[codes] = rows
-            if (outer[codes] != rows).any():  # crossed
-                return 0 * rows, np.zeros(effects.size, np.intp), 1
-            owners.append(np.tile(outer, block.width))
-        return rows, np.concatenate(owners), effects.blocks[k].levels
+            unit_of_level = np.zeros(block.levels, np.intp)
+            unit_of_level[codes] = unit_of_row
+            if (unit_of_level[codes] != unit_of_row).any():  # the factors are crossed
+                return IndependentUnits(
+                    np.zeros_like(unit_of_row), np.zeros(effects.size, np.intp), 1
+                )
+            unit_of_effect.append(np.tile(unit_of_level, block.width))
+        return IndependentUnits(
+            unit_of_row, np.concatenate(unit_of_effect), effects.blocks[outermost].levels
+        )
 
 
 class NonlinearIterate:
-    """Some effects and beta. `parts` is the objective by unit, and is infinite where it fails."""
+    """The model evaluated at some random effects b = Σv and fixed effects beta.
+
+    Attributes
+    ----------
+    mean, gradient, hessian : ndarray of shape (n,), (k, n) and (k, k, n)
+        The mean, and its derivatives in each row's parameters.
+    value_by_unit : ndarray
+        Each independent unit's part of r². It is infinite where the mean or one of its
+        derivatives is not finite.
+    value : float
+        The penalized residual sum of squares r².
+    """
 
     def __init__(self, system: NonlinearSystem, b: Floats, v: Floats, beta: Floats) -> None:
-        self.system, self.b, self.v, self.beta = system, b, v, beta
-        self.mean, self.slopes, self.bends = system.mean(system.fixed(beta) + system.random(b), 2)
+        self.system = system
+        self.b, self.v, self.beta = b, v, beta
+        parameters = system.fixed(beta) + system.random(b)
+        self.mean, self.gradient, self.hessian = system.mean(parameters, 2)
         self.residuals = system.y - self.mean
-        rows, effects, count = system.units
-        squares = (
-            system.weights * self.residuals**2
-            + 0 * self.bends.sum(axis=(0, 1))
-            + 0 * self.slopes.sum(axis=0)
-        )
-        parts = np.bincount(rows, squares, count) + np.bincount(effects, v * b, count)
-        self.parts = np.where(np.isnan(parts), np.inf, parts)
-        self.value = float(self.parts.sum())
+        squares = system.weights * self.residuals**2
+        is_smooth = np.isfinite(self.hessian.sum(axis=(0, 1)) + self.gradient.sum(axis=0))
+        squares[~is_smooth] = np.inf
+        units = system.units
+        penalties = np.bincount(units.of_effect, v * b, units.n_units)
+        totals = np.bincount(units.of_row, squares, units.n_units) + penalties
+        self.value_by_unit = np.where(np.isnan(totals), np.inf, totals)
+        self.value = float(self.value_by_unit.sum())
 
     @cached_property
     def z(self) -> Floats:
         """The linearized model's whitened columns of Z, shape (D, n)."""
-        return np.einsum("kn,kdn->dn", self.slopes, self.system.loadings)
+        return np.einsum("kn,kdn->dn", self.gradient, self.system.loadings)
 
     @cached_property
     def X(self) -> Floats:
-        """Its X."""
-        return self.system.X * self.slopes[self.system.owners].T
+        """The linearized model's X, the mean's derivative in beta, shape (n, p)."""
+        return self.system.X * self.gradient[self.system.parameter_of_column].T
 
     @cached_property
     def working(self) -> Floats:
-        """Its response, less X beta."""
+        """The linearized model's response less X beta, that is, the residuals plus Z b."""
         return self.residuals + (self.z * self.system.effects.by_row(self.b)).sum(axis=0)
 
 
 class PenalizedCurvature:
-    """The objective's curvature in the effects: Gauss-Newton's, or else the `exact` one."""
+    """Half the Hessian of r² in the random effects, and its Cholesky factorization.
+
+    It is Gauss-Newton's approximation unless `exact` is set. The exact one may not be positive
+    definite, and then LinAlgError is raised. `row_curvature`, of shape (k, k, n), is each row's
+    curvature in its parameters.
+    """
 
     def __init__(self, point: NonlinearIterate, root: Floats, exact: bool) -> None:
         self.system = system = point.system
-        self.point, self.exact = point, exact
-        self.rows = point.slopes * point.slopes[:, None]
-        self.rows = system.weights * (
-            self.rows - point.residuals * point.bends if exact else self.rows
-        )
-        pushed = np.einsum("kln,ldn->kdn", self.rows, system.loadings)
-        products = np.einsum("kan,kbn->abn", system.loadings, pushed)
+        self.point = point
+        self.exact = exact
+        curvature = point.gradient * point.gradient[:, None]
+        if exact:
+            curvature = curvature - point.residuals * point.hessian
+        self.row_curvature = system.weights * curvature
+        weighted_loadings = np.einsum("kln,ldn->kdn", self.row_curvature, system.loadings)
+        products = np.einsum("kan,kbn->abn", system.loadings, weighted_loadings)
         self.entries = system.effects.folded(lambda a, b: products[a, b])
         self.factor = BlockedFactor(BlockedMatrix(system.plan, self.entries), root)
 
     def times(self, change: Floats) -> Floats:
-        """Each row's curvature times a (k, n) change of its parameters."""
-        return np.einsum("kln,ln->kn", self.rows, change)
+        """Return each row's curvature times a change of its parameters, both of shape (k, n)."""
+        return np.einsum("kln,ln->kn", self.row_curvature, change)
 
-    def step(self, random: Floats, fixed: Floats | None) -> tuple[Floats, Floats, Floats]:
-        """The changes of b, v and beta for some slopes; beta stays if it has none."""
-        system, b = self.system, self.factor.solve(random[:, None])[:, 0]
-        beta = np.zeros(len(system.owners))
-        if fixed is not None:
-            pushed = [
-                self.rows[:, k] * column
-                for k, column in zip(system.owners, system.X.T, strict=True)
+    def step(
+        self, random_score: Floats, fixed_score: Floats | None
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the changes of b, v and beta that minimize the quadratic model of r².
+
+        The scores are minus half the gradient of r² in b and in beta. If `fixed_score` is None,
+        beta does not change.
+        """
+        system = self.system
+        parameter_of_column = system.parameter_of_column
+        b = self.factor.solve(random_score[:, None])[:, 0]
+        beta = np.zeros(len(parameter_of_column))
+        if fixed_score is not None:
+            weighted_columns = [
+                self.row_curvature[:, k] * column
+                for k, column in zip(parameter_of_column, system.X.T, strict=True)
             ]
-            coupled = np.column_stack([system.by_effect(own) for own in pushed])
-            own = np.array([(system.X.T * each[system.owners]).sum(axis=1) for each in pushed])
-            solved, scale = self.factor.solve(coupled), 1 / np.sqrt(np.abs(own.diagonal()) + 1e-300)
-            lower = np.linalg.cholesky((own - coupled.T @ solved) * scale * scale[:, None])
-            beta = scale * np.linalg.solve(lower @ lower.T, scale * (fixed - b @ coupled))
+            cross_block = np.column_stack([system.by_effect(column) for column in weighted_columns])
+            fixed_block = np.array(
+                [
+                    (system.X.T * column[parameter_of_column]).sum(axis=1)
+                    for column in weighted_columns
+                ]
+            )
+            # Eliminate b, and solve for beta with the Schur complement, scaled for accuracy.
+            solved = self.factor.solve(cross_block)
+            scale = 1 / np.sqrt(np.abs(fixed_block.diagonal()) + 1e-300)
+            schur = (fixed_block - cross_block.T @ solved) * scale * scale[:, None]
+            lower = np.linalg.cholesky(schur)
+            beta = scale * np.linalg.solve(lower @ lower.T, scale * (fixed_score - b @ cross_block))
             b = b - solved @ beta
-        v = random - system.by_effect(self.times(system.random(b) + system.fixed(beta)))
+        v = random_score - system.by_effect(self.times(system.random(b) + system.fixed(beta)))
         return b, v, beta
 
 
 @dataclass(frozen=True)
 class NonlinearMode:
-    """The last point, its exact curvature if that is positive, and what a step would still gain."""
+    """The result of PNLS.
+
+    `point` is the last iterate, and `curvature` its curvature, which is the exact one if that could
+    be used. `decrement` is the fall in r² that one more step promises.
+    """
 
     point: NonlinearIterate
-    curved: PenalizedCurvature
+    curvature: PenalizedCurvature
     decrement: float
 
 
 def linearized_start(near: NonlinearIterate, root: Floats, beta: Floats) -> NonlinearIterate:
-    """A start for another covariance and beta: the modes of the model as linearized at a point."""
-    system, zeros = near.system, np.zeros(len(near.b))
+    """Return a start for PNLS at another covariance and beta.
+
+    It has the modes of the model as linearized at the iterate `near`. If those fit much worse than
+    `near` did, any unit that fits better with no random effects starts from zero.
+    """
+    system = near.system
     misfit = near.working + near.X @ (near.beta - beta)
-    random = system.effects.by_level(near.z * (system.weights * misfit))
-    warm = NonlinearIterate(
-        system, *PenalizedCurvature(near, root, False).step(random, None)[:2], beta
-    )
-    if warm.value <= 1.5 * near.value:
+    score = system.effects.by_level(near.z * (system.weights * misfit))
+    b, v, _ = PenalizedCurvature(near, root, exact=False).step(score, None)
+    warm = NonlinearIterate(system, b, v, beta)
+    if warm.value <= _MOST_WARM_GROWTH * near.value:
         return warm
+    zeros = np.zeros(len(near.b))
     cold = NonlinearIterate(system, zeros, zeros, beta)
-    better = (warm.parts < cold.parts)[system.units[1]]
+    better = (warm.value_by_unit < cold.value_by_unit)[system.units.of_effect]
     return NonlinearIterate(system, np.where(better, warm.b, 0), np.where(better, warm.v, 0), beta)
 
 
 def modes(
     point: NonlinearIterate, root: Floats, joint: bool, tolerance: float = _CONVERGED
 ) -> NonlinearMode:
-    """Converge from a point; if `joint`, beta moves too."""
-    system, last = point.system, np.inf
-    for _ in range(_MOST_STEPS * (point.value < np.inf)):
-        scores = point.slopes * (system.weights * point.residuals)
-        random = system.by_effect(scores) - point.v
-        fixed = (system.X.T * scores[system.owners]).sum(axis=1) if joint else None
-        for exact in (True, False) if last < _NEAR or last == np.inf else (False,):
+    """Return the conditional modes, found by PNLS from a starting point.
+
+    If `joint`, r² is minimized over beta too. The search ends when a step promises to remove less
+    than the share `tolerance` of r², and raises NoModeError if it cannot get there.
+    """
+    if not point.value < np.inf:
+        raise NoModeError
+    system = point.system
+    last_decrement = np.inf
+    for _ in range(_MOST_STEPS):
+        scores = point.gradient * (system.weights * point.residuals)
+        random_score = system.by_effect(scores) - point.v
+        fixed_score = None
+        if joint:
+            fixed_score = (system.X.T * scores[system.parameter_of_column]).sum(axis=1)
+        # The start is often near the modes, so Newton's step is tried at first too.
+        tries_newton = last_decrement < _NEAR or last_decrement == np.inf
+        for exact in (True, False) if tries_newton else (False,):
             try:
-                curved = PenalizedCurvature(point, root, exact)
-                step = curved.step(random, fixed)
+                curvature = PenalizedCurvature(point, root, exact)
+                step = curvature.step(random_score, fixed_score)
             except np.linalg.LinAlgError:
                 continue
-            decrement = float(
-                abs(random @ step[0] + (0 if fixed is None else fixed @ step[2])) / point.value
-            )
+            promised = random_score @ step[0]
+            if fixed_score is not None:
+                promised += fixed_score @ step[2]
+            decrement = float(abs(promised) / point.value)
             if not exact or decrement < 10 * _NEAR:
                 break
         else:
             raise NoModeError
-        if decrement < tolerance or _SMALL > decrement > last / 1.5:
-            return NonlinearMode(point, curved, decrement * point.value)
-        point, last = _halved(point, step, joint), decrement
+        has_stalled = last_decrement / 1.5 < decrement < _ROUNDING_LEVEL
+        if decrement < tolerance or has_stalled:
+            return NonlinearMode(point, curvature, decrement * point.value)
+        point = _step_with_halving(point, step, joint)
+        last_decrement = decrement
     raise NoModeError
 
 
-def _halved(
+def _step_with_halving(
     point: NonlinearIterate, step: tuple[Floats, Floats, Floats], joint: bool
 ) -> NonlinearIterate:
-    """Each unit halves its own step, unless beta ties them together."""
-    system, (b, v, beta) = point.system, step
-    owners, shares = system.units[1], np.ones(system.units[2])
-    slack = 1e-13 * (point.value / len(shares) + point.parts)
+    """Return the iterate after a step in b, v and beta, halved until r² does not rise.
+
+    Each independent unit halves its part of the step separately, unless `joint`, when beta ties
+    them together. Raises NoModeError if no length of step will do.
+    """
+    system = point.system
+    b, v, beta = step
+    lengths = np.ones(system.units.n_units)
+    slack = 1e-13 * (point.value / len(lengths) + point.value_by_unit)  # for rounding error
     for halvings in range(_MOST_HALVINGS):
-        own = shares[owners]
+        by_effect = lengths[system.units.of_effect]
         trial = NonlinearIterate(
-            system, point.b + own * b, point.v + own * v, point.beta + shares[0] * beta
+            system, point.b + by_effect * b, point.v + by_effect * v, point.beta + lengths[0] * beta
         )
-        worse = trial.parts > point.parts + slack
-        if not (trial.value > point.value + slack.sum() if joint else worse.any()):
+        if joint:
+            if not trial.value > point.value + slack.sum():
+                return trial
+            lengths /= 2
+            continue
+        worse = trial.value_by_unit > point.value_by_unit + slack
+        if not worse.any():
             return trial
-        shares = np.where(
-            worse | joint, shares / 2 * (joint or halvings < _MOST_HALVINGS - 2), shares
-        )
+        if halvings < _MOST_HALVINGS - 2:
+            lengths[worse] /= 2
+        else:  # in the last trial, a unit that has found no improvement stays where it is
+            lengths[worse] = 0.0
     raise NoModeError

@@ -1,4 +1,9 @@
-"""The stages of a nonlinear fit: start, Lindstrom and Bates's alternation, Laplace, estimates."""
+"""The estimation of a nonlinear mixed model, from starting values to estimates.
+
+There are two methods. Lindstrom and Bates (1990) alternate between PNLS for beta and the modes, and
+a linear mixed model for theta. The Laplace method minimizes its criterion over theta and beta
+together, and starts from a few rounds of that alternation.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -52,17 +57,28 @@ from mixedformula.optimize.newton import newton
 from mixedformula.optimize.problem import CountedCriterion, Observer, Position
 from mixedformula.optimize.search import OptimizerSummary, minimize
 
-_MOST_ROUNDS, _WARM_ROUNDS = 100, 5
-_NONE = np.empty(0)
+# The limits on the rounds of the alternation: as a method, and as a start for the Laplace method.
+_MOST_ROUNDS = 100
+_WARM_ROUNDS = 5
+# The fit is refused as exact if r² is at most this share of y'Wy, since that is rounding error.
+_EXACT_FIT = 1e-22
+# The relative error of a mean's derivatives when they come from central differences.
+_DIFFERENCING_ERROR = 1e-11
+# The linearized model profiles beta out, so its criterion has no unbounded parameters.
+_NO_UNBOUNDED = np.empty(0)
 
 
 def estimate_nonlinear(
     call: Call[NonlinearOptions],
     design: Any,
-    like: NonlinearEstimates | None,
-    known: SavedOptimum | None = None,
+    previous: NonlinearEstimates | None,
+    saved: SavedOptimum | None = None,
 ) -> NonlinearEstimates:
-    """Fit a design; a fit `like` it lends its beta as the start."""
+    """Fit a nonlinear design by the method that the call asks for, and return its estimates.
+
+    In a refit, `previous` is the earlier fit, whose beta is the start. If a `saved` optimum is
+    given, the estimates are rebuilt there with no search.
+    """
     control, verbose = call.options.control, call.options.verbose
     named, theta = split_start(call.options.start)
     check_numeric_response(design)
@@ -71,38 +87,35 @@ def estimate_nonlinear(
         raise DataError(exact_fit_message(replace(design, offset=None)))
     try:
         with one_blas_thread(), np.errstate(all="ignore"):
-            beta = (
-                known.beta
-                if known
-                else pooled(design, like.beta if like else first_beta(design, named))
-            )
-            first = linearized(design, at_population(design, beta)[1])
-            check_identified(design, first.X, "At the start")
-            if like is None:
-                check_groups(first, control, residual=True)
-            terms = random_effects(first, design.weights)[0]
-            system = system_of(first, terms, factor_memory(control))
+            if saved:
+                beta = saved.beta
+            else:
+                beta = pooled(design, previous.beta if previous else first_beta(design, named))
+            at_start = linearized(design, at_population(design, beta)[1])
+            check_identified(design, at_start.X, "At the start")
+            if previous is None:
+                check_groups(at_start, control, residual=True)
+            terms = random_effects(at_start, design.weights)[0]
+            system = system_of(at_start, terms, factor_memory(control))
         with one_blas_thread(), np.errstate(all="ignore"):
             zeros = [np.zeros((term.group.n_levels, len(term.columns))) for term in design.terms]
-            point = point_at(system, terms, beta, known.effects if known else zeros)
-            if known or theta is not None:
+            point = point_at(system, terms, beta, saved.effects if saved else zeros)
+            if saved or theta is not None:
                 theta = terms.from_user(
-                    checked_theta("start", known.theta if known else theta, terms.structure)
+                    checked_theta("start", saved.theta if saved else theta, terms.structure)
                 )
             search = _Search(design, terms, control)
             theta = search.first_theta(point) if theta is None else theta
-            if known:
+            if saved:
                 root = terms.structure.factor(theta)
-                point, record = (
-                    modes(linearized_start(point, root, beta), root, False).point,
-                    known.search,
-                )
+                point = modes(linearized_start(point, root, beta), root, joint=False).point
+                summary = saved.search
             elif call.options.method == "laplace":
-                point, theta, record = search.laplace(*search.warm_up(point, theta), verbose)
+                point, theta, summary = search.laplace(*search.warm_up(point, theta), verbose)
             else:
                 with observing(terms, verbose, control.progress) as observer:
-                    point, theta, record = search.alternate(point, theta, observer)
-            return search.estimates(point, theta, record)
+                    point, theta, summary = search.alternate(point, theta, observer)
+            return search.estimates(point, theta, summary)
     except np.linalg.LinAlgError:
         raise FitError(
             f"No random effects could be found that suit {deparse(design.formula.middle)}. Give a "
@@ -111,18 +124,23 @@ def estimate_nonlinear(
 
 
 class _Search:
-    """The two methods. Each goes from a point and a whitened theta to those at its optimum."""
+    """The two methods of estimation, and the steps that they share.
+
+    Each method takes a starting iterate and a theta on the whitened scale, and returns the iterate
+    and the theta at its optimum, with a summary of the search.
+    """
 
     def __init__(self, design: NonlinearDesign, terms: TermLayout, control: Control) -> None:
         self.design, self.terms, self.control = design, terms, control
 
     def linear(self, point: NonlinearIterate) -> LinearCriterion:
-        """The likelihood of the model as linearized at a point."""
+        """Return the maximum-likelihood criterion of the model as linearized at an iterate."""
         design, weights = self.design, self.design.weights
         check_identified(design, point.X, "Where the search has led")
-        effects, y = point.system.effects.with_values(point.z), point.working + point.X @ point.beta
+        effects = point.system.effects.with_values(point.z)
+        y = point.working + point.X @ point.beta
         conditioning = Conditioning.of(point.X, y, weights)
-        if point.value <= 1e-22 * (point.system.weights @ design.y**2):
+        if point.value <= _EXACT_FIT * (point.system.weights @ design.y**2):
             raise FitError(exact_fit_message(replace(design, offset=None)))
         system = RandomSystem(
             self.terms, Gram.of(effects, weights), factor_memory(self.control), point.system.plan
@@ -132,7 +150,7 @@ class _Search:
         )
 
     def first_theta(self, point: NonlinearIterate) -> Floats:
-        """By the moments of the linearized model."""
+        """Return a starting theta, by the method of moments in the linearized model."""
         criterion = self.linear(point)
         moments = MomentStart(criterion.system.gram, self.terms.blocks, len(point.mean))
         return self.terms.structure.nearest(moments(criterion.products.random[:, -1]))
@@ -140,18 +158,23 @@ class _Search:
     def _round(
         self, point: NonlinearIterate, theta: Floats, gain: float
     ) -> tuple[NonlinearIterate, LinearCriterion, Position]:
-        """Beta and the modes at a theta, which need be no more exact than its last `gain` shows."""
-        chart, tolerance = (
-            self.terms.structure.chart(theta),
-            max(gain, 1e-12) * 1e-4 / len(point.mean),
-        )
-        point = modes(
-            linearized_start(point, chart.root, point.beta), chart.root, True, min(tolerance, 1e-4)
-        ).point
-        return point, self.linear(point), Position(chart, _NONE)
+        """Find beta and the modes at a theta, and linearize the model there.
+
+        Returns the iterate, the linearized model's criterion, and theta as the optimizer's
+        position. `gain` is the fall in the criterion in the last round; the larger it is, the less
+        exactly the modes are found.
+        """
+        chart = self.terms.structure.chart(theta)
+        tolerance = min(max(gain, 1e-12) * 1e-4 / len(point.mean), 1e-4)
+        start = linearized_start(point, chart.root, point.beta)
+        point = modes(start, chart.root, joint=True, tolerance=tolerance).point
+        return point, self.linear(point), Position(chart, _NO_UNBOUNDED)
 
     def warm_up(self, point: NonlinearIterate, theta: Floats) -> tuple[NonlinearIterate, Floats]:
-        """A few rough rounds of the alternation bring the Laplace search near its optimum."""
+        """Return the iterate and theta after a few rough rounds of the alternation.
+
+        These bring the Laplace search near its optimum cheaply.
+        """
         with suppress(np.linalg.LinAlgError):
             for _ in range(_WARM_ROUNDS):
                 point, criterion, start = self._round(point, theta, np.inf)
@@ -165,75 +188,91 @@ class _Search:
     def alternate(
         self, point: NonlinearIterate, theta: Floats, observer: Observer | None
     ) -> tuple[NonlinearIterate, Floats, OptimizerSummary]:
-        """Find beta and the modes given theta, and theta in the linearized model, in turn."""
-        joint, options = self.terms.structure, search_settings(self.control)
-        spent, starts, share, last, gain = 0, 1, 1.0, np.zeros(len(theta)), np.inf
+        """Estimate by Lindstrom and Bates's method.
+
+        Each round finds beta and the modes given theta, and then theta in the linearized model.
+        """
+        joint = self.terms.structure
+        options = search_settings(self.control)
+        evaluations = 0
+        starts = 1
+        step_length = 1.0
+        last_step = np.zeros(len(theta))
+        gain = np.inf
         for count in range(1, _MOST_ROUNDS + 1):
-            (point, criterion, start), exact = self._round(point, theta, gain), gain < 1e-5
+            modes_are_exact = gain < 1e-5  # `_round` is only as exact as the last gain requires
+            point, criterion, start = self._round(point, theta, gain)
             before = criterion.evaluate(start.chart.root).value
             if observer is not None:
                 observer(count - 1, before, start)
-            # Further starts are made once, when the linearization is no longer the first.
-            budget = options.maxfun and max(options.maxfun - spent, 1)
-            own = replace(options, maxfun=budget, n_starts=options.n_starts if count == 2 else 1)
-            outcome, record = minimize(criterion, start, own)
-            spent, starts = spent + record.evaluations, max(starts, record.starts)
+            budget = max(options.maxfun - evaluations, 1) if options.maxfun else options.maxfun
+            # Further starts are tried only in the second round, once the linearization is good.
+            round_options = replace(
+                options, maxfun=budget, n_starts=options.n_starts if count == 2 else 1
+            )
+            outcome, summary = minimize(criterion, start, round_options)
+            evaluations += summary.evaluations
+            starts = max(starts, summary.starts)
             gain = before - outcome.evaluation.value
-            # Rounds converge only linearly, and this is already a ten-thousandth of an error.
-            settled = exact and gain <= max(100 * options.tol, outcome.evaluation.noise)
-            if settled or count == _MOST_ROUNDS or spent >= (options.maxfun or np.inf):
+            # Rounds converge only linearly, so the tolerance is looser than the optimizer's. By
+            # default it is still about a ten-thousandth of a standard error.
+            settled = modes_are_exact and gain <= max(100 * options.tol, outcome.evaluation.noise)
+            if settled or count == _MOST_ROUNDS or evaluations >= (options.maxfun or np.inf):
                 break
             step = outcome.position.chart.theta() - theta
-            # A step that undoes the last one shows that they overshoot.
-            swing = float(step @ last / (last @ last)) if last.any() else 0.0
-            if swing < -0.2 or share < 1:
-                share = min(max(share / max(1 - swing, 0.7), 0.05), 1.0)
-            theta, last = (theta + share * step).clip(joint.lower, joint.upper), step
+            # A step that undoes the last one shows that the steps overshoot, so they are shortened.
+            swing = float(step @ last_step / (last_step @ last_step)) if last_step.any() else 0.0
+            if swing < -0.2 or step_length < 1:
+                step_length = min(max(step_length / max(1 - swing, 0.7), 0.05), 1.0)
+            theta = (theta + step_length * step).clip(joint.lower, joint.upper)
+            last_step = step
         message = (
-            record.message if settled else f"the alternation had not settled after {count} rounds"
+            summary.message if settled else f"the alternation had not settled after {count} rounds"
         )
-        check = replace(record.check, remaining=max(gain, 0.0) + record.check.remaining)
+        check = replace(summary.check, remaining=max(gain, 0.0) + summary.check.remaining)
         return (
             point,
             theta,
-            OptimizerSummary(options.optimizer, message, count, spent, starts, check),
+            OptimizerSummary(options.optimizer, message, count, evaluations, starts, check),
         )
 
     def laplace(
         self, point: NonlinearIterate, theta: Floats, verbose: bool
     ) -> tuple[NonlinearIterate, Floats, OptimizerSummary]:
-        """Minimize over theta and beta; a unit step in beta is a few standard errors."""
-        joint, linear = self.terms.structure, self.linear(point)
+        """Estimate by minimizing the Laplace criterion over theta and beta.
+
+        Beta is scaled so that a unit step of the optimizer is three standard errors.
+        """
+        joint = self.terms.structure
+        linear = self.linear(point)
         upper = (
             linear.evaluate(joint.factor(theta)).upper[:-1, :-1]
             @ linear.products.conditioning.upper
         )
         to_beta = 3 * np.sqrt(point.value / len(point.mean)) * triangular_inverse(upper)
-        criterion = NonlinearCriterion(
-            joint, point, to_beta, 0.0 if self.design.mean.is_exact else 1e-11
-        )
+        noise = 0.0 if self.design.mean.is_exact else _DIFFERENCING_ERROR
+        criterion = NonlinearCriterion(joint, point, to_beta, noise)
         start = Position(joint.chart(theta), np.zeros(len(upper)))
-        outcome, record = optimum(criterion, start, self.terms, self.control, verbose, None)
+        outcome, summary = optimum(criterion, start, self.terms, self.control, verbose, None)
         assert isinstance(outcome.evaluation, NonlinearSolution)
-        return outcome.evaluation.point, outcome.position.chart.theta(), record
+        return outcome.evaluation.point, outcome.position.chart.theta(), summary
 
     def estimates(
-        self, point: NonlinearIterate, theta: Floats, record: OptimizerSummary
+        self, point: NonlinearIterate, theta: Floats, summary: OptimizerSummary
     ) -> NonlinearEstimates:
-        """Those of the linearized model, at the point's own beta and modes."""
-        root, criterion = self.terms.structure.factor(theta), self.linear(point)
-        solution, offset = (
-            criterion.evaluate(root),
-            self.design.y - point.working - point.X @ point.beta,
-        )
+        """Return the estimates of the model as linearized at the optimum's beta and modes."""
+        root = self.terms.structure.factor(theta)
+        criterion = self.linear(point)
+        solution = criterion.evaluate(root)
+        offset = self.design.y - point.working - point.X @ point.beta
         return NonlinearEstimates(
-            design=linearized(self.design, point.slopes, offset=offset),
+            design=linearized(self.design, point.gradient, offset=offset),
             terms=self.terms,
             whitened_theta=theta,
             beta=point.beta,
             effects=self.terms.user_effects(point.b, root),
             linear_predictor=point.mean,
-            search=record,
+            search=summary,
             criterion=criterion,
             log_det=float(solution.factor.log_det),
             upper=solution.upper[:-1, :-1] @ criterion.products.conditioning.upper,
