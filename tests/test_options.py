@@ -1,11 +1,19 @@
 """Options are read in any letter case; names of columns, terms and parameters are not options."""
 
+import inspect
+from typing import get_args
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import mixedformula as mf
+from mixedformula.fitting import options
+from mixedformula.fitting.control import Optimizer
+from mixedformula.formula.frame import NA_ACTIONS
+from mixedformula.models.nonlinear.options import NonlinearOptions
+from mixedformula.optimize.search import OPTIMIZERS
 
 ORANGE = "circumference ~ SSlogis(age, Asym, xmid, scal) ~ Asym | Tree"
 
@@ -88,3 +96,32 @@ def test_names_keep_their_case(slopes):
     ):
         with pytest.raises(mf.MixedFormulaError, match="Did you mean"):
             call()
+
+
+@pytest.mark.parametrize(
+    ("function", "options_type"),
+    [
+        (mf.lmer, options.LinearOptions),
+        (mf.lmer_many, options.LinearOptions),
+        (mf.glmer, options.GeneralizedOptions),
+        (mf.glmer_nb, options.NegativeBinomialOptions),
+        (mf.nlmer, NonlinearOptions),
+        (mf.lFormula, options.DesignOptions),
+    ],
+)
+def test_a_function_takes_just_the_fields_of_its_options(function, options_type):
+    keywords = set(inspect.signature(function).parameters)
+    assert keywords - {"formula", "data", "responses", "n_jobs"} == set(options_type.names())
+
+
+def test_the_literal_types_list_what_is_accepted():
+    assert set(get_args(Optimizer)) == set(OPTIMIZERS)
+    assert set(get_args(options.NaAction)) == set(NA_ACTIONS)
+
+
+@pytest.mark.parametrize(
+    "change", [{"REML": "FALSE"}, {"na_action": "skip"}, {"control": mf.GlmerControl()}]
+)
+def test_update_checks_a_changed_option(slopes, change):
+    with pytest.raises(mf.MixedFormulaError, match=f"{next(iter(change))} must be"):
+        slopes.update(**change)
