@@ -9,13 +9,22 @@ from mixedformula.formula.frame import dropped_rows
 from mixedformula.formula.row_values import response_less_offset
 from mixedformula.formula.without_rows import DesignWithoutRows
 
+# These two choose only the cause that an error names. A response is called constant if its range is
+# this share of its size, which is rounding error.
+_CONSTANT = 1e-14
+# It is called constant within levels if it varies there by this share of its range, or less.
+_CONSTANT_IN_LEVELS = 1e-7
+
 
 def check_groups(design: Design, control: Control, residual: bool) -> None:
-    """Compare the numbers of levels and effects with that of rows.
+    """Refuse, or warn of, a random term with too few levels, or too many for the number of rows.
 
-    With a `residual` variance, as many effects as rows are already too many.
+    `residual` says whether the model has a residual variance. If so, as many effects as rows are
+    already too many. The control decides between an error, a warning and silence.
     """
-    rows, dropped = design.nobs, _dropped_rows(design)
+    rows = design.nobs
+    most_effects = rows - 1 if residual else rows
+    dropped = _dropped_rows(design)
     for term in design.terms:
         name, levels, width = term.group.name, term.group.n_levels, len(term.columns)
         if levels < 2:
@@ -34,7 +43,7 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
                 "cannot be told from the residual's. Group by a column that repeats",
                 dropped,
             )
-        elif levels * width + residual > rows and term.bar.structure_class.is_general:
+        elif levels * width > most_effects and term.bar.structure_class.is_general:
             _act(
                 control,
                 "check_nobs_vs_nRE",
@@ -52,14 +61,18 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
 
 
 def _dropped_rows(design: Design) -> str:
-    """A sentence on the incomplete rows, if there are any."""
+    """Return a sentence on the incomplete rows to add to an error, or "" if there are none."""
     # A design without its rows has counts by variable only for a sample of them.
     counts = {} if isinstance(design, DesignWithoutRows) else design.gap_counts
     return dropped_rows(counts, design.n_missing)
 
 
 def _repeats_the_residual(design: Design, term: RandomTerm) -> bool:
-    """Other structured terms have few parameters, however many their effects."""
+    """Return whether a term gives each row an independent effect, just as the residual does.
+
+    Only diag() and homogeneous cs() are tested. The other structures have few parameters, however
+    many their effects.
+    """
     if not term.bar.structure_class.is_confounded_with_residual(term.bar.hom):
         return False
     if isinstance(design, DesignWithoutRows) or design.weights is not None:
@@ -72,6 +85,7 @@ def _repeats_the_residual(design: Design, term: RandomTerm) -> bool:
 
 
 def _act(control: Control, option: str, message: str, dropped: str) -> None:
+    """Raise, warn or do nothing, as the control's `option` says. `dropped` ends the message."""
     action = getattr(control, option)
     if action == "stop":
         raise DataError(f"{message}, or set {option}='ignore' in the control.{dropped}")
@@ -80,7 +94,7 @@ def _act(control: Control, option: str, message: str, dropped: str) -> None:
 
 
 def check_numeric_response(design: Design) -> None:
-    """A linear model's response is one column of numbers."""
+    """Raise DataError unless the response is one column of numbers."""
     response = design.formula.response
     if design.response_levels is not None:
         shown = ", ".join(map(repr, design.response_levels[:4]))
@@ -96,7 +110,7 @@ def check_numeric_response(design: Design) -> None:
 
 
 def check_room(design: Design) -> None:
-    """There must be more rows than fixed effects."""
+    """Raise DataError unless there are more rows than fixed effects."""
     rows, columns = design.nobs, len(design.names)
     if rows <= columns:
         raise DataError(
@@ -107,7 +121,7 @@ def check_room(design: Design) -> None:
 
 
 def warn_of_collinear(term: RandomTerm) -> None:
-    """Say that a term's own columns are linearly dependent."""
+    """Warn that the columns of a random term are linearly dependent."""
     warn(
         f"The columns of {term.bar.text} ({', '.join(term.columns)}) are linearly dependent, so "
         "its variances and correlations are not unique, though the fit is. Remove a column.",
@@ -116,19 +130,19 @@ def warn_of_collinear(term: RandomTerm) -> None:
 
 
 def exact_fit_message(design: Design) -> str:
-    """Why no residual variance is left."""
+    """Return the error message for a model that leaves no residual, with the likely cause."""
     response = design.formula.response
     if isinstance(design, DesignWithoutRows):
         return _reproduced(response)
     y = response_less_offset(design)
-    if np.ptp(y) <= 1e-14 * np.abs(y).max():
+    if np.ptp(y) <= _CONSTANT * np.abs(y).max():
         return (
             f"The response {response} is constant, so there is nothing to model. Check the column."
         )
     for term in reversed(design.terms):
-        one_of_each = np.zeros(term.group.n_levels)
-        one_of_each[term.group.codes] = y
-        if np.abs(y - one_of_each[term.group.codes]).max() <= 1e-7 * np.ptp(y):
+        y_by_level = np.zeros(term.group.n_levels)
+        y_by_level[term.group.codes] = y
+        if np.abs(y - y_by_level[term.group.codes]).max() <= _CONSTANT_IN_LEVELS * np.ptp(y):
             return (
                 f"The response {response} is constant within each level of {term.group.name}, so "
                 f"no residual variance is left. Analyse one row for each {term.group.name}, in a "
@@ -138,6 +152,7 @@ def exact_fit_message(design: Design) -> str:
 
 
 def _reproduced(response: str) -> str:
+    """Return the error message for an exact fit whose cause is not known."""
     return (
         f"The model reproduces the response {response} exactly, to rounding error, so no residual "
         "variance is left. Check that no predictor is a copy or a function of the response."

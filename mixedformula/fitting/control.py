@@ -29,7 +29,7 @@ CheckAction: TypeAlias = Literal["stop", "warning", "ignore"]
 
 @dataclass(frozen=True)
 class Control:
-    """The options that every kind of model has; `LmerControl` describes them."""
+    """The settings that every kind of model has; `LmerControl` describes them."""
 
     optimizer: Optimizer = "newton"
     maxfun: int | None = None
@@ -71,16 +71,16 @@ class LmerControl(Control):
     ----------
     optimizer : str, default "newton"
         ``"newton"``; SciPy's ``"L-BFGS-B"``, ``"BFGS"``, ``"Nelder-Mead"``, ``"Powell"``,
-        ``"trust-constr"``, ``"SLSQP"``, ``"TNC"`` or ``"COBYLA"``; or, with the `nlopt` extra,
-        ``"bobyqa"``, ``"newuoa"``, ``"praxis"`` or ``"sbplx"``.
+        ``"trust-constr"``, ``"SLSQP"``, ``"TNC"``, ``"COBYLA"`` or ``"CG"``; or, with the `nlopt`
+        extra, ``"bobyqa"``, ``"newuoa"``, ``"praxis"`` or ``"sbplx"``.
     maxfun : int, optional
         The most evaluations of the criterion, over all starts.
     tol : float, default 1e-10
         Stop when the criterion is expected to fall by less than this.
     n_starts : int, optional
-        The number of starts; the best end wins. By default the Newton method adds starts where
-        the data say little about the covariance and evaluations are cheap, and where parts of the
-        data call for different estimates.
+        The number of starts; the lowest criterion wins. By default the Newton method adds starts
+        where the data say little about the covariance and evaluations are cheap, and where parts of
+        the data call for different estimates.
     check_nobs_vs_nlev, check_nobs_vs_nRE : {"stop", "warning", "ignore"}, default "stop"
         What to do if a grouping factor has as many levels as there are rows, or a term as
         many effects.
@@ -88,6 +88,14 @@ class LmerControl(Control):
         Bytes that the Cholesky factor may take; by default, the machine's memory.
     progress : bool, default True
         Whether a long fit shows its progress on a terminal or in a notebook.
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> control = mf.LmerControl(optimizer="Nelder-Mead", maxfun=2000)
+    >>> fit = mf.lmer("Yield ~ 1 + (1 | Batch)", mf.datasets.load("Dyestuff"), control=control)
+    >>> fit.convergence().optimizer
+    'Nelder-Mead'
     """
 
 
@@ -100,10 +108,10 @@ class GlmerControl(Control):
 
 
 def search_settings(control: Control) -> SearchSettings:
-    """The options that the search needs."""
+    """Return the part of a control that the optimizer reads."""
     return SearchSettings(control.optimizer, control.maxfun, control.tol, control.n_starts)
 
 
 def factor_memory(control: Control) -> float:
-    """The bytes that a factor may take."""
+    """Return the bytes that the Cholesky factor may take: the limit, or the machine's memory."""
     return control.memory_limit or memory_limit()

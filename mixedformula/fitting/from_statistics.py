@@ -1,8 +1,8 @@
-"""The stages of a linear fit from sums over the rows, with no row in memory."""
+"""The steps of a linear fit from sufficient statistics, with no row in memory."""
 
 from dataclasses import replace
-from typing import Any
 
+from mixedformula.engine.crossproducts import CrossProducts
 from mixedformula.engine.pls import RandomSystem
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.checks import check_groups, check_room, warn_of_collinear
@@ -18,7 +18,10 @@ from mixedformula.formula.without_rows import DesignWithoutRows
 def design_without_rows(
     call: Call[LinearOptions], sample: Design, moments: Moments
 ) -> DesignWithoutRows:
-    """The design of all the rows, checked, from that of a sample with every level."""
+    """Return the checked design of all the rows, from their `moments`.
+
+    `sample` is the design on a few rows, among which every level occurs.
+    """
     digest = moments.digest
     recipe = replace(sample.recipe, offset_mean=digest.offset_means[0])
     design = DesignWithoutRows.of(
@@ -35,27 +38,27 @@ def estimate_from_statistics(
     design: DesignWithoutRows,
     moments: Moments,
     sums: Sums,
-    known: SavedOptimum | None = None,
+    saved: SavedOptimum | None = None,
 ) -> EstimatesWithoutRows:
-    """Fit a design from its cross-products."""
+    """Fit a design from its cross-products, or solve it at a `saved` optimum."""
     terms = moments.terms(design.sample)
     for k in terms.collinear:
         warn_of_collinear(design.terms[k])
     limit = factor_memory(call.options.control)
     system, products = RandomSystem(terms, sums.gram, limit), sums.products(moments, design.sample)
-    return _solved(call, design, moments, system, products, known)
+    return _solved(call, design, moments, system, products, saved)
 
 
 def estimate_again(
     call: Call[LinearOptions],
     design: Design,
-    like: EstimatesWithoutRows | None,
-    known: SavedOptimum | None = None,
+    earlier: EstimatesWithoutRows | None,
+    saved: SavedOptimum | None = None,
 ) -> EstimatesWithoutRows:
-    """Fit the sums of another fit, with other options."""
-    assert like is not None
-    criterion = like.criterion
-    return _solved(call, design, like.moments, criterion.system, criterion.products, known)
+    """Fit the cross-products of an `earlier` fit again, with the options of a new call."""
+    assert earlier is not None
+    criterion = earlier.criterion
+    return _solved(call, design, earlier.moments, criterion.system, criterion.products, saved)
 
 
 def _solved(
@@ -63,9 +66,10 @@ def _solved(
     design: Design,
     moments: Moments,
     system: RandomSystem,
-    products: Any,
-    known: Any,
+    products: CrossProducts,
+    saved: SavedOptimum | None,
 ) -> EstimatesWithoutRows:
-    whole = solve_linear(call, design, system, products, None, known)
+    """Solve the cross-products, and return estimates that keep the moments in place of the rows."""
+    estimates = solve_linear(call, design, system, products, None, saved)
     system.shrink()
-    return EstimatesWithoutRows.like(whole, moments=moments)
+    return EstimatesWithoutRows.like(estimates, moments=moments)

@@ -1,4 +1,9 @@
-"""The stages of a linear fit: design, cross-products, criterion, optimum, estimates."""
+"""The steps of a linear fit: design, cross-products, criterion, optimum, estimates.
+
+One pass over the rows makes [Z X y]'W[Z X y]. The profiled ML or REML criterion is then minimized
+over theta, by penalized least squares on those cross-products (Bates, Mächler, Bolker and Walker
+2015).
+"""
 
 from dataclasses import replace
 from weakref import WeakKeyDictionary
@@ -35,6 +40,15 @@ from mixedformula.optimize.search import OptimizerSummary
 _EXACT = 1e-14
 # Where the criterion's rounding error exceeds this, the residuals give a better r^2.
 _NOISY = 1e-8
+# The size of the response must be between these, so that its variances fit in a double.
+_SMALLEST_RESPONSE, _LARGEST_RESPONSE = 1e-120, 1e120
+# The model reproduces the response if it leaves less than this share of the sum of squares that
+# the fixed effects alone leave, since the share is then lost in the rounding of the cross-products.
+_LEAST_SHARE_LEFT = 1e-13
+# The model also reproduces the response if the residuals are less than this share of r^2, while the
+# criterion's derivative in the log of the effects' common variance is still below the next number.
+_LEAST_RESIDUAL_SHARE = 1e-6
+_STILL_FALLING = -0.25
 
 
 def is_linear(estimates: Estimates) -> bool:
@@ -42,12 +56,13 @@ def is_linear(estimates: Estimates) -> bool:
     return isinstance(estimates, LinearEstimates)
 
 
-# Kept only once there has been a refit, which is seldom the last, and only while its fit lives.
+# The Z of each fit that has been refitted, since more refits usually follow. An entry goes when
+# its fit does.
 _EFFECTS: WeakKeyDictionary[RandomSystem, RandomMatrix] = WeakKeyDictionary()
 
 
 def random_system(design: Design, control: LmerControl) -> tuple[RandomSystem, RandomMatrix]:
-    """Z'WZ and Z, which fits of one design to different responses share."""
+    """Check the random terms, and return Z'WZ and Z, which do not depend on the response."""
     check_groups(design, control, residual=True)
     terms, effects = random_effects(design, design.weights)
     system = RandomSystem(terms, Gram.of(effects, design.weights), factor_memory(control))
@@ -55,40 +70,49 @@ def random_system(design: Design, control: LmerControl) -> tuple[RandomSystem, R
     return system, effects
 
 
-def shared_with(like: LinearEstimates) -> tuple[RandomSystem, RandomMatrix]:
-    """The same, from an earlier fit."""
-    system = like.criterion.system
+def shared_with(earlier: LinearEstimates) -> tuple[RandomSystem, RandomMatrix]:
+    """Return the Z'WZ and Z of an earlier fit, to fit its design to another response."""
+    system = earlier.criterion.system
     if system not in _EFFECTS:
-        _EFFECTS[system] = engine_effects(like.design, like.terms)
+        _EFFECTS[system] = engine_effects(earlier.design, earlier.terms)
     return system, _EFFECTS[system]
 
 
 def estimate_linear(
     call: Call[LinearOptions],
     design: Design,
-    like: LinearEstimates | None,
-    known: SavedOptimum | None = None,
+    earlier: LinearEstimates | None,
+    saved: SavedOptimum | None = None,
     shared: tuple[RandomSystem, RandomMatrix] | None = None,
 ) -> LinearEstimates:
-    """Fit a design, reusing what is `shared`, or what a fit `like` it has."""
+    """Fit a linear mixed model to a design, or solve it at a `saved` optimum.
+
+    Z'WZ and Z are not made again if they are given as `shared`, or if there is an `earlier` fit
+    with the same random terms and weights.
+    """
     control = call.options.control
     check_numeric_response(design)
     check_room(design)
     with one_blas_thread():
-        system, effects = shared or (shared_with(like) if like else random_system(design, control))
+        if shared:
+            system, effects = shared
+        elif earlier:
+            system, effects = shared_with(earlier)
+        else:
+            system, effects = random_system(design, control)
         y = response_less_offset(design)
         conditioning = Conditioning.of(design.X, y, design.weights)
         check_inexact(design, conditioning)
         products = CrossProducts.of(effects, design.X, y, design.weights, conditioning)
-    estimates = solve_linear(call, design, system, products, effects, known)
-    if not (like or shared):
+    estimates = solve_linear(call, design, system, products, effects, saved)
+    if not (earlier or shared):
         system.shrink()
     return estimates
 
 
 def check_inexact(design: Design, conditioning: Conditioning) -> None:
-    """The fixed effects alone must leave a residual, whose square a double can hold."""
-    if conditioning.total and not 1e-120 < conditioning.total < 1e120:
+    """Raise DataError if the fixed effects alone leave no residual, or y is too large or small."""
+    if conditioning.total and not _SMALLEST_RESPONSE < conditioning.total < _LARGEST_RESPONSE:
         raise DataError(
             f"The response {design.formula.response} has a size of {conditioning.total:.0e}, "
             "whose variances are beyond double precision. Give it other units."
@@ -98,7 +122,10 @@ def check_inexact(design: Design, conditioning: Conditioning) -> None:
 
 
 def is_restricted(call: Call[LinearOptions], design: Design) -> bool:
-    """With no fixed effects the two criteria are one, which lme4 calls maximum likelihood."""
+    """Return whether the criterion is REML.
+
+    With no fixed effects the two criteria are equal, and lme4 then calls it maximum likelihood.
+    """
     return call.options.REML and len(design.names) > 0
 
 
@@ -108,59 +135,73 @@ def solve_linear(
     system: RandomSystem,
     products: CrossProducts,
     effects: RandomMatrix | None,
-    known: SavedOptimum | None,
+    saved: SavedOptimum | None,
 ) -> LinearEstimates:
-    """From cross-products to estimates; without `effects`, there is no linear predictor."""
-    control, terms = call.options.control, system.terms
-    verbose = call.options.verbose
+    """Minimize the criterion of some cross-products, or solve it at a `saved` optimum.
+
+    `effects` is Z. It is None for a fit that has no rows, whose estimates have no linear predictor.
+    """
+    control, verbose = call.options.control, call.options.verbose
+    terms = system.terms
     with one_blas_thread():
         criterion = LinearCriterion(system, products, is_restricted(call, design))
-        if given := start_parts(known.theta if known else call.options.start, ("theta",)):
-            theta = terms.from_user(checked_theta("start", given["theta"], terms.structure))
+        if parts := start_parts(saved.theta if saved else call.options.start, ("theta",)):
+            theta = terms.from_user(checked_theta("start", parts["theta"], terms.structure))
         else:
-            first = MomentStart(system.gram, terms.blocks, products.rows)
-            theta = terms.structure.nearest(first(products.random[:, -1]))
+            moment_start = MomentStart(system.gram, terms.blocks, products.rows)
+            theta = terms.structure.nearest(moment_start(products.random[:, -1]))
         start = Position(terms.structure.chart(theta), np.empty(0))
-        outcome, record = optimum(criterion, start, terms, control, verbose, known)
-        return linear_estimates(design, effects, outcome, record)
+        outcome, search = optimum(criterion, start, terms, control, verbose, saved)
+        return linear_estimates(design, effects, outcome, search)
 
 
 def is_noisy(estimates: LinearEstimates) -> bool:
-    """Whether so little of the response is left that the residuals give a better r^2."""
+    """Return whether rounding spoils the r^2 from the cross-products.
+
+    That happens when the model leaves very little of the response. The residuals then give a
+    better r^2.
+    """
     criterion = estimates.criterion
     lost = criterion.nu * criterion.products.conditioning.scale**2 / estimates.pwrss
     return 4e-15 * lost > _NOISY * max(1.0, criterion.nu / 1e4)
 
 
 def linear_estimates(
-    design: Design, effects: RandomMatrix | None, outcome: Outcome, record: OptimizerSummary
+    design: Design, effects: RandomMatrix | None, outcome: Outcome, search: OptimizerSummary
 ) -> LinearEstimates:
-    """The record of a fit, from the solution at its optimum."""
+    """Return the estimates in the data's units, from the solution at the optimum.
+
+    Raise FitError if the model reproduces the response. `effects` is as in `solve_linear`.
+    """
     solution, chart = outcome.evaluation, outcome.position.chart
     assert isinstance(solution, LinearSolution)
     criterion = solution.criterion
     terms, conditioning = criterion.system.terms, criterion.products.conditioning
-    beta, white = solution.coefficients()
+    beta, whitened_effects = solution.coefficients()
     r = float(conditioning.scale * solution.upper[-1, -1])
     if effects is None:
-        fitted, wrss = np.empty(0), r**2 - r * float(solution.scores[:, -1] @ white)
+        fitted = np.empty(0)
+        wrss = r**2 - r * float(solution.scores[:, -1] @ whitened_effects)
     else:
-        fitted = design.X @ beta + effects.matrix @ white
+        fitted = design.X @ beta + effects.matrix @ whitened_effects
         fitted += offset_or_zero(design.offset)
-        misfit = design.y - fitted
-        wrss = float(misfit @ (misfit if design.weights is None else design.weights * misfit))
+        residuals = design.y - fitted
+        wrss = float(
+            residuals @ (residuals if design.weights is None else design.weights * residuals)
+        )
     # The likelihood has no maximum if it still rises with the common scale of the effects.
-    rising = np.vdot(solution.covariance_gradient, chart.root @ chart.root.T) < -0.25
-    if solution.upper[-1, -1] ** 2 < 1e-13 or (wrss < 1e-6 * r**2 and rising and outcome.finished):
+    rising = np.vdot(solution.covariance_gradient, chart.root @ chart.root.T) < _STILL_FALLING
+    unbounded = wrss < _LEAST_RESIDUAL_SHARE * r**2 and rising and outcome.finished
+    if solution.upper[-1, -1] ** 2 < _LEAST_SHARE_LEFT or unbounded:
         raise FitError(exact_fit_message(design))
     estimates = LinearEstimates(
         design=design,
         terms=terms,
         whitened_theta=chart.theta(),
         beta=beta,
-        effects=terms.user_effects(white, chart.root),
+        effects=terms.user_effects(whitened_effects, chart.root),
         linear_predictor=fitted,
-        search=record,
+        search=search,
         criterion=criterion,
         log_det=float(solution.factor.log_det),
         upper=solution.upper[:-1, :-1] @ conditioning.upper,

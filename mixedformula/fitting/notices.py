@@ -1,4 +1,4 @@
-"""What a fit has to tell: as warnings when it is made, and as the last lines of its text."""
+"""The problems of a fit: as warnings when it is made, and as the last lines when it is printed."""
 
 from mixedformula.errors import ConvergenceWarning, DataWarning, SingularFitWarning, warn
 from mixedformula.fitting.control import Control
@@ -7,11 +7,13 @@ from mixedformula.fitting.singular import singular_terms
 
 
 def _singular(estimates: Estimates) -> str | None:
-    found = singular_terms(estimates) + estimates.other_boundaries()
-    return f"boundary (singular) fit: {'; '.join(found)}" if found else None
+    """Return the message for a singular fit, or None if the fit is not singular."""
+    boundaries = singular_terms(estimates) + estimates.other_boundaries()
+    return f"boundary (singular) fit: {'; '.join(boundaries)}" if boundaries else None
 
 
 def _stopped_short(estimates: Estimates) -> str | None:
+    """Return the message for a search that did not converge, or None if it did."""
     search = estimates.search
     if search.converged:
         return None
@@ -22,7 +24,7 @@ def _stopped_short(estimates: Estimates) -> str | None:
 
 
 def _stopping_remedy(estimates: Estimates, control: Control) -> str:
-    """Name what held this search back; an option that did not is no remedy."""
+    """Return advice for an unconverged search, which names an option only if that stopped it."""
     if control.maxfun is not None and estimates.search.evaluations >= control.maxfun:
         return "Raise maxfun in the control, or leave it out."
     if control.tol > Control().tol:
@@ -37,7 +39,10 @@ def _stopping_remedy(estimates: Estimates, control: Control) -> str:
 def warn_if_stopped(
     estimates: Estimates, control: Control | None = None, remedy: str | None = None
 ) -> None:
-    """Warn of a search that stopped short; a caller with options of its own gives the `remedy`."""
+    """Warn if the search did not converge.
+
+    The advice is about the `control`, unless the caller has other options and gives a `remedy`.
+    """
     if message := _stopped_short(estimates):
         remedy = remedy or _stopping_remedy(estimates, control or Control())
         warn(f"The {message}. {remedy}", ConvergenceWarning)
@@ -46,7 +51,10 @@ def warn_if_stopped(
 def announce(
     estimates: Estimates, control: Control | None = None, stopping_remedy: str | None = None
 ) -> None:
-    """Warn of all that a new fit has to tell."""
+    """Warn of a new fit's problems: no convergence, doubtful estimates, or singularity.
+
+    `stopping_remedy` replaces the advice on convergence, as in `warn_if_stopped`.
+    """
     warn_if_stopped(estimates, control, stopping_remedy)
     for finding, advice in estimates.cautions():
         warn(f"{finding[0].upper()}{finding[1:]}. {advice}", DataWarning)
@@ -56,14 +64,16 @@ def announce(
 
 
 def notes(estimates: Estimates) -> tuple[str, ...]:
-    """The lines under a printed fit."""
-    design, lines = estimates.design, []
+    """Return the lines under a printed fit: what was dropped, and the problems of the fit."""
+    design = estimates.design
+    lines = []
     for count, reason in (
         (design.n_missing, "missing values"),
         (design.n_zero_weight, "weight 0"),
     ):
         if count:
-            lines.append(f"fit warnings: dropped {count} row{'s' * (count > 1)} with {reason}")
+            rows = "row" if count == 1 else "rows"
+            lines.append(f"fit warnings: dropped {count} {rows} with {reason}")
     lines += [f"fit warnings: {finding}" for finding, _ in estimates.cautions()]
     if design.dropped:
         dropped = ", ".join(design.dropped)

@@ -1,4 +1,4 @@
-"""What a fit shows while it runs."""
+"""What a fit shows while it runs: a line of progress, or each iteration under `verbose`."""
 
 import time
 from collections.abc import Iterator
@@ -14,7 +14,8 @@ class _Counter:
     """A line that counts iterations, which appears only once the fit has taken a while."""
 
     def __init__(self) -> None:
-        self.started, self.iterations = time.monotonic(), 0
+        self.started = time.monotonic()
+        self.iterations = 0
         self.bar: Any = None
 
     def __call__(self, iteration: int, value: float, position: Position) -> None:
@@ -30,7 +31,11 @@ class _Counter:
 
 @contextmanager
 def observing(terms: TermLayout, verbose: bool, progress: bool) -> Iterator[Observer | None]:
-    """Yield a printer of each iteration if `verbose`, or else a progress line, or nothing."""
+    """Yield the function that the optimizer calls after each iteration, or None for silence.
+
+    It prints the iteration if `verbose`. Otherwise it keeps a line of progress, if that is wanted
+    and a terminal or a notebook is there to show it.
+    """
 
     def trace(iteration: int, value: float, position: Position) -> None:
         theta = " ".join(f"{x:#.6g}" for x in terms.to_user(position.chart.theta()))

@@ -9,36 +9,36 @@ from mixedformula.formula.row_values import offset_or_zero, term_contribution
 
 
 def engine_terms(design: Design) -> list[EngineTerm]:
-    """The random terms in the engine's form."""
+    """Return each random term as arrays and a covariance structure, for the engine."""
     return [
         EngineTerm(
-            t.group.name,
-            t.group.codes,
-            t.group.n_levels,
-            t.values,
-            make_structure(t.bar.structure, len(t.columns), t.bar.hom),
+            term.group.name,
+            term.group.codes,
+            term.group.n_levels,
+            term.values,
+            make_structure(term.bar.structure, len(term.columns), term.bar.hom),
         )
-        for t in design.terms
+        for term in design.terms
     ]
 
 
 def engine_effects(design: Design, terms: TermLayout) -> RandomMatrix:
-    """Z on a fit's whitened scale."""
+    """Return Z with its columns whitened as in `terms`, the layout of an earlier fit."""
     return RandomMatrix(terms, engine_terms(design))
 
 
 def linear_predictor(design: Design, beta: Floats, effects: list[Floats]) -> Floats:
-    """X beta + Z b, with the offset."""
+    """Return X beta + Z b + offset. `effects` has a (levels, columns) array for each term."""
     total = design.X @ beta + offset_or_zero(design.offset)
-    for term, own in zip(design.terms, effects, strict=True):
-        total += term_contribution(term.values, own, term.group.codes)
+    for term, term_effects in zip(design.terms, effects, strict=True):
+        total += term_contribution(term.values, term_effects, term.group.codes)
     return total
 
 
 def random_effects(design: Design, weights: Floats | None) -> tuple[TermLayout, RandomMatrix]:
-    """Z for the engine, whitened under `weights`."""
-    own = engine_terms(design)
-    terms = TermLayout(own, weights)
+    """Return the layout of the terms, and Z whitened under `weights`. Warn of collinear terms."""
+    unwhitened = engine_terms(design)
+    terms = TermLayout(unwhitened, weights)
     for k in terms.collinear:
         warn_of_collinear(design.terms[k])
-    return terms, RandomMatrix(terms, own)
+    return terms, RandomMatrix(terms, unwhitened)

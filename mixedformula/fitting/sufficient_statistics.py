@@ -1,4 +1,8 @@
-"""All that a linear fit needs of some rows, in forms that add up over parts of the data."""
+"""The sufficient statistics of a linear fit, in forms that can be merged over parts of the data.
+
+The triangle of some columns A is the R of their QR decomposition, so R'R = A'A. Stacking triangles
+and factoring again merges them without the loss of digits that adding cross-products would bring.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,21 +22,30 @@ from mixedformula.formula.without_rows import Digest, WithoutRows
 
 
 def _stacked(triangles: Sequence[Floats]) -> Floats:
+    """Return the triangle of all the rows, from the triangles of their parts."""
     return qr_triangle([np.vstack(triangles)], None)
 
 
 def by_term(design: Design, columns: Floats) -> list[Floats]:
-    """Split the random terms' columns, which stand side by side."""
+    """Split a matrix that has all the random terms' columns side by side into one for each term."""
     ends = accumulate((len(term.columns) for term in design.terms), initial=0)
     return [columns[:, start:stop] for start, stop in pairwise(ends)]
 
 
 @dataclass(frozen=True)
 class Moments:
-    """The digest of some rows, and the weighted triangles from which they are conditioned.
+    """What must be known of all the rows before their cross-products can be conditioned and summed.
 
-    `fixed` is that of X with its aliased columns and then y less the offset, and `random` that of
-    the random terms' columns.
+    Attributes
+    ----------
+    digest : Digest
+        Counts, means and unweighted triangles, for tests and marginal means.
+    fixed : ndarray
+        The weighted triangle of X, with its aliased columns, and then y less the offset.
+    random : ndarray
+        The weighted triangle of the random terms' columns.
+    log_weights : float
+        The sum of the logarithms of the weights.
     """
 
     digest: Digest
@@ -44,58 +57,68 @@ class Moments:
     def of(
         cls, X: Floats, levels: Floats, y: Floats, values: list[Floats], weights: Floats | None
     ) -> "Moments":
-        """From X, its columns for every level if it has factors, y, and each term's columns."""
-        fixed, random = (
-            qr_triangle([np.ones((len(y), 1)), X, levels], None),
-            qr_triangle(values, None),
-        )
+        """Return the moments of some rows.
+
+        `levels` is X coded with a column for every level, and has no columns if X has no factor.
+        `y` is the response less the offset, and `values` has each random term's columns.
+        """
+        fixed = qr_triangle([np.ones((len(y), 1)), X, levels], None)
+        random = qr_triangle(values, None)
         digest = Digest(len(y), 0, 0, fixed, random, {}, (0.0, 0.0))
-        logs = 0.0 if weights is None else float(np.log(weights).sum())
+        log_weights = 0.0 if weights is None else float(np.log(weights).sum())
         random = random if weights is None else qr_triangle(values, weights)
-        return cls(digest, qr_triangle([X, y[:, None]], weights), random, logs)
+        return cls(digest, qr_triangle([X, y[:, None]], weights), random, log_weights)
 
     def noting(self, **facts: Any) -> "Moments":
-        """With more in the digest."""
+        """Return these moments with some fields of the digest replaced."""
         return replace(self, digest=replace(self.digest, **facts))
 
     @classmethod
     def merged(cls, parts: Sequence["Moments"]) -> "Moments":
-        """Those of all the parts' rows together."""
+        """Return the moments of all the parts' rows together."""
         digests = [part.digest for part in parts]
-        rows = [own.rows for own in digests]
+        rows = [digest.rows for digest in digests]
 
         def mean(values: list[float]) -> float:
             return float(np.dot(values, rows) / max(sum(rows), 1))
 
-        first, second = (mean([own.offset_means[k] for own in digests]) for k in (0, 1))
-        names = {name for own in digests for name in own.means}
-        digest = Digest(
-            sum(rows),
-            sum(own.missing for own in digests),
-            sum(own.zero_weight for own in digests),
-            _stacked([own.fixed for own in digests]),
-            _stacked([own.random for own in digests]),
-            {name: mean([own.means.get(name, 0.0) for own in digests]) for name in sorted(names)},
-            (first, second),
+        argument_mean, total_mean = (
+            mean([digest.offset_means[k] for digest in digests]) for k in (0, 1)
         )
-        fixed, random = _stacked([p.fixed for p in parts]), _stacked([p.random for p in parts])
-        return cls(digest, fixed, random, sum(part.log_weights for part in parts))
+        names = {name for digest in digests for name in digest.means}
+        merged = Digest(
+            sum(rows),
+            sum(digest.missing for digest in digests),
+            sum(digest.zero_weight for digest in digests),
+            _stacked([digest.fixed for digest in digests]),
+            _stacked([digest.random for digest in digests]),
+            {
+                name: mean([digest.means.get(name, 0.0) for digest in digests])
+                for name in sorted(names)
+            },
+            (argument_mean, total_mean),
+        )
+        fixed, random = (
+            _stacked([part.fixed for part in parts]),
+            _stacked([part.random for part in parts]),
+        )
+        return cls(merged, fixed, random, sum(part.log_weights for part in parts))
 
     def terms(self, sample: Design) -> TermLayout:
-        """The engine's terms, whitened for all the rows."""
+        """Return the layout of a sample's random terms, whitened for all the rows."""
         pairs = zip(engine_terms(sample), by_term(sample, self.random), strict=True)
         return TermLayout(
-            [replace(term, values=own) for term, own in pairs], None, self.digest.rows
+            [replace(term, values=triangle) for term, triangle in pairs], None, self.digest.rows
         )
 
     def conditioning(self, sample: Design) -> Conditioning:
-        """That of X, without its aliased columns, and y."""
+        """Return the conditioning of y and of the columns of X that the sample's design keeps."""
         return Conditioning.of(self.fixed[:, sample.recipe.kept], self.fixed[:, -1], None)
 
 
 @dataclass(frozen=True)
 class Sums:
-    """Z'WZ, Z'W[X y] and [X y]'W[X y], on the conditioned scale."""
+    """The cross-products Z'WZ, Z'W[X y] and [X y]'W[X y] of some rows, on the conditioned scale."""
 
     gram: Gram
     random: Floats
@@ -103,7 +126,7 @@ class Sums:
 
     @classmethod
     def merged(cls, parts: Sequence["Sums"]) -> "Sums":
-        """Those of all the parts' rows together."""
+        """Return the cross-products of all the parts' rows together."""
         random, fixed = np.zeros(parts[0].random.shape), np.zeros(parts[0].fixed.shape)
         for part in parts:
             random += part.random
@@ -111,13 +134,16 @@ class Sums:
         return cls(Gram.merged([part.gram for part in parts]), random, fixed)
 
     def products(self, moments: Moments, sample: Design) -> CrossProducts:
-        """In the form that the criterion takes."""
+        """Return the cross-products with X and y in the form that the criterion takes."""
         rows, conditioning = moments.digest.rows, moments.conditioning(sample)
         return CrossProducts(self.random, self.fixed, rows, moments.log_weights, conditioning)
 
 
 class EstimatesWithoutRows(WithoutRows, LinearEstimates):
-    """A linear fit with no rows; it keeps its `moments`, and its scaled residuals' `quartiles`."""
+    """The estimates of a linear fit that has no rows.
+
+    In their place it keeps their `moments`, and the `quartiles` of the scaled residuals.
+    """
 
     per_row = frozenset({"linear_predictor"})
     moments: Moments
