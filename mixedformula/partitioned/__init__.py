@@ -1,5 +1,6 @@
-"""Passes over a Dask frame's partitions, each of which adds up a small summary of the rows.
+"""Fitting `lmer` to a Dask frame, by passes that each reduce the partitions to a small summary.
 
-Transformations learn their state, a sample with every level gives the design, triangles condition
-it, and then come the cross-products. `passes.py` alone imports Dask.
+In order, the passes find what transformations such as scale() need to know, take a sample with
+every level to build the design on, find how to condition its columns, and sum the cross-products.
+Only `passes.py` imports Dask.
 """

@@ -1,4 +1,4 @@
-"""`lmer` on a Dask frame: its passes in order, and predictions that stay lazy."""
+"""The passes that fit `lmer` to a Dask frame, in their order."""
 
 import pandas as pd
 
@@ -22,9 +22,9 @@ from mixedformula.partitioned.sums import moments_of, sample_design, sample_of, 
 def reading_of(
     call: Call[LinearOptions], fingerprint: Fingerprint | None = None
 ) -> tuple[WatchedFrame, Reading]:
-    """The frame with just the columns that are used, and how to read it.
+    """Return the call's frame with just the columns that are used, and how to read a partition.
 
-    The fingerprint is that of earlier passes over the same columns, if there were any.
+    `fingerprint` is the summary of those columns from an earlier pass, which later ones must match.
     """
     frame, options = call.data, call.options
     for name, value in options.by_row().items():
@@ -32,27 +32,27 @@ def reading_of(
             raise DataError(
                 f"With a Dask frame, {name}= takes a column's name. Add the column with assign()."
             )
-    keys = snapshot(pd.DataFrame(columns=frame.columns)).names
-    formula = formula_for(call.formula, keys)
-    nodes = (node for own in formula.variables.values() for node in walk(own))
+    column_names = snapshot(pd.DataFrame(columns=frame.columns)).names
+    formula = formula_for(call.formula, column_names)
+    nodes = (node for variable in formula.variables.values() for node in walk(variable))
     used = {node.name for node in nodes if isinstance(node, Name)}
     used |= set(options.named_columns().values())
     # With a name that is no column, the error should be able to suggest any of them.
-    if used - {*CONSTANTS, "T", "F"} <= set(keys):
-        frame = frame[[key for key in frame.columns if str(key) in used]]
+    if used - {*CONSTANTS, "T", "F"} <= set(column_names):
+        frame = frame[[column for column in frame.columns if str(column) in used]]
     return WatchedFrame(frame, fingerprint), Reading(formula, options, {})
 
 
 def estimate_partitioned(call: Call[LinearOptions]) -> EstimatesWithoutRows:
-    """Make the passes, and fit their sums."""
+    """Fit a linear model to a Dask frame, from the cross-products that its passes sum."""
     frame, reading = reading_of(call)
     reading = learn(frame, reading)
     sample = sample_of(frame, reading)
     sample.attrs.clear()
     with quietly():
-        first = sample_design(reading, sample, None)
-    check_numeric_response(first)
-    moments = moments_of(frame, reading, first).noting(fingerprint=frame.fingerprint)
+        provisional = sample_design(reading, sample, None)
+    check_numeric_response(provisional)
+    moments = moments_of(frame, reading, provisional).noting(fingerprint=frame.fingerprint)
     design: DesignWithoutRows = design_without_rows(
         call, sample_design(reading, sample, moments), moments
     )

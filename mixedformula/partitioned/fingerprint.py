@@ -47,8 +47,8 @@ class Fingerprint:
     def of(cls, part: pd.DataFrame) -> "Fingerprint":
         """Summarize one partition."""
         keys, floats = np.ones(len(part), np.uint64), []
-        for _, given in part.items():
-            column = as_series(given)
+        for _, series in part.items():
+            column = as_series(series)
             keys *= _MULTIPLIER
             if column.dtype.kind != "f":
                 keys += _label_keys(column)
@@ -81,12 +81,12 @@ class Fingerprint:
         )
 
     def matches(self, other: "Fingerprint") -> bool:
-        """Whether both are of the same rows, in any order and up to rounding."""
+        """Return whether both summarize the same rows, in any order and up to rounding."""
         return bool((np.abs(self.sums - other.sums) <= np.sqrt(self.rounding)).all())
 
 
 def _label_keys(column: pd.Series) -> np.ndarray:
-    """An integer for each value, which is the same in every partition and process."""
+    """Return an integer for each value, which is the same in every partition and process."""
     if column.dtype.kind in "biu":
         # A column can have gaps in one partition and none in another.
         numbers = column.fillna(column.dtype.type(0)) if column.hasnans else column

@@ -14,9 +14,13 @@ _COLUMNS = ["fit", "se_fit", "lwr", "upr"]
 
 
 def _predicted(shared: Any, part: pd.DataFrame) -> Any:
+    """Return one partition's predictions; `shared` is the tuple that `predict_lazily` makes."""
     fit, options, columns, choose = shared
-    used, shown = choose(part) if choose else (np.arange(len(part)),) * 2
-    values = np.full((len(part), len(columns or [0])), np.nan)
+    if choose:
+        used, shown = choose(part)
+    else:
+        used = shown = np.arange(len(part))
+    values = np.full((len(part), len(columns) if columns else 1), np.nan)
     if len(used):
         values[used] = fit.predict(part.iloc[used], **options).to_numpy().reshape(len(used), -1)
     if columns is None:
@@ -27,14 +31,16 @@ def _predicted(shared: Any, part: pd.DataFrame) -> Any:
 def predict_lazily(
     fit: Any, frame: Any, options: dict[str, Any], choose: Callable[[Any], Any] | None
 ) -> Any:
-    """The work of `predict`; `choose` gives a partition's rows to predict, and those to show."""
+    """Return a fit's predictions for a Dask frame, as a lazy series or frame.
+
+    `options` are the keywords of `predict`. For a partition, `choose` returns the positions of the
+    rows to predict and of the rows to show; without it, both are all the rows.
+    """
     for name in ("offset", "weights"):
         if not isinstance(options[name], str | None):
             raise DataError(f"With a Dask frame, {name}= takes a column's name.")
-    columns, estimates = (
-        _COLUMNS if options["se_fit"] or options["interval"] else None,
-        fit._estimates,
-    )
+    columns = _COLUMNS if options["se_fit"] or options["interval"] else None
+    estimates = fit._estimates
     if isinstance(design := estimates.design, DesignWithoutRows):
         # Every worker gets a copy, so it has just what is needed.
         lean = DesignWithoutRows.of(design, table=None, digest=design.digest)

@@ -1,4 +1,9 @@
-"""What a formula's transformations learn from all the partitions together."""
+"""What a formula's transformations, such as scale() and factor(), learn from all the partitions.
+
+Each function learns by its usual code, from a small stand-in for the data. For levels that is a
+few rows among which all of them occur. For numbers it is a Gauss quadrature rule: a few weighted
+points with the same moments as the data (Golub and Welsch 1969).
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +25,7 @@ from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import FunctionCall, Name, Node, walk
 from mixedformula.partitioned.passes import reduce_partitions, stacked
 
+# The functions that learn from the values of their arguments, and those that learn their levels.
 _FROM_NUMBERS = {"mean", "scale", "poly", "bs", "ns", "cut"}
 _FROM_LEVELS = {
     "factor",
@@ -35,25 +41,26 @@ _FROM_LEVELS = {
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read a partition: the formula, `lmer`'s arguments, and what has been learned."""
+    """How to read a partition: the formula, the options, and what its transformations learned."""
 
     formula: Formula
     options: DesignOptions
     state: dict[str, State]
 
     def evaluator(self, rows: pd.DataFrame) -> Evaluator:
-        """For some rows."""
+        """Return an evaluator of the formula's variables on some rows."""
         source = self.formula.source
         return Evaluator(snapshot(rows), source, self.options.functions, self.state, learning=True)
 
     def builtin(self, node: Node) -> str | None:
-        """The name of the built-in function that a node calls."""
-        own = isinstance(node, FunctionCall) and node.function not in self.options.functions
-        return builtin_name(node.function) if own and isinstance(node, FunctionCall) else None
+        """Return the name of the built-in function that a node calls, or None if it calls none."""
+        if isinstance(node, FunctionCall) and node.function not in self.options.functions:
+            return builtin_name(node.function)
+        return None
 
 
 def first_of_each(values: Sequence[Value]) -> Ints:
-    """A row for each combination of some values that occurs."""
+    """Return the position of the first row with each combination of the values that occurs."""
     codes = crossed([as_factor(value) for value in values])[0]
     rows = np.full(codes.max(initial=-1) + 2, -1)
     rows[codes[::-1]] = np.arange(len(codes))[::-1]
@@ -61,7 +68,10 @@ def first_of_each(values: Sequence[Value]) -> Ints:
 
 
 def _gauss_rule(values: Floats, counts: Floats, size: int) -> tuple[Floats, Floats]:
-    """At most `size` weighted points with the moments of the values, to order 2 size - 1."""
+    """Return at most `size` points and weights with the moments of the values, to order 2 size - 1.
+
+    `counts` are the weights of the values.
+    """
     distinct, places = np.unique(values, return_inverse=True)
     counts = sum_by(places, counts, len(distinct))
     if len(distinct) <= size:
@@ -69,34 +79,39 @@ def _gauss_rule(values: Floats, counts: Floats, size: int) -> tuple[Floats, Floa
     centre, basis = np.average(distinct, weights=counts), [np.sqrt(counts / counts.sum())]
     x = distinct - centre
     for _ in range(size - 1):  # Lanczos, with each vector made orthogonal twice
-        vector, known = x * basis[-1], np.array(basis)
+        vector, earlier = x * basis[-1], np.array(basis)
         for _ in range(2):
-            vector -= known @ vector @ known
+            vector -= earlier @ vector @ earlier
         basis.append(vector / np.linalg.norm(vector))
     nodes, vectors = np.linalg.eigh(np.array(basis) * x @ np.transpose(basis))
     return (nodes + centre).clip(distinct[0], distinct[-1]), counts.sum() * vectors[0] ** 2
 
 
 def _condensed(values: Floats, counts: Floats, size: int) -> Numbers:
-    """The rule, and with a count of zero the extremes and one of any value that is not finite."""
+    """Return the Gauss rule of the finite values, as numbers with counts.
+
+    The extremes, and one of each value that is not finite, are added with a count of zero, so that
+    ranges and checks come out as on the whole data.
+    """
     finite = np.isfinite(values)
-    marks = np.unique(values[~finite])
+    uncounted = np.unique(values[~finite])
     if finite.any():
-        marks = np.append(marks, [values[finite].min(), values[finite].max()])
+        uncounted = np.append(uncounted, [values[finite].min(), values[finite].max()])
     used = finite & (counts > 0)
     nodes, weights = _gauss_rule(values[used], counts[used], size)
-    return Numbers(np.append(nodes, marks), counts=np.append(weights, np.zeros(len(marks))))
+    return Numbers(np.append(nodes, uncounted), counts=np.append(weights, np.zeros(len(uncounted))))
 
 
 def _cannot(node: FunctionCall, why: str) -> DataError:
+    """Return the error for a call that cannot be computed by partition; `why` ends in a remedy."""
     return DataError(
         f"{deparse(node)} cannot be computed across the partitions of a Dask frame, since {why}, "
         "or compute it as a column first."
     )
 
 
-class _Round:
-    """One pass, for calls whose arguments need nothing more to be learned."""
+class _LearningPass:
+    """One pass over the partitions, for calls whose arguments have nothing left to learn."""
 
     def __init__(self, reading: Reading, calls: list[FunctionCall], columns: Iterable[str]) -> None:
         self.reading, self.columns = reading, set(columns)
@@ -104,34 +119,49 @@ class _Round:
         self.levelled = [call for call in calls if call not in self.numeric]
 
     def _varies(self, node: Node) -> bool:
+        """Return whether an expression has a value for each row, rather than being a constant."""
         if isinstance(node, Name):
             return node.name in self.columns
         return self.reading.builtin(node) != "mean" and any(map(self._varies, node.children))
 
     def _size(self, call: FunctionCall, evaluator: Evaluator) -> int:
-        """A polynomial needs a point more than its degree, which is among its constants."""
+        """Return how many points a call's Gauss rule needs.
+
+        Two give the mean and variance. poly() needs one more than its degree, which is among its
+        constant arguments.
+        """
         if self.reading.builtin(call) != "poly":
             return 2
-        constants = [evaluator.evaluate(own) for own in call.operands if not self._varies(own)]
-        degrees = [np.nanmax(c.values, initial=1) for c in constants if isinstance(c, Numbers)]
+        constants = [
+            evaluator.evaluate(operand) for operand in call.operands if not self._varies(operand)
+        ]
+        degrees = [
+            np.nanmax(value.values, initial=1) for value in constants if isinstance(value, Numbers)
+        ]
         return int(min(max(degrees, default=1), 100)) + 1
 
     def _levels(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Rows with every level of the calls' arguments, and of the columns in them."""
+        """Return a few rows with every level of the calls' arguments and of their columns."""
         evaluator, picks = self.reading.evaluator(rows), [np.arange(min(len(rows), 1))]
         for call in self.levelled if len(rows) else []:
-            values = [evaluator.variable(own) for own in call.operands if self._varies(own)]
+            values = [evaluator.variable(node) for node in call.operands if self._varies(node)]
             if values and (
                 self.reading.builtin(call) != "as.numeric" or isinstance(values[0], Factor)
             ):
-                picks += [first_of_each(values), *(first_of_each([own]) for own in values[1:])]
+                picks += [first_of_each(values), *(first_of_each([value]) for value in values[1:])]
                 picks += [first_of_each(values[:1]), np.flatnonzero(values[0].missing)[:1]]
         picks += [
-            first_of_each([own]) for own in evaluator.columns.values() if isinstance(own, Factor)
+            first_of_each([value])
+            for value in evaluator.columns.values()
+            if isinstance(value, Factor)
         ]
         return rows.iloc[np.unique(np.concatenate(picks))]
 
     def summarize(self, rows: pd.DataFrame) -> tuple[pd.DataFrame, dict[Any, Numbers]]:
+        """Return a partition's rows with every level, and a Gauss rule for each numeric argument.
+
+        A rule's key is the call, the argument's position and the number of points.
+        """
         evaluator, rules = self.reading.evaluator(rows), {}
         with quietly():
             for call in self.numeric if len(rows) else []:
@@ -139,7 +169,7 @@ class _Round:
                     if self._varies(operand):
                         value = evaluator.variable(operand)
                         if isinstance(value, Factor):
-                            evaluator.variable(call)  # for its own error
+                            evaluator.variable(call)  # raises the function's error for a factor
                         if isinstance(value, Factor) or value.values.size != len(rows):
                             raise _cannot(call, "its argument has several columns. Give it one")
                         size = self._size(call, evaluator)
@@ -149,16 +179,21 @@ class _Round:
             return self._levels(rows), rules
 
     def merge(self, parts: Sequence[Any]) -> tuple[pd.DataFrame, dict[Any, Numbers]]:
+        """Merge the summaries of several partitions into one of the same form."""
         rules = {}
-        for key in dict.fromkeys(key for _, own in parts for key in own):
-            pieces = [(own[key].values, own[key].counts) for _, own in parts if key in own]
+        for key in dict.fromkeys(key for _, part_rules in parts for key in part_rules):
+            pieces = [
+                (part_rules[key].values, part_rules[key].counts)
+                for _, part_rules in parts
+                if key in part_rules
+            ]
             values, counts = map(np.concatenate, zip(*pieces, strict=True))
             rules[key] = _condensed(values, counts, key[2])
         with quietly():
             return self._levels(stacked([rows for rows, _ in parts])), rules
 
     def learned(self, rows: pd.DataFrame, rules: dict[Any, Numbers]) -> dict[str, State]:
-        """Each function learns as it always does, from the few rows or points in place of all."""
+        """Return what every call has learned, from the summary of all the partitions."""
         if not len(rows):
             raise DataError("The data have no rows.")
         evaluator = self.reading.evaluator(rows)
@@ -166,18 +201,21 @@ class _Round:
             evaluator.evaluate(call)
         state = dict(evaluator.state)
         for call in self.numeric:
-            own = {k: rule for (other, k, _), rule in rules.items() if other == call}
-            state[deparse(call)] = found = _from_rules(call, own, self.reading.evaluator(rows))
+            call_rules = {k: rule for (other, k, _), rule in rules.items() if other == call}
+            state[deparse(call)] = learned = _from_rules(
+                call, call_rules, self.reading.evaluator(rows)
+            )
             positional = [key for key in call.keywords if key is None]
             named = any(key and "knots".startswith(key) for key in call.keywords)
-            if found.get("knots") and not (named or len(positional) > 2):
+            if learned.get("knots") and not (named or len(positional) > 2):
                 raise _cannot(call, "df= puts its knots at quantiles. Give knots=c(...) instead")
-            if found.get("trim"):
+            if learned.get("trim"):
                 raise _cannot(call, "trim= needs the values in order. Leave it out")
         return state
 
 
 def _from_rules(call: FunctionCall, rules: dict[int, Numbers], evaluator: Evaluator) -> State:
+    """Return what a call learns when its arguments, by position, are replaced by Gauss rules."""
     longest = max([2, *map(len, rules.values())])
     for k, rule in rules.items():
         extra = (0, longest - len(rule))
@@ -189,7 +227,10 @@ def _from_rules(call: FunctionCall, rules: dict[int, Numbers], evaluator: Evalua
 
 
 def learn(frame: Any, reading: Reading) -> Reading:
-    """Make a pass for each depth to which functions that learn are nested; usually none or one."""
+    """Return the reading with all that its transformations learn from a frame.
+
+    It takes a pass for each depth to which such functions are nested, which is usually none or one.
+    """
     depths: dict[FunctionCall, int] = {}
 
     def depth(node: Node) -> int:
@@ -199,16 +240,16 @@ def learn(frame: Any, reading: Reading) -> Reading:
         return below
 
     for level in range(1, max(map(depth, reading.formula.variables.values())) + 1):
-        calls = [call for call, own in depths.items() if own == level]
-        one = _Round(reading, calls, map(str, frame.columns))
-        found = reduce_partitions(frame, _Round.summarize, _Round.merge, one)
-        reading = replace(reading, state=one.learned(*found))
+        calls = [call for call, call_depth in depths.items() if call_depth == level]
+        learning = _LearningPass(reading, calls, map(str, frame.columns))
+        summary = reduce_partitions(frame, _LearningPass.summarize, _LearningPass.merge, learning)
+        reading = replace(reading, state=learning.learned(*summary))
     return reading
 
 
 def check_by_row(reading: Reading, rows: pd.DataFrame) -> None:
-    """A user's function must give each row's value from that row alone."""
-    nodes = (node for own in reading.formula.variables.values() for node in walk(own))
+    """Raise DataError if a user's function gives a row a value that depends on the other rows."""
+    nodes = (node for variable in reading.formula.variables.values() for node in walk(variable))
     for call in {
         node for node in nodes if isinstance(node, FunctionCall) and not reading.builtin(node)
     }:

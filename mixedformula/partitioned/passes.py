@@ -12,8 +12,8 @@ from mixedformula.errors import MUTED, DataError
 from mixedformula.partitioned.fingerprint import Fingerprint
 
 Result = TypeVar("Result")
-# Results that one task of the reduction holds at once.
-_FAN = 4
+# How many results one task of the reduction merges, and so holds in memory.
+_MERGED_AT_ONCE = 4
 
 
 @dataclass
@@ -29,7 +29,7 @@ class WatchedFrame:
         return self.dask.columns
 
     def check(self, fingerprint: Fingerprint) -> None:
-        """Take the fingerprint of one more pass."""
+        """Keep the fingerprint of the first pass, and raise DataError if a later one differs."""
         if self.fingerprint is None:
             self.fingerprint = fingerprint
         elif not self.fingerprint.matches(fingerprint):
@@ -53,8 +53,8 @@ def reduce_partitions(
     once = delayed(_Box(shared), traverse=False)
     tasks = [delayed(_summarized)(summarize, once, part) for part in frame.dask.to_delayed()]
     while len(tasks) > 1:
-        starts = range(0, len(tasks), _FAN)
-        tasks = [delayed(_merged)(merge, once, tasks[k : k + _FAN]) for k in starts]
+        starts = range(0, len(tasks), _MERGED_AT_ONCE)
+        tasks = [delayed(_merged)(merge, once, tasks[k : k + _MERGED_AT_ONCE]) for k in starts]
     with MUTED:
         result, fingerprint = tasks[0].compute()
     frame.check(fingerprint)
@@ -64,13 +64,16 @@ def reduce_partitions(
 def lazy_partitions(
     frame: Any, compute: Callable[[Any, pd.DataFrame], Any], shared: Any, columns: list[str] | None
 ) -> Any:
-    """A Dask series of floats, or a frame with some columns, that is computed only on demand."""
+    """Return `compute(shared, partition)` for every partition, to be computed on demand.
+
+    The result is a Dask series of floats, or a frame of floats if `columns` are given.
+    """
     meta = (None, float) if columns is None else dict.fromkeys(columns, float)
     return frame.map_partitions(_on_partition, compute, _Box(shared), meta=meta)
 
 
 class _Box:
-    """It keeps Dask from looking inside what it holds."""
+    """A wrapper that keeps Dask from searching or hashing the object inside it."""
 
     def __init__(self, content: Any) -> None:
         self.content, self.token = content, uuid4().hex
@@ -82,6 +85,7 @@ class _Box:
 def _summarized(
     summarize: Callable[[Any, pd.DataFrame], Result], box: _Box, part: pd.DataFrame
 ) -> tuple[Result, Fingerprint]:
+    """Return one partition's summary, and its fingerprint."""
     return summarize(box.content, part), Fingerprint.of(part)
 
 
@@ -90,16 +94,21 @@ def _merged(
     box: _Box,
     parts: Sequence[tuple[Result, Fingerprint]],
 ) -> tuple[Result, Fingerprint]:
+    """Merge several summaries, and their fingerprints."""
     results, fingerprints = zip(*parts, strict=True)
     return merge(box.content, results), Fingerprint.merged(fingerprints)
 
 
 def _on_partition(part: pd.DataFrame, function: Callable[[Any, Any], Any], box: _Box) -> Any:
+    """Call a function on a partition, with the arguments in the order that Dask gives them."""
     return function(box.content, part)
 
 
 def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Rows one under another; categories are joined in order of appearance, as Dask joins them."""
+    """Return the rows of several frames, one under another.
+
+    Categories are joined in order of appearance, as Dask joins them.
+    """
     frames = [frame for frame in frames if len(frame)] or frames[:1]
     columns = {}
     for name in frames[0].columns:

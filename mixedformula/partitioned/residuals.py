@@ -13,13 +13,17 @@ from mixedformula.partitioned.passes import WatchedFrame, lazy_partitions, reduc
 from mixedformula.partitioned.rows import PartitionRows
 from mixedformula.partitioned.sums import Task
 
-# Bins in one residual SD. A quantile is exact unless its bin has over two values.
+# Quantiles come from a histogram with this many bins to one residual SD. A quantile is exact unless
+# its bin has more than two values.
 _BINS = 2**14
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The estimates, and what to compute from them: "fitted", or a type of residual over `unit`."""
+    """A fit's effects, with the `kind` of value to compute from them.
+
+    That is "fitted", or a type of residual, which is then divided by `unit`.
+    """
 
     beta: Floats
     effects: list[Floats]
@@ -27,7 +31,7 @@ class Solution:
     unit: float = 1.0
 
     def on(self, rows: PartitionRows) -> Floats:
-        """For the rows in use."""
+        """Return the fitted values or residuals of a partition's rows in use."""
         fitted = rows.fitted(self.beta, self.effects)
         if self.kind == "fitted":
             return fitted
@@ -38,7 +42,10 @@ class Solution:
 
 
 def positions(task: Task, rows: PartitionRows | NoRowsError) -> tuple[Ints, Ints]:
-    """Those of a partition's rows that are in use, and those that a result shows."""
+    """Return the positions in a partition of the rows in use, and of those that a result shows.
+
+    They differ under ``na_action="exclude"``, where a dropped row is shown as NaN.
+    """
     if isinstance(rows, NoRowsError):
         used, candidates = rows.candidates[:0], rows.candidates
     else:
@@ -47,7 +54,9 @@ def positions(task: Task, rows: PartitionRows | NoRowsError) -> tuple[Ints, Ints
 
 
 def _series(task: Task, part: pd.DataFrame) -> pd.Series:
-    rows, values = task.rows(part), np.full(len(part), np.nan)
+    """Return one partition's fitted values or residuals, with its index."""
+    rows = task.rows(part)
+    values = np.full(len(part), np.nan)
     used, shown = positions(task, rows)
     if len(used):
         values[used] = task.more.on(rows)
@@ -55,12 +64,15 @@ def _series(task: Task, part: pd.DataFrame) -> pd.Series:
 
 
 def lazy_series(frame: WatchedFrame, task: Task) -> Any:
-    """A Dask series of what the task's `Solution` names."""
+    """Return the fitted values or residuals of the task's `Solution`, as a lazy Dask series."""
     return lazy_partitions(frame.dask, _series, task, None)
 
 
 def _binned(low: Floats, high: Floats, counts: Floats) -> Floats:
-    """The least value, the greatest and the count in each bin that has any, in order."""
+    """Merge runs of values, each with its least, its greatest and its count, into a histogram.
+
+    The result has those three as its rows, and a column for each bin that is not empty, in order.
+    """
     order = np.argsort(low)
     starts = np.flatnonzero(np.diff(np.floor(low[order] * _BINS), prepend=-np.inf))
     if not len(starts):
@@ -69,19 +81,21 @@ def _binned(low: Floats, high: Floats, counts: Floats) -> Floats:
     return np.array([low[order][starts], *rest])
 
 
-def _spread(task: Task, part: pd.DataFrame) -> tuple[Floats, float]:
+def _histogram_and_squares(task: Task, part: pd.DataFrame) -> tuple[Floats, float]:
+    """Return the histogram of one partition's scaled residuals, and their sum of squares."""
     rows = task.rows(part)
     values = np.empty(0) if isinstance(rows, NoRowsError) else np.sort(task.more.on(rows))
     return _binned(values, values, np.ones(len(values))), float(np.sum(values**2))
 
 
 def _merge(_: Task, parts: Sequence[tuple[Floats, float]]) -> tuple[Floats, float]:
-    return _binned(*np.hstack([bins for bins, _ in parts])), sum(own for _, own in parts)
+    """Merge the histograms and sums of squares of several partitions."""
+    return _binned(*np.hstack([bins for bins, _ in parts])), sum(squares for _, squares in parts)
 
 
 def quartiles_and_squares(frame: WatchedFrame, task: Task) -> tuple[Floats, float]:
-    """The five quartiles of the task's scaled residuals, and their sum of squares."""
-    (low, high, counts), squares = reduce_partitions(frame, _spread, _merge, task)
+    """Return the extremes and quartiles of the scaled residuals, and their sum of squares."""
+    (low, high, counts), squares = reduce_partitions(frame, _histogram_and_squares, _merge, task)
     last = np.cumsum(counts) - 1
     ranks = np.column_stack([last - counts + 1, last]).ravel()
     wanted = np.linspace(0, last[-1], 5)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,10 @@ from mixedformula.partitioned.passes import stacked
 
 
 def frame_of(reading: Reading, rows: pd.DataFrame) -> Frame | NoRowsError:
-    """The model frame; or the error, with its counts, if the partition has no row to use."""
+    """Return a partition's model frame.
+
+    If it has no row to use, return the error, which counts the rows that were dropped.
+    """
     options = reading.options
     try:
         return Frame(
@@ -42,53 +44,73 @@ def frame_of(reading: Reading, rows: pd.DataFrame) -> Frame | NoRowsError:
 
 @dataclass(frozen=True)
 class Survey:
-    """Usable rows that have every level, with any warnings and why any partition had none."""
+    """What the pass that samples the data has found in some partitions.
+
+    Attributes
+    ----------
+    sample : DataFrame
+        A few usable rows, among which every level occurs.
+    warnings : dict
+        The category of each warning, by its message.
+    emptiness : str
+        The error's message, should no partition have a row to use.
+    """
 
     sample: pd.DataFrame
     warnings: dict[str, type[MixedFormulaWarning]]
     emptiness: str = "The data have no rows."
 
 
-def _telling_rows(reading: Reading, frame: Frame) -> Ints:
-    """One row for each level, each group, and each of a column's first three values."""
+def _representative_rows(reading: Reading, frame: Frame) -> Ints:
+    """Return the positions of a few rows on which the design has all its levels and columns.
+
+    There is a row for each level and each group, and for the least, the greatest and one other
+    value of each numeric variable.
+    """
     evaluator, used = frame.evaluator, frame.rows
     values = {text: evaluator.variable(node) for text, node in reading.formula.variables.items()}
     groups = {tuple(map(deparse, bar.factors)) for bar in reading.formula.bars}
-    picks = [first_of_each([values[text].take(used) for text in own]) for own in groups]
+    picks = [first_of_each([values[text].take(used) for text in group]) for group in groups]
     for value in [*values.values(), *evaluator.columns.values()]:
         if isinstance(value, Factor) or (value.logical and value.values.ndim == 1):
             picks.append(first_of_each([value.take(used)]))
         elif value.values.ndim == 1:
-            own = value.values[used]
-            low, high = own.argmin(), own.argmax()
-            picks.append(np.array([low, high, ((own > own[low]) & (own < own[high])).argmax()]))
+            numbers = value.values[used]
+            low, high = numbers.argmin(), numbers.argmax()
+            picks.append(
+                np.array(
+                    [low, high, ((numbers > numbers[low]) & (numbers < numbers[high])).argmax()]
+                )
+            )
     return used[np.unique(np.concatenate(picks))]
 
 
 def survey(reading: Reading, rows: pd.DataFrame) -> Survey:
-    """That of one partition."""
+    """Sample one partition, and keep its warnings to be given once."""
     with quietly() as held:
         frame = frame_of(reading, rows)
         if isinstance(frame, NoRowsError):
             return Survey(rows.iloc[:0], dict(held), str(frame))
         check_by_row(reading, rows)
-    return Survey(rows.iloc[_telling_rows(reading, frame)], dict(held))
+    return Survey(rows.iloc[_representative_rows(reading, frame)], dict(held))
 
 
 def merge_surveys(reading: Reading, parts: Sequence[Survey]) -> Survey:
-    """That of them all, with the first partition's warnings that has any."""
+    """Merge surveys into one, with the warnings of the first that has any."""
     with quietly():
         rows = stacked([part.sample for part in parts])
         if len(rows):  # a column can be constant in each partition, and vary only here
             check_by_row(reading, rows)
         frame = frame_of(reading, rows)
-    rows = rows if isinstance(frame, NoRowsError) else rows.iloc[_telling_rows(reading, frame)]
+    rows = (
+        rows if isinstance(frame, NoRowsError) else rows.iloc[_representative_rows(reading, frame)]
+    )
     warnings = next((part.warnings for part in parts if part.warnings), {})
     return Survey(rows, warnings, max((part.emptiness for part in parts), key=len))
 
 
 class PartitionRows:
-    """The rows in use of one partition, under a design that was made from all of them."""
+    """The rows in use of one partition, under the design of the whole frame."""
 
     def __init__(self, design: Design, frame: Frame) -> None:
         self.design, self.frame, self.weights = design, frame, frame.weights
@@ -96,7 +118,7 @@ class PartitionRows:
 
     @cached_property
     def offset(self) -> Floats | float:
-        """The whole of it."""
+        """The sum of the offset argument and the formula's offset() terms, or 0 without any."""
         total = total_offset(self.design.recipe.fixed.terms, self.frame.value, self.frame.offset)
         return offset_or_zero(total)
 
@@ -112,31 +134,31 @@ class PartitionRows:
 
     @cached_property
     def X(self) -> Floats:
-        """With its aliased columns."""
+        """The fixed-effects matrix, with its aliased columns."""
         return self.builder.matrix(self.design.recipe.fixed)
 
     @cached_property
     def values(self) -> list[Floats]:
-        """Each term's columns."""
+        """The columns of each random term, shape (rows, d)."""
         return [self.builder.matrix(term.blueprint) for term in self.design.terms]
 
     @cached_property
     def codes(self) -> list[Ints]:
-        """Each term's levels."""
-        found: dict[str, Any] = {}
+        """For each random term, the level of each row, numbered as in the whole frame."""
+        by_group: dict[str, Ints] = {}
         for term in self.design.terms:
-            if term.group.name not in found:
-                found[term.group.name] = own = self.builder.codes(term, allow_new_levels=True)
-                if (own < 0).any():
+            if term.group.name not in by_group:
+                by_group[term.group.name] = codes = self.builder.codes(term, allow_new_levels=True)
+                if (codes < 0).any():
                     raise DataError(
                         f"{term.group.name} has a level that an earlier pass did not see, so the "
                         "data have changed. Persist them, or write them to files, and fit again."
                     )
-        return [found[term.group.name] for term in self.design.terms]
+        return [by_group[term.group.name] for term in self.design.terms]
 
     def fitted(self, beta: Floats, effects: list[Floats]) -> Floats:
-        """With every random effect."""
+        """Return X beta + Z b + offset for these rows."""
         total = self.X[:, self.design.recipe.kept] @ beta + self.offset
-        for values, codes, own in zip(self.values, self.codes, effects, strict=True):
-            total += term_contribution(values, own, codes)
+        for values, codes, term_effects in zip(self.values, self.codes, effects, strict=True):
+            total += term_contribution(values, term_effects, codes)
         return total

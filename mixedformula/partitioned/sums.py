@@ -25,7 +25,10 @@ from mixedformula.partitioned.rows import PartitionRows, frame_of, merge_surveys
 
 @dataclass(frozen=True)
 class Task:
-    """What a worker needs of a design, which is none of its rows, and anything `more`."""
+    """What every worker is sent for one pass.
+
+    That is how to read a partition, the design without its rows, and any `more` that is needed.
+    """
 
     reading: Reading
     design: Design
@@ -33,29 +36,33 @@ class Task:
 
     @classmethod
     def of(cls, reading: Reading, design: Design, more: Any = None) -> "Task":
-        """Strip a design."""
+        """Return the task for a design, whose rows and data are left out."""
         lean = DesignWithoutRows.of(design, table=None)
         return cls(replace(reading, state=design.recipe.state), lean, more)
 
     def rows(self, part: pd.DataFrame) -> PartitionRows | NoRowsError:
-        """A partition's, if it has any to use."""
+        """Return a partition's rows in use; if there are none, the error that counts them."""
         with quietly():
             frame = frame_of(self.reading, part)
         return frame if isinstance(frame, NoRowsError) else PartitionRows(self.design, frame)
 
 
 def sample_of(frame: WatchedFrame, reading: Reading) -> pd.DataFrame:
-    """A few usable rows that have every level of every factor."""
-    found = reduce_partitions(frame, survey, merge_surveys, reading)
-    if not len(found.sample):
-        raise DataError(found.emptiness)
-    for message, category in found.warnings.items():
+    """Make a pass, and return a few usable rows that have every level of every factor."""
+    surveyed = reduce_partitions(frame, survey, merge_surveys, reading)
+    if not len(surveyed.sample):
+        raise DataError(surveyed.emptiness)
+    for message, category in surveyed.warnings.items():
         warn(f"In one partition or more: {message}", category)
-    return found.sample
+    return surveyed.sample
 
 
 def sample_design(reading: Reading, sample: Any, moments: Moments | None) -> Design:
-    """The design on a sample. Which columns are aliased is known only once there are `moments`."""
+    """Return the design on a sample of the rows.
+
+    With the `moments` of all the rows, the aliased columns are those of the whole data. Without
+    them they are only the sample's, so the design is provisional.
+    """
     options = replace(reading.options, na_action="omit").design_arguments()
     columns = None if moments is None else moments.digest.fixed[:, 1 : moments.fixed.shape[1]]
     return build_design(
@@ -64,21 +71,26 @@ def sample_design(reading: Reading, sample: Any, moments: Moments | None) -> Des
 
 
 def _moments(task: Task, part: pd.DataFrame) -> Moments:
+    """Return one partition's moments.
+
+    `task.more` has the blueprint of X with a column for every level, or None if X has no factor;
+    then that matrix's width; and then the width of each random term.
+    """
     rows, fixed = task.rows(part), task.design.recipe.fixed
     if isinstance(rows, NoRowsError):
         empty, *values = (np.empty((0, width)) for width in task.more[1:])
-        none = Moments.of(np.empty((0, len(fixed.names))), empty, np.empty(0), values, None)
-        return none.noting(missing=rows.missing, zero_weight=rows.zero_weight)
-    frame, wide = rows.frame, task.more[0]
+        no_rows = Moments.of(np.empty((0, len(fixed.names))), empty, np.empty(0), values, None)
+        return no_rows.noting(missing=rows.missing, zero_weight=rows.zero_weight)
+    frame, all_levels = rows.frame, task.more[0]
     with one_blas_thread():
-        levels = rows.X[:, :0] if wide is None else rows.builder.matrix(wide)
+        levels = rows.X[:, :0] if all_levels is None else rows.builder.matrix(all_levels)
         moments = Moments.of(rows.X, levels, rows.y - rows.offset, rows.values, rows.weights)
     used = columns_in(task.design, fixed.terms.variables)
     columns = {name.name: frame.evaluator.evaluate(name).take(frame.rows) for name in used}
     means = {
-        k: float(np.nanmean(v.values))
-        for k, v in columns.items()
-        if isinstance(v, Numbers) and not v.missing.all()
+        name: float(np.nanmean(column.values))
+        for name, column in columns.items()
+        if isinstance(column, Numbers) and not column.missing.all()
     }
     return moments.noting(
         missing=int(frame.incomplete.sum()),
@@ -93,25 +105,33 @@ def _merge_moments(_: Task, parts: Sequence[Moments]) -> Moments:
 
 
 def moments_of(frame: WatchedFrame, reading: Reading, design: Design) -> Moments:
-    """The triangles of all the rows."""
-    wide = every_level(design)[0] if design.recipe.fixed.levels else None
-    widths = [len(wide.names) if wide else 0, *(len(term.columns) for term in design.terms)]
-    task = Task.of(reading, design, [wide, *widths])
+    """Make a pass, and return the moments of all the rows."""
+    all_levels = every_level(design)[0] if design.recipe.fixed.levels else None
+    widths = [
+        len(all_levels.names) if all_levels else 0,
+        *(len(term.columns) for term in design.terms),
+    ]
+    task = Task.of(reading, design, [all_levels, *widths])
     return reduce_partitions(frame, _moments, _merge_moments, task)
 
 
 def _sums(task: Task, part: pd.DataFrame) -> Sums | None:
+    """Return one partition's cross-products, or None if it has no row to use.
+
+    `task.more` has the layout of the terms and the conditioning of X and y.
+    """
     if isinstance(rows := task.rows(part), NoRowsError):
         return None
     terms: TermLayout = task.more[0]
     conditioning: Conditioning = task.more[1]
     parts = zip(task.design.terms, rows.codes, rows.values, terms.structure.structures, strict=True)
-    own = [
-        EngineTerm(t.group.name, codes, t.group.n_levels, values, s)
-        for t, codes, values, s in parts
+    unwhitened = [
+        EngineTerm(term.group.name, codes, term.group.n_levels, values, structure)
+        for term, codes, values, structure in parts
     ]
     with one_blas_thread():
-        effects, X = RandomMatrix(terms, own), rows.X[:, task.design.recipe.kept]
+        effects = RandomMatrix(terms, unwhitened)
+        X = rows.X[:, task.design.recipe.kept]
         columns = conditioning.columns(X, rows.y - rows.offset)
         weighted = columns if rows.weights is None else columns * rows.weights[:, None]
         gram = Gram.of_part(effects, rows.weights)
@@ -124,7 +144,7 @@ def _merge_sums(_: Task, parts: Sequence[Sums | None]) -> Sums | None:
 
 
 def sums_of(frame: WatchedFrame, reading: Reading, design: Design, moments: Moments) -> Sums:
-    """The cross-products of all the rows."""
+    """Make a pass, and return the cross-products of all the rows."""
     task = Task.of(reading, design, (moments.terms(design), moments.conditioning(design)))
     sums = reduce_partitions(frame, _sums, _merge_sums, task)
     assert sums is not None  # these are the rows of the earlier passes, which found some to use
