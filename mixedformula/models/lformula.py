@@ -81,6 +81,13 @@ def lFormula(
     -------
     ModelDesign
         With ``X``, ``Z``, ``y`` and ``cnms``.
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> design = mf.lFormula("Reaction ~ Days + (Days | Subject)", mf.datasets.load("sleepstudy"))
+    >>> design.X.shape, design.Z.shape
+    ((180, 2), (180, 36))
     """
     options = DesignOptions.from_user(
         weights=weights,

@@ -1,23 +1,24 @@
 """Opening a saved fit."""
 
 import os
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import cast
 
+from mixedformula._arguments import explains_wrong_arguments
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.options import Functions
 from mixedformula.models.nonlinear.nlmer_fit import NlmerMod
 from mixedformula.results.fit_without_rows import LmerModWithoutRows
 from mixedformula.results.generalized_fit import GlmerMod
 from mixedformula.results.linear_fit import LmerMod
-from mixedformula.results.saving.reading import (
-    read_fit,
-)
+from mixedformula.results.saving.reading import read_fit
 from mixedformula.storage.files import file_path
 
 
+@explains_wrong_arguments
 def load(
-    path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., Any]] | None = None
-) -> Any:
+    path: str | os.PathLike[str], *, functions: Functions | None = None
+) -> LmerMod | GlmerMod | NlmerMod:
     """Open a fit that was saved by its `save` method. No code in the file is run.
 
     Parameters
@@ -29,8 +30,8 @@ def load(
 
     Returns
     -------
-    fit
-        It does all that the original did.
+    LmerMod, GlmerMod or NlmerMod
+        The fit, which does all that the original did.
 
     Raises
     ------
@@ -42,6 +43,7 @@ def load(
         raise MixedFormulaError("functions must map names to callables, as in {'logit': logit}.")
     source = file_path(path)
     with open(source, "rb") as file:
-        return read_fit(
+        fit = read_fit(
             file, str(source), functions, (LmerMod, GlmerMod, NlmerMod, LmerModWithoutRows)
         )
+    return cast(LmerMod | GlmerMod | NlmerMod, fit)

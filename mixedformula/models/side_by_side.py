@@ -1,12 +1,12 @@
 """One table of several fits, with a column for each."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import count, fit_names
+from mixedformula._arguments import count, explains_wrong_arguments, fit_names
 from mixedformula._numbers import format_numbers
 from mixedformula.errors import MixedFormulaError
 from mixedformula.report import Table
@@ -18,7 +18,7 @@ from mixedformula.results.tidy import _fixed, _parameters
 
 
 def _column(fit: MerMod[Any], ddf: str | None, digits: int) -> list[dict[str, str]]:
-    """One fit's cells, in three parts."""
+    """Return one fit's cells by row name: its fixed effects, variances, sizes and criteria."""
 
     def text(value: float) -> str:
         return format_numbers([value], digits, missing="NaN")[0]
@@ -38,8 +38,12 @@ def _column(fit: MerMod[Any], ddf: str | None, digits: int) -> list[dict[str, st
     return [fixed, random, sizes, criteria | {"Method": "REML" if fit.isREML() else "ML"}]
 
 
+@explains_wrong_arguments
 def side_by_side(
-    *fits: Any, names: Sequence[str] | None = None, ddf: str | None = None, digits: int = 4
+    *fits: MerMod[Any],
+    names: Sequence[str] | None = None,
+    ddf: Literal["Satterthwaite", "Kenward-Roger"] | None = None,
+    digits: int = 4,
 ) -> Table:
     """Put several fits in one table, a column for each.
 
@@ -62,13 +66,12 @@ def side_by_side(
     """
     if not fits or not all(isinstance(fit, MerMod) for fit in fits):
         raise MixedFormulaError("side_by_side() takes one or more fits, as in (fit1, fit2).")
-    digits, linear = (
-        count("digits", digits, most=22),
-        [fit._kind.startswith("lmer") for fit in fits],
-    )
+    digits = count("digits", digits, most=22)
+    linear = [fit._kind.startswith("lmer") for fit in fits]
+    # ddf is for the linear fits. If there is none, the others get it, and refuse it.
     columns = [
-        _column(fit, ddf if own or not any(linear) else None, digits)
-        for fit, own in zip(fits, linear, strict=True)
+        _column(fit, ddf if is_linear or not any(linear) else None, digits)
+        for fit, is_linear in zip(fits, linear, strict=True)
     ]
     parts = [
         pd.DataFrame(list(cells), fit_names(names, len(fits)), dtype=object).T
@@ -77,5 +80,7 @@ def side_by_side(
     parts[1] = parts[1].iloc[np.argsort(parts[1].index == "sigma", kind="stable")]
     table = pd.concat([part.where(part.notna(), "") for part in parts if len(part)])
     starred = any(cell.endswith("*") for cells in columns for cell in cells[0].values())
-    note = "Standard errors are in parentheses." + " *** p<0.001, ** p<0.01, * p<0.05" * starred
+    note = "Standard errors are in parentheses."
+    if starred:
+        note += " *** p<0.001, ** p<0.01, * p<0.05"
     return FrameTable(as_numbers(table), notes=[note])

@@ -1,4 +1,4 @@
-"""`lmer_many`."""
+"""Fitting one linear mixed model to each of many responses."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -24,8 +24,8 @@ from mixedformula.formula.syntax.tree import Name, walk
 from mixedformula.models.many.fitter import FittedResponses, Fitter, SharedModel, fit_part
 from mixedformula.models.many.many_fits import LmerMany
 
-# Responses in one task, where they are fitted one by one.
-_TASK = 25
+# The size of a parallel task, where responses are fitted one by one rather than as a batch.
+_RESPONSES_IN_A_TASK = 25
 
 
 @explains_wrong_arguments
@@ -71,6 +71,15 @@ def lmer_many(
     -----
     ConvergenceWarning
         Once, if some responses failed or did not converge. Their rows say so.
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> sleep = mf.datasets.load("sleepstudy")
+    >>> sleep["Speed"] = 1000 / sleep["Reaction"]
+    >>> fits = mf.lmer_many("~ Days + (1 | Subject)", sleep, ["Reaction", "Speed"])
+    >>> round(float(fits.fixef().loc["Reaction", "Days"]), 3)
+    10.467
     """
     options = LinearOptions.from_user(
         REML=REML,
@@ -100,35 +109,44 @@ def lmer_many(
     options = replace(options, control=replace(options.control, progress=False))
     model = SharedModel(formula.strip().removeprefix("~").strip(), frame, options)
     with one_blas_thread():
-        whole = Fitter(model, np.ones(len(frame), bool))
-    tasks = _tasks(model, whole, values, np.setdiff1d(np.arange(len(labels)), list(errors)))
+        complete = Fitter(model, np.ones(len(frame), bool))
+    tasks = _tasks(model, complete, values, np.setdiff1d(np.arange(len(labels)), list(errors)))
     parts = run_tasks(tasks, len(labels) - len(errors), n_jobs, progress and "Responses")
     parts.append(FittedResponses(np.array(list(errors), np.intp), errors=errors))
-    found = LmerMany(model, labels, values, whole.design.names, parts)
-    _report(found.glance())
-    return found
+    fits = LmerMany(model, labels, values, complete.design.names, parts)
+    _report(fits.glance())
+    return fits
 
 
-def _responses(given: Any, table: DataTable) -> tuple[pd.Index, Floats, dict[int, str], set[str]]:
-    """Their labels; a row of values for each; why some cannot be read; which are in the data."""
-    if isinstance(given, str):
-        given = [given]
-    elif isinstance(given, pd.Series):
-        given = as_series(given).to_frame()
-    elif is_foreign_series(given):
-        given = {getattr(given, "name", "0"): given}
+def _responses(
+    responses: Any, table: DataTable
+) -> tuple[pd.Index, Floats, dict[int, str], set[str]]:
+    """Read the `responses` argument, in any of its forms.
+
+    Return their labels; their values, shape (responses, n); the error for each that cannot be read,
+    by position; and the names of those that are columns of the data.
+    """
+    if isinstance(responses, str):
+        responses = [responses]
+    elif isinstance(responses, pd.Series):
+        responses = as_series(responses).to_frame()
+    elif is_foreign_series(responses):
+        responses = {getattr(responses, "name", "0"): responses}
     matrix = None
-    named = isinstance(given, list | tuple | pd.Index | range) and all(
-        np.ndim(k) == 0 for k in given
+    named = isinstance(responses, list | tuple | pd.Index | range) and all(
+        np.ndim(label) == 0 for label in responses
     )
     if named:
-        labels, source = pd.Index(given), table
-        for name in (str(k) for k in labels if str(k) not in table):
-            raise DataError(f"responses takes names of columns, or a table. {table.absence(name)}")
-    elif isinstance(given, Mapping) or is_table(given) or hasattr(given, "columns"):
-        source = snapshot(given)
-        labels = given.columns if isinstance(given, pd.DataFrame) else pd.Index(source.names)
-        parts = given.values() if isinstance(given, Mapping) else [given]
+        labels, source = pd.Index(responses), table
+        if absent := [str(label) for label in labels if str(label) not in table]:
+            reason = table.absence(absent[0])
+            raise DataError(f"responses takes names of columns, or a table. {reason}")
+    elif isinstance(responses, Mapping) or is_table(responses) or hasattr(responses, "columns"):
+        source = snapshot(responses)
+        labels = (
+            responses.columns if isinstance(responses, pd.DataFrame) else pd.Index(source.names)
+        )
+        parts = responses.values() if isinstance(responses, Mapping) else [responses]
         indexed = any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
         if (
             indexed
@@ -139,7 +157,7 @@ def _responses(given: Any, table: DataTable) -> tuple[pd.Index, Floats, dict[int
                 "The index of responses is not the data's. Reindex it, or pass an array."
             )
     else:
-        matrix = float_array("responses", given, 2)
+        matrix = float_array("responses", responses, 2)
         labels = pd.RangeIndex(matrix.shape[1])
     if (rows := len(source.index if matrix is None else matrix)) != len(table.index):
         raise DataError(
@@ -148,11 +166,12 @@ def _responses(given: Any, table: DataTable) -> tuple[pd.Index, Floats, dict[int
         )
     if not len(labels) or not labels.is_unique:
         raise DataError("responses must have one or more responses, with different names.")
-    if isinstance(given, pd.DataFrame) and given.dtypes.eq(float).all():
-        matrix = float_array("responses", given, 2)
+    if isinstance(responses, pd.DataFrame) and responses.dtypes.eq(float).all():
+        matrix = float_array("responses", responses, 2)
     if matrix is not None:
         return labels, np.ascontiguousarray(matrix.T), {}, set()
-    values, errors = np.full((len(labels), len(table.index)), np.nan), {}
+    values = np.full((len(labels), len(table.index)), np.nan)
+    errors = {}
     for k, label in enumerate(labels):
         try:
             column = read_column(str(label), source[str(label)])
@@ -167,22 +186,29 @@ def _responses(given: Any, table: DataTable) -> tuple[pd.Index, Floats, dict[int
 
 
 def _tasks(
-    model: SharedModel, whole: Fitter, values: Floats, positions: Ints
+    model: SharedModel, complete: Fitter, values: Floats, positions: Ints
 ) -> Iterator[tuple[Any, int]]:
-    """Responses with the same gaps share a design, and go together in parts."""
+    """Yield each task, with its number of responses.
+
+    A task's responses are missing on the same rows, so that they share a design. `complete` is the
+    fitter for responses with no missing value.
+    """
     groups: dict[bytes, list[int]] = {}
     for k in positions.tolist():
-        groups.setdefault(np.packbits(np.isnan(values[k, whole.design.rows])).tobytes(), []).append(
-            k
-        )
-    size = _TASK if whole.batch is None else whole.batch.size
+        missing = np.isnan(values[k, complete.design.rows])
+        groups.setdefault(np.packbits(missing).tobytes(), []).append(k)
+    size = _RESPONSES_IN_A_TASK if complete.batch is None else complete.batch.size
     for gaps, members in groups.items():
         for start in range(0, len(members), size):
-            own = np.array(members[start : start + size])
-            yield partial(fit_part, model if any(gaps) else whole, (own, values[own])), len(own)
+            chosen = np.array(members[start : start + size])
+            yield (
+                partial(fit_part, model if any(gaps) else complete, (chosen, values[chosen])),
+                len(chosen),
+            )
 
 
 def _report(table: pd.DataFrame) -> None:
+    """Raise FitError if every response failed, and warn if some did; `table` is `glance()`."""
     failed = table.error.dropna()
     if len(failed) == len(table):
         raise FitError(f"Every response failed. {failed.iloc[0]}")

@@ -15,13 +15,15 @@ from mixedformula.report import Table
 from mixedformula.report.layout import frame_lines
 from mixedformula.results.linear_fit import LmerMod
 
+# How many responses the printed table shows.
 _SHOWN = 6
 
 
 class LmerMany(Table):
     """The fits of one design to many responses; ``[name]`` is one response's full fit.
 
-    In every table a response that failed has NaN, and `glance` and `to_frame` say why.
+    `lmer_many` returns it. In every table a response that failed has NaN, and `glance` and
+    `to_frame` say why.
     """
 
     def __init__(
@@ -96,20 +98,24 @@ class LmerMany(Table):
         )
 
     def VarCorr(self) -> pd.DataFrame:
-        """Return ``response grp var1 var2 vcov sdcor``, with each fit's rows as it has them."""
+        """Return ``response grp var1 var2 vcov sdcor``, with the rows of each fit's VarCorr."""
         pieces = []
         for part in self._parts:
             labels: list[tuple[Any, ...]] = []
             values, scaled = [], []
-            for (name, columns), own in zip(part.terms, part.covariances, strict=True):
-                sds, every = np.sqrt(np.einsum("rii->ir", own)), range(len(columns))
+            for (name, columns), covariances in zip(part.terms, part.covariances, strict=True):
+                sds = np.sqrt(np.einsum("rii->ir", covariances))
+                every = range(len(columns))
                 for i, j in [*zip(every, every, strict=True), *combinations(every, 2)]:
                     labels.append((name, columns[i], None if i == j else columns[j]))
-                    values.append(own[:, i, j])
+                    values.append(covariances[:, i, j])
                     both = np.where(sds[i] * sds[j] > 0, sds[i] * sds[j], np.nan)
-                    scaled.append(sds[i] if i == j else (own[:, i, j] / both).clip(-1, 1))
-            labels, sigma = [*labels, ("Residual", None, None)], part.facts[:, 0]
-            numbers = [np.transpose(own).ravel() for own in ([*values, sigma**2], [*scaled, sigma])]
+                    scaled.append(sds[i] if i == j else (covariances[:, i, j] / both).clip(-1, 1))
+            labels.append(("Residual", None, None))
+            sigma = part.facts[:, 0]
+            numbers = [
+                np.transpose(column).ravel() for column in ([*values, sigma**2], [*scaled, sigma])
+            ]
             rows = np.array(labels * len(sigma), dtype=object)
             pieces.append((np.repeat(part.positions, len(labels)), *rows.T, *numbers))
         positions, *rest = map(np.concatenate, zip(*pieces, strict=True))
@@ -118,13 +124,16 @@ class LmerMany(Table):
         return table.iloc[np.argsort(positions, kind="stable")].reset_index(drop=True)
 
     def _heading(self) -> list[str]:
-        own, failed = self.glance(), len(self._errors)
-        counts = f"singular, {own.singular.sum()}; not converged, {(~own.converged).sum() - failed}"
+        """Return the printed lines above the table of fixed effects."""
+        glance = self.glance()
+        failed = len(self._errors)
+        unconverged = (~glance.converged).sum() - failed
+        counts = f"singular, {glance.singular.sum()}; not converged, {unconverged}"
         return [
             f"Linear mixed models of {len(self)} responses",
             f"Formula: ~ {self._model.right}",
             f"Fits: {counts}; failed, {failed}",
-            f"Fixed effects{f' of the first {_SHOWN}' * (len(self) > _SHOWN)}:",
+            f"Fixed effects of the first {_SHOWN}:" if len(self) > _SHOWN else "Fixed effects:",
         ]
 
     def _lines(self) -> list[str]:
