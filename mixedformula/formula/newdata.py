@@ -15,7 +15,7 @@ from mixedformula.formula.data.values import Factor, Value, as_factor, label_nam
 from mixedformula.formula.design import Design, RandomTerm, same_term, total_offset
 from mixedformula.formula.evaluation.evaluator import Evaluator, UnknownColumnError
 from mixedformula.formula.matrix import Blueprint
-from mixedformula.formula.syntax.bars import Bar, separate
+from mixedformula.formula.syntax.bars import Bar, separate_bars
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.tree import Node, Number
 
@@ -185,7 +185,7 @@ def select_columns(design: Design, re_form: Any) -> dict[int, Bools]:
         return {}
     *before, side = parse_sides(re_form)
     typed_bars: list[Node] = []
-    rest = None if side is None else separate(side, re_form, typed_bars)
+    rest = None if side is None else separate_bars(side, re_form, typed_bars)
     if before not in ([], [None]) or not (rest is None or rest == Number(0, "0")):
         raise FormulaError(usage)
     chosen: dict[int, Bools] = {}

@@ -120,7 +120,7 @@ class Evaluator:
                 value = value.take(np.zeros(rows, dtype=np.intp))
             if len(value) != rows:
                 message = f"{text} has {len(value)} values, but the data have {rows} rows."
-                raise DataError(message + pointing(self.source, node.at))
+                raise DataError(message + pointing(self.source, node.position))
             self._variables[text] = value
         return self._variables[text]
 
@@ -160,7 +160,7 @@ class Evaluator:
             raise
         except (ArithmeticError, IndexError, TypeError, ValueError) as error:
             message = f"{deparse(node)} cannot be computed: {error}."
-            raise DataError(message + pointing(self.source, node.at)) from error
+            raise DataError(message + pointing(self.source, node.position)) from error
 
     def _is_step(self, node: Node) -> bool:
         """Return whether an expression can jump when the last digit of a float32 changes.
@@ -201,7 +201,7 @@ class Evaluator:
             return self.evaluate(Keyword(name))
         if name not in self.table:
             message = self.table.absence(name, "The data" if self.learning else "The new data")
-            raise UnknownColumnError(message + pointing(self.source, node.at))
+            raise UnknownColumnError(message + pointing(self.source, node.position))
         value = read_column(name, self.table[name])
         if key not in self.state:
             self.state[key] = {}
@@ -243,7 +243,9 @@ class Evaluator:
             bound = signature.bind(None, *positional, **_keywords(node, signature))
         except TypeError as error:
             takes = ", ".join(p.replace("_", ".") for p in list(signature.parameters)[1:])
-            raise error_at(self.source, node.at, f"{name}() {error}; it takes {takes}.") from None
+            raise error_at(
+                self.source, node.position, f"{name}() {error}; it takes {takes}."
+            ) from None
         for key, argument in list(bound.arguments.items())[1:]:
             if isinstance(argument, tuple):
                 bound.arguments[key] = tuple([self.evaluate(operand) for operand in argument])
@@ -295,7 +297,7 @@ class Evaluator:
         if name is None or (arguments and (word != name or len(node.children) > 1)):
             raise error_at(
                 self.source,
-                node.at,
+                node.position,
                 f"C() takes one of {', '.join(contrasts.NAMES)}, or numbers in c() or cbind(). "
                 "For another reference level use relevel().",
             )
@@ -307,14 +309,14 @@ class Evaluator:
         if node.function in _FROM_STATSMODELS:
             return error_at(
                 self.source,
-                node.at,
+                node.position,
                 f"Unknown function {node.function}(). Formulas here are R's, so write "
                 f"{_FROM_STATSMODELS[node.function]}.",
             )
         near = get_close_matches(node.function, available, n=1, cutoff=0.75)
         return error_at(
             self.source,
-            node.at,
+            node.position,
             f"Unknown function {node.function}(). {f'Did you mean {near[0]}()? ' if near else ''}"
             f"A formula knows {', '.join(available)}. Pass any other as "
             f"functions={{{node.function!r}: ...}}.",

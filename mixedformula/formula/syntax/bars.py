@@ -21,15 +21,28 @@ from mixedformula.formula.syntax.tree import (
     walk,
 )
 
-_ELSEWHERE = {"homcs", "homdiag", "hetar1", "toep", "homtoep", "ou", "exp", "gau", "mat", "rr"}
+_GLMMTMB_STRUCTURES = {
+    "homcs",
+    "homdiag",
+    "hetar1",
+    "toep",
+    "homtoep",
+    "ou",
+    "exp",
+    "gau",
+    "mat",
+    "rr",
+}
 ZERO, ONE = Number(0.0, "0"), Number(1.0, "1")
 
 
 @dataclass(frozen=True)
 class Bar:
-    """One term for one grouping factor, which is the interaction of `factors`.
+    """One random-effects term, for one grouping factor.
 
-    `split` marks a term that came from a double bar.
+    `effects` has the terms on the left of the bar, and the grouping factor is the interaction of
+    `factors`. `structure` names the covariance structure, and `hom` says whether the effects share
+    one standard deviation. `split` marks a term that came from a double bar.
     """
 
     text: str
@@ -51,37 +64,47 @@ class Bar:
 
 
 def is_bar(node: Node) -> bool:
-    """Whether a node is a random-effects term, with or without a structure around it."""
+    """Return whether a node is a random-effects term, with or without a structure around it."""
     if isinstance(node, FunctionCall) and node.function in STRUCTURES and node.operands:
         node = bare(node.operands[0])
     return isinstance(node, Chain) and node.operators[0] in ("|", "||")
 
 
 def check_structures(node: Node, source: str) -> None:
-    """Refuse a structure that only glmmTMB has, which would be taken for an unknown function."""
-    for call in (own for own in walk(node) if isinstance(own, FunctionCall) and own.operands):
-        inner = call.operands[0]
-        if call.function in _ELSEWHERE and is_bar(inner):
+    """Raise FormulaError for a covariance structure that only glmmTMB has.
+
+    It would otherwise be reported as an unknown function.
+    """
+    for call in walk(node):
+        if not (isinstance(call, FunctionCall) and call.operands):
+            continue
+        if call.function in _GLMMTMB_STRUCTURES and is_bar(call.operands[0]):
             message = f"{call.function}() is not among the covariance structures, which are "
             raise error_at(
-                source, call.at, f"{message}{', '.join(STRUCTURES)}. For one SD, add hom = TRUE."
+                source,
+                call.position,
+                f"{message}{', '.join(STRUCTURES)}. For one SD, add hom = TRUE.",
             )
 
 
 def bars_within(node: Node) -> list[Node]:
-    """The bars that the algebra of terms reaches; one inside a function is a logical or."""
-    found, waiting = [], [node]
+    """Return the random-effects terms in an expression, from left to right.
+
+    A bar inside a function, such as I(a | b), is a logical "or" and is not among them.
+    """
+    bars = []
+    waiting = [node]
     while waiting:
         node = waiting.pop()
         if is_bar(node):
-            found.append(node)
+            bars.append(node)
         elif is_algebra(node):
             waiting.extend(reversed(node.children))
-    return found
+    return bars
 
 
-def separate(node: Node, source: str, bars: list[Node]) -> Node | None:
-    """What is left of a sum when its bars are moved to `bars`."""
+def separate_bars(node: Node, source: str, bars: list[Node]) -> Node | None:
+    """Append a sum's random-effects terms to `bars`, and return what is left of it, or None."""
     if is_bar(node):
         bars.append(node)
         return None
@@ -89,121 +112,140 @@ def separate(node: Node, source: str, bars: list[Node]) -> Node | None:
     if not inside:
         return node
     if isinstance(node, Group) or (isinstance(node, Unary) and node.operator == "+"):
-        inner = separate(node.children[0], source, bars)
-        return inner and Group((inner,))
+        inner = separate_bars(node.children[0], source, bars)
+        return None if inner is None else Group((inner,))
     if not (isinstance(node, Chain) and node.operators[0] in "+-"):
         raise _misplaced(node, inside[0], source)
     kept: list[tuple[str, Node]] = []
     for operator, operand in zip(("+", *node.operators), node.operands, strict=True):
         if operator == "-" and (removed := bars_within(operand)):
             message = "A random-effects term cannot be subtracted. Leave it out, or use update()."
-            raise error_at(source, removed[0].at, message)
-        if (rest := separate(operand, source, bars)) is not None:
+            raise error_at(source, removed[0].position, message)
+        if (rest := separate_bars(operand, source, bars)) is not None:
             kept.append((operator, rest))
     if not kept:
         return None
     first = kept[0][1] if kept[0][0] == "+" else Unary((kept[0][1],), "-")
-    signs, others = tuple(sign for sign, _ in kept[1:]), (operand for _, operand in kept[1:])
+    signs = tuple(sign for sign, _ in kept[1:])
+    others = [operand for _, operand in kept[1:]]
     return Chain((first, *others), signs) if signs else first
 
 
 def _misplaced(node: Node, bar: Node, source: str) -> Exception:
+    """Return the error for a random-effects term that is not added, as in x * (1 | g)."""
     other = next((deparse(child) for child in node.children if not bars_within(child)), "x")
     group = deparse(bar.operands[-1]) if isinstance(bar, Chain) else "g"
     return error_at(
         source,
-        node.at,
+        node.position,
         "A random-effects term can only be added to the formula. You probably mean "
         f"{other} + {as_term(bar)}, or {other} + ({other} | {group}) for a slope that varies.",
     )
 
 
 def as_term(bar: Node) -> str:
-    """A bar's text, with the parentheses that it needs in a sum."""
+    """Return a bar's text, with the parentheses that it needs in a sum."""
     return deparse(bar) if isinstance(bar, FunctionCall) else f"({deparse(bar)})"
 
 
 def _sides(bar: Node, source: str) -> tuple[Node, Node]:
+    """Return the effects and the groups on the two sides of a bar, which must be the only one."""
     assert isinstance(bar, Chain)
     if len(bar.operands) > 2 or any(bars_within(side) for side in bar.operands):
         message = "A random-effects term has one bar. For nested groups, write (1 | outer/inner)."
-        raise error_at(source, bar.at, message)
+        raise error_at(source, bar.position, message)
     return bar.operands[0], bar.operands[1]
 
 
 def single_bars(bar: Node, source: str) -> list[Node]:
-    """(x || g) as (1 | g) and (0 + x | g); any other bar as it is."""
+    """Return a double bar as one single bar for each effect, and any other bar alone in a list.
+
+    g) as (1 | g) and (0 + x | g), and any other bar alone in a list.
+    """
     if not (isinstance(bar, Chain) and bar.operators[0] == "||"):
         return [bar]
     left, group = _sides(bar, source)
     effects = _effects(left, source)
-    lefts: list[Node] = [ONE] * effects.intercept
+    lefts: list[Node] = [ONE] if effects.intercept else []
     for term in effects.terms:
         variables = [effects.variables[text] for text in term]
-        safe = [Group((v,)) if isinstance(v, Chain | Unary) else v for v in variables]
-        lefts.append(joined("+", [ZERO, joined(":", safe)]))
-    return [Chain((left, group), ("|",), at=bar.at) for left in lefts]
+        operands = [
+            Group((node,)) if isinstance(node, Chain | Unary) else node for node in variables
+        ]
+        lefts.append(joined("+", [ZERO, joined(":", operands)]))
+    return [Chain((left, group), ("|",), position=bar.position) for left in lefts]
 
 
 def _effects(left: Node, source: str) -> Terms:
+    """Expand the left side of a bar, which must have some effect and no offset."""
     effects = expand(left, source)
     if effects.offsets:
-        raise error_at(source, left.at, "An offset cannot be random. Move it out of the bar.")
+        raise error_at(source, left.position, "An offset cannot be random. Move it out of the bar.")
     if not (effects.terms or effects.intercept):
         message = "This random-effects term has no effects. For an intercept, write (1 | g)."
-        raise error_at(source, left.at, message)
+        raise error_at(source, left.position, message)
     return effects
 
 
 def _structure(call: FunctionCall, source: str) -> tuple[str, bool]:
+    """Return the structure's name and its `hom` from a call such as ar1(..., hom = FALSE)."""
     name = call.function
     takes_hom, hom = STRUCTURES[name].takes_hom, STRUCTURES[name].default_hom
     for keyword, value in zip(call.keywords[1:], call.operands[1:], strict=True):
         word = value.word if isinstance(value, Keyword) else plain_name(value)
         if not takes_hom or keyword != "hom" or word not in ("TRUE", "FALSE", "T", "F"):
             takes = "the term, and hom = TRUE or hom = FALSE" if takes_hom else "the term alone"
-            raise error_at(source, value.at, f"{name}() takes {takes}.")
+            raise error_at(source, value.position, f"{name}() takes {takes}.")
         hom = word[0] == "T"
     return name, hom
 
 
 def _groupings(node: Node, source: str) -> list[tuple[Node, ...]]:
-    """g/h is h:g and then g; other operators expand as they do among fixed effects."""
+    """Return the grouping factors on the right of a bar, each as the variables that it crosses.
+
+    The nesting g/h gives h:g and then g. Other operators expand as they do among fixed effects.
+    """
     node = bare(node)
     if isinstance(node, Chain) and set(node.operators) == {"/"}:
-        found = _groupings(node.operands[0], source)
+        groupings = _groupings(node.operands[0], source)
         for operand in node.operands[1:]:
-            outer = [factor for grouping in found for factor in grouping]
+            outer = [factor for grouping in groupings for factor in grouping]
             inner = _groupings(operand, source)
-            found = [tuple(dict.fromkeys([*own, *outer])) for own in inner] + found
-            if sum(map(len, found)) > MOST_TERMS:
+            groupings = [tuple(dict.fromkeys([*nested, *outer])) for nested in inner] + groupings
+            if sum(map(len, groupings)) > MOST_TERMS:
                 raise error_at(
-                    source, node.at, f"This nesting is beyond the limit of {MOST_TERMS:,} terms."
+                    source,
+                    node.position,
+                    f"This nesting is beyond the limit of {MOST_TERMS:,} terms.",
                 )
-        return found
+        return groupings
     terms = expand(node, source)
     if not terms.terms or terms.offsets or Name(".") in terms.variables.values():
-        raise error_at(source, node.at, "After the bar, name the column that holds the groups.")
+        raise error_at(
+            source, node.position, "After the bar, name the column that holds the groups."
+        )
     return [tuple(terms.variables[text] for text in term) for term in terms.terms]
 
 
 def read_bar(node: Node, source: str) -> list[Bar]:
-    """The terms that one typed bar stands for."""
-    structure, hom, bar = DEFAULT_STRUCTURE, False, node
+    """Return the terms that one typed bar stands for, after expanding double bars and nesting."""
+    structure, hom = DEFAULT_STRUCTURE, False
+    bar = node
     if isinstance(node, FunctionCall):
-        (structure, hom), bar = _structure(node, source), bare(node.operands[0])
+        structure, hom = _structure(node, source)
+        bar = bare(node.operands[0])
         if isinstance(bar, Chain) and bar.operators[0] == "||":
-            raise error_at(source, bar.at, f"Use a single bar inside {structure}().")
-    found = []
+            raise error_at(source, bar.position, f"Use a single bar inside {structure}().")
+    bars = []
     for single in single_bars(bar, source):
         left, right = _sides(single, source)
         effects = _effects(left, source)
         for factors in _groupings(right, source):
             text = f"{deparse(left)} | {deparse(joined(':', list(factors)))}"
             text = f"{structure}({text})" if isinstance(node, FunctionCall) else f"({text})"
-            found.append(Bar(text, effects, factors, structure, hom, single is not bar))
-            if len(found) > MOST_TERMS:
+            bars.append(Bar(text, effects, factors, structure, hom, single is not bar))
+            if len(bars) > MOST_TERMS:
                 raise error_at(
-                    source, node.at, f"This is beyond the limit of {MOST_TERMS:,} terms."
+                    source, node.position, f"This is beyond the limit of {MOST_TERMS:,} terms."
                 )
-    return found
+    return bars

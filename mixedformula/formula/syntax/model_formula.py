@@ -15,7 +15,7 @@ from mixedformula.formula.syntax.bars import (
     check_structures,
     is_bar,
     read_bar,
-    separate,
+    separate_bars,
     single_bars,
 )
 from mixedformula.formula.syntax.deparse import deparse, deparse_lines
@@ -160,7 +160,7 @@ def _parsed(source: str, dot: tuple[str, ...]) -> Formula:
         )
     check_structures(right, source)
     typed_bars: list[Node] = []
-    fixed = expand(with_dot(separate(right, source, typed_bars) or ONE, dot), source)
+    fixed = expand(with_dot(separate_bars(right, source, typed_bars) or ONE, dot), source)
     if not typed_bars:
         raise FormulaError(
             "The formula has no random-effects term. Add one for your grouping column, as in "
@@ -174,5 +174,7 @@ def _parsed(source: str, dot: tuple[str, ...]) -> Formula:
     for node in typed_bars:
         bars += read_bar(node, source)
         if len(bars) > MOST_TERMS:
-            raise error_at(source, node.at, f"This is beyond the limit of {MOST_TERMS:,} terms.")
+            raise error_at(
+                source, node.position, f"This is beyond the limit of {MOST_TERMS:,} terms."
+            )
     return Formula(source, dot, left, right, fixed, tuple(bars))

@@ -64,20 +64,24 @@ class Token(NamedTuple):
 
     kind: str
     text: str
-    at: int
+    position: int
 
 
 def _tokens(source: str) -> Iterator[Token]:
     """Yield a formula's tokens without spaces and comments, and then one of the kind "end"."""
-    at = 0
-    while at < len(source):
-        match = _TOKEN.match(source, at)
+    position = 0
+    while position < len(source):
+        match = _TOKEN.match(source, position)
         if match is None:
-            hint = _HINTS.get(source[at], "Retype it, or put backticks around a name that has it.")
-            raise error_at(source, at, f"Unexpected {source[at]!r} in the formula. {hint}")
+            hint = _HINTS.get(
+                source[position], "Retype it, or put backticks around a name that has it."
+            )
+            raise error_at(
+                source, position, f"Unexpected {source[position]!r} in the formula. {hint}"
+            )
         if match.lastgroup != "space":
-            yield Token(str(match.lastgroup), "^" if match[0] == "**" else match[0], at)
-        at = match.end()
+            yield Token(str(match.lastgroup), "^" if match[0] == "**" else match[0], position)
+        position = match.end()
     yield Token("end", "", len(source))
 
 
@@ -93,9 +97,9 @@ def _number(token: Token) -> Number:
     digits = token.text.rstrip("L")
     value = float(digits)
     if digits.isdigit() and 2**53 <= value < 1e40:  # an id, which a double would change
-        return Number(int(digits[-41:]), str(int(digits[-41:])), at=token.at)
+        return Number(int(digits[-41:]), str(int(digits[-41:])), position=token.position)
     text = number_text(value)
-    return Number(value, "1e999" if text == "Inf" else text, at=token.at)
+    return Number(value, "1e999" if text == "Inf" else text, position=token.position)
 
 
 class _Parser:
@@ -125,29 +129,31 @@ class _Parser:
         hint = ""
         if token.kind in ("name", "number") and self.tokens[self.next - 1].kind != "operator":
             hint = " Join terms with +, and put backticks around a name with spaces."
-        raise error_at(self.source, token.at, f"Expected {expected}, but found {actual}.{hint}")
+        raise error_at(
+            self.source, token.position, f"Expected {expected}, but found {actual}.{hint}"
+        )
 
-    def too_deep(self, at: int) -> FormulaError:
+    def too_deep(self, position: int) -> FormulaError:
         """Return the error for a formula that is nested too deeply."""
         message = f"The formula is nested beyond the limit of {MOST_NESTING} levels. Flatten it."
-        return error_at(self.source, at, message)
+        return error_at(self.source, position, message)
 
     def expression(self, weakest: int) -> Node:
         """Parse operands joined by operators whose precedence is at least `weakest`."""
         self.calls += 1
         if self.calls > _DEEPEST:
-            raise self.too_deep(self.tokens[self.next].at)
+            raise self.too_deep(self.tokens[self.next].position)
         node = self.operand()
         while (level := PRECEDENCE.get(self.peek(), 0)) >= weakest:
             operands = [node]
             operators = []
-            at = self.tokens[self.next].at
+            position = self.tokens[self.next].position
             while PRECEDENCE.get(self.peek()) == level:
                 operators.append(self.take().text)
                 # A power binds from the right, and its exponent may have a sign.
                 power = operators[-1] == "^"
                 operands.append(self.nested(level - 1) if power else self.expression(level + 1))
-            node = Chain(tuple(operands), tuple(operators), at=at)
+            node = Chain(tuple(operands), tuple(operators), position=position)
         self.calls -= 1
         return node
 
@@ -155,7 +161,7 @@ class _Parser:
         """Parse an expression that counts as one more level of nesting."""
         self.nesting += 1
         if self.nesting > MOST_NESTING:
-            raise self.too_deep(self.tokens[self.next - 1].at)
+            raise self.too_deep(self.tokens[self.next - 1].position)
         node = self.expression(weakest)
         self.nesting -= 1
         return node
@@ -169,18 +175,20 @@ class _Parser:
         if token.kind == "number":
             return _number(token)
         if token.kind == "text":
-            return Text(_unquoted(token.text), at=token.at)
+            return Text(_unquoted(token.text), position=token.position)
         if token.text in PREFIX:
-            return Unary((self.nested(PREFIX[token.text]),), token.text, at=token.at)
+            return Unary((self.nested(PREFIX[token.text]),), token.text, position=token.position)
         if token.text == "(":
             inner = self.nested(_ABOVE_TILDE)
             self.close("')'")
-            return Group((inner,), at=token.at)
+            return Group((inner,), position=token.position)
         if token.kind == "name" and self.peek() == "(":
             return self.call(token)
         if token.text in KEYWORDS:
-            return Keyword(KEYWORDS[token.text], at=token.at)
-        return Name(_unquoted(token.text) if token.kind == "quoted" else token.text, at=token.at)
+            return Keyword(KEYWORDS[token.text], position=token.position)
+        return Name(
+            _unquoted(token.text) if token.kind == "quoted" else token.text, position=token.position
+        )
 
     def call(self, function: Token) -> Node:
         """Parse the parenthesized arguments that follow a function's name."""
@@ -198,7 +206,9 @@ class _Parser:
                 break
             self.take()
         self.close("',' or ')'")
-        return FunctionCall(tuple(arguments), function.text, tuple(keywords), at=function.at)
+        return FunctionCall(
+            tuple(arguments), function.text, tuple(keywords), position=function.position
+        )
 
     def close(self, expected: str) -> None:
         """Move past a closing parenthesis, or raise FormulaError if it is not next."""
@@ -231,4 +241,4 @@ def parse_sides(source: str) -> list[Node | None]:
         layer = [child for node in layer for child in node.children]
         if not layer:
             return sides
-    raise parser.too_deep(layer[0].at)
+    raise parser.too_deep(layer[0].position)

@@ -85,7 +85,7 @@ class _Expander:
             case Number() | Text() | Keyword():
                 raise error_at(
                     self.source,
-                    node.at,
+                    node.position,
                     f"{deparse(node)} is not a term. Put arithmetic inside I(), as in I(2 * x), "
                     "and backticks rather than quotes around an unusual column name.",
                 )
@@ -117,7 +117,7 @@ class _Expander:
             return self.limited(left + [term | outer for term in right], node) if left else []
         if operator not in (":", "*"):
             message = f"{operator} does not combine terms. Put arithmetic inside I()."
-            raise error_at(self.source, node.at, message)
+            raise error_at(self.source, node.position, message)
         products = self.products(left, right, node)
         if operator == ":" or not left:
             return products
@@ -134,7 +134,7 @@ class _Expander:
         """Return the terms in `base` and their interactions up to the order `exponent`."""
         if not (isinstance(exponent, Number) and exponent.value >= 1 and exponent.value % 1 == 0):
             message = "A power of terms must be a whole number. For arithmetic, write I(x^0.5)."
-            raise error_at(self.source, exponent.at, message)
+            raise error_at(self.source, exponent.position, message)
         terms = base
         for _ in range(int(min(exponent.value, len(base) + 1)) - 1):
             terms = self.products(base, terms, exponent)
@@ -152,7 +152,7 @@ class _Expander:
     def too_many_terms(self, node: Node) -> FormulaError:
         """Return the error for an expression that expands beyond the limit on terms."""
         message = f"The formula expands beyond the limit of {MOST_TERMS:,} terms. Simplify it."
-        return error_at(self.source, node.at, message)
+        return error_at(self.source, node.position, message)
 
 
 def expand(node: Node, source: str) -> Terms:
@@ -170,7 +170,7 @@ def expand(node: Node, source: str) -> Terms:
         if len(term) > 1 and (interacting := offsets.intersection(term)):
             text = next(iter(interacting))
             message = f"An offset cannot be part of an interaction. Add it alone: + {text}."
-            raise error_at(source, expander.variables[text].at, message)
+            raise error_at(source, expander.variables[text].position, message)
     kept = tuple(term for term in terms if term[0] not in offsets)
     added = tuple(term[0] for term in terms if term[0] in offsets)
     return Terms(expander.variables, kept, expander.intercept, added)

@@ -16,7 +16,7 @@ MOST_TERMS = 10_000
 class Node:
     """An expression. `position` is its index in the formula's text, or -1 if it was not typed."""
 
-    at: int = field(default=-1, compare=False, kw_only=True)
+    position: int = field(default=-1, compare=False, kw_only=True)
 
     @property
     def children(self) -> tuple["Node", ...]:
@@ -131,20 +131,20 @@ def rewritten(node: Node, rule: Callable[[Node], Node | None]) -> Node:
     return node
 
 
-def pointing(source: str, at: int) -> str:
+def pointing(source: str, position: int) -> str:
     """Return two lines for a message: the text around a position, and a caret under it.
 
     The result is empty if the position is not in the text.
     """
-    if not 0 <= at <= len(source):
+    if not 0 <= position <= len(source):
         return ""
-    start, stop = max(at - 50, 0), at + 30
-    before = ("..." if start > 0 else "") + source[start:at]
-    after = source[at:stop] + ("..." if stop < len(source) else "")
+    start, stop = max(position - 50, 0), position + 30
+    before = ("..." if start > 0 else "") + source[start:position]
+    after = source[position:stop] + ("..." if stop < len(source) else "")
     line = "".join(character if character.isprintable() else " " for character in before + after)
     return f"\n    {line}\n    {' ' * len(before)}^"
 
 
-def error_at(source: str, at: int, message: str) -> FormulaError:
+def error_at(source: str, position: int, message: str) -> FormulaError:
     """Return a FormulaError whose message points at a position in the formula's text."""
-    return FormulaError(message + pointing(source, at))
+    return FormulaError(message + pointing(source, position))

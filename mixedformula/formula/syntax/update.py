@@ -88,4 +88,4 @@ def _check_present(removed: list[Node], before: Node, source: str) -> None:
         if bar not in present:
             listing = ", ".join(map(as_term, present))
             message = f"The model has no term {as_term(bar)} to remove. It has {listing}."
-            raise error_at(source, bar.at, message)
+            raise error_at(source, bar.position, message)

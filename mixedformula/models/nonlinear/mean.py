@@ -59,7 +59,7 @@ def curve_arguments(call: FunctionCall, source: str) -> dict[str, Node]:
     positional = [operand for keyword, operand in pairs if not keyword]
     arguments |= zip(unmatched, positional, strict=False)
     if set(arguments) != set(names) or len(pairs) != len(names):
-        raise error_at(source, call.at, f"{call.function}() takes {', '.join(names)}.")
+        raise error_at(source, call.position, f"{call.function}() takes {', '.join(names)}.")
     return {name: arguments[name] for name in names}
 
 
@@ -94,11 +94,13 @@ def covariates_in(
                 keywords
             ):
                 noun = "arguments" if takes > 1 else "argument"
-                raise error_at(source, node.at, f"Here {function}() takes {takes} unnamed {noun}.")
+                raise error_at(
+                    source, node.position, f"Here {function}() takes {takes} unnamed {noun}."
+                )
         case _ if has_parameter:
             raise error_at(
                 source,
-                node.at,
+                node.position,
                 f"{deparse(node)} cannot be differentiated. A parameter can be in arithmetic, in "
                 f"{', '.join([*FUNCTIONS, *CURVES])}, or in a function from functions=.",
             )

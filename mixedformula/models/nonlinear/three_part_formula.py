@@ -19,7 +19,7 @@ from mixedformula.formula.design import Design, assemble_design, checked_functio
 from mixedformula.formula.evaluation.evaluator import CONSTANTS, builtin_name
 from mixedformula.formula.frame import Frame
 from mixedformula.formula.matrix import Blueprint
-from mixedformula.formula.syntax.bars import ONE, Bar, read_bar, separate
+from mixedformula.formula.syntax.bars import ONE, Bar, read_bar, separate_bars
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.model_formula import DOT, Formula
 from mixedformula.formula.syntax.parser import parse_sides
@@ -158,7 +158,7 @@ def parse_nonlinear(
     """
     left, middle, right = _three_parts(source)
     typed_bars: list[Node] = []
-    rest = separate(right, source, typed_bars)
+    rest = separate_bars(right, source, typed_bars)
     if not typed_bars:
         raise FormulaError(f"The formula has no random-effects term. Add one, as in {_EXAMPLE}.")
     fixed = expand(joined("+", [*map(Name, parameters), *filter(None, [rest])]), source)
@@ -210,10 +210,10 @@ def _parameters(
     for name, node in reversed(nodes.items()):
         if name in names and name in table:
             message = f"{name} is both a parameter and a column of the data. Rename one of them."
-            raise error_at(source, node.at, message)
+            raise error_at(source, node.position, message)
         if name not in names and name not in table and name not in CONSTANTS:
             message = f"{name} has no starting value; if it is a parameter, add it to start=. "
-            raise error_at(source, node.at, message + table.absence(name))
+            raise error_at(source, node.position, message + table.absence(name))
     if not names:
         raise FormulaError(
             f"{deparse(middle)} has no parameter. Name each in start=, with its value."
