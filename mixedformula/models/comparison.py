@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import described, fit_names, flag
+from mixedformula._arguments import described, explains_wrong_arguments, fit_names, flag
 from mixedformula._parallel import attempt
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows
@@ -21,21 +21,31 @@ from mixedformula.results.fit import MerMod
 from mixedformula.results.replicates import failure_notes, run_replicates
 
 _REFITTED = "refitting model(s) with ML (instead of REML)"
+# Statistics this close are tied. Two that are both 0, on a boundary, differ only by rounding.
+_TIE = 1e-6
 
 
 def _observations(fit: MerMod[Any]) -> pd.DataFrame:
-    """What the likelihood is of, in an order that does not depend on that of the rows."""
+    """Return the label, response and weight of a fit's rows, sorted so that their order is lost."""
     estimates = fit._estimates
     frame = pd.DataFrame({"row": estimates.design.index.map(str), "y": estimates.response})
     return frame.assign(w=estimates.prior_weights).sort_values(["row", "y", "w"], ignore_index=True)
 
 
 def _check_same_sums(fits: Sequence[Any]) -> None:
-    """With no rows to compare, their count, their weights and the response's norm stand in."""
+    """Raise DataError unless all the fits are without rows, and seem to be to the same data.
+
+    With no rows to compare, their number, their weights and the response's norm stand in for them.
+    """
     if all(isinstance(fit._estimates, EstimatesWithoutRows) for fit in fits):
         sums = [fit._estimates.criterion.products for fit in fits]
-        marks = np.array([[own.rows, own.log_weights, own.conditioning.total] for own in sums])
-        if np.allclose(marks, marks[0], rtol=1e-11, atol=1e-9):
+        summaries = np.array(
+            [
+                [products.rows, products.log_weights, products.conditioning.total]
+                for products in sums
+            ]
+        )
+        if np.allclose(summaries, summaries[0], rtol=1e-11, atol=1e-9):
             return
     raise DataError(
         "The fits are not all to the same rows, response, weights and offset of one Dask frame, so "
@@ -44,6 +54,7 @@ def _check_same_sums(fits: Sequence[Any]) -> None:
 
 
 def _check_comparable(fits: Sequence[Any]) -> None:
+    """Raise unless the arguments are fits whose likelihoods are of the same observations."""
     for fit in fits:
         if not isinstance(fit, MerMod):
             raise MixedFormulaError(
@@ -54,16 +65,17 @@ def _check_comparable(fits: Sequence[Any]) -> None:
         return _check_same_sums(fits)
     first = _observations(fits[0])
     for fit in fits[1:]:
-        own = _observations(fit)
-        if not own.row.equals(first.row):
+        other = _observations(fit)
+        if not other.row.equals(first.row):
             remedy = "Drop incomplete rows from the data, use the same subset for both"
-            remedy += ", give both the same index" * (len(own) == len(first))
+            if len(other) == len(first):
+                remedy += ", give both the same index"
             raise DataError(
-                f"The fits are to different rows ({len(first)} and {len(own)} of them), so their "
+                f"The fits are to different rows ({len(first)} and {len(other)} of them), so their "
                 f"likelihoods cannot be compared. {remedy}, and fit again."
             )
         for column, what in (("y", "responses"), ("w", "weights")):
-            if not np.allclose(own[column], first[column], rtol=1e-12, atol=0):
+            if not np.allclose(other[column], first[column], rtol=1e-12, atol=0):
                 raise DataError(
                     f"The fits have different {what}, so their likelihoods cannot be compared. "
                     f"Fit both to the same {what}."
@@ -76,8 +88,9 @@ def _check_comparable(fits: Sequence[Any]) -> None:
 
 
 def _check_same_fixed_effects(fits: Sequence[MerMod[Any]]) -> None:
+    """Raise unless all the fits are by REML and have the same fixed-effects matrix."""
     first, *others = (fixed_columns(fit._estimates.design) for fit in fits)
-    same = all(own.shape == first.shape and np.allclose(own, first, 1e-10, 0) for own in others)
+    same = all(X.shape == first.shape and np.allclose(X, first, 1e-10, 0) for X in others)
     if not (same and all(fit.isREML() for fit in fits)):
         raise MixedFormulaError(
             "REML criteria can be compared only between REML fits with the same fixed effects. "
@@ -85,7 +98,8 @@ def _check_same_fixed_effects(fits: Sequence[MerMod[Any]]) -> None:
         )
 
 
-def anova(*fits: Any, refit: bool = True, names: Sequence[str] | None = None) -> Table:
+@explains_wrong_arguments
+def anova(*fits: MerMod[Any], refit: bool = True, names: Sequence[str] | None = None) -> Table:
     """Compare nested fits by likelihood-ratio tests, each with the next smaller.
 
     Parameters
@@ -101,6 +115,14 @@ def anova(*fits: Any, refit: bool = True, names: Sequence[str] | None = None) ->
     -------
     Table
         ``npar AIC BIC logLik -2*log(L) Chisq Df Pr(>Chisq)``, by increasing size.
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> large = mf.lmer("Reaction ~ Days + (Days | Subject)", mf.datasets.load("sleepstudy"))
+    >>> small = large.update("Reaction ~ Days + (1 | Subject)")
+    >>> round(float(mf.anova(small, large).to_frame()["Chisq"].iloc[1]), 2)
+    42.14
     """
     if len(fits) < 2:
         raise MixedFormulaError(
@@ -109,9 +131,11 @@ def anova(*fits: Any, refit: bool = True, names: Sequence[str] | None = None) ->
         )
     _check_comparable(fits)
     names = fit_names(names, len(fits))
-    heading, restricted = [], any(fit.isREML() for fit in fits)
+    heading = []
+    restricted = any(fit.isREML() for fit in fits)
     if flag("refit", refit):
-        heading += [_REFITTED] * restricted
+        if restricted:
+            heading.append(_REFITTED)
         fits = tuple(fit._by_ml() for fit in fits)
     elif restricted:
         _check_same_fixed_effects(fits)
@@ -123,7 +147,8 @@ def anova(*fits: Any, refit: bool = True, names: Sequence[str] | None = None) ->
         for name, fit in ordered
     }
     table = pd.DataFrame.from_dict(rows, orient="index").drop(columns="df.resid")
-    table["Chisq"], table["Df"] = (-table["-2*log(L)"].diff()).clip(lower=0), table.npar.diff()
+    table["Chisq"] = (-table["-2*log(L)"].diff()).clip(lower=0)
+    table["Df"] = table.npar.diff()
     table["Pr(>Chisq)"] = list(map(chi_square_p, table.Chisq, table.Df))
     if data := fits[0]._estimates.design.table.name:
         heading.append(f"Data: {data}")
@@ -135,13 +160,20 @@ def anova(*fits: Any, refit: bool = True, names: Sequence[str] | None = None) ->
 
 
 def _ratios(large: Any, small: Any, simulator: Simulator, seeds: Sequence[Any]) -> list[Any]:
+    """Return the likelihood-ratio statistic, or the error, for the response that each seed draws."""
     responses = [attempt(simulator.draw, seed) for seed in seeds]
     pairs = zip(large._replicates(responses), small._replicates(responses), strict=True)
     return [attempt(lambda a, b: 2 * (a.logLik() - b.logLik()), *pair) for pair in pairs]
 
 
+@explains_wrong_arguments
 def PBmodcomp(
-    largeModel: Any, smallModel: Any, nsim: int = 1000, *, seed: Any = None, n_jobs: int = 1
+    largeModel: MerMod[Any],
+    smallModel: MerMod[Any],
+    nsim: int = 1000,
+    *,
+    seed: int | np.random.Generator | None = None,
+    n_jobs: int = 1,
 ) -> Table:
     """Test a smaller model against a larger one by a parametric bootstrap of the likelihood ratio.
 
@@ -176,11 +208,13 @@ def PBmodcomp(
     task = partial(_ratios, large._for_replicates(), small._for_replicates(), simulator)
     results = run_replicates(large, task, nsim, seed, n_jobs)
     notes = failure_notes(results)
-    ratios = np.array([own for own in results if not isinstance(own, Exception)])
-    extremes = int(np.count_nonzero(ratios >= statistic - 1e-6))
-    p = [chi_square_p(statistic, df), (extremes + 1) / (len(ratios) + 1)]
-    table = pd.DataFrame({"stat": statistic, "df": [df, np.nan], "p.value": p}, ["LRT", "PBtest"])
-    heading = [_REFITTED] * (largeModel.isREML() or smallModel.isREML())
+    ratios = np.array([result for result in results if not isinstance(result, Exception)])
+    extremes = int(np.count_nonzero(ratios >= statistic - _TIE))
+    p_values = [chi_square_p(statistic, df), (extremes + 1) / (len(ratios) + 1)]
+    table = pd.DataFrame(
+        {"stat": statistic, "df": [df, np.nan], "p.value": p_values}, ["LRT", "PBtest"]
+    )
+    heading = [_REFITTED] if largeModel.isREML() or smallModel.isREML() else []
     heading += [f"Bootstrap test; samples: {len(ratios)}; extremes: {extremes};", *notes]
     return AnovaTable(
         table,

@@ -61,6 +61,14 @@ def simulate(
     -------
     DataFrame
         The columns ``sim_1``, ``sim_2`` and so on, with the data's index.
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> params = {"beta": [250, 10], "theta": [1.2], "sigma": 30}
+    >>> sleep = mf.datasets.load("sleepstudy")
+    >>> mf.simulate("~ Days + (1 | Subject)", sleep, params, nsim=3, seed=1).shape
+    (180, 3)
     """
     options = DesignOptions.from_user(
         weights=weights,
@@ -72,9 +80,9 @@ def simulate(
     )
     right = parse_sides(formula)[-1]
     design = options.build_design(f"0 ~ {deparse(right)}" if right else formula, data)
-    own = Gaussian() if family is None else family_of(family)
-    dispersed = own.has_dispersion
-    needed = ["beta", "theta", *["sigma"] * dispersed]
+    distribution = Gaussian() if family is None else family_of(family)
+    dispersed = distribution.has_dispersion
+    needed = ["beta", "theta", "sigma"] if dispersed else ["beta", "theta"]
     if not isinstance(params, Mapping) or set(params) != set(needed):
         raise MixedFormulaError(
             f"params must be a dict with just the keys {', '.join(map(repr, needed))}."
@@ -89,9 +97,9 @@ def simulate(
     joint = TermLayout(engine_terms(design), None).structure
     parts = joint.split(checked_theta("params['theta']", params["theta"], joint))
     roots = {
-        k: (sigma if family is None else 1.0) * s.factor(theta)
-        for k, (s, theta) in enumerate(parts)
+        k: (sigma if family is None else 1.0) * structure.factor(theta)
+        for k, (structure, theta) in enumerate(parts)
     }
-    phi = float(np.log(sigma**2)) if own.has_dispersion else own._initial_phi
+    phi = float(np.log(sigma**2)) if distribution.has_dispersion else distribution._initial_phi
     fixed += offset_or_zero(design.offset)
-    return Simulator(design, own, fixed, roots, phi).frame(count("nsim", nsim), seed)
+    return Simulator(design, distribution, fixed, roots, phi).frame(count("nsim", nsim), seed)
