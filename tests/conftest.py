@@ -4,11 +4,21 @@ import pytest
 from hypothesis import settings
 
 import mixedformula as mf
+from mixedformula.families.registry import REGISTERED
 from tests.support import MARKUP, design_data
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _registrations_undone():
+    """A family that one test registers must not be known to the next."""
+    before = dict(REGISTERED)
+    yield
+    REGISTERED.clear()
+    REGISTERED.update(before)
 
 
 @pytest.fixture

@@ -63,14 +63,6 @@ class Pascal(mf.families.Family):
         return stats.nbinom(self.size, self.size / (self.size + mean))
 
 
-@pytest.fixture(autouse=True)
-def _registrations_undone():
-    before = dict(registry.REGISTERED)
-    yield
-    registry.REGISTERED.clear()
-    registry.REGISTERED.update(before)
-
-
 @pytest.fixture(scope="module")
 def data():
     rng, g = np.random.default_rng(2), np.arange(GROUPS * SIZE) // SIZE
