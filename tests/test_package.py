@@ -56,7 +56,11 @@ def test_imports_point_down():
     ("library", "homes"),
     [
         ("formulaic", "formula/evaluation/backend models/mixedlm/formulaic_notation"),
-        ("patsy", "models/mixedlm/patsy_design models/mixedlm/formulaic_notation"),
+        (
+            "patsy",
+            "models/mixedlm/patsy_terms models/mixedlm/patsy_design "
+            "models/mixedlm/formulaic_notation",
+        ),
         ("narwhals", "formula/data/libraries"),
         ("polars", ""),
         ("dask", "partitioned/passes"),

@@ -35,136 +35,174 @@ from mixedformula.results.linear_fit import LmerMod
 
 # statsmodels fits models that have as many effects as rows.
 CONTROL = LmerControl(check_nobs_vs_nlev="warning", check_nobs_vs_nRE="warning")
+# The optimizer's summary for estimates at given parameters, where no search was made.
 _UNSEARCHED = OptimizerSummary("newton", "the parameters were given", 0, 0, 0, OptimalityCheck(0.0))
 
 
 class Bridge:
-    """A translation with its design. A template is `cov_re` and `vcomp` as one relative matrix."""
+    """A translated `MixedLM` with its design, which it fits with `lmer`'s engine.
+
+    The methods take and return the variance parameters as a *template*: the block-diagonal matrix
+    of `cov_re` and the diagonal `vcomp`, relative to the residual variance.
+
+    Attributes
+    ----------
+    order : int
+        The number of rows of a template.
+    has_overlap : bool
+        Whether a row belongs to several levels of some term. No formula gives such a Z, so the
+        model is then fitted from its sufficient statistics.
+    random_terms : list of TranslatedTerm
+        The translation's terms, in the order of the design's.
+    """
 
     def __init__(self, translation: Translation) -> None:
-        self.translation, arrays = translation, translation.arrays
+        self.translation = translation
+        arrays = translation.arrays
         self.order = len(arrays.random_names) + len(arrays.components)
-        self.summed = any(part.overlapping is not None for part in translation.parts)
+        self.has_overlap = any(term.overlapping is not None for term in translation.random_terms)
         frame = translation.frame()
         self.call: Call[LinearOptions] = Call.of(
             translation.formula, frame, LinearOptions(control=CONTROL)
         )
-        self.design = self._sample(frame) if self.summed else self.call.design()
-        by_text = {_bar_text(part): part for part in translation.parts}
-        self.parts = [by_text[term.bar.text] for term in self.design.terms]
-        self._like: Any = None
+        self.design = (
+            self._design_with_every_level(frame) if self.has_overlap else self.call.design()
+        )
+        by_text = {_bar_text(term): term for term in translation.random_terms}
+        self.random_terms = [by_text[term.bar.text] for term in self.design.terms]
+        # The latest estimates, whose cross-products the next solution uses again.
+        self._latest: Any = None
 
-    def _sample(self, frame: pd.DataFrame) -> Design:
-        """The design on the rows, and on as many more as give every stand-in all of its levels."""
+    def _design_with_every_level(self, frame: pd.DataFrame) -> Design:
+        """Return the design on the data, with rows appended so that every level occurs.
+
+        A placeholder term assigns each row to one level only, and so may leave some levels unused.
+        """
         factors = {name: column for name, column in frame.items() if column.dtype == "category"}
-        extra = max(len(column.cat.categories) for column in factors.values())
-        more = frame.iloc[np.zeros(extra, np.intp)].copy()
+        n_extra = max(len(column.cat.categories) for column in factors.values())
+        extra_rows = frame.iloc[np.zeros(n_extra, np.intp)].copy()
         for name, column in factors.items():
-            codes = np.arange(extra) % len(column.cat.categories)
-            more[name] = pd.Categorical.from_codes(codes, dtype=column.dtype)
-        return build_design(self.call.formula, pd.concat([frame, more], ignore_index=True))
+            codes = np.arange(n_extra) % len(column.cat.categories)
+            extra_rows[name] = pd.Categorical.from_codes(codes, dtype=column.dtype)
+        return build_design(self.call.formula, pd.concat([frame, extra_rows], ignore_index=True))
 
     @cached_property
-    def _sums(self) -> tuple[Moments, Sums]:
-        sample, n = self.design, len(self.translation.arrays.y)
-        own = [replace(t, codes=t.codes[:n], values=t.values[:n]) for t in engine_terms(sample)]
-        X, y = sample.X[:n], sample.y[:n]
-        moments = Moments.of(X, X[:, :0], y, [term.values for term in own], None)
-        terms = moments.terms(sample)
-        plain = RandomMatrix(terms, own).matrix
-        blocks = [plain[:, block.span] for block in terms.blocks]
-        for k, part in enumerate(self.parts):
-            if part.overlapping is not None:
+    def _sufficient_statistics(self) -> tuple[Moments, Sums]:
+        """The moments and cross-products of the real rows, with the true Z of overlapping terms."""
+        design = self.design
+        n = len(self.translation.arrays.y)
+        term_data = [
+            replace(term, codes=term.codes[:n], values=term.values[:n])
+            for term in engine_terms(design)
+        ]
+        X, y = design.X[:n], design.y[:n]
+        moments = Moments.of(X, X[:, :0], y, [term.values for term in term_data], None)
+        terms = moments.terms(design)
+        placeholder_Z = RandomMatrix(terms, term_data).matrix
+        blocks = [placeholder_Z[:, block.span] for block in terms.blocks]
+        for k, term in enumerate(self.random_terms):
+            if term.overlapping is not None:
                 place = terms.blocks.index(terms.block_of[k])
-                blocks[place] = part.overlapping * terms.whitenings[k][0, 0]
+                blocks[place] = term.overlapping * terms.whitenings[k][0, 0]
         Z = sparse.csr_array(sparse.hstack(blocks))
-        columns = moments.conditioning(sample).columns(X, y)
+        columns = moments.conditioning(design).columns(X, y)
         return moments, Sums(Gram.of_matrix(Z), Z.T @ columns, columns.T @ columns)
 
     def theta(self, template: Floats, name: str) -> Floats:
-        """In lme4's order."""
-        found = []
-        for part in self.parts:
-            places = part.variances[:1] if len(set(part.variances)) == 1 else part.variances
+        """Return lme4's theta for a template; an error calls the template's argument `name`."""
+        pieces = []
+        for term in self.random_terms:
+            # A term whose columns share one variance has one parameter.
+            places = term.variances[:1] if len(set(term.variances)) == 1 else term.variances
             root = covariance_root(name, template[np.ix_(places, places)])
-            found.append(root.T[np.triu_indices(len(root))])
-        return np.concatenate(found)
+            pieces.append(root.T[np.triu_indices(len(root))])
+        return np.concatenate(pieces)
 
     def template(self, estimates: LinearEstimates) -> Floats:
-        """That of a fit."""
-        found = np.zeros((self.order, self.order))
-        for part, factor in zip(self.parts, estimates.factors, strict=True):
-            size = len(set(part.variances))
-            found[np.ix_(part.variances[:size], part.variances[:size])] = (factor @ factor.T)[
-                :size, :size
-            ]
-        return found
+        """Return the template of some estimates."""
+        template = np.zeros((self.order, self.order))
+        for term, factor in zip(self.random_terms, estimates.factors, strict=True):
+            size = len(set(term.variances))
+            places = term.variances[:size]
+            template[np.ix_(places, places)] = (factor @ factor.T)[:size, :size]
+        return template
 
-    def whitened(self, estimates: LinearEstimates, change: Floats) -> Floats:
-        """A change of the template, as one of the engine's."""
+    def engine_direction(self, estimates: LinearEstimates, change: Floats) -> Floats:
+        """Return a change of the template as a change of the engine's whitened covariance."""
         blocks = []
-        for part, whitening in zip(self.parts, estimates.terms.whitenings, strict=True):
-            own, inverse = change[np.ix_(part.variances, part.variances)], np.linalg.inv(whitening)
-            own = own * np.eye(len(own)) if len(set(part.variances)) == 1 else own
-            blocks.append(inverse @ own @ inverse.T)
+        for term, whitening in zip(self.random_terms, estimates.terms.whitenings, strict=True):
+            block = change[np.ix_(term.variances, term.variances)]
+            if len(set(term.variances)) == 1:  # the columns share a variance, and are independent
+                block = block * np.eye(len(block))
+            inverse = np.linalg.inv(whitening)
+            blocks.append(inverse @ block @ inverse.T)
         return estimates.terms.structure.assemble(blocks)
 
-    def fit(self, reml: bool, known: SavedOptimum | None = None, **options: Any) -> LmerMod:
-        """Fit with some of `lmer`'s options, or solve at a known optimum."""
+    def fit(self, reml: bool, optimum: SavedOptimum | None = None, **options: Any) -> LmerMod:
+        """Fit the model with some of `lmer`'s options; or, given an `optimum`, only solve there."""
         call = self.call.with_options(REML=reml, **options)
-        if self.summed:
+        if self.has_overlap:
             call = replace(call, data=None)
-        kind: Any = LmerModWithoutRows if self.summed else LmerMod
-        if self._like is None and self.summed:
-            moments, sums = self._sums
-            rowless = design_without_rows(call, self.design, moments)
-            self._like = estimate_from_statistics(call, rowless, moments, sums, known)
+        fit_class: Any = LmerModWithoutRows if self.has_overlap else LmerMod
+        if self._latest is None and self.has_overlap:
+            moments, sums = self._sufficient_statistics
+            design = design_without_rows(call, self.design, moments)
+            self._latest = estimate_from_statistics(call, design, moments, sums, optimum)
         else:
-            design = self.design if self._like is None else self._like.design
-            self._like = kind._estimate(call, design, self._like, known)
-        return kind(call, self._like)
+            design = self.design if self._latest is None else self._latest.design
+            self._latest = fit_class._estimate(call, design, self._latest, optimum)
+        return fit_class(call, self._latest)
 
-    def with_terms(self, fit: LmerMod) -> LmerMod | None:
-        """The same fit with the fixed part as it was written, if that means the same in R."""
-        own, estimates = self.translation, fit._estimates
-        if self.summed or own.arrays.written is None:
+    def with_written_terms(self, fit: LmerMod) -> LmerMod | None:
+        """Return a fit again with its fixed part as the user wrote it, in place of single columns.
+
+        Return None if there was no formula, if terms overlap, or if `lmer` reads it as another
+        model.
+        """
+        translation = self.translation
+        estimates = fit._estimates
+        if self.has_overlap or translation.arrays.fixed_formula is None:
             return None
         with quietly(), suppress(MixedFormulaError):
-            other = Bridge(Translation(own.arrays, own.blocks, terms=True))
-            X = own.arrays.X
-            both = np.hstack([X, other.design.X]) if other.design.X.shape == X.shape else None
-            if both is not None and len(independent_columns(both)) == X.shape[1]:
-                known = SavedOptimum(
-                    other.theta(self.template(estimates), "params"), estimates.search
-                )
-                return other.fit(fit.isREML(), known, control=fit._control)
+            other = Bridge(Translation(translation.arrays, translation.blocks, as_written=True))
+            X = translation.arrays.X
+            if other.design.X.shape != X.shape:
+                return None
+            # The models are the same if their fixed effects' columns span the same space.
+            if len(independent_columns(np.hstack([X, other.design.X]))) == X.shape[1]:
+                theta = other.theta(self.template(estimates), "params")
+                optimum = SavedOptimum(theta, estimates.search)
+                return other.fit(fit.isREML(), optimum, control=fit._control)
         return None
 
-    def at(self, template: Floats, reml: bool) -> LinearEstimates:
-        """The solution at a template."""
-        return self.fit(reml, SavedOptimum(self.theta(template, "params"), _UNSEARCHED))._estimates
+    def estimates_at(self, template: Floats, reml: bool) -> LinearEstimates:
+        """Return the estimates with the variance parameters fixed at a template."""
+        parameters = SavedOptimum(self.theta(template, "params"), _UNSEARCHED)
+        return self.fit(reml, parameters)._estimates
 
     def effects(self, estimates: LinearEstimates) -> Floats:
-        """The model's conditional modes."""
-        found = np.zeros(self.translation.size)
-        for part, own in zip(self.parts, estimates.effects, strict=True):
-            found[part.effects] = own[part.levels, part.columns]
-        return found
+        """Return the conditional modes, in the order of the `MixedLM`'s effects."""
+        modes = np.zeros(self.translation.n_effects)
+        for term, term_modes in zip(self.random_terms, estimates.effects, strict=True):
+            modes[term.effects] = term_modes[term.levels, term.columns]
+        return modes
 
     def from_engine(self, estimates: LinearEstimates) -> sparse.csr_array:
-        """The matrix that takes the engine's effects to the model's."""
-        terms, pieces = estimates.terms, []
-        for k, part in enumerate(self.parts):
-            places = terms.block_of[k].positions(part.levels)[terms.columns_in_block(k)].T
-            rows = np.broadcast_to(part.effects[:, None], places.shape)
-            pieces.append((terms.whitenings[k][part.columns].ravel(), rows.ravel(), places.ravel()))
+        """Return the matrix that takes the engine's whitened effects to the `MixedLM`'s effects."""
+        terms = estimates.terms
+        pieces = []
+        for k, term in enumerate(self.random_terms):
+            places = terms.block_of[k].positions(term.levels)[terms.columns_in_block(k)].T
+            rows = np.broadcast_to(term.effects[:, None], places.shape)
+            pieces.append((terms.whitenings[k][term.columns].ravel(), rows.ravel(), places.ravel()))
         values, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
         return sparse.csr_array(
-            (values, (rows, columns)), shape=(self.translation.size, terms.size)
+            (values, (rows, columns)), shape=(self.translation.n_effects, terms.size)
         )
 
 
-def _bar_text(part: TranslatedTerm) -> str:
-    side = parse_sides(f"~ {part.text}")[-1]
+def _bar_text(term: TranslatedTerm) -> str:
+    """Return the text by which a design identifies a translated term."""
+    side = parse_sides(f"~ {term.text}")[-1]
     assert side is not None
-    return read_bar(bare(side), part.text)[0].text
+    return read_bar(bare(side), term.text)[0].text

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 _CODINGS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
+# For each function that both libraries have, the keywords that only formulaic's takes.
 _KEYWORDS = {
     "C": {"contrasts", "spans_intercept"},
     "bs": {"extrapolation"},
@@ -21,7 +22,11 @@ _KEYWORDS = {
 
 
 def expanded_terms(text: str) -> list[tuple[float, list[tuple[str, bool]]]]:
-    """Each term's multiplier, as in ``2:x``, and its factors, each with whether it is a name."""
+    """Return the terms of one side of a formula, as formulaic expands it.
+
+    Each term is its multiplier, such as 2 for ``2:x``, and a list of its factors. Each factor is
+    its text, and whether that is a column's name rather than Python code.
+    """
     from formulaic import Formula
     from formulaic.errors import FormulaicError
 
@@ -42,10 +47,12 @@ def expanded_terms(text: str) -> list[tuple[float, list[tuple[str, bool]]]]:
 
 
 def _needs_formulaic(call: ast.Call, name: str) -> bool:
+    """Return whether a call of the function `name` has arguments that only formulaic accepts."""
     keywords = {keyword.arg for keyword in call.keywords}
     if keywords & _KEYWORDS.get(name, set()):
         return True
     if name == "bs":
+        # patsy's bs() needs df or knots, and takes at most seven arguments.
         has_size = len(call.args) > 1 or bool(keywords & {"df", "knots"})
         return not has_size or len(call.args) > 7
     return name == "C" and any(
@@ -57,14 +64,16 @@ def _needs_formulaic(call: ast.Call, name: str) -> bool:
 
 
 def restated(code: str) -> str:
-    """Checked code, in which a call with formulaic's arguments calls formulaic's function."""
-    tree, changed = ast.parse(code, mode="eval"), False
+    """Return checked code in which each call that needs formulaic goes to formulaic's function."""
+    tree = ast.parse(code, mode="eval")
+    changed = False
     for call in ast.walk(tree):
         match call:
             case ast.Call(ast.Name(name) as function) if _needs_formulaic(call, name):
-                function.id, changed = f"_formulaic_{name}", True
-                for given in [*call.args[1:], *(keyword.value for keyword in call.keywords)]:
-                    coding = getattr(given, "func", given)
+                function.id = f"_formulaic_{name}"
+                changed = True
+                for argument in [*call.args[1:], *(keyword.value for keyword in call.keywords)]:
+                    coding = getattr(argument, "func", argument)
                     if name == "C" and isinstance(coding, ast.Name) and coding.id in _CODINGS:
                         coding.id = f"_formulaic_{coding.id}"
     return ast.unparse(tree) if changed else code
@@ -77,12 +86,14 @@ class _Transform:
         self.function = partial(function, _state={})
 
     def memorize_chunk(self, *args: Any, **options: Any) -> None:
+        """Learn the transform's state, such as a mean, from the data."""
         self.function(*args, **options)
 
     def memorize_finish(self) -> None:
-        """There is only one chunk."""
+        """Do nothing: the data come in one chunk, so the state is already complete."""
 
     def transform(self, *args: Any, **options: Any) -> Any:
+        """Return the transformed values as an array, using the learned state."""
         values = self.function(*args, **options)
         if isinstance(values, dict):
             return np.column_stack(list(values.values()))
@@ -95,12 +106,17 @@ class _Coding:
     def __init__(self, contrasts: Any, spans_intercept: bool) -> None:
         from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
-        given = TreatmentContrasts if contrasts is None else contrasts
-        given = given() if isinstance(given, type) else given
-        self.contrasts = given if isinstance(given, Contrasts) else CustomContrasts(given)
+        if contrasts is None:
+            contrasts = TreatmentContrasts()
+        elif isinstance(contrasts, type):
+            contrasts = contrasts()
+        if not isinstance(contrasts, Contrasts):
+            contrasts = CustomContrasts(contrasts)
+        self.contrasts = contrasts
         self.spans_intercept = spans_intercept
 
     def _matrix(self, levels: list[Any], reduced: bool) -> Any:
+        """Return patsy's contrast matrix for the levels; if `reduced`, it omits the intercept."""
         from formulaic.transforms.contrasts import DiffContrasts, PolyContrasts
         from patsy import ContrastMatrix
 
@@ -108,7 +124,7 @@ class _Coding:
         labels = self.contrasts.get_coding_column_names(levels, reduced_rank=reduced)
         form = self.contrasts.get_factor_format(levels, reduced_rank=reduced)
         suffixes = [form.format(name="", field=label) for label in labels]
-        # These two are named as in statsmodels.
+        # The columns of polynomial and difference contrasts are named as in statsmodels.
         if reduced and isinstance(self.contrasts, PolyContrasts):
             degrees = [".Linear", ".Quadratic", ".Cubic", *(f"^{k}" for k in range(4, len(levels)))]
             suffixes = degrees[: len(suffixes)]
@@ -117,27 +133,30 @@ class _Coding:
         return ContrastMatrix(np.asarray(matrix, dtype=float), suffixes)
 
     def code_with_intercept(self, levels: Any) -> Any:
+        """Return the coding for a term that must span the intercept."""
         return self._matrix(list(levels), reduced=False)
 
     def code_without_intercept(self, levels: Any) -> Any:
+        """Return the coding for a term whose intercept is already in the model."""
         return self._matrix(list(levels), reduced=self.spans_intercept)
 
 
 def _coded(
     data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
 ) -> Any:
+    """Mark data as categorical for patsy, taking the arguments of formulaic's ``C()``."""
     from patsy import builtins
 
     return builtins.C(data, _Coding(contrasts, spans_intercept), levels)
 
 
 def _number(values: Any) -> Any:
-    """A comparison between braces is a number, where patsy would make it a factor."""
+    """Return booleans as numbers, as formulaic reads ``{x > 0}``; patsy would make a factor."""
     return values.astype(float) if getattr(values, "dtype", None) == np.dtype(bool) else values
 
 
 def functions() -> dict[str, Any]:
-    """The functions that restated code calls."""
+    """Return the functions that code from `restated` calls, by the names that it uses."""
     from formulaic.transforms import TRANSFORMS
     from patsy import stateful_transform
 

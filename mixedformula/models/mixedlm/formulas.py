@@ -16,30 +16,38 @@ from mixedformula.formula.data import as_series, private_copy
 from mixedformula.models.mixedlm.arrays import (
     Arrays,
     Component,
-    coded,
     complete_rows,
-    from_blocks,
-    gaps_in,
+    component_from_blocks,
+    group_codes,
     group_labels,
     rows_by_group,
+    rows_with_nan,
 )
-from mixedformula.models.mixedlm.patsy_design import Matrix, Side
+from mixedformula.models.mixedlm.patsy_design import PatsyMatrix
+from mixedformula.models.mixedlm.patsy_terms import FormulaSide
 
 
 def frame_of(table: DataTable, columns: list[str], rows: Ints) -> pd.DataFrame:
-    """Some columns on complete rows, numbered from 0, in NumPy's types; text is objects."""
+    """Return some columns on complete rows, indexed from 0, in NumPy's types; text is objects."""
     frame = pd.DataFrame(index=range(len(rows)))
     for name in columns:
         column = as_series(table[name].take(rows).reset_index(drop=True))
         if column.dtype != "category" and column.dtype.kind in "OSU":
             column = column.astype(object)
-            column = column.astype(bool) if infer_dtype(column) == "boolean" else column
+            if infer_dtype(column) == "boolean":
+                column = column.astype(bool)
         frame[name] = column
     return frame
 
 
-def _by_level(name: str, side: Side, frame: pd.DataFrame, codes: Ints) -> Component | None:
-    """For one factor, perhaps times numbers, at a cost that does not depend on its levels."""
+def _single_factor_component(
+    name: str, side: FormulaSide, frame: pd.DataFrame, codes: Ints
+) -> Component | None:
+    """Return the component for a formula of one factor, perhaps times numeric columns, or None.
+
+    This shortcut does without patsy, so its cost does not depend on the number of levels. `codes`
+    has each row's group. Any other formula gives None.
+    """
     if len(side.terms) != 1 or not all(part.is_plain for part in side.expressions):
         return None
     term = side.expressions
@@ -48,10 +56,10 @@ def _by_level(name: str, side: Side, frame: pd.DataFrame, codes: Ints) -> Compon
     if len(factors) != 1 or frame[factors[0].column].dtype.kind == "m":
         return None
     (factor,) = factors
-    values = (
-        frame[[part.column for part in term if part is not factor]].to_numpy(float).prod(axis=1)
-    )
+    numeric_columns = [part.column for part in term if part is not factor]
+    values = frame[numeric_columns].to_numpy(float).prod(axis=1)
     levels, labels = frame[factor.column].factorize(sort=True)
+    # There is an effect for each combination of a group and a level that occurs.
     cells, places = np.unique(codes.astype(np.int64) * len(labels) + levels, return_inverse=True)
     matrix = sparse.csr_array((side.multipliers[0] * values, places, np.arange(len(codes) + 1)))
     written = [(part.text, part is factor) for part in term]
@@ -62,23 +70,26 @@ def _by_level(name: str, side: Side, frame: pd.DataFrame, codes: Ints) -> Compon
     return Component(name, matrix, cells // len(labels), [texts[k] for k in cells % len(labels)])
 
 
-def _component(name: str, side: Side, frame: pd.DataFrame, codes: Ints) -> Component:
-    """As in statsmodels, each group has its own levels and its own centring."""
-    if component := _by_level(name, side, frame, codes):
+def _component(name: str, side: FormulaSide, frame: pd.DataFrame, codes: Ints) -> Component:
+    """Return the variance component for one formula of `vc_formula`; `codes` has each row's group.
+
+    As in statsmodels, levels and transformations such as centring are learned within each group.
+    """
+    if component := _single_factor_component(name, side, frame, codes):
         return component
     rows = rows_by_group(codes)
-    first = side.matrix(frame.iloc[rows[0]])
-    if first.has_levels or any(expression.learns for expression in side.expressions):
-        each = (side.matrix(frame.iloc[group]) for group in rows)
-        blocks, labels = zip(*((matrix.values, matrix.names) for matrix in each), strict=True)
-        return from_blocks(name, blocks, labels, rows, len(codes))
-    whole = side.matrix(frame)
+    first_group = PatsyMatrix(side, frame.iloc[rows[0]])
+    if first_group.has_levels or any(expression.learns for expression in side.expressions):
+        by_group = (PatsyMatrix(side, frame.iloc[group]) for group in rows)
+        blocks, labels = zip(*((matrix.values, matrix.names) for matrix in by_group), strict=True)
+        return component_from_blocks(name, blocks, labels, rows, len(codes))
+    whole = PatsyMatrix(side, frame)
     blocks = tuple(whole.values[group] for group in rows)
-    return from_blocks(name, blocks, [whole.names] * len(rows), rows, len(codes))
+    return component_from_blocks(name, blocks, [whole.names] * len(rows), rows, len(codes))
 
 
 def _without_unused_categories(frame: pd.DataFrame) -> pd.DataFrame:
-    """Among the fixed or the correlated effects, they would give columns of zeros."""
+    """Return a frame whose categorical columns have only the categories that occur."""
     pruned = frame.copy(deep=False)
     for name, column in frame.items():
         if column.dtype == "category":
@@ -86,7 +97,14 @@ def _without_unused_categories(frame: pd.DataFrame) -> pd.DataFrame:
     return pruned
 
 
-def _sides(formula: Any, re_formula: Any, vc_formula: Any, table: DataTable) -> dict[str, Side]:
+def _parse_sides(
+    formula: Any, re_formula: Any, vc_formula: Any, table: DataTable
+) -> dict[str, FormulaSide]:
+    """Parse and check all the formulas, and return their sides by the names that messages use.
+
+    The order is the response, the fixed effects, the correlated random effects, and then the
+    variance components sorted by name.
+    """
     if not isinstance(formula, str) or not all(formula.partition("~")):
         raise FormulaError(f"formula must be text such as 'y ~ x', not {formula!r}.")
     if re.search(r"\([^()]*\|[^()]*\)", formula) and "I(" not in formula:
@@ -97,11 +115,13 @@ def _sides(formula: Any, re_formula: Any, vc_formula: Any, table: DataTable) -> 
     if re_formula is None:
         re_formula = "0" if vc_formula else "1"
     texts = {"the response": f"0 + {left}", "formula": right, "re_formula": re_formula}
-    texts |= {f"vc_formula[{k!r}]": vc_formula[k] for k in sorted(vc_formula)} if vc_formula else {}
-    return {name: Side.of(name, text, table) for name, text in texts.items()}
+    if vc_formula:
+        texts |= {f"vc_formula[{name!r}]": vc_formula[name] for name in sorted(vc_formula)}
+    return {name: FormulaSide.of(name, text, table) for name, text in texts.items()}
 
 
-def _subset(table: DataTable, subset: Any) -> Ints:
+def _subset_rows(table: DataTable, subset: Any) -> Ints:
+    """Return the positions of the rows that `subset` selects, or of all rows if it is None."""
     positions = pd.Series(np.arange(len(table.index)), table.index)
     subset = private_copy(subset)  # in pandas' types, where a masked or null flag is not true
     try:
@@ -110,11 +130,17 @@ def _subset(table: DataTable, subset: Any) -> Ints:
         raise DataError(f"subset must be a mask, or labels of the data's index: {error}") from None
 
 
-def _as_r_reads(side: Side, frame: pd.DataFrame) -> tuple[str, pd.DataFrame]:
-    """The fixed part's text and columns, with levels in Python's order and none of them ordered."""
+def _fixed_part_for_lmer(side: FormulaSide, frame: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    """Return the text of the fixed effects, and their columns prepared for `lmer`.
+
+    Factors keep Python's order of levels, and none is ordered, so that `lmer` codes them as patsy
+    did.
+    """
     columns = {
-        name: pd.Categorical(own, ordered=False) if own.dtype.kind == "O" else own.to_numpy()
-        for name, own in frame[side.columns].items()
+        name: pd.Categorical(column, ordered=False)
+        if column.dtype.kind == "O"
+        else column.to_numpy()
+        for name, column in frame[side.columns].items()
     }
     return side.text, pd.DataFrame(columns, index=range(len(frame)))
 
@@ -127,44 +153,55 @@ def from_formulas(
     vc_formula: Any,
     subset: Any,
     missing: Any,
-) -> tuple[Arrays, Matrix]:
-    """Check the arguments of `from_formula`; also return the recipe of the fixed effects."""
+) -> tuple[Arrays, PatsyMatrix]:
+    """Check the arguments of `from_formula`, and return the model's arrays.
+
+    The fixed effects' PatsyMatrix is returned too, for predictions on new data.
+    """
     table = snapshot(data)
-    sides = _sides(formula, re_formula, vc_formula, table)
+    sides = _parse_sides(formula, re_formula, vc_formula, table)
     if isinstance(groups, str) and groups not in table:
         raise DataError(f"groups= takes a column's name or an array. {table.absence(groups)}")
     labels = group_labels(table[groups] if isinstance(groups, str) else groups, len(table.index))
     columns = list(dict.fromkeys(name for side in sides.values() for name in side.columns))
-    rows = _subset(table, subset)
-    gaps = {f"The column {name}": table[name].isna().to_numpy()[rows] for name in columns}
-    rows = rows[complete_rows(gaps | {"groups": labels.isna().to_numpy()[rows]}, missing)]
-    frame, (codes, levels) = frame_of(table, columns, rows), coded(labels.iloc[rows])
+    rows = _subset_rows(table, subset)
+    nan_rows = {f"The column {name}": table[name].isna().to_numpy()[rows] for name in columns}
+    rows = rows[complete_rows(nan_rows | {"groups": labels.isna().to_numpy()[rows]}, missing)]
+    frame = frame_of(table, columns, rows)
+    codes, levels = group_codes(labels.iloc[rows])
+    # Among the fixed or the correlated effects, an unused category would give a column of zeros.
     pruned = _without_unused_categories(frame)
-    y, fixed, random = (side.matrix(pruned) for side in list(sides.values())[:3])
+    y, fixed, random = (PatsyMatrix(side, pruned) for side in list(sides.values())[:3])
     named = zip(sorted(vc_formula or ()), list(sides.values())[3:], strict=True)
     components = [_component(str(name), side, frame, codes) for name, side in named]
     if y.values.shape[1] != 1:
         raise DataError("The response must be one column of numbers. Convert it.")
-    made = [y.values, fixed.values, random.values, *(own.matrix for own in components)]
-    for name, values in zip(sides, made, strict=True):
-        if lost := gaps_in(name, values).sum():
-            raise DataError(f"A term of {name} is NaN in {lost} rows. Leave them out with subset=.")
-    group = groups if isinstance(groups, str) else "Group"
-    names = [group if name == "Intercept" else name for name in random.names]
-    response, index = y.names[0], table.index[rows]
-    arrays = Arrays(
-        y.values[:, 0],
+    matrices = [
+        y.values,
         fixed.values,
         random.values,
-        codes,
-        levels,
-        components,
-        index,
-        response,
-        group,
-        fixed.names,
-        names,
-        names,
-        _as_r_reads(fixed.side, pruned),
+        *(component.matrix for component in components),
+    ]
+    for name, values in zip(sides, matrices, strict=True):
+        if n_nan := rows_with_nan(name, values).sum():
+            raise DataError(
+                f"A term of {name} is NaN in {n_nan} rows. Leave them out with subset=."
+            )
+    group = groups if isinstance(groups, str) else "Group"
+    names = [group if name == "Intercept" else name for name in random.names]
+    arrays = Arrays(
+        y=y.values[:, 0],
+        X=fixed.values,
+        random=random.values,
+        codes=codes,
+        groups=levels,
+        components=components,
+        index=table.index[rows],
+        response=y.names[0],
+        group_name=group,
+        fixed_names=fixed.names,
+        random_names=names,
+        random_labels=names,
+        fixed_formula=_fixed_part_for_lmer(fixed.side, pruned),
     )
     return arrays, fixed

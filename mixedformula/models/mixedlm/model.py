@@ -1,4 +1,4 @@
-"""statsmodels' `MixedLM`."""
+"""`MixedLM`: a linear mixed model that is specified as in statsmodels."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from mixedformula._arguments import choice, count, explains_wrong_arguments, flag, refuse_unknown
-from mixedformula._types import Bools, Floats
+from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import ConvergenceWarning, DataError, MixedFormulaError, warn
 from mixedformula.fitting.control import Optimizer
 from mixedformula.fitting.notices import announce
@@ -19,7 +19,7 @@ from mixedformula.models.mixedlm.arrays import Arrays, from_arguments
 from mixedformula.models.mixedlm.bridge import CONTROL, Bridge
 from mixedformula.models.mixedlm.formulas import from_formulas
 from mixedformula.models.mixedlm.params import MixedLMParams
-from mixedformula.models.mixedlm.patsy_design import Matrix
+from mixedformula.models.mixedlm.patsy_design import PatsyMatrix
 from mixedformula.models.mixedlm.results import MixedLMResults
 from mixedformula.models.mixedlm.scale_free import ScaleFree
 from mixedformula.models.mixedlm.translation import Translation
@@ -35,6 +35,9 @@ _METHODS: dict[str, Optimizer] = {
     "nm": "Nelder-Mead",
     "powell": "Powell",
 }
+# A fit with held parameters has converged if a Newton step would lower -2 times the
+# log-likelihood by less than this.
+_CONVERGED_DECREASE = 1e-4
 
 
 class MixedLM:
@@ -56,7 +59,7 @@ class MixedLM:
     use_sqrt : bool, default True
         Whether packed parameters, and `score`, are in the square-root parameterization.
     missing : {"none", "drop", "raise"}, default "none"
-        A row with NaN is an error, unless it is dropped.
+        With ``"drop"``, rows that have NaN are left out. Otherwise such a row is an error.
 
     Attributes
     ----------
@@ -64,6 +67,14 @@ class MixedLM:
         As in statsmodels.
     reml : bool
         Whether `loglike` is the restricted one; `fit` sets it.
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> sleep = mf.datasets.load("sleepstudy")
+    >>> model = mf.MixedLM.from_formula("Reaction ~ Days", sleep, "~Days", groups="Subject")
+    >>> model.fit().fe_params.round(2).tolist()
+    [251.41, 10.47]
     """
 
     def __init__(
@@ -78,16 +89,25 @@ class MixedLM:
         **unknown: Any,
     ) -> None:
         refuse_unknown("MixedLM", unknown, ["exog_re", "exog_vc", "use_sqrt", "missing"])
-        self._adopt(from_arguments(endog, exog, groups, exog_re, exog_vc, missing), None, use_sqrt)
+        self._initialize(
+            from_arguments(endog, exog, groups, exog_re, exog_vc, missing), None, use_sqrt
+        )
 
-    def _adopt(self, arrays: Arrays, recipe: Matrix | None, use_sqrt: bool) -> None:
-        self._arrays, self._recipe = arrays, recipe
-        self.use_sqrt, self.reml = flag("use_sqrt", use_sqrt), True
-        self.endog, self.exog = arrays.y.copy(), arrays.X.copy()
-        self.endog_names, self.exog_names = arrays.response, list(arrays.fixed_names)
-        self.group_labels, self.n_groups = arrays.groups.tolist(), len(arrays.groups)
+    def _initialize(self, arrays: Arrays, recipe: PatsyMatrix | None, use_sqrt: bool) -> None:
+        """Set the model's attributes. `recipe` makes a formula's fixed columns for new data."""
+        self._arrays = arrays
+        self._recipe = recipe
+        self.use_sqrt = flag("use_sqrt", use_sqrt)
+        self.reml = True
+        self.endog = arrays.y.copy()
+        self.exog = arrays.X.copy()
+        self.endog_names = arrays.response
+        self.exog_names = list(arrays.fixed_names)
+        self.group_labels = arrays.groups.tolist()
+        self.n_groups = len(arrays.groups)
         self.nobs, self.k_fe = arrays.X.shape
-        self.k_re, self.k_vc = len(arrays.random_names), len(arrays.components)
+        self.k_re = len(arrays.random_names)
+        self.k_vc = len(arrays.components)
         self.k_re2 = self.k_re * (self.k_re + 1) // 2
 
     @classmethod
@@ -110,66 +130,87 @@ class MixedLM:
         Parameters
         ----------
         formula : str
-            Such as ``"y ~ x + C(a)"``.
+            The response and the fixed effects, such as ``"y ~ x + C(a)"``.
         data : DataFrame or other table
+            The columns that the formulas name.
         re_formula : str, optional
-            Such as ``"~x"``; by default an intercept, unless there are variance components.
+            The correlated random effects, such as ``"~x"``. By default there is an intercept,
+            unless there are variance components.
         vc_formula : dict, optional
             For each component's name, a formula such as ``"0 + C(a)"``.
         subset : array, optional
-            A mask, or labels of the data's index.
+            The rows to use: a mask, or labels of the data's index.
         groups : str or array
             A column's name, or a label for each row.
         use_sparse : bool, default False
-            Either value gives the same: the components are always held sparse.
+            Accepted for compatibility; the components are always held sparse.
         use_sqrt, missing
             As in `MixedLM`.
         **unknown
             Any other keyword is an error.
         """
-        known = ["re_formula", "vc_formula", "subset", "use_sparse", "use_sqrt", "missing"]
-        refuse_unknown("from_formula", unknown, known)
+        keywords = ["re_formula", "vc_formula", "subset", "use_sparse", "use_sqrt", "missing"]
+        refuse_unknown("from_formula", unknown, keywords)
         flag("use_sparse", use_sparse)
         model = cls.__new__(cls)
-        parts = from_formulas(formula, data, groups, re_formula, vc_formula, subset, missing)
-        model._adopt(*parts, use_sqrt)
+        arrays, recipe = from_formulas(
+            formula, data, groups, re_formula, vc_formula, subset, missing
+        )
+        model._initialize(arrays, recipe, use_sqrt)
         return model
 
     @cached_property
     def _bridge(self) -> Bridge:
+        """The model as `lmer` fits it, with all of `exog_re`'s effects correlated."""
         return Bridge(Translation(self._arrays, [np.arange(self.k_re)] if self.k_re else []))
 
-    def _unpacked(self, name: str, given: Any) -> MixedLMParams:
-        """From our parameters or statsmodels', or a vector with or without the fixed effects."""
-        if hasattr(given, "cov_re"):
-            own = MixedLMParams.from_components(given.fe_params, given.cov_re, vcomp=given.vcomp)
+    def _unpacked(self, name: str, argument: Any) -> MixedLMParams:
+        """Return the argument called `name` as MixedLMParams, checked against the model's sizes.
+
+        The argument may be this package's MixedLMParams or statsmodels', or a packed vector with or
+        without the fixed effects.
+        """
+        if hasattr(argument, "cov_re"):
+            params = MixedLMParams.from_components(
+                argument.fe_params, argument.cov_re, vcomp=argument.vcomp
+            )
         else:
-            values, size = finite_array(name, given, 1), self.k_re2 + self.k_vc
+            values = finite_array(name, argument, 1)
+            size = self.k_re2 + self.k_vc
             if len(values) not in (size, size + self.k_fe):
                 raise DataError(
                     f"{name} must have {size} values, or {self.k_fe} fixed effects and those."
                 )
-            own = MixedLMParams.from_packed(
+            params = MixedLMParams.from_packed(
                 values, self.k_fe, self.k_re, self.use_sqrt, len(values) > size
             )
-        sizes = len(own.fe_params) or self.k_fe, len(own.cov_re), len(own.vcomp)
-        if (
-            sizes != (self.k_fe, self.k_re, self.k_vc)
-            or not np.isfinite(own.get_packed(False, True)).all()
-        ):
+        sizes = len(params.fe_params) or self.k_fe, len(params.cov_re), len(params.vcomp)
+        is_finite = np.isfinite(params.get_packed(use_sqrt=False, has_fe=True)).all()
+        if sizes != (self.k_fe, self.k_re, self.k_vc) or not is_finite:
             raise DataError(
                 f"{name} must be finite, with {self.k_fe} fe_params, a cov_re of order {self.k_re} "
                 f"and {self.k_vc} vcomp."
             )
-        return own
+        return params
 
-    def _surface(self, params: MixedLMParams, reml: bool, profile_fe: bool) -> ScaleFree:
-        bridge, size = self._bridge, self.k_re2 + self.k_vc
-        estimates = bridge.at(_template(params), reml)
+    def _variances_from(self, packed: Floats, use_sqrt: bool) -> MixedLMParams:
+        """Return parameters with no fixed effects, from a vector of packed variance parameters."""
+        return MixedLMParams.from_packed(packed, 0, self.k_re, use_sqrt, has_fe=False)
+
+    def _likelihood_at(self, params: MixedLMParams, reml: bool, profile_fe: bool) -> ScaleFree:
+        """Return the log-likelihood at some parameters, as an object that also has its derivatives.
+
+        If `profile_fe` is true, the best fixed effects for these variances replace those in
+        `params`.
+        """
+        bridge = self._bridge
+        estimates = bridge.estimates_at(_template(params), reml)
         if not profile_fe and len(params.fe_params) != self.k_fe:
             raise DataError(f"params must have the {self.k_fe} fe_params.")
-        changes = (MixedLMParams.from_packed(e, 0, self.k_re, False, False) for e in np.eye(size))
-        directions = np.array([bridge.whitened(estimates, _template(own)) for own in changes])
+        # There is a direction for a unit change of each packed variance parameter.
+        units = np.eye(self.k_re2 + self.k_vc)
+        changes = [_template(self._variances_from(unit, use_sqrt=False)) for unit in units]
+        directions = np.array([bridge.engine_direction(estimates, change) for change in changes])
         return ScaleFree(estimates, estimates.beta if profile_fe else params.fe_params, directions)
 
     def loglike(self, params: Any, profile_fe: bool = True) -> float:
@@ -182,8 +223,8 @@ class MixedLM:
         profile_fe : bool, default True
             Whether the fixed effects are profiled out too.
         """
-        own = self._unpacked("params", params)
-        return self._surface(own, self.reml, flag("profile_fe", profile_fe)).value
+        unpacked = self._unpacked("params", params)
+        return self._likelihood_at(unpacked, self.reml, flag("profile_fe", profile_fe)).value
 
     def score(self, params: Any, profile_fe: bool = True) -> Floats:
         """Return the gradient of `loglike` in the packed parameters.
@@ -193,18 +234,29 @@ class MixedLM:
         params, profile_fe
             As in `loglike`. Unless they are profiled out, the fixed effects come first.
         """
-        own = self._unpacked("params", params)
-        gradient = self._surface(own, self.reml, flag("profile_fe", profile_fe)).gradient()
+        unpacked = self._unpacked("params", params)
+        gradient = self._likelihood_at(
+            unpacked, self.reml, flag("profile_fe", profile_fe)
+        ).gradient()
         fixed, variances = np.split(gradient, [self.k_fe])
         if self.use_sqrt:
-            roots = own.get_packed(True) if hasattr(params, "cov_re") else np.asarray(params, float)
-            variances = self._in_roots(variances, roots[-len(variances) :])
+            roots = (
+                unpacked.get_packed(use_sqrt=True)
+                if hasattr(params, "cov_re")
+                else np.asarray(params, float)
+            )
+            variances = self._gradient_in_roots(variances, roots[-len(variances) :])
         return variances if profile_fe else np.append(fixed, variances)
 
-    def _in_roots(self, gradient: Floats, roots: Floats) -> Floats:
-        places, (slope, root) = np.tril_indices(self.k_re), np.zeros((2, self.k_re, self.k_re))
-        slope[places], root[places] = gradient[: self.k_re2], roots[: self.k_re2]
-        return np.append(((slope + slope.T) @ root)[places], (2 * gradient * roots)[self.k_re2 :])
+    def _gradient_in_roots(self, gradient: Floats, roots: Floats) -> Floats:
+        """Convert a gradient in the packed variances to one in their packed square `roots`."""
+        lower = np.tril_indices(self.k_re)
+        triangle, root = np.zeros((2, self.k_re, self.k_re))
+        triangle[lower] = gradient[: self.k_re2]
+        root[lower] = roots[: self.k_re2]
+        in_cov_re = ((triangle + triangle.T) @ root)[lower]
+        in_vcomp = (2 * gradient * roots)[self.k_re2 :]
+        return np.append(in_cov_re, in_vcomp)
 
     def hessian(self, params: Any) -> tuple[Floats, bool]:
         """Return the Hessian of `loglike`, and whether the covariance is singular.
@@ -215,9 +267,11 @@ class MixedLM:
             As in `loglike`, with the fixed effects. The Hessian is in those and in the profile
             parameterization, whatever `use_sqrt` is.
         """
-        own = self._unpacked("params", params)
-        singular = not own.get_packed(True)[_diagonal(self.k_re, self.k_vc)].all()
-        return self._surface(own, self.reml, False).hessian(), singular
+        unpacked = self._unpacked("params", params)
+        singular = not unpacked.get_packed(use_sqrt=True)[
+            _variance_mask(self.k_re, self.k_vc)
+        ].all()
+        return self._likelihood_at(unpacked, self.reml, profile_fe=False).hessian(), singular
 
     @explains_wrong_arguments
     def fit(
@@ -236,6 +290,7 @@ class MixedLM:
         start_params : MixedLMParams or array, optional
             As in `loglike`; the fixed effects need no start.
         reml : bool, default True
+            Whether to maximize the restricted likelihood.
         free : MixedLMParams, optional
             A mask: a variance parameter with a 0 stays at its start, by default the identity.
             ``cov_re=np.eye(k)`` makes the random effects independent.
@@ -243,29 +298,30 @@ class MixedLM:
             ``"newton"`` by default; ``"bfgs"``, ``"lbfgs"``, ``"cg"``, ``"ncg"``, ``"nm"`` or
             ``"powell"``. Those in a list are tried in turn until one converges.
         maxiter : int, optional
-            Newton's method gets an evaluation for each, and the others two for each parameter.
+            A limit on the search. Newton's method may evaluate the likelihood once for each
+            iteration, and the other methods about twice for each parameter in each iteration.
 
         Returns
         -------
         MixedLMResults
+            The estimates, with statsmodels' attributes.
         """
         self.reml = flag("reml", reml)
         listed = method if isinstance(method, list | tuple) and method else [method or "newton"]
-        methods = [_METHODS[choice("method", str(own).lower(), _METHODS)] for own in listed]
+        methods = [_METHODS[choice("method", str(name).lower(), _METHODS)] for name in listed]
         maxiter = None if maxiter is None else count("maxiter", maxiter)
         start = None if start_params is None else self._unpacked("start_params", start_params)
-        mask, bridge = self._mask(free), self._bridge
+        mask = self._estimated_mask(free)
+        bridge = self._bridge
         if not mask.all():
-            square = MixedLMParams.from_packed(1.0 * mask, 0, self.k_re, False, False).cov_re > 0
-            count_of, block = connected_components(square) if self.k_re else (0, np.empty(0))
-            plain = (square == (block == block[:, None])).all() and mask[self.k_re2 :].all()
-            if not plain or (start is not None and start.cov_re[~square].any()):
+            blocks = self._independent_blocks(mask, start)
+            if blocks is None:
                 return self._fit_held(mask, start, methods if method else None, maxiter)
-            blocks = [np.flatnonzero(block == k) for k in range(count_of)]
             bridge = Bridge(Translation(self._arrays, blocks))
         theta = None if start is None else bridge.theta(_template(start), "start_params")
         for name in methods:
-            budget = maxiter and 1 + maxiter * (1 if name == "newton" else 2 * len(mask) + 2)
+            per_iteration = 1 if name == "newton" else 2 * len(mask) + 2
+            budget = None if maxiter is None else 1 + maxiter * per_iteration
             control = replace(CONTROL, optimizer=name, maxfun=budget)
             fit = bridge.fit(self.reml, start=theta, control=control)
             if fit._estimates.search.converged:
@@ -278,58 +334,90 @@ class MixedLM:
             self, bridge, fit._estimates, mask, fit._estimates.search.converged, fit
         )
 
-    def _mask(self, free: Any) -> Bools:
+    def _estimated_mask(self, free: Any) -> Bools:
+        """Check the argument `free`, and return which packed variance parameters are estimated."""
         if free is None:
             return np.ones(self.k_re2 + self.k_vc, bool)
         if not hasattr(free, "cov_re"):
             raise DataError("free must be a MixedLMParams; see MixedLMParams.from_components.")
-        own = self._unpacked("free", free)
-        if not np.isin(own.get_packed(False, True), (0, 1)).all():
+        flags = self._unpacked("free", free)
+        if not np.isin(flags.get_packed(use_sqrt=False, has_fe=True), (0, 1)).all():
             raise DataError("free must hold 1 for what is estimated and 0 for what is held.")
-        if not own.fe_params.all():
+        if not flags.fe_params.all():
             raise MixedFormulaError(
                 "free cannot hold a fixed effect. Subtract its term from endog, and drop it."
             )
-        return own.get_packed(False) > 0
+        return flags.get_packed(use_sqrt=False) > 0
+
+    def _independent_blocks(self, mask: Bools, start: MixedLMParams | None) -> list[Ints] | None:
+        """Return the blocks of `cov_re`, if all that a mask holds is the zeros between blocks.
+
+        Such a model has a formula of lme4's, with a term for each block. Otherwise return None.
+        """
+        estimated = self._variances_from(mask.astype(float), use_sqrt=False).cov_re > 0
+        n_blocks, block_of = connected_components(estimated) if self.k_re else (0, np.empty(0))
+        in_same_block = block_of == block_of[:, None]
+        if (estimated != in_same_block).any() or not mask[self.k_re2 :].all():
+            return None
+        if start is not None and start.cov_re[~estimated].any():
+            return None
+        return [np.flatnonzero(block_of == block) for block in range(n_blocks)]
 
     def _fit_held(
-        self, mask: Bools, start: Any, methods: Any, maxiter: int | None
+        self,
+        mask: Bools,
+        start: MixedLMParams | None,
+        methods: Sequence[str] | None,
+        maxiter: int | None,
     ) -> MixedLMResults:
-        """Hold any elements of the Cholesky factor, as no formula of lme4's can."""
+        """Fit with the square-root parameters held at their start wherever `mask` is false.
+
+        No formula of lme4's can hold arbitrary elements of a Cholesky factor, so SciPy minimizes
+        over the others directly.
+        """
         from scipy.optimize import minimize
 
         if methods and not set(methods) <= {"BFGS", "L-BFGS-B"}:
             raise MixedFormulaError("This mask in free needs method='bfgs' or 'lbfgs'.")
-        roots = 1.0 * _diagonal(self.k_re, self.k_vc) if start is None else start.get_packed(True)
+        if start is None:
+            roots = _variance_mask(self.k_re, self.k_vc).astype(float)
+        else:
+            roots = start.get_packed(use_sqrt=True)
 
-        def surface(values: Floats) -> ScaleFree:
+        def likelihood_at(values: Floats) -> ScaleFree:
             roots[mask] = values
-            own = MixedLMParams.from_packed(roots, 0, self.k_re, True, False)
-            return self._surface(own, self.reml, True)
+            params = self._variances_from(roots, use_sqrt=True)
+            return self._likelihood_at(params, self.reml, profile_fe=True)
 
         def objective(values: Floats) -> tuple[float, Floats]:
-            here = surface(values)
-            return -here.value, -self._in_roots(here.gradient()[self.k_fe :], roots)[mask]
+            likelihood = likelihood_at(values)
+            return -likelihood.value, -self._gradient_in_roots(
+                likelihood.gradient()[self.k_fe :], roots
+            )[mask]
 
-        values, converged = roots[mask], True
+        values = roots[mask]
+        converged = True
         if mask.any():
             options = {"maxiter": maxiter or 1000, "gtol": 1e-7}
-            found = minimize(
-                objective, values, jac=True, method=(methods or ["BFGS"])[0], options=options
-            )
-            values, converged = found.x, bool(found.jac @ (found.hess_inv @ found.jac) < 1e-4)
+            method = methods[0] if methods else "BFGS"
+            result = minimize(objective, values, jac=True, method=method, options=options)
+            values = result.x
+            converged = bool(result.jac @ (result.hess_inv @ result.jac) < _CONVERGED_DECREASE)
         if not converged:
             warn(
                 "The optimizer did not converge. Raise maxiter, or give start_params.",
                 ConvergenceWarning,
             )
-        return MixedLMResults(self, self._bridge, surface(values).estimates, mask, converged, None)
+        return MixedLMResults(
+            self, self._bridge, likelihood_at(values).estimates, mask, converged, None
+        )
 
 
 def _template(params: MixedLMParams) -> Floats:
+    """Return `cov_re` and `vcomp` as one block-diagonal matrix, which `Bridge` calls a template."""
     return block_diag(params.cov_re, np.diag(params.vcomp))
 
 
-def _diagonal(k_re: int, k_vc: int) -> Bools:
-    """Which packed parameters are variances."""
+def _variance_mask(k_re: int, k_vc: int) -> Bools:
+    """Return a mask of the packed parameters that are variances, as opposed to covariances."""
     return np.append(np.equal(*np.tril_indices(k_re)), np.ones(k_vc, bool))

@@ -11,15 +11,21 @@ from mixedformula.covariance.base import triangular_root
 from mixedformula.errors import DataError
 from mixedformula.formula.data import finite_array, float_array
 
+# An eigenvalue of a correlation matrix below this is truly negative, and not rounding error.
+_MOST_NEGATIVE_EIGENVALUE = -1e-9
+
 
 def covariance_root(name: str, covariance: Floats) -> Floats:
-    """The lower-triangular root, which a singular covariance also has."""
+    """Return a lower-triangular L with L L' equal to a covariance matrix, which may be singular.
+
+    A matrix that is not positive semidefinite raises a DataError, which calls it `name`.
+    """
     if not len(covariance):
         return covariance
     sds = np.sqrt(np.abs(covariance.diagonal()))
     scale = np.where(sds > 0, sds, 1.0)
     values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    if values[0] < -1e-9:
+    if values[0] < _MOST_NEGATIVE_EIGENVALUE:
         raise DataError(f"{name} is not a covariance: some variance in it is negative.")
     return triangular_root(sds[:, None] * vectors * np.sqrt(np.where(values > 1e-15, values, 0)))
 
@@ -28,14 +34,21 @@ def covariance_root(name: str, covariance: Floats) -> Floats:
 class MixedLMParams:
     """The parameters of a `MixedLM`, as statsmodels has them.
 
-    The variances are in the *profile* parameterization: relative to the residual variance.
-    `scaled` gives the *user* one, and ``use_sqrt=True`` packs the *square-root* one.
-
     Attributes
     ----------
     fe_params : ndarray of shape (k_fe,)
+        The fixed effects.
     cov_re : ndarray of shape (k_re, k_re)
+        The covariance matrix of the correlated random effects.
     vcomp : ndarray of shape (k_vc,)
+        The variance of each variance component.
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> params = mf.MixedLMParams.from_components(cov_re=[[4.0]], vcomp=[9.0])
+    >>> params.get_packed(use_sqrt=True).tolist()
+    [2.0, 3.0]
     """
 
     fe_params: Floats
@@ -63,28 +76,30 @@ class MixedLMParams:
         square = float_array("cov_re", np.empty((0, 0)) if cov_re is None else cov_re, 2)
         if square.shape[0] != square.shape[1] or not np.allclose(square, square.T, atol=0):
             raise DataError("cov_re must be a symmetric matrix with no NaN.")
-        fixed, variances = (
-            float_array(name, () if own is None else own, 1)
-            for name, own in (("fe_params", fe_params), ("vcomp", vcomp))
-        )
+        fixed = float_array("fe_params", () if fe_params is None else fe_params, 1)
+        variances = float_array("vcomp", () if vcomp is None else vcomp, 1)
         return MixedLMParams(fixed, square, variances)
 
     @staticmethod
     def from_packed(
         params: Any, k_fe: int, k_re: int, use_sqrt: bool, has_fe: bool
     ) -> "MixedLMParams":
-        """Unpack a vector; the inverse of `get_packed`.
+        """Make parameters from a vector that is packed as `get_packed` packs it.
 
         Parameters
         ----------
         params : array
+            The packed parameters.
         k_fe, k_re : int
             The numbers of fixed effects and of correlated random ones; the rest are components.
         use_sqrt, has_fe : bool
-            As in `get_packed`. Without fixed effects in the vector, they are zero.
+            Whether the vector holds square roots, and whether it starts with the fixed effects.
+            If it does not, the fixed effects are zero.
         """
-        values, first = finite_array("params", params, 1), k_fe * flag("has_fe", has_fe)
-        if len(values) < (last := first + k_re * (k_re + 1) // 2):
+        values = finite_array("params", params, 1)
+        first = k_fe if flag("has_fe", has_fe) else 0
+        last = first + k_re * (k_re + 1) // 2
+        if len(values) < last:
             raise DataError(f"params has {len(values)} values, but needs at least {last}.")
         lower = np.zeros((k_re, k_re))
         lower[np.tril_indices(k_re)] = values[first:last]
@@ -111,7 +126,10 @@ class MixedLMParams:
         return np.concatenate([fixed, square[np.tril_indices(len(square))], variances])
 
     def scaled(self, scale: float) -> "MixedLMParams":
-        """Return the user parameterization; with one over the scale, go back from it.
+        """Return the parameters with their variances multiplied by `scale`.
+
+        With the residual variance this gives the user parameterization, and with its reciprocal it
+        goes back to the profile one.
 
         Parameters
         ----------

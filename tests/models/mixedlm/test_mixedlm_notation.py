@@ -36,7 +36,7 @@ def test_columns_and_new_rows(right, columns):
     assert model.exog_names == ["Intercept", *columns]
     assert_allclose(model.exog, expected, atol=1e-12)
     assert_allclose(
-        pickle.loads(pickle.dumps(model._recipe)).on(DATA[:4]), expected[:4], atol=1e-12
+        pickle.loads(pickle.dumps(model._recipe)).for_new_data(DATA[:4]), expected[:4], atol=1e-12
     )
 
 
