@@ -51,7 +51,7 @@ def warn_of_common_mistakes(formula: Formula, value: Callable[[str], Value]) -> 
 def warn_of_ar1(bar: Bar, blueprint: Blueprint) -> None:
     """Warn of an ar1() term whose columns are not the times, though it names just one variable."""
     effects = bar.effects
-    if bar.structure != "ar1" or len(effects.terms) != 1 or len(effects.terms[0]) != 1:
+    if not bar.structure_class.is_serial or len(effects.terms) != 1 or len(effects.terms[0]) != 1:
         return
     text = effects.terms[0][0]
     coding = blueprint.codings[0][0]
@@ -60,7 +60,7 @@ def warn_of_ar1(bar: Bar, blueprint: Blueprint) -> None:
         return
     group = deparse(joined(":", list(bar.factors)))
     times = text if is_factor else f"factor({text})"
-    likely = f"ar1(0 + {times} | {group}{'' if bar.hom else ', hom = FALSE'})"
+    likely = f"{bar.structure}(0 + {times} | {group}{'' if bar.hom else ', hom = FALSE'})"
     columns = ", ".join(blueprint.names[:4])
     if len(blueprint.names) > 4:
         columns += ", ..."

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from mixedformula.covariance import DEFAULT_STRUCTURE
 from mixedformula.formula.syntax.bars import Bar
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.model_formula import Formula, parse_formula
@@ -48,8 +49,10 @@ def reductions(bar: Bar) -> dict[str, str | None]:
         left = " + ".join(kept if effects.intercept else ["0", *kept])
         if not kept:
             text = f"(1 | {group})"
-        elif bar.structure == "us":
+        elif bar.structure == DEFAULT_STRUCTURE:
             text = f"({left} | {group})"
+        elif not bar.structure_class.takes_hom:
+            text = f"{bar.structure}({left} | {group})"
         else:
             text = f"{bar.structure}({left} | {group}, hom = {str(bar.hom).upper()})"
         simpler[f"{effects.labels[k]} in {bar.text}"] = text
@@ -58,6 +61,6 @@ def reductions(bar: Bar) -> dict[str, str | None]:
 
 def written(bar: Bar) -> str:
     """Return a random-effects term's text, with `hom` written out where it is not the default."""
-    if bar.structure == "us" or bar.hom == (bar.structure == "ar1"):
+    if bar.hom == bar.structure_class.default_hom:
         return bar.text
     return f"{bar.text[:-1]}, hom = {str(bar.hom).upper()})"
