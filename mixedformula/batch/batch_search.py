@@ -1,5 +1,11 @@
-"""The search of `search.py` for many responses at once, with exact Newton steps."""
+"""The search of `optimize/search.py` for many responses at once, with exact Newton steps.
 
+It follows the same rules, with the same constants. Each response has a separate trust region, and
+each step is one array operation over the responses that have not yet converged. The first axis of
+an array is the response.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
@@ -9,159 +15,190 @@ from mixedformula._types import Floats, Ints
 from mixedformula.batch.batch_criterion import BatchCriterion, Solutions
 from mixedformula.batch.charts import Charts
 from mixedformula.engine.pls import LinearCriterion
-from mixedformula.optimize.newton import is_closing_in
+from mixedformula.optimize import tuning
+from mixedformula.optimize.newton import CONVERGED, is_closing_in, is_negligible
 from mixedformula.optimize.problem import OptimalityCheck
-from mixedformula.optimize.search import ROUGH, OptimizerSummary, SearchSettings
-from mixedformula.optimize.starts import NEAR, SHARP, affordable_starts, random_starts, sized_starts
+from mixedformula.optimize.search import OptimizerSummary, SearchSettings
+from mixedformula.optimize.starts import affordable_starts, is_settled, random_starts, sized_starts
+from mixedformula.optimize.trust import next_radius, trust_steps
 
-_MOST_ITERATIONS = 100
+# The columns of `Ends.progress`. Those before _EVALUATIONS describe the descent that ended lowest,
+# and the last two are totals over all descents.
+_COLUMNS = _REMAINING, _GRADIENT, _CURVATURE, _ITERATIONS, _EVALUATIONS, _STARTS = range(6)
 
 
-def quadratic_models(charts: Charts, at: Solutions) -> tuple[Floats, Floats, Floats, Floats]:
-    """The roots' moves; the covariance's, flattened; and the gradient and Hessian along them."""
+def quadratic_models(charts: Charts, solutions: Solutions) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return each response's quadratic model, in coordinates where a step of 1 is large.
+
+    Returns
+    -------
+    moves : ndarray of shape (R, k, D, D)
+        The derivative of the root in each coordinate.
+    directions : ndarray of shape (R, k, D * D)
+        The derivative of the covariance in each coordinate, flattened.
+    gradient, hessian : ndarray of shape (R, k) and (R, k, k)
+        The exact derivatives of the criterion.
+    """
     moves = charts.moves()
     count, size = moves.shape[:2]
     half = moves @ charts.roots.swapaxes(1, 2)[:, None]
     directions = (half + half.swapaxes(2, 3)).reshape(count, size, -1)
-    gradient = (directions @ at.covariance_gradient.reshape(count, -1, 1))[:, :, 0]
-    bent = (at.covariance_gradient[:, None] @ moves).reshape(count, size, -1)
-    hessian = directions @ at.covariance_hessian @ directions.swapaxes(1, 2)
-    return (
-        moves,
-        directions,
-        gradient,
-        hessian + 2 * bent @ moves.reshape(count, size, -1).swapaxes(1, 2),
-    )
-
-
-def _trust_steps(values: Floats, gradient: Floats, radius: Floats) -> tuple[Floats, Floats]:
-    """In the Hessians' eigenbases: the best steps within some radii, and their predicted gains."""
-    values = values + 1e-12 * (1 + np.abs(values).max(axis=1, keepdims=True))
-    gaps = values - values[:, :1].clip(max=0)
-    shift = np.maximum(
-        (np.abs(gradient) / radius[:, None] - gaps).max(axis=1), 1e-14 * (1 + gaps[:, -1])
-    )
-    for _ in range(8):
-        steps = -gradient / (gaps + shift[:, None])
-        lengths = np.linalg.norm(steps, axis=1)
-        if not (long := lengths > 1.02 * radius).any():
-            break
-        change = (
-            (lengths / radius - 1)
-            * lengths**2
-            / ((steps**2 / (gaps + shift[:, None])).sum(axis=1) + 1e-300)
-        )
-        shift += np.where(long, change, 0)
-    # At a saddle the gradient has no part along the way down.
-    room = np.sqrt((radius**2 - (steps[:, 1:] ** 2).sum(axis=1)).clip(min=0))
-    steps[:, 0] = np.where(
-        (values[:, 0] < 0) & (lengths < radius), np.copysign(room, steps[:, 0]), steps[:, 0]
-    )
-    return steps, -(steps * (gradient + values * steps / 2)).sum(axis=1)
+    gradient = (directions @ solutions.covariance_gradient.reshape(count, -1, 1))[:, :, 0]
+    weighted_moves = (solutions.covariance_gradient[:, None] @ moves).reshape(count, size, -1)
+    chart_curvature = 2 * weighted_moves @ moves.reshape(count, size, -1).swapaxes(1, 2)
+    hessian = directions @ solutions.covariance_hessian @ directions.swapaxes(1, 2)
+    return moves, directions, gradient, hessian + chart_curvature
 
 
 @dataclass
 class Ends:
-    """Where each search ended. `facts` has the columns of `_FACTS`; a failed value is infinite."""
+    """Where the search for each of R responses ended.
+
+    Attributes
+    ----------
+    charts : Charts
+        The covariances at the ends.
+    value : ndarray of shape (R,)
+        The criterion there, less its constant. It is infinite where the search failed.
+    progress : ndarray of shape (R, 6)
+        The numbers of each response's `OptimizerSummary`, in the order of `_COLUMNS`.
+    """
 
     charts: Charts
     value: Floats
-    facts: Floats
+    progress: Floats
 
-    def record(self, row: int) -> OptimizerSummary:
-        """That of one response."""
-        remaining, gradient, curvature, *counts = self.facts[row].tolist()
+    def summary(self, row: int) -> OptimizerSummary:
+        """Return the summary of the search for response number `row`."""
+        remaining, gradient, curvature, *counts = self.progress[row].tolist()
         iterations, evaluations, starts = map(int, counts)
         check = OptimalityCheck(remaining, gradient, curvature)
-        return OptimizerSummary(
-            "newton", "no step can gain more", iterations, evaluations, starts, check
-        )
+        return OptimizerSummary("newton", CONVERGED, iterations, evaluations, starts, check)
 
     def adopt(self, rows: Ints, other: "Ends", margin: float) -> None:
-        """Take the ends that are lower by a margin."""
-        self.facts[rows, _EVALUATIONS] += other.facts[:, _EVALUATIONS]
+        """Take from `other`, which holds the responses `rows`, the ends lower by over `margin`."""
+        self.progress[rows, _EVALUATIONS] += other.progress[:, _EVALUATIONS]
         better = other.value < self.value[rows] - margin
         self.charts.put(rows[better], other.charts.take(better))
         self.value[rows[better]] = other.value[better]
-        self.facts[rows[better], :_EVALUATIONS] = other.facts[better, :_EVALUATIONS]
-
-
-_FACTS = _REMAINING, _GRADIENT, _CURVATURE, _ITERATIONS, _EVALUATIONS, _STARTS = range(6)
+        self.progress[rows[better], :_EVALUATIONS] = other.progress[better, :_EVALUATIONS]
 
 
 def _descend(
-    criterion: BatchCriterion, Zty: Floats, charts: Charts, tol: float, known: Floats | None = None
+    criterion: BatchCriterion,
+    Zty: Floats,
+    charts: Charts,
+    tol: float,
+    known_minima: Floats | None = None,
 ) -> Ends:
-    """Each response has its own trust region, and leaves the batch when it has converged.
+    """Descend from `charts` by Newton's method, for responses with the condensed sums `Zty`.
 
-    It also leaves when it is closing in on a minimum of the `known` value.
+    A response leaves the batch when its predicted decrease is below `tol`, or when it is closing
+    in on its value in `known_minima`.
     """
     count, size = len(Zty), len(charts.joint.lower)
-    ends = Ends(
-        charts.take(np.arange(count)), np.full(count, np.inf), np.zeros((count, len(_FACTS)))
-    )
-    moves, vectors = np.zeros((count, size, *charts.axes.shape[1:])), np.zeros((count, size, size))
-    values, slopes = np.ones((count, size)), np.zeros((count, size))
-    rows, trial, radius = np.arange(count), charts, np.ones(count)
+    noise = tuning.BATCH_NOISE * criterion.nu
+    rows = np.arange(count)  # the responses that are still descending
+    ends = Ends(charts.take(rows), np.full(count, np.inf), np.zeros((count, len(_COLUMNS))))
+    # Each response's quadratic model at its best point, in the eigenbasis of its Hessian.
+    moves = np.zeros((count, size, *charts.axes.shape[1:]))
+    eigenvalues, eigenvectors = np.ones((count, size)), np.zeros((count, size, size))
+    gradients = np.zeros((count, size))
+    radius = np.full(count, tuning.FIRST_RADIUS)
     predicted: Floats = np.ones(count)
-    lengths = np.zeros(count)
-    for iteration in range(_MOST_ITERATIONS):
-        at = criterion.evaluate(trial.roots, Zty[rows])
-        own, _, gradient, hessian = quadratic_models(trial, at)
-        usable = np.isfinite(at.value + hessian.sum(axis=(1, 2)))
-        gain = np.where(usable, ends.value[rows] - np.where(usable, at.value, 0), -np.inf)
+    lengths: Floats = np.zeros(count)
+    trial = charts
+    for iteration in range(tuning.BATCH_MOST_ITERATIONS):
+        solutions = criterion.evaluate(trial.roots, Zty[rows])
+        trial_moves, _, gradient, hessian = quadratic_models(trial, solutions)
+        usable = np.isfinite(solutions.value + hessian.sum(axis=(1, 2)))
+        gain = np.where(usable, ends.value[rows] - np.where(usable, solutions.value, 0), -np.inf)
         # Below the value's rounding error the gradient is the better guide.
-        ratio = np.where(
-            (predicted < 1e-11 * criterion.nu) & (gain > -1e-11 * criterion.nu),
-            0.5,
-            gain / predicted,
-        )
-        if iteration:
-            wider = np.where(
-                ratio > 0.75, np.maximum(radius[rows], 2 * lengths).clip(max=10), radius[rows]
-            )
-            radius[rows] = np.where(ratio < 0.25, lengths / 4, wider)
-        taken, moved = ratio > 0, rows[ratio > 0]
-        ends.charts.put(moved, trial.take(taken))
-        ends.value[moved], moves[moved] = at.value[taken], own[taken]
-        values[moved], vectors[moved] = np.linalg.eigh(hessian[taken])
-        slopes[moved] = (gradient[taken, None] @ vectors[moved])[:, 0]
-        ends.facts[moved, _GRADIENT] = np.abs(gradient[taken]).max(axis=1)
-        ends.facts[moved, _ITERATIONS] += iteration > 0
-        ends.facts[rows, _EVALUATIONS] += 1
-        steps, predicted = _trust_steps(values[rows], slopes[rows], radius[rows])
-        ends.facts[rows, _REMAINING], lengths = predicted.clip(min=0), np.linalg.norm(steps, axis=1)
-        going = (predicted >= tol) & (lengths >= 3e-7)
-        if known is not None:
-            excess = ends.value[rows] - known[rows]
+        trusts_gradient = (predicted < noise) & (gain > -noise)
+        ratio = np.where(trusts_gradient, tuning.NEUTRAL_RATIO, gain / predicted)
+        accepted = ratio > 0
+        moved = rows[accepted]
+        if iteration:  # The first trial is the start, which is no step.
+            radius[rows] = next_radius(radius[rows], lengths, ratio)
+            ends.progress[moved, _ITERATIONS] += 1
+        ends.charts.put(moved, trial.take(accepted))
+        ends.value[moved] = solutions.value[accepted]
+        moves[moved] = trial_moves[accepted]
+        eigenvalues[moved], eigenvectors[moved] = np.linalg.eigh(hessian[accepted])
+        gradients[moved] = (gradient[accepted, None] @ eigenvectors[moved])[:, 0]
+        ends.progress[moved, _GRADIENT] = np.abs(gradient[accepted]).max(axis=1)
+        ends.progress[rows, _EVALUATIONS] += 1
+
+        steps, predicted = trust_steps(eigenvalues[rows], gradients[rows], radius[rows])
+        lengths = np.linalg.norm(steps, axis=1)
+        ends.progress[rows, _REMAINING] = predicted.clip(min=0)
+        going = ~(np.isnan(predicted) | is_negligible(predicted, lengths, tol))
+        if known_minima is not None:
+            excess = ends.value[rows] - known_minima[rows]
             closing_in = is_closing_in(excess, predicted, lengths, radius[rows])
-            going &= ~(closing_in & (values[rows, 0] > 0))
+            going &= ~(closing_in & (eigenvalues[rows, 0] > 0))
         if not going.any():
             break
-        rows, steps, predicted, lengths = (
-            rows[going],
-            steps[going],
-            predicted[going],
-            lengths[going],
-        )
-        along = (vectors[rows] @ steps[:, :, None]).swapaxes(1, 2)
-        change = along @ moves[rows].reshape(len(rows), size, -1)
+        rows, steps = rows[going], steps[going]
+        predicted, lengths = predicted[going], lengths[going]
+        chart_steps = (eigenvectors[rows] @ steps[:, :, None]).swapaxes(1, 2)
+        change = chart_steps @ moves[rows].reshape(len(rows), size, -1)
         roots = ends.charts.take(rows).roots + change.reshape(len(rows), *moves.shape[2:])
         trial = Charts.around(charts.joint, roots @ roots.swapaxes(1, 2))
     else:
         ends.value[rows] = np.inf
-    ends.value[radius < 1e-6] = np.inf
-    ends.facts[:, _CURVATURE], ends.facts[:, _STARTS] = values[:, 0], 1
+    ends.value[radius < tuning.BATCH_FAILED_RADIUS] = np.inf
+    ends.progress[:, _CURVATURE] = eigenvalues[:, 0]
+    ends.progress[:, _STARTS] = 1
     return ends
 
 
 def _collapsed(charts: Charts, place: slice) -> Charts:
-    """With one term's least remaining axis at zero."""
+    """Return the charts with the least remaining spread of the term at `place` set to zero."""
     spreads = charts.spreads.copy()
-    own = spreads[:, place]
-    live = np.where(own > 1e-3 * charts.resolutions[place], own, np.inf)
-    own[own <= 1.001 * live.min(axis=1, keepdims=True)] = 0
+    of_term = spreads[:, place]
+    is_remaining = of_term > tuning.COLLAPSED_SPREAD * charts.resolutions[place]
+    least = np.where(is_remaining, of_term, np.inf).min(axis=1, keepdims=True)
+    of_term[of_term <= tuning.TIED_SPREADS * least] = 0
     return replace(charts, spreads=spreads)
+
+
+def _spread_starts(first: Charts) -> Iterator[Charts]:
+    """Yield large and small starts, `first` with an axis lost, and then random ones for ever."""
+    joint = first.joint
+
+    def for_every_response(theta: Floats) -> Charts:
+        root = joint.factor(theta)
+        single = Charts.around(joint, (root @ root.T)[None])
+        return single.take(np.zeros(len(first.spreads), dtype=np.intp))
+
+    return chain(
+        map(for_every_response, sized_starts(joint, LinearCriterion.start_sizes)),
+        (_collapsed(first, place) for place in joint.places),
+        map(for_every_response, random_starts(joint)),
+    )
+
+
+def _polish(criterion: BatchCriterion, Zty: Floats, ends: Ends, tol: float) -> None:
+    """Continue to the tolerance `tol` from the `ends` that a further start left rough."""
+    rows = np.flatnonzero(np.isfinite(ends.value) & (ends.progress[:, _REMAINING] >= tol))
+    if len(rows):
+        polished = _descend(criterion, Zty[rows], ends.charts.take(rows), tol)
+        ends.adopt(rows, polished, -tuning.ALLOWED_RISE)
+
+
+def _snap(criterion: BatchCriterion, Zty: Floats, ends: Ends) -> None:
+    """Set the tiny spreads of `ends` to exactly zero, where the criterion is as low there."""
+    for fraction in tuning.SNAP_FRACTIONS:
+        spreads = ends.charts.spreads
+        small = spreads < fraction * ends.charts.resolutions
+        rows = np.flatnonzero((small & (spreads > 0)).any(axis=1))
+        if len(rows):
+            snapped = replace(ends.charts, spreads=np.where(small, 0, spreads)).take(rows)
+            value = criterion.evaluate(snapped.roots, Zty[rows]).value
+            progress = ends.progress[rows]
+            progress[:, _EVALUATIONS] = 0
+            ends.adopt(rows, Ends(snapped, value, progress), -tuning.ALLOWED_RISE)
 
 
 def minimize_many(
@@ -172,59 +209,38 @@ def minimize_many(
     settings: SearchSettings,
     flops: float,
 ) -> Ends:
-    """Search for each response, from the starts of one fit whose evaluations cost `flops`.
+    """Return where the search for each response ends, having begun at `starts`.
 
-    `all_sums` is each response's Z'Wy, and `Zty` its condensed form.
+    `all_sums` is each response's Z'Wy, and `Zty` its condensed form. `flops` is the cost of an
+    evaluation in a single fit, so that each response gets as many further starts as it would alone.
     """
-    joint, ends = starts.joint, _descend(criterion, Zty, starts, settings.tol)
+    joint = starts.joint
+    ends = _descend(criterion, Zty, starts, settings.tol)
 
     def restart(rows: Ints, charts: Charts) -> None:
-        other = _descend(criterion, Zty[rows], charts, max(settings.tol, ROUGH), ends.value[rows])
-        ends.adopt(rows, other, 1e-8)
-        ends.facts[rows, _STARTS] += 1
+        tol = max(settings.tol, tuning.ROUGH_TOLERANCE)
+        other = _descend(criterion, Zty[rows], charts, tol, ends.value[rows])
+        ends.adopt(rows, other, tuning.BETTER_BY)
+        ends.progress[rows, _STARTS] += 1
 
     def follow_suggestions(rows: Ints) -> None:
         if len(rows) and settings.n_starts != 1:
             for start in criterion.suggestions(ends.charts.take(rows).roots, all_sums[rows]):
                 restart(rows[start.responses], Charts.around(joint, start.covariances))
 
-    inside = (ends.charts.spreads >= NEAR * starts.resolutions).all(axis=1)
-    settled = inside & (ends.facts[:, _CURVATURE] > SHARP) & (not joint.has_competing_effects)
-    rows = np.flatnonzero(~settled | bool(settings.n_starts))
-    first, first_values = ends.charts.take(rows), ends.value.copy()
+    if settings.n_starts:
+        unsettled = np.arange(len(Zty))
+        count = settings.n_starts - 1
+    else:
+        inside = (ends.charts.spreads >= tuning.NEAR_BOUNDARY * starts.resolutions).all(axis=1)
+        unsettled = np.flatnonzero(~is_settled(joint, inside, ends.progress[:, _CURVATURE]))
+        count = affordable_starts(joint, flops)
+    first_charts, first_values = ends.charts.take(unsettled), ends.value.copy()
     follow_suggestions(np.flatnonzero(np.isfinite(ends.value)))
-
-    def for_all(theta: Floats) -> Charts:
-        root = joint.factor(theta)
-        return Charts.around(joint, (root @ root.T)[None]).take(0 * rows)
-
-    others = chain(
-        map(for_all, sized_starts(joint, LinearCriterion.start_sizes)),
-        (_collapsed(first, place) for place in joint.places),
-        map(for_all, random_starts(joint)),
-    )
-    more = settings.n_starts - 1 if settings.n_starts else affordable_starts(joint, flops)
-    for other in islice(others, more if len(rows) else 0):
-        restart(rows, other)
+    if len(unsettled):
+        for charts in islice(_spread_starts(first_charts), count):
+            restart(unsettled, charts)
     follow_suggestions(np.flatnonzero(ends.value < first_values))
-    if len(
-        rough := np.flatnonzero(
-            np.isfinite(ends.value) & (ends.facts[:, _REMAINING] >= settings.tol)
-        )
-    ):
-        ends.adopt(
-            rough, _descend(criterion, Zty[rough], ends.charts.take(rough), settings.tol), -1e-9
-        )
-    for fraction in (1e-2, 1e-4):
-        small = ends.charts.spreads < fraction * starts.resolutions
-        if len(rows := np.flatnonzero((small & (ends.charts.spreads > 0)).any(axis=1))):
-            snapped = replace(ends.charts, spreads=np.where(small, 0, ends.charts.spreads)).take(
-                rows
-            )
-            value = criterion.evaluate(snapped.roots, Zty[rows]).value
-            ends.adopt(
-                rows,
-                Ends(snapped, value, ends.facts[rows] * (np.array(_FACTS) != _EVALUATIONS)),
-                -1e-9,
-            )
+    _polish(criterion, Zty, ends, settings.tol)
+    _snap(criterion, Zty, ends)
     return ends

@@ -1,4 +1,4 @@
-"""One design's optima for many responses, where its structure lets them be found together."""
+"""The optima of one linear design for many responses, where they can be computed together."""
 
 from dataclasses import dataclass
 
@@ -18,28 +18,40 @@ from mixedformula.fitting.linear import is_restricted
 from mixedformula.fitting.optimum import SavedOptimum
 from mixedformula.fitting.options import LinearOptions
 from mixedformula.formula import Design
+from mixedformula.optimize import tuning
 
+# The exact Hessian grows as the fourth power of the template's side, so wider ones go one by one.
 _MOST_COLUMNS = 6
+# A response whose residual from X is below this share of its norm, or whose residual is so large
+# that its square could overflow, is left to the single fit, which explains or handles it.
+_LEAST_RESIDUAL, _LARGEST_RESIDUAL = 1e-10, 1e150
 # Numbers in a batch's largest array: enough to hide the interpreter, and few enough for the cache.
 _CELLS = 200_000
 
 
 def can_batch(call: Call[LinearOptions], system: RandomSystem) -> bool:
-    """Whether the terms are unstructured or diagonal, few or small, and the search the default."""
+    """Return whether a model's responses can be fitted together.
+
+    Each structure must have a batch chart, the terms must be few or small and not collinear, and
+    the search must be the default one.
+    """
     control, terms = call.options.control, system.terms
-    default = control.optimizer == "newton" and not control.maxfun and call.options.start is None
-    plain = all(own.is_sign_free for own in terms.structure.structures) and not terms.collinear
-    small = terms.structure.size <= _MOST_COLUMNS and (
+    is_default = control.optimizer == "newton" and not control.maxfun and call.options.start is None
+    has_charts = all(term.batch_chart() is not None for term in terms.structure.structures)
+    is_small = terms.structure.size <= _MOST_COLUMNS and (
         len(terms.blocks) == 1 or terms.size <= MOST_DENSE
     )
-    return default and plain and small and not call.options.verbose
+    return (
+        is_default and has_charts and is_small and not terms.collinear and not call.options.verbose
+    )
 
 
 @dataclass(frozen=True)
 class Solved:
-    """Some responses' optima. Those that are not `usable` need a fit of their own.
+    """The optima of some responses. A response that is not `usable` must be fitted alone.
 
-    A response is X @ coefficients, plus `scale` times a residual with the condensed sums `Zty`.
+    Each response is X @ coefficients, plus `scale` times a residual of unit norm whose condensed
+    sums are `Zty`.
     """
 
     ends: Ends
@@ -48,17 +60,17 @@ class Solved:
     scale: Floats
     Zty: Floats
 
-    def known(self, row: int, system: RandomSystem) -> SavedOptimum | None:
-        """One optimum, for a fit to take."""
+    def saved_optimum(self, row: int, system: RandomSystem) -> SavedOptimum | None:
+        """Return the optimum of response number `row` for a fit to adopt, or None if unusable."""
         if not self.usable[row]:
             return None
         return SavedOptimum(
-            system.terms.to_user(self.ends.charts.theta(row)), self.ends.record(row)
+            system.terms.to_user(self.ends.charts.theta(row)), self.ends.summary(row)
         )
 
 
 class Batch:
-    """What the responses of one design share; `size` of them make a good batch."""
+    """The work that all responses of one design share. A good batch has `size` responses."""
 
     def __init__(
         self, call: Call[LinearOptions], design: Design, system: RandomSystem, effects: RandomMatrix
@@ -75,28 +87,25 @@ class Batch:
         self.size = int(np.clip(_CELLS // max(self.criterion.cells, design.nobs // 10), 1, 1000))
 
     def solve(self, responses: Floats) -> Solved:
-        """For finite (R, n) responses."""
+        """Return the optima for the rows of `responses`, which is finite and has shape (R, n)."""
         design, joint = self.design, self.system.terms.structure
-        left = responses - (0.0 if design.offset is None else design.offset)
-        total, coefficients = (
-            np.sqrt(left**2 @ self.weights),
-            np.zeros((len(left), len(self.upper))),
+        residuals = responses - (0.0 if design.offset is None else design.offset)
+        total = np.sqrt(residuals**2 @ self.weights)
+        coefficients = np.zeros((len(residuals), len(self.upper)))
+        for _ in range(2):  # The second projection removes the rounding error of the first.
+            part = (residuals * self.weights) @ self.basis
+            coefficients += part
+            residuals = residuals - part @ self.basis.T
+        scale = np.sqrt(residuals**2 @ self.weights)
+        usable = (scale > _LEAST_RESIDUAL * total) & (scale < _LARGEST_RESIDUAL)
+        residuals = np.where(
+            usable[:, None], residuals * self.weights / np.where(usable, scale, 1)[:, None], 0
         )
-        for _ in range(2):  # the second time removes the first's rounding error
-            coefficients += (part := (left * self.weights) @ self.basis)
-            left = left - part @ self.basis.T
-        scale = np.sqrt(left**2 @ self.weights)
-        usable = (scale > 1e-10 * total) & (scale < 1e150)
-        left = np.where(
-            usable[:, None], left * self.weights / np.where(usable, scale, 1)[:, None], 0
-        )
-        Zty = (self.effects.transpose @ left.T).T
+        Zty = (self.effects.transpose @ residuals.T).T
         starts = Charts.around(joint, self.start.many(Zty))
         flops = evaluation_flops(self.system, len(self.upper) + 1)
         sums = self.criterion.condensed(Zty)
         ends = minimize_many(self.criterion, Zty, sums, starts, self.settings, flops)
-        # Where the effects dwarf the residual, a fit of its own takes more care over rounding.
-        usable &= np.isfinite(ends.value) & (ends.charts.spreads < 300 * starts.resolutions).all(
-            axis=1
-        )
+        is_moderate = ends.charts.spreads < tuning.BATCH_LARGEST_SPREAD * starts.resolutions
+        usable &= np.isfinite(ends.value) & is_moderate.all(axis=1)
         return Solved(ends, usable, coefficients @ triangular_inverse(self.upper).T, scale, sums)

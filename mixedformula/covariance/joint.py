@@ -8,14 +8,6 @@ import numpy as np
 from mixedformula._types import Floats
 from mixedformula.covariance.base import Chart, Structure
 
-# A spread below this share of its term's resolution counts as having collapsed already.
-COLLAPSED = 1e-3
-# Spreads within this factor of the least one are tied with it, and collapse with it.
-TIED = 1.001
-# Beyond the first number of resolutions the criterion can be nearly level, so the optimality check
-# also looks at the same covariance scaled down to the second number of resolutions.
-_HUGE, _MODERATE = 100, 3
-
 
 class JointStructure:
     """The terms' structures, with the place of each in theta and in the template.
@@ -134,26 +126,33 @@ class JointChart:
         same = all(new is old for new, old in zip(charts, self.charts, strict=True))
         return self if same else JointChart(self.structure, charts)
 
-    def collapsed(self) -> Iterator["JointChart"]:
-        """Yield, for each term in turn, the chart with that term's least nonzero spread at zero."""
+    def collapsed(self, negligible: float, tied: float) -> Iterator["JointChart"]:
+        """Yield, for each term in turn, the chart with that term's least spread at zero.
+
+        Spreads below `negligible` resolutions count as zero already, and those within a factor
+        `tied` of the least go to zero with it.
+        """
         for k, chart in enumerate(self.charts):
-            remaining = chart.spreads[chart.spreads > COLLAPSED * self.structure.resolutions[k]]
+            remaining = chart.spreads[chart.spreads > negligible * self.structure.resolutions[k]]
             if len(remaining):
                 charts = [
                     *self.charts[:k],
-                    chart.snapped(TIED * remaining.min()),
+                    chart.snapped(tied * remaining.min()),
                     *self.charts[k + 1 :],
                 ]
                 yield JointChart(self.structure, charts)
 
-    def shrunk(self) -> "JointChart | None":
-        """Return the chart at a huge covariance scaled down, or None if this one is not huge."""
+    def shrunk(self, huge: float, moderate: float) -> "JointChart | None":
+        """Return the chart scaled down so that its largest spread is `moderate` resolutions.
+
+        Return None unless that spread is at least `huge` resolutions.
+        """
         joint = self.structure
         terms = zip(self.charts, joint.resolutions, strict=True)
         largest = max(chart.spreads.max() / resolution for chart, resolution in terms)
-        if largest < _HUGE:
+        if largest < huge:
             return None
-        scalings = [np.eye(structure.size) * _MODERATE / largest for structure in joint.structures]
+        scalings = [np.eye(structure.size) * moderate / largest for structure in joint.structures]
         return joint.chart(joint.transformed(self.theta(), scalings))
 
     def smallest_spread(self) -> float:

@@ -84,3 +84,7 @@ class UnprofiledSolution:
         merge = np.delete(np.eye(len(total)), count, axis=1)
         merge[count, -1] = 1
         return average_information(merge.T @ total @ merge, slice(count, len(total) - 2))
+
+    def other_starts(self, root: Floats, unbounded: Floats) -> list[tuple[Floats, Floats]]:
+        """Return no further starts, since this criterion is used only around a known minimum."""
+        return []

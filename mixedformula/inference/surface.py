@@ -61,6 +61,10 @@ class _Projected:
         change[count:, count:] = self.span
         return change.T @ self.whole.information(directions) @ change
 
+    def other_starts(self, root: Floats, unbounded: Floats) -> list[tuple[Floats, Floats]]:
+        """Return no further starts, since a profile follows one minimum."""
+        return []
+
 
 @dataclass(frozen=True)
 class ProfilePoint:

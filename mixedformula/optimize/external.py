@@ -1,4 +1,4 @@
-"""SciPy's and NLopt's optimizers, on the whitened theta and the scaled free parameters."""
+"""SciPy's and NLopt's optimizers, run on the whitened theta and the scaled other parameters."""
 
 from contextlib import suppress
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.errors import MUTED, MixedFormulaError
+from mixedformula.optimize import tuning
 from mixedformula.optimize.problem import CountedCriterion, Evaluation, Outcome, Position
 
 # Each method's name, and whether it takes the gradient.
@@ -23,7 +24,12 @@ SCIPY = {
 }
 NLOPT = {"bobyqa": "LN_BOBYQA", "newuoa": "LN_NEWUOA", "praxis": "LN_PRAXIS", "sbplx": "LN_SBPLX"}
 
-_MOST_EVALUATIONS = 100_000
+# The value reported where the criterion cannot be computed, since some optimizers fail on infinity.
+_NOT_COMPUTABLE = 1e10
+# The first step of a method without gradients, which is moderate on the whitened scale.
+_FIRST_STEP = 0.2
+# A value is counted as higher by this multiple of its rounding error, which is only an estimate.
+_NOISE_MARGIN = 10
 
 
 class _SpentError(Exception):
@@ -31,7 +37,7 @@ class _SpentError(Exception):
 
 
 def import_nlopt(name: str) -> Any:
-    """The nlopt module, for the optimizer `name`."""
+    """Return the nlopt module, or raise an error that says the optimizer `name` needs it."""
     try:
         import nlopt
     except ImportError:
@@ -42,89 +48,103 @@ def import_nlopt(name: str) -> Any:
     return nlopt
 
 
-def _sure(evaluation: Evaluation) -> float:
-    """The value at its worst, so that no optimizer is drawn to where rounding error lowers it."""
-    return evaluation.value + 10 * evaluation.noise
+def _pessimistic_value(evaluation: Evaluation) -> float:
+    """Return the value at its worst, so that rounding error cannot attract an optimizer."""
+    return evaluation.value + _NOISE_MARGIN * evaluation.noise
 
 
 class _Objective:
-    """The criterion on a vector with no bounds; it remembers the best point that it saw.
+    """The criterion as a function of a vector with no bounds, which remembers its best point.
 
-    A gradient method stalls on a bound at zero, where the gradient vanishes by symmetry. So
-    there are none: signs are free where they do not matter, and elsewhere theta is folded.
+    A gradient method stalls on a bound at zero, where the gradient vanishes by symmetry. So there
+    are no bounds. An element of theta takes either sign where that does not matter. Elsewhere an SD
+    is the square of its coordinate, and a correlation a scaled sine of it.
     """
 
-    def __init__(self, problem: CountedCriterion, start: Position, first: Evaluation) -> None:
-        self.problem, self.joint = problem, problem.criterion.structure
-        self.units = problem.criterion.unbounded_units
-        self.best, self.first = (start, first), first.value
+    def __init__(self, counted: CountedCriterion, start: Position, first: Evaluation) -> None:
+        self.counted = counted
+        self.joint = counted.criterion.structure
+        self.units = counted.criterion.unbounded_units
+        self.best = (start, first)
+        self.first = first.value
         self.improvements, self.calls = 0, 0
-        free_sign = [np.full(len(s.lower), s.is_sign_free) for s in self.joint.structures]
-        folded = ~np.concatenate(free_sign)
-        self.squared = np.flatnonzero(folded & np.isinf(self.joint.upper))
-        self.angles = np.flatnonzero(folded & np.isfinite(self.joint.upper))
+        sign_free = [
+            np.full(len(structure.lower), structure.is_sign_free)
+            for structure in self.joint.structures
+        ]
+        reflected = ~np.concatenate(sign_free)
+        self.squared = np.flatnonzero(reflected & np.isinf(self.joint.upper))
+        self.angles = np.flatnonzero(reflected & np.isfinite(self.joint.upper))
         low, high = self.joint.lower[self.angles], self.joint.upper[self.angles]
-        self.middle, self.reach = (high + low) / 2, (high - low) / 2
+        self.middle, self.half_range = (high + low) / 2, (high - low) / 2
         point = start.chart.theta()
         point[self.squared] = np.sqrt(point[self.squared])
-        sines = (point[self.angles] - self.middle) / self.reach
+        sines = (point[self.angles] - self.middle) / self.half_range
         point[self.angles] = np.arcsin(sines.clip(-1, 1))
         self.start = np.concatenate([point, start.unbounded / self.units])
 
     def _evaluate(self, point: Floats) -> tuple[Floats, Evaluation | None]:
+        """Return the theta at `point`, and the evaluation there or None."""
         self.calls += 1
-        if self.problem.exhausted or self.calls > _MOST_EVALUATIONS:
+        if self.counted.exhausted or self.calls > tuning.MOST_EXTERNAL_EVALUATIONS:
             raise _SpentError
         theta = np.array(point[: len(self.joint.lower)])
         unbounded = point[len(theta) :] * self.units
         theta[self.squared] **= 2
-        rho = self.middle + self.reach * np.sin(theta[self.angles])
+        rho = self.middle + self.half_range * np.sin(theta[self.angles])
         theta[self.angles] = rho.clip(self.joint.lower[self.angles], self.joint.upper[self.angles])
-        evaluation = self.problem.evaluate(self.joint.factor(theta), unbounded)
-        if evaluation is not None and _sure(evaluation) < _sure(self.best[1]):
+        evaluation = self.counted.evaluate(self.joint.factor(theta), unbounded)
+        if evaluation is not None and _pessimistic_value(evaluation) < _pessimistic_value(
+            self.best[1]
+        ):
             self.best = Position(self.joint.chart(theta), unbounded), evaluation
             self.improvements += 1
-            self.problem.report(self.improvements, evaluation.value, self.best[0])
+            self.counted.report(self.improvements, evaluation.value, self.best[0])
         return theta, evaluation
 
     def value(self, point: Floats, *_: object) -> float:
-        """The change from the start, so that relative tolerances mean the same for any n."""
+        """Return the change from the start, so that relative tolerances mean the same for any n."""
         evaluation = self._evaluate(point)[1]
-        return 1e10 if evaluation is None else _sure(evaluation) - self.first
+        return (
+            _NOT_COMPUTABLE if evaluation is None else _pessimistic_value(evaluation) - self.first
+        )
 
     def value_and_gradient(self, point: Floats) -> tuple[float, Floats]:
-        """The same with its exact gradient."""
+        """Return the change of the criterion from the start, and its exact gradient."""
         theta, evaluation = self._evaluate(point)
         if evaluation is None:
-            return 1e10, np.zeros(len(point))
+            return _NOT_COMPUTABLE, np.zeros(len(point))
         gradient = np.tensordot(self.joint.jacobian(theta), evaluation.covariance_gradient)
         gradient[self.squared] *= 2 * point[self.squared]
-        gradient[self.angles] *= self.reach * np.cos(point[self.angles])
-        return _sure(evaluation) - self.first, np.append(
+        gradient[self.angles] *= self.half_range * np.cos(point[self.angles])
+        return _pessimistic_value(evaluation) - self.first, np.append(
             gradient, evaluation.unbounded_gradient * self.units
         )
 
 
 def external(
-    problem: CountedCriterion, position: Position, tol: float, name: str
+    counted: CountedCriterion, position: Position, tol: float, name: str
 ) -> Outcome | None:
-    """Run a named optimizer; None if the start is not finite."""
-    first = problem.at(position)
+    """Run the optimizer called `name`; return None if the start cannot be evaluated."""
+    first = counted.evaluate_at(position)
     if first is None:
         return None
-    problem.report(0, first.value, position)
-    objective = _Objective(problem, position, first)
+    counted.report(0, first.value, position)
+    objective = _Objective(counted, position, first)
+    run = _scipy if name in SCIPY else _nlopt
     try:
-        message, finished = (_scipy if name in SCIPY else _nlopt)(objective, name, tol), True
+        message, finished = run(objective, name, tol), True
     except _SpentError:
         message, finished = "stopped after maxfun evaluations", False
     return Outcome(*objective.best, objective.improvements, message, finished)
 
 
 def _scipy(objective: _Objective, name: str, tol: float) -> str:
+    """Minimize `objective` with one of SciPy's methods, and return SciPy's message."""
     from scipy import optimize
 
-    many, step = 10 * _MOST_EVALUATIONS, float(np.sqrt(tol)) / 10
+    many = 10 * tuning.MOST_EXTERNAL_EVALUATIONS  # so that our limit comes before SciPy's
+    step = float(np.sqrt(tol)) / 10  # near a minimum, the decrease is about a step's square
     options: dict[str, dict[str, Any]] = {
         "L-BFGS-B": {"ftol": tol / 1e3, "gtol": step, "maxfun": many, "maxiter": many},
         "CG": {"gtol": step, "maxiter": many},
@@ -134,22 +154,23 @@ def _scipy(objective: _Objective, name: str, tol: float) -> str:
         "trust-constr": {"gtol": step, "xtol": step / 100, "maxiter": many},
         "SLSQP": {"ftol": tol, "maxiter": many},
         "TNC": {"ftol": tol / 100, "gtol": step, "xtol": step / 1e3, "maxfun": many},
-        "COBYLA": {"tol": step / 10, "rhobeg": 0.2, "maxiter": many},
+        "COBYLA": {"tol": step / 10, "rhobeg": _FIRST_STEP, "maxiter": many},
     }
-    own = options[name]
+    chosen = options[name]
     if name == "Nelder-Mead":
         count = len(objective.start)
-        own["initial_simplex"] = objective.start + 0.2 * np.eye(count + 1, count, -1)
-        own["adaptive"] = count > 2
+        chosen["initial_simplex"] = objective.start + _FIRST_STEP * np.eye(count + 1, count, -1)
+        chosen["adaptive"] = count > 2
     function = objective.value_and_gradient if SCIPY[name] else objective.value
     with MUTED:
         result = optimize.minimize(
-            function, objective.start, method=name, jac=SCIPY[name] or None, options=own
+            function, objective.start, method=name, jac=SCIPY[name] or None, options=chosen
         )
     return str(result.message)
 
 
 def _nlopt(objective: _Objective, name: str, tol: float) -> str:
+    """Minimize `objective` with one of NLopt's methods, and return a message on how it ended."""
     nlopt = import_nlopt(name)
     count = len(objective.start)
     # NEWUOA and PRAXIS need two dimensions; a second one that is already at its best does no harm.
@@ -160,14 +181,14 @@ def _nlopt(objective: _Objective, name: str, tol: float) -> str:
     def function(point: Floats, _: Floats) -> float:
         try:
             return objective.value(point[:count]) + float(point[count:] @ point[count:])
-        except BaseException as error:  # it cannot cross NLopt's C code
+        except BaseException as error:  # An exception cannot cross NLopt's C code
             failures.append(error)
             optimizer.force_stop()
-            return 1e10
+            return _NOT_COMPUTABLE
 
     optimizer.set_min_objective(function)
     optimizer.set_xtol_abs(float(np.sqrt(tol)) / 1e3)
-    optimizer.set_initial_step(0.2)
+    optimizer.set_initial_step(_FIRST_STEP)
     nlopt.srand(0)
     with suppress(nlopt.RoundoffLimited, nlopt.ForcedStop):
         optimizer.optimize(start)

@@ -5,14 +5,15 @@ import numpy as np
 from mixedformula._types import Floats
 from mixedformula.optimize.problem import Criterion, Position
 
-# A share of each coordinate's large step: central differences then err by about its square.
+# The differences span this share of each coordinate's large step, and err by about its square.
 _STEP = 2e-4
 
 
 def hessian(criterion: Criterion, position: Position) -> Floats:
-    """In the coordinates of the position's chart, and then the free parameters.
+    """Return the Hessian in the coordinates of the chart and then the unbounded parameters.
 
-    The slope in the covariance is differenced, since it means the same in every chart.
+    The central differences are taken of G, the gradient in the covariance, which means the same in
+    every chart. The chart's curvature is then added exactly.
     """
     chart = position.chart
     directions = chart.directions().reshape(len(chart.units()), -1)

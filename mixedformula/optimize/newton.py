@@ -1,43 +1,35 @@
-"""Trust-region Newton steps with the exact gradient and average-information curvature.
+"""Newton's method in a trust region, with the exact gradient and the average information.
 
-The curvature in a chart's coordinates is the criterion's own, along the chart's directions,
-plus the gradient times the chart's bending. The second part is what leads off a false
+Each step is taken in a new chart. The Hessian in the chart's coordinates has two parts. The first
+is the criterion's curvature along linear changes of the covariance, for which the average
+information stands in (Gilmour, Thompson and Cullis 1995), corrected by the gradients of recent
+steps. The second is tr(G d2 Sigma), which is exact. The second part is what leads off a false
 boundary solution, and what makes convergence to a true one fast.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from mixedformula._types import Bools, Floats
+from mixedformula.optimize import tuning
 from mixedformula.optimize.problem import (
-    MATTERS,
     CountedCriterion,
     Evaluation,
     OptimalityCheck,
     Outcome,
     Position,
 )
-from mixedformula.optimize.trust import trust_step
+from mixedformula.optimize.trust import next_radius, trust_step
 
-_FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 10.0
-# A relative step this small changes no printed digit.
-_NEGLIGIBLE = 3e-7
-# Recent steps, within this distance, correct the approximate curvature.
-_MEMORY, _NEAR = 6, 0.2
-# How fast the true curvature changes, relatively, with distance.
-_DRIFT = 5.0
-# Unless the user sets a budget of evaluations.
-_MOST_ITERATIONS = 500
-# Within this share of a large step, the quadratic model predicts the end of a descent well. It is
-# taken to be a known minimum if the prediction misses that by under this share of what is left.
-_SHORT_STEP, _SAME_MINIMUM = 0.2, 0.1
+CONVERGED = "no step can gain more"
 
 
 @dataclass(frozen=True)
 class Visit:
-    """An earlier point, its derivatives, and the length of the step that left it."""
+    """A point that the descent reached, its gradient, and the length of the step that left it."""
 
     covariance: Floats
     unbounded: Floats
@@ -47,7 +39,11 @@ class Visit:
 
 
 class QuadraticModel:
-    """The quadratic model at a point, in coordinates where a step of 1 is large."""
+    """The quadratic approximation of a criterion, in coordinates where a step of 1 is large.
+
+    `past` holds the recent points, oldest first, whose gradients correct the Hessian. Multiplying a
+    step by `units` gives it in the coordinates of `Position.moved`.
+    """
 
     def __init__(
         self, position: Position, evaluation: Evaluation, unbounded_units: Floats, past: list[Visit]
@@ -60,15 +56,16 @@ class QuadraticModel:
             evaluation.unbounded_gradient,
         )
         path = [*past, self.here]
-        own = chart.directions()
-        moves = [after.covariance - before.covariance for before, after in zip(past, path[1:])]  # noqa: B905
-        directions = np.concatenate([own, moves]) if past else own
+        chart_directions = chart.directions()
+        # The recent steps serve as further directions, until they have corrected the curvature.
+        moves = [after.covariance - before.covariance for before, after in pairwise(path)]
+        directions = np.concatenate([chart_directions, moves]) if past else chart_directions
         flat = directions.reshape(len(directions), -1)
         hessian = evaluation.information(directions)
         gradient = np.concatenate(
             [flat @ self.here.covariance_gradient.ravel(), self.here.unbounded_gradient]
         )
-        count = len(own)
+        count = len(chart_directions)
         if past:
             _correct(hessian, flat, path)
             keep = np.r_[:count, len(flat) : len(gradient)]
@@ -79,25 +76,27 @@ class QuadraticModel:
         self.hessian = hessian * self.units[:, None] * self.units
 
     def step(self, radius: float) -> tuple[Floats, float]:
-        """The best step within a radius, and its predicted decrease."""
+        """Return the best step no longer than `radius`, and its predicted decrease."""
         return trust_step(self.gradient, self.hessian, radius)
 
     def check(self, remaining: float) -> OptimalityCheck:
-        """The first- and second-order conditions here."""
+        """Return the conditions for a minimum here, where `remaining` is left to gain."""
         least = float(np.linalg.eigvalsh(self.hessian)[0])
         return OptimalityCheck(remaining, float(np.abs(self.gradient).max()), least)
 
 
 def _correct(hessian: Floats, flat: Floats, path: list[Visit]) -> None:
-    """Symmetric rank-one updates in place; the last rows of `flat` are the path's steps.
+    """Make a symmetric rank-one update of `hessian`, in place, for each step of the path.
 
-    They are made on the covariance itself, which is the same in every chart. There the true
-    curvature can be negative, so BFGS would not do.
+    `flat` holds the flattened directions, of which the last are the path's steps. The updates are
+    made on the covariance itself, which is the same in every chart. There the true curvature can be
+    negative, so BFGS would not do.
     """
     steps = len(path) - 1
-    for k, (before, after) in enumerate(zip(path, path[1:])):  # noqa: B905, RUF007
+    for k, (before, after) in enumerate(pairwise(path)):
         step = np.zeros(len(hessian))
-        step[len(flat) - steps + k], step[len(flat) :] = 1, after.unbounded - before.unbounded
+        step[len(flat) - steps + k] = 1
+        step[len(flat) :] = after.unbounded - before.unbounded
         change = np.concatenate(
             [
                 flat @ (after.covariance_gradient - before.covariance_gradient).ravel(),
@@ -108,7 +107,7 @@ def _correct(hessian: Floats, flat: Floats, path: list[Visit]) -> None:
         error = change - expected
         # A mismatch that the distance alone explains says nothing about the curvature here.
         distance = sum(visit.length for visit in path[k:])
-        if abs(error @ step) > _DRIFT * distance * abs(expected @ step):
+        if abs(error @ step) > tuning.CURVATURE_DRIFT * distance * abs(expected @ step):
             hessian += error[:, None] * (error / (error @ step))
 
 
@@ -118,71 +117,90 @@ def is_closing_in(
     length: Floats | float,
     radius: Floats | float,
 ) -> Bools:
-    """Whether a short Newton step is predicted to end at a value that is `excess` lower."""
-    is_short = length < _SHORT_STEP * np.minimum(radius, 1)
-    return is_short & (np.abs(excess - predicted) < _SAME_MINIMUM * excess)
+    """Return whether a short Newton step is predicted to end at a value that is `excess` lower."""
+    is_short = length < tuning.SHORT_STEP * np.minimum(radius, 1)
+    return is_short & (np.abs(excess - predicted) < tuning.SAME_MINIMUM * excess)
+
+
+def is_negligible(predicted: Floats | float, length: Floats | float, tol: float) -> Bools | bool:
+    """Return whether a step is predicted to gain less than `tol`, or is too short to matter."""
+    return (predicted < tol) | (length < tuning.NEGLIGIBLE_STEP)
+
+
+def _converged(
+    position: Position,
+    evaluation: Evaluation,
+    iterations: int,
+    model: QuadraticModel,
+    predicted: float,
+    failed_trials: int,
+) -> Outcome:
+    """Return the outcome of a descent that can take no useful step, at a minimum or blocked."""
+    if failed_trials > tuning.MOST_FAILED_TRIALS:
+        beyond = model.step(tuning.BLOCKED_RADIUS)[1]
+        if beyond > tuning.DECREASE_THAT_MATTERS:
+            reason = "no further step can be computed"
+            check = model.check(beyond)
+            return Outcome(position, evaluation, iterations, reason, True, check, blocked=True)
+    check = model.check(max(predicted, 0.0))
+    return Outcome(position, evaluation, iterations, CONVERGED, True, check)
 
 
 def newton(
-    problem: CountedCriterion, position: Position, tol: float, known_minima: Sequence[float] = ()
+    counted: CountedCriterion, position: Position, tol: float, known_minima: Sequence[float] = ()
 ) -> Outcome | None:
-    """Descend until the predicted decrease is below `tol`; None if the start is not finite.
+    """Descend from `position` until the predicted decrease is below `tol`.
 
-    The descent also ends once it is closing in on one of the values in `known_minima`.
+    The descent also ends once it is closing in on one of the values in `known_minima`. Return None
+    if the criterion cannot be computed at the start.
     """
-    evaluation = problem.at(position)
+    evaluation = counted.evaluate_at(position)
     if evaluation is None:
         return None
-    problem.report(0, evaluation.value, position)
-    radius, iterations, last = _FIRST_RADIUS, 0, np.inf
-    walls = 0  # trials that could not be computed
+    counted.report(0, evaluation.value, position)
+    units = counted.criterion.unbounded_units
+    radius = tuning.FIRST_RADIUS
+    last_predicted = np.inf
+    iterations = failed_trials = 0
     past: list[Visit] = []
-    model = QuadraticModel(position, evaluation, problem.criterion.unbounded_units, past)
+    model = QuadraticModel(position, evaluation, units, past)
     while True:
         step, predicted = model.step(radius)
         length = float(np.sqrt(step @ step))
-        unseen = predicted < evaluation.noise
-        if predicted < tol or length < _NEGLIGIBLE or (unseen and predicted > 0.9 * last):
-            blocked = walls > 3 and (beyond := model.step(0.1)[1]) > MATTERS
-            check = model.check(beyond if blocked else max(predicted, 0.0))
-            reason = "no further step can be computed" if blocked else "no step can gain more"
-            return Outcome(position, evaluation, iterations, reason, True, check, blocked)
+        is_within_noise = predicted < evaluation.noise
+        has_stalled = is_within_noise and predicted > tuning.STALLED_SHARE * last_predicted
+        if has_stalled or is_negligible(predicted, length, tol):
+            return _converged(position, evaluation, iterations, model, predicted, failed_trials)
         excesses = (evaluation.value - minimum for minimum in known_minima)
         if any(is_closing_in(excess, predicted, length, radius) for excess in excesses):
             return Outcome(position, evaluation, iterations, "it led to a known minimum", False)
-        if problem.exhausted or (iterations >= _MOST_ITERATIONS and problem.budget == np.inf):
-            reason = "maxfun evaluations" if problem.exhausted else f"{iterations} iterations"
+        if counted.exhausted or (iterations >= tuning.MOST_ITERATIONS and counted.budget == np.inf):
+            reason = "maxfun evaluations" if counted.exhausted else f"{iterations} iterations"
             return Outcome(position, evaluation, iterations, f"stopped after {reason}", False)
+
         target = position.moved(step * model.units)
-        trial = problem.at(target)
-        walls += trial is None
+        trial = counted.evaluate_at(target)
+        if trial is None:
+            failed_trials += 1
         gain = -np.inf if trial is None else evaluation.value - trial.value
         # Below the value's rounding error the gradient is the better guide.
-        ratio = 0.5 if unseen and gain > -evaluation.noise else gain / predicted
-        if ratio < 0.25:
-            radius = length / 4
-        elif ratio > 0.75:
-            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
+        trusts_gradient = is_within_noise and gain > -evaluation.noise
+        ratio = tuning.NEUTRAL_RATIO if trusts_gradient else gain / predicted
+        radius = float(next_radius(radius, length, ratio))
         if trial is None or ratio <= 0:
-            if past:  # the corrections misled
+            if past:  # The corrections of the curvature misled, so they are dropped.
                 past = []
-                model = QuadraticModel(
-                    position, evaluation, problem.criterion.unbounded_units, past
-                )
+                model = QuadraticModel(position, evaluation, units, past)
             continue
-        here = model.here
-        past.append(
-            Visit(
-                here.covariance,
-                here.unbounded,
-                here.covariance_gradient,
-                here.unbounded_gradient,
-                length,
-            )
-        )
-        while len(past) > _MEMORY or sum(visit.length for visit in past) > _NEAR:
+
+        past.append(replace(model.here, length=length))
+        while (
+            len(past) > tuning.REMEMBERED_STEPS
+            or sum(visit.length for visit in past) > tuning.REMEMBERED_LENGTH
+        ):
             del past[0]
-        position, evaluation, last = target, trial, predicted
+        position, evaluation = target, trial
+        last_predicted = predicted
         iterations += 1
-        problem.report(iterations, evaluation.value, position)
-        model = QuadraticModel(position, evaluation, problem.criterion.unbounded_units, past)
+        counted.report(iterations, evaluation.value, position)
+        model = QuadraticModel(position, evaluation, units, past)

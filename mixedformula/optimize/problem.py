@@ -1,4 +1,9 @@
-"""What an optimizer sees of a criterion."""
+"""What an optimizer sees of a criterion, and what it gives back.
+
+A criterion is -2 log-likelihood or its like. It is a function of the covariance template and of the
+unbounded parameters, which are any others that are not profiled out, such as the fixed effects of a
+generalized model.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,15 +14,16 @@ import numpy as np
 from mixedformula._types import Floats
 from mixedformula.covariance import JointChart, JointStructure
 
-# A further decrease of the criterion below this does not matter to any inference.
-MATTERS = 1e-4
-
 
 class Evaluation(Protocol):
-    """A criterion at one point. `noise` is about the rounding error of `value`.
+    """A criterion at one point, with its derivatives.
 
-    It may also have `other_starts(root, free)`, which lists the templates and free parameters near
-    which there may be other minima.
+    Attributes
+    ----------
+    value : float
+        The criterion.
+    noise : float
+        About how much of `value` is rounding error.
     """
 
     value: float
@@ -25,21 +31,38 @@ class Evaluation(Protocol):
 
     @property
     def covariance_gradient(self) -> Floats:
-        """The derivative in the template's covariance, shape (D, D)."""
+        """G, the derivative of the criterion in the covariance template, shape (D, D)."""
 
     @property
     def unbounded_gradient(self) -> Floats:
-        """The derivative in the free parameters, shape (f,)."""
+        """The derivative of the criterion in each unbounded parameter."""
 
     def information(self, directions: Floats) -> Floats:
-        """Approximate curvature along k changes of covariance and then the free parameters."""
+        """Return an approximate Hessian, usually the average information.
+
+        Its rows are the (k, D, D) `directions`, each a linear change of the template, and then the
+        unbounded parameters.
+        """
+
+    def other_starts(self, root: Floats, unbounded: Floats) -> list[tuple[Floats, Floats]]:
+        """Return the templates and unbounded parameters near which there may be other minima.
+
+        `root` and `unbounded` are the point of this evaluation, which is a minimum. A criterion
+        that has no test for other minima returns an empty list.
+        """
 
 
 class Criterion(Protocol):
-    """A function of a covariance template, and of free parameters that have no bounds.
+    """A function of the covariance template and of the unbounded parameters, to be minimized.
 
-    `unbounded_units` is a large step in each free parameter. `start_sizes` are the standard
-    deviations, in units of a term's resolution, from which further starts are worth making.
+    Attributes
+    ----------
+    structure : JointStructure
+        The family of templates.
+    unbounded_units : ndarray
+        The length of a large step in each unbounded parameter.
+    start_sizes : tuple of float
+        The standard deviations, in resolutions, from which further starts are worth making.
     """
 
     structure: JointStructure
@@ -48,21 +71,21 @@ class Criterion(Protocol):
 
     @property
     def flops(self) -> float:
-        """The cost of an evaluation with its derivatives."""
+        """The approximate cost of one evaluation with its derivatives, in flops."""
 
     def evaluate(self, root: Floats, unbounded: Floats) -> Evaluation:
-        """Evaluate, or raise LinAlgError where the criterion cannot be computed."""
+        """Evaluate at a root of the template, or raise LinAlgError if that cannot be done."""
 
 
 @dataclass(frozen=True)
 class Position:
-    """A covariance, as the origin of a chart, with values of the free parameters."""
+    """A point of the search: the covariance at the origin of a chart, and the other parameters."""
 
     chart: JointChart
     unbounded: Floats
 
     def moved(self, step: Floats) -> "Position":
-        """Step in the chart's coordinates, and then in the free parameters."""
+        """Return the position after a step in the chart and then in the unbounded parameters."""
         count = len(step) - len(self.unbounded)
         return Position(self.chart.moved(step[:count]), self.unbounded + step[count:])
 
@@ -74,9 +97,9 @@ class OptimalityCheck:
     Attributes
     ----------
     remaining : float
-        How much lower the criterion is expected or found to be nearby.
+        How much lower the criterion is expected or seen to be nearby.
     gradient : float
-        The largest derivative in a relative change of any parameter.
+        The largest derivative of the criterion, per large step in any coordinate.
     curvature : float
         The least eigenvalue of the curvature on that scale; a negative one is a way down.
     """
@@ -90,7 +113,8 @@ class OptimalityCheck:
 class Outcome:
     """Where one run of an optimizer ended, and why.
 
-    It is `blocked` if the criterion still falls toward points where it cannot be computed.
+    It is `finished` if the optimizer's test of convergence ended it, and `blocked` if the criterion
+    still falls toward points where it cannot be computed.
     """
 
     position: Position
@@ -106,7 +130,7 @@ Observer = Callable[[int, float, Position], None]
 
 
 class CountedCriterion:
-    """A criterion with a budget of evaluations, and someone to tell of each iteration."""
+    """A criterion with a budget of evaluations, and an observer who is told of each iteration."""
 
     def __init__(self, criterion: Criterion, budget: float, observer: Observer | None) -> None:
         self.criterion, self.budget, self.observer = criterion, budget, observer
@@ -114,22 +138,22 @@ class CountedCriterion:
 
     @property
     def exhausted(self) -> bool:
-        """Whether the budget is spent."""
+        """Whether the budget of evaluations is spent."""
         return self.evaluations >= self.budget
 
     def evaluate(self, root: Floats, unbounded: Floats) -> Evaluation | None:
-        """Evaluate; None stands for an infinite value."""
+        """Count and return an evaluation, or None where the criterion cannot be computed."""
         self.evaluations += 1
         try:
             return self.criterion.evaluate(root, unbounded)
         except np.linalg.LinAlgError:
             return None
 
-    def at(self, position: Position) -> Evaluation | None:
-        """Evaluate at a position."""
+    def evaluate_at(self, position: Position) -> Evaluation | None:
+        """Return the evaluation at `position`, or None if it cannot be computed."""
         return self.evaluate(position.chart.root, position.unbounded)
 
     def report(self, iteration: int, value: float, position: Position) -> None:
-        """Tell the observer, if there is one."""
+        """Tell the observer, if there is one, where an iteration ended."""
         if self.observer is not None:
             self.observer(iteration, value, position)

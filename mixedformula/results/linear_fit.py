@@ -63,7 +63,7 @@ class LmerMod(Inferential[LinearEstimates]):
         with np.errstate(all="ignore"):
             solved = batch.solve(np.array(responses))
         return (
-            attempt(self._replicate, y, solved.known(k, batch.system))
+            attempt(self._replicate, y, solved.saved_optimum(k, batch.system))
             for k, y in enumerate(responses)
         )
 

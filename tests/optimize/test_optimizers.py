@@ -105,7 +105,7 @@ def test_large_and_small_groups_that_call_for_different_variances(seed):
 
 
 def test_a_search_that_crawls_is_finished_by_another_method(sleep, monkeypatch):
-    monkeypatch.setattr("mixedformula.optimize.newton._MOST_ITERATIONS", 1)
+    monkeypatch.setattr("mixedformula.optimize.tuning.MOST_ITERATIONS", 1)
     fit = mf.lmer(F1, sleep, start=[5, 0, 5], control=mf.LmerControl(n_starts=1))
     assert fit.REMLcrit() == pytest.approx(SLEEP, abs=1e-6)
 

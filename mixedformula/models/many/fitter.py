@@ -139,7 +139,7 @@ class Fitter:
             2 * criterion.reml * np.log(batch.upper.diagonal()).sum() - np.log(batch.weights).sum()
         )
         value = at.value + profiled_residual_term(nu, scale=scale) + constant
-        converged = [solved.ends.record(k).converged for k in np.flatnonzero(good).tolist()]
+        converged = [solved.ends.summary(k).converged for k in np.flatnonzero(good).tolist()]
         part.facts[rows] = np.column_stack(
             [sigma, value, charts.spreads.min(axis=1) < SINGULAR_TOLERANCE, converged]
         )

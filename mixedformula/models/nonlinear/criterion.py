@@ -148,3 +148,7 @@ class NonlinearSolution:
             with_sigma[:-1, :-1]
             - np.outer(with_sigma[-1, :-1], with_sigma[-1, :-1]) / with_sigma[-1, -1]
         )
+
+    def other_starts(self, root: Floats, unbounded: Floats) -> list[tuple[Floats, Floats]]:
+        """Return no further starts, since a nonlinear model has no test for other minima."""
+        return []

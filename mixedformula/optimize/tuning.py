@@ -1,0 +1,106 @@
+"""The constants of the search, which the single search and the batch search both read.
+
+A decrease is in the criterion's units, those of -2 log-likelihood. A length is in large steps
+(`Chart.units`), and a standard deviation in resolutions (see `mixedformula.covariance`).
+"""
+
+# When a descent ends.
+
+# By default it goes on until the predicted decrease is this small.
+DEFAULT_TOLERANCE = 1e-10
+# A further start only has to show which minimum it leads to, for which this is enough.
+ROUGH_TOLERANCE = 1e-5
+# A remaining decrease below this matters to no inference; one above it is a failure to converge.
+DECREASE_THAT_MATTERS = 1e-4
+# A step this short changes no printed digit.
+NEGLIGIBLE_STEP = 3e-7
+# Within rounding error, a descent has stalled if its predicted decrease keeps this share of the
+# last one, since near a minimum Newton's method shrinks it far faster.
+STALLED_SHARE = 0.9
+# Unless the user sets a budget of evaluations, BFGS takes over after this many Newton steps.
+MOST_ITERATIONS = 500
+# Another library's optimizer is stopped after this many evaluations, so that it always ends.
+MOST_EXTERNAL_EVALUATIONS = 100_000
+# After more trial points than this could not be computed, a short step is no sign of a minimum.
+# The descent is then blocked if a step of the second length would still gain what matters.
+MOST_FAILED_TRIALS, BLOCKED_RADIUS = 3, 0.1
+
+# The trust region, with the usual rules (Nocedal and Wright 2006, chapter 4).
+
+# The first step may be a large one. The limit keeps a nearly level criterion from overflowing.
+FIRST_RADIUS, LARGEST_RADIUS = 1.0, 10.0
+# The ratio is the actual decrease over the predicted one. After a poor one the radius becomes the
+# step's length over SHRINKAGE, and after a good one at least that length times GROWTH.
+POOR_RATIO, GOOD_RATIO = 0.25, 0.75
+SHRINKAGE, GROWTH = 4, 2
+# A decrease within rounding error gets this ratio, which takes the step and keeps the radius.
+NEUTRAL_RATIO = 0.5
+# This share of the Hessian's size is added to its diagonal, because a direction that the data do
+# not identify has only rounding error for its gradient and curvature.
+RIDGE = 1e-12
+# The eigenvalues are shifted by at least this share, so that a saddle causes no division by zero.
+LEAST_SHIFT = 1e-14
+# A step may be longer than the radius by this factor, since the radius is itself only a guess.
+RADIUS_SLACK = 1.02
+
+# Correcting the approximate curvature.
+
+# Only this many recent steps, within this total length, say much about the curvature here.
+REMEMBERED_STEPS, REMEMBERED_LENGTH = 6, 0.2
+# The true curvature changes by about this multiple of itself for each unit of length.
+CURVATURE_DRIFT = 5.0
+
+# Further starts.
+
+# Within this share of a large step, the quadratic model predicts the end of a descent well. The
+# end is taken to be a known minimum if the prediction misses that by under the second share of
+# the decrease that is left.
+SHORT_STEP, SAME_MINIMUM = 0.2, 0.1
+# A further start wins only if it ends lower by this much, so that ties go to the first.
+BETTER_BY = 1e-8
+# Each lower minimum is tested for others in its turn, but a criterion with no minimum must stop.
+MOST_TESTED_MINIMA = 4
+# With less curvature than this, or a spread below the second number, the data say so little about
+# the covariance that chance can make other minima, and starts are spread over all covariances.
+SHARP_CURVATURE, NEAR_BOUNDARY = 5.0, 0.1
+# One evaluation for each spread start may cost this many flops in all, where the interpreter's
+# share of an evaluation counts as the second number. Large models thus get few or none.
+START_BUDGET, EVALUATION_OVERHEAD = 1e9, 2e7
+# More parameters allow more minima: k of them get 6 k - 2 spread starts, up to the limit.
+STARTS_PER_PARAMETER, MOST_STARTS = 6, 30
+# Where derivatives can miss a way down, this many starts are made whatever they cost.
+LEAST_STARTS_IF_HIDDEN = 4
+# If the test for other minima fails, one start has large SDs and one has small ones.
+FALLBACK_START_SIZES = (30.0, 0.1)
+# A suggested start is given at least this SD, since a descent leaves the boundary only slowly.
+LEAST_START_SD = 0.03
+# In a random start, each axis has this small SD or one of up to 10 to the second number.
+SMALL_RANDOM_SD, RANDOM_DECADES = 0.1, 2
+# When a start collapses a term's least spread, a spread below the first number has collapsed
+# already, and those within the second factor of the least are tied with it and collapse too.
+COLLAPSED_SPREAD, TIED_SPREADS = 1e-3, 1.001
+
+# The boundary and the optimality check.
+
+# A descent only nears the boundary, so spreads below each of these in turn are tried at zero.
+SNAP_FRACTIONS = (1e-2, 1e-4)
+# A snapped or polished point is kept unless it is higher by more than this, which is rounding.
+ALLOWED_RISE = 1e-9
+# From near a minimum Newton's method converges well within this many evaluations.
+CHECK_EVALUATIONS = 30
+# Beyond the first spread the criterion can be nearly level, so the check also descends from the
+# same covariance scaled down to the second.
+HUGE_SPREAD, MODERATE_SPREAD = 100, 3
+# An optimizer that stopped short is restarted this far downhill, clear of whatever held it.
+NUDGE_RADIUS = 0.3
+
+# The batch search, which hands each response that it cannot settle to the single search.
+
+# With exact Hessians a descent takes about ten steps, so one that takes this many is in trouble.
+BATCH_MOST_ITERATIONS = 100
+# A trust region that has shrunk below this radius means that rounding error stopped the descent.
+BATCH_FAILED_RADIUS = 1e-6
+# The batch criterion does not estimate its rounding error, which is taken as this share of nu.
+BATCH_NOISE = 1e-11
+# Beyond this spread the effects dwarf the residual, and the single fit loses fewer digits.
+BATCH_LARGEST_SPREAD = 300
