@@ -8,7 +8,7 @@ generalized cross-validation, GCV (Golub, Heath and Wahba 1979).
 from collections.abc import Callable
 from functools import cache
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -238,7 +238,7 @@ def tune_lambda(
     y: Any,
     group_id: Any,
     *,
-    method: str = "gcv",
+    method: Literal["gcv", "cv"] = "gcv",
     grid: Any = None,
     folds: int = 5,
     seed: Any = 0,

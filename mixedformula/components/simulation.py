@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from mixedformula._arguments import count, flag, generator, option, positive, re
 from mixedformula._parallel import replicate
 from mixedformula._types import Floats
 from mixedformula.components.inputs import Groups, WeightedRegression, make_weights, signed, vector
-from mixedformula.components.table import METHODS, Estimators, chosen_methods
+from mixedformula.components.table import METHODS, Estimators, Method, chosen_methods
 from mixedformula.errors import DataError
 from mixedformula.formula.data import finite_array
 
@@ -21,8 +21,8 @@ def make_design(
     q: int,
     kappa: float,
     *,
-    spacing: str = "geometric",
-    anchor: str = "min",
+    spacing: Literal["geometric", "linear"] = "geometric",
+    anchor: Literal["min", "max"] = "min",
     seed: Any = None,
 ) -> Floats:
     """Make a random design with a chosen condition number.
@@ -156,10 +156,10 @@ def study(
     replicates: int = 1000,
     seed: Any = 0,
     *,
-    methods: str | Sequence[str] = METHODS,
+    methods: Method | Sequence[Method] = METHODS,
     kappa: float = 10.0,
-    spacing: str = "geometric",
-    anchor: str = "min",
+    spacing: Literal["geometric", "linear"] = "geometric",
+    anchor: Literal["min", "max"] = "min",
     F: int = 10,
     T: int = 100,
     m: Any = None,

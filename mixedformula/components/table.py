@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,8 @@ from mixedformula.components.moments import eigen, least_squares_factor
 from mixedformula.components.ridge import penalized_matrix, sampling_variances, tuned_penalties
 from mixedformula.errors import MixedFormulaError
 
-METHODS = ("naive", "unbiased", "cut", "ridge", "ridge_adjusted", "em", "ml")
+Method: TypeAlias = Literal["naive", "unbiased", "cut", "ridge", "ridge_adjusted", "em", "ml"]
+METHODS: tuple[Method, ...] = get_args(Method)
 # Z's condition number is reported as infinite if H's smallest eigenvalue is under this share of
 # its largest, since that eigenvalue is then rounding error.
 _SMALLEST_EIGENVALUE = 1e-15
@@ -126,7 +127,7 @@ def estimate(
     W_hat: Any,
     y: Any,
     group_id: Any,
-    methods: str | Sequence[str] = METHODS,
+    methods: Method | Sequence[Method] = METHODS,
     *,
     tau: float = 1e-3,
     lambda_group: Any = "gcv",
