@@ -18,6 +18,7 @@ from mixedformula.fitting.linear import is_restricted
 from mixedformula.fitting.optimum import SavedOptimum
 from mixedformula.fitting.options import LinearOptions
 from mixedformula.formula import Design
+from mixedformula.formula.row_values import offset_or_zero, weights_or_ones
 from mixedformula.optimize import tuning
 
 # The exact Hessian grows as the fourth power of the template's side, so wider ones go one by one.
@@ -77,7 +78,7 @@ class Batch:
     ) -> None:
         self.design, self.system, self.effects = design, system, effects
         self.settings = search_settings(call.options.control)
-        self.weights = np.ones(design.nobs) if design.weights is None else design.weights
+        self.weights = weights_or_ones(design)
         self.upper = qr_triangle([design.X], design.weights)
         self.basis = design.X @ triangular_inverse(self.upper)
         ZtX = effects.transpose @ (self.basis * self.weights[:, None])
@@ -89,7 +90,7 @@ class Batch:
     def solve(self, responses: Floats) -> Solved:
         """Return the optima for the rows of `responses`, which is finite and has shape (R, n)."""
         design, joint = self.design, self.system.terms.structure
-        residuals = responses - (0.0 if design.offset is None else design.offset)
+        residuals = responses - offset_or_zero(design.offset)
         total = np.sqrt(residuals**2 @ self.weights)
         coefficients = np.zeros((len(residuals), len(self.upper)))
         for _ in range(2):  # The second projection removes the rounding error of the first.

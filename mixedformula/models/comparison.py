@@ -160,7 +160,7 @@ def anova(*fits: MerMod[Any], refit: bool = True, names: Sequence[str] | None = 
 
 
 def _ratios(large: Any, small: Any, simulator: Simulator, seeds: Sequence[Any]) -> list[Any]:
-    """Return the likelihood-ratio statistic, or the error, for the response that each seed draws."""
+    """Return the likelihood-ratio statistic, or the error, for each seed's simulated response."""
     responses = [attempt(simulator.draw, seed) for seed in seeds]
     pairs = zip(large._replicates(responses), small._replicates(responses), strict=True)
     return [attempt(lambda a, b: 2 * (a.logLik() - b.logLik()), *pair) for pair in pairs]

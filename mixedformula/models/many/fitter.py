@@ -1,4 +1,4 @@
-"""Fitting a part of the responses that have the same rows, into a few arrays."""
+"""Fitting responses that are present on the same rows, and keeping only arrays of their results."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -38,7 +38,7 @@ class SharedModel:
     options: LinearOptions
 
     def call(self, name: str, values: Floats) -> Call[LinearOptions]:
-        """That of `lmer` for one response."""
+        """Return the call of `lmer` for one response, in a column whose name is not yet in use."""
         while name in self.frame or name in ("", "."):
             name += "_"
         frame = self.frame.copy(deep=False)
@@ -52,14 +52,18 @@ class FittedResponses:
 
     Attributes
     ----------
+    positions : ndarray of shape (R,)
+        The position of each of these R responses among all of them.
+    terms : list of tuple
+        Each random term's name, and the names of its columns.
     tests : ndarray of shape (R, p, 3)
         Each coefficient's estimate, standard error and df.
     covariances : list of ndarray
-        Each term's, shape (R, d, d).
+        Each term's covariance matrices, shape (R, d, d).
     facts : ndarray of shape (R, 4)
-        Sigma, the criterion, and whether the fit is singular and has converged.
+        Sigma, the criterion, whether the fit is singular, and whether it converged.
     errors : dict
-        By position, for those that failed.
+        The message for each response that failed, by its position.
     """
 
     positions: Ints
@@ -73,7 +77,7 @@ class FittedResponses:
 
 
 class Fitter:
-    """The design on the rows where some responses are `present`, with what their fits share."""
+    """The design on the rows where some responses are `present`, with the Z and Z'WZ they share."""
 
     def __init__(self, model: SharedModel, present: Bools) -> None:
         self.call = model.call("response", np.where(present, 0.0, np.nan))
@@ -84,25 +88,27 @@ class Fitter:
 
     @cached_property
     def batch(self) -> Batch | None:
-        """None if the responses must be fitted one by one."""
-        return (
-            Batch(self.call, self.design, *self.shared)
-            if can_batch(self.call, self.shared[0])
-            else None
-        )
+        """The solver for many responses at once, or None if they must be fitted one by one."""
+        if not can_batch(self.call, self.shared[0]):
+            return None
+        return Batch(self.call, self.design, *self.shared)
 
     def fit(self, positions: Ints, responses: Floats) -> FittedResponses:
-        """For (R, rows of the data) responses."""
+        """Fit responses of shape (R, rows of the data), whose `positions` are among all responses.
+
+        They are fitted together where that is possible, and the rest one by one.
+        """
         design, count = self.design, len(positions)
         terms = [
-            (name, t.columns) for name, t in zip(term_names(design), design.terms, strict=True)
+            (name, term.columns)
+            for name, term in zip(term_names(design), design.terms, strict=True)
         ]
         part = FittedResponses(positions, design.nobs, design.names, terms)
-        part.tests, part.facts = (
-            np.full((count, len(design.names), 3), np.nan),
-            np.full((count, 4), np.nan),
-        )
-        part.covariances = [np.full((count, len(own), len(own)), np.nan) for _, own in terms]
+        part.tests = np.full((count, len(design.names), 3), np.nan)
+        part.facts = np.full((count, 4), np.nan)
+        part.covariances = [
+            np.full((count, len(columns), len(columns)), np.nan) for _, columns in terms
+        ]
         responses = responses[:, design.rows]
         finite = np.flatnonzero(np.isfinite(responses).all(axis=1))
         if len(finite) >= _LEAST_IN_A_BATCH and self.batch is not None:
@@ -116,43 +122,49 @@ class Fitter:
         return part
 
     def _together(self, batch: Batch, part: FittedResponses, rows: Ints, responses: Floats) -> None:
+        """Fit responses as a batch, and fill in their `rows` of `part`.
+
+        A response that the batch cannot fit accurately keeps its NaN.
+        """
         solved, criterion = batch.solve(responses), batch.criterion
-        if not (good := solved.usable).any():
+        if not (usable := solved.usable).any():
             return
-        rows, charts, scale, nu = (
-            rows[good],
-            solved.ends.charts.take(good),
-            solved.scale[good],
-            criterion.nu,
+        rows, scale = rows[usable], solved.scale[usable]
+        charts = solved.ends.charts.take(usable)
+        nu = criterion.nu
+        solution = criterion.evaluate(charts.roots, solved.Zty[usable])
+        to_beta = triangular_inverse(batch.upper)
+        r = scale / solution.inverse[:, -1, -1]
+        beta = solved.coefficients[usable] - r[:, None] * solution.inverse[:, :-1, -1] @ to_beta.T
+        vcov_roots = to_beta @ solution.inverse[:, :-1, :-1]
+        sigma = r / np.sqrt(nu)
+        errors = sigma[:, None] * np.linalg.norm(vcov_roots, axis=2)
+        part.tests[rows] = np.stack(
+            [beta, errors, satterthwaite(charts, solution, vcov_roots, nu)], axis=2
         )
-        at = criterion.evaluate(charts.roots, solved.Zty[good])
-        to_beta, r = triangular_inverse(batch.upper), scale / at.inverse[:, -1, -1]
-        beta = solved.coefficients[good] - r[:, None] * at.inverse[:, :-1, -1] @ to_beta.T
-        halves, sigma = to_beta @ at.inverse[:, :-1, :-1], r / np.sqrt(nu)
-        errors = sigma[:, None] * np.linalg.norm(halves, axis=2)
-        part.tests[rows] = np.stack([beta, errors, satterthwaite(charts, at, halves, nu)], axis=2)
-        for own, relative in zip(
+        for covariances, relative in zip(
             part.covariances, relative_covariances(batch.system.terms, charts), strict=True
         ):
-            own[rows] = relative * sigma[:, None, None] ** 2
-        constant = (
-            2 * criterion.reml * np.log(batch.upper.diagonal()).sum() - np.log(batch.weights).sum()
-        )
-        value = at.value + profiled_residual_term(nu, scale=scale) + constant
-        converged = [solved.ends.summary(k).converged for k in np.flatnonzero(good).tolist()]
+            covariances[rows] = relative * sigma[:, None, None] ** 2
+        constant = -np.log(batch.weights).sum()
+        if criterion.reml:
+            constant += 2 * np.log(batch.upper.diagonal()).sum()
+        value = solution.value + profiled_residual_term(nu, scale=scale) + constant
+        converged = [solved.ends.summary(k).converged for k in np.flatnonzero(usable).tolist()]
         part.facts[rows] = np.column_stack(
             [sigma, value, charts.spreads.min(axis=1) < SINGULAR_TOLERANCE, converged]
         )
 
     def _alone(self, part: FittedResponses, k: Any, y: Floats) -> None:
+        """Fit one response as `lmer` would, and fill in row `k` of `part`."""
         if not np.isfinite(y).all():
             raise DataError("The response has infinite values. Make them NaN to leave them out.")
         estimates = estimate_linear(self.call, replace(self.design, y=y), None, shared=self.shared)
         fit = LmerMod(self.call, estimates)
         df = fit._method(None).df(np.eye(len(estimates.beta)))
         part.tests[k] = np.column_stack([estimates.beta, np.sqrt(estimates.vcov.diagonal()), df])
-        for own, factor in zip(part.covariances, estimates.factors, strict=True):
-            own[k] = estimates.sigma**2 * factor @ factor.T
+        for covariances, factor in zip(part.covariances, estimates.factors, strict=True):
+            covariances[k] = estimates.sigma**2 * factor @ factor.T
         part.facts[k] = [
             estimates.sigma,
             estimates.value,
@@ -162,7 +174,11 @@ class Fitter:
 
 
 def fit_part(source: SharedModel | Fitter, work: tuple[Ints, Floats]) -> FittedResponses:
-    """Responses with gaps of their own get their design here, and may fail to have one."""
+    """Fit one task, whose `work` is the positions of some responses and their values.
+
+    For responses with missing values the `source` is the model, and their design is built here. If
+    that fails, each of them gets the error.
+    """
     positions, responses = work
     try:
         fitter = source if isinstance(source, Fitter) else Fitter(source, ~np.isnan(responses[0]))
