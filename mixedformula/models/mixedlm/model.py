@@ -85,7 +85,7 @@ class MixedLM:
         exog_re: Any = None,
         exog_vc: Any = None,
         use_sqrt: bool = True,
-        missing: str = "none",
+        missing: Literal["none", "drop", "raise"] = "none",
         **unknown: Any,
     ) -> None:
         refuse_unknown("MixedLM", unknown, ["exog_re", "exog_vc", "use_sqrt", "missing"])
@@ -111,6 +111,7 @@ class MixedLM:
         self.k_re2 = self.k_re * (self.k_re + 1) // 2
 
     @classmethod
+    @explains_wrong_arguments
     def from_formula(
         cls,
         formula: str,
@@ -122,8 +123,7 @@ class MixedLM:
         groups: Any,
         use_sparse: bool = False,
         use_sqrt: bool = True,
-        missing: str = "none",
-        **unknown: Any,
+        missing: Literal["none", "drop", "raise"] = "none",
     ) -> "MixedLM":
         """Make a model from statsmodels' formulas.
 
@@ -146,11 +146,7 @@ class MixedLM:
             Accepted for compatibility; the components are always held sparse.
         use_sqrt, missing
             As in `MixedLM`.
-        **unknown
-            Any other keyword is an error.
         """
-        keywords = ["re_formula", "vc_formula", "subset", "use_sparse", "use_sqrt", "missing"]
-        refuse_unknown("from_formula", unknown, keywords)
         flag("use_sparse", use_sparse)
         model = cls.__new__(cls)
         arrays, recipe = from_formulas(

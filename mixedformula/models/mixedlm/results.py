@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import ndtr, ndtri
 
-from mixedformula._arguments import probability, refuse_unknown
+from mixedformula._arguments import explains_wrong_arguments, probability
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.fitting.linear_estimates import LinearEstimates
@@ -291,7 +291,8 @@ class MixedLMResults:
         """The residuals: the response minus `fittedvalues`."""
         return self._labelled(self._arrays.y - self._fitted, self._arrays.index)
 
-    def predict(self, exog: Any = None, **unknown: Any) -> Any:
+    @explains_wrong_arguments
+    def predict(self, exog: Any = None) -> Any:
         """Predict from the fixed effects alone, as statsmodels does.
 
         Parameters
@@ -299,7 +300,6 @@ class MixedLMResults:
         exog : array or table, optional
             New rows: data, if the model came from a formula. By default, the fitted rows.
         """
-        refuse_unknown("predict", unknown, ["exog"])
         beta = self._estimates.beta
         recipe = self.model._recipe
         if exog is None:
@@ -316,7 +316,8 @@ class MixedLMResults:
             raise DataError(f"exog has shape {X.shape}, but the model has {len(beta)} columns.")
         return pd.Series(X @ beta, exog.index) if isinstance(exog, pd.DataFrame) else X @ beta
 
-    def summary(self, *, alpha: float = 0.05, **unknown: Any) -> MixedLMSummary:
+    @explains_wrong_arguments
+    def summary(self, *, alpha: float = 0.05) -> MixedLMSummary:
         """Return statsmodels' summary; ``.tables`` has its two tables.
 
         Parameters
@@ -324,7 +325,6 @@ class MixedLMResults:
         alpha : float, default 0.05
             One minus the intervals' coverage.
         """
-        refuse_unknown("summary", unknown, ["alpha"])
         k_fe = self.model.k_fe
         sizes = np.bincount(self._arrays.codes)
         columns = [self._packed, self._errors, self.tvalues, self.pvalues, self.conf_int(alpha)]
