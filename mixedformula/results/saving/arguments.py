@@ -1,4 +1,4 @@
-"""A fit's arguments as a saved file has them, and back.
+"""Converting a fit's arguments to the values that a saved file holds, and back.
 
 Every key is written out here, so that renaming an attribute cannot change the format.
 """
@@ -24,7 +24,7 @@ from mixedformula.formula.syntax.tree import FunctionCall, walk
 from mixedformula.optimize.search import OPTIMIZERS
 from mixedformula.storage.archive import UnreadableError
 
-# A file has those of these that its fitting function takes.
+# The keys of the arguments, in the order of writing. A file has only those that its model takes.
 _ARGUMENTS = (
     "REML",
     "family",
@@ -46,7 +46,7 @@ _LATER_ARGUMENTS: tuple[str, ...] = ()
 
 
 def arguments_to_save(call: Call, design: Design) -> dict[str, Any]:
-    """The arguments besides the formula and the data, in the types that the format has."""
+    """Return a call's arguments other than the formula and data, in types that a file can hold."""
     options = call.options
     saved = {name: getattr(options, name) for name in _saved_names(type(options))}
     saved["functions"] = _functions_called(call)
@@ -68,8 +68,8 @@ def restored_options(
     functions: Mapping[str, Callable[..., Any]] | None,
 ) -> FitOptions:
     """Return the options that `arguments_to_save` wrote, given the user's functions again."""
-    given = functions or {}
-    if lacking := [name for name in saved["functions"] if not callable(given.get(name))]:
+    supplied = functions or {}
+    if lacking := [name for name in saved["functions"] if not callable(supplied.get(name))]:
         raise UnreadableError(
             f"The saved formula calls {', '.join(f'{name}()' for name in lacking)}, and a file "
             f"holds no code. Use load(path, functions={{{lacking[0]!r}: ...}})."
@@ -92,14 +92,15 @@ def _saved_names(options_type: type[FitOptions]) -> list[str]:
 
 
 def _functions_called(call: Call) -> list[str]:
+    """Return the names of the user's functions that the formula calls."""
     nodes = (node for side in parse_sides(call.formula) if side for node in walk(side))
     called = {node.function for node in nodes if isinstance(node, FunctionCall)}
     return sorted(called & set(call.options.functions))
 
 
-def _values_by_row(name: str, given: Any) -> Any:
-    """Weights, an offset or a subset as the fit read them, whatever held them."""
-    column = as_column(given)
+def _values_by_row(name: str, argument: Any) -> Any:
+    """Return weights, an offset or a subset as an array of the values that the fit read."""
+    column = as_column(argument)
     assert column is not None  # the fit has checked this, and any index against the data's
     value = read_column(name, column)
     assert isinstance(value, Numbers)
@@ -110,29 +111,30 @@ def _values_by_row(name: str, given: Any) -> Any:
 
 
 def _contrasts_to_save(contrasts: Mapping[str, Any], design: Design) -> dict[str, Any]:
-    """A file holds no code, so a function of the number of levels is saved as its result."""
-    fixed, saved = design.recipe.fixed, {}
-    counts = {
+    """Return the contrasts to save, with any function replaced by the matrix that it gives."""
+    fixed = design.recipe.fixed
+    saved = {}
+    n_levels = {
         key: len(levels)
         for text, levels in fixed.levels.items()
         for key in (text, plain_name(fixed.terms.variables[text]))
     }
     for key, coding in contrasts.items():
-        saved[key] = _plain_numbers(coding(counts[key]) if callable(coding) else coding)
+        saved[key] = _plain_numbers(coding(n_levels[key]) if callable(coding) else coding)
     return saved
 
 
-def _plain_numbers(given: Any) -> Any:
-    """Numbers of any type as doubles. Text, keys and pandas' labels stay as they are."""
-    if isinstance(given, str | None):
-        return given
-    if isinstance(given, Mapping):
-        return {key: _plain_numbers(part) for key, part in given.items()}
-    values = doubles(given)
-    if isinstance(given, pd.DataFrame):
-        return pd.DataFrame(values, given.index, given.columns)
-    if isinstance(given, pd.Series):
-        return pd.Series(values, given.index)
+def _plain_numbers(argument: Any) -> Any:
+    """Return an argument with its numbers as doubles, keeping text, keys and pandas' labels."""
+    if isinstance(argument, str | None):
+        return argument
+    if isinstance(argument, Mapping):
+        return {key: _plain_numbers(part) for key, part in argument.items()}
+    values = doubles(argument)
+    if isinstance(argument, pd.DataFrame):
+        return pd.DataFrame(values, argument.index, argument.columns)
+    if isinstance(argument, pd.Series):
+        return pd.Series(values, argument.index)
     return values if values.ndim else float(values)
 
 
@@ -147,6 +149,7 @@ def _restored_family(saved: dict[str, Any]) -> Family:
 
 
 def _control_to_save(control: Control) -> dict[str, Any]:
+    """Return a control's settings, as a file holds them."""
     return {
         "optimizer": control.optimizer,
         "maxfun": control.maxfun,
@@ -160,6 +163,7 @@ def _control_to_save(control: Control) -> dict[str, Any]:
 
 
 def _restored_control(saved: dict[str, Any], control_type: type[Control]) -> Control:
+    """Return a control of `control_type`, with the settings that `_control_to_save` wrote."""
     control = control_type(
         maxfun=saved["maxfun"],
         tol=saved["tol"],

@@ -1,4 +1,4 @@
-"""A fit's data as a saved file has them, and back."""
+"""Converting a fit's data to the columns that a saved file holds, and back."""
 
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -18,10 +18,10 @@ from mixedformula.storage.values import decode, decode_column, encode, encode_co
 
 
 class UsedColumns(DataTable):
-    """What ``save(columns="used")`` keeps of the data. It explains why other columns are absent."""
+    """The part of the data that ``save(columns="used")`` keeps, whose errors explain the rest."""
 
     def absence(self, name: str, what: str = "The data") -> str:
-        """A message that there is no such column, and how to supply it."""
+        """Return a message that there is no such column, and how to supply it."""
         return (
             f"{what} have no column {name!r}. This fit was saved with columns='used', so it has "
             f"only {', '.join(map(repr, self.names))}. To use another column, pass the whole of "
@@ -30,35 +30,45 @@ class UsedColumns(DataTable):
 
 
 def names_in(nodes: Iterable[Node]) -> set[str]:
-    """The names in some expressions, which are those of columns or of constants."""
+    """Return the names that some expressions use, which are those of columns or of constants."""
     return {part.name for node in nodes for part in walk(node) if isinstance(part, Name)}
 
 
 def used_columns(call: Call, formula: Formula) -> list[str]:
-    """The columns that a formula or an argument reads, in the data's order."""
+    """Return the names of the columns that the formula or an argument reads, in data order."""
     names = names_in(formula.variables.values()) | set(call.options.named_columns().values())
     return [name for name in call.data.names if name in names]
 
 
 def same_values(first: Value, second: Value) -> bool:
-    """Whether two variables have the same numbers, or the same levels in use in the same order."""
+    """Return whether two variables have the same numbers, or the same levels in the same order.
+
+    Levels that no row has are ignored.
+    """
     if isinstance(first, Factor) and isinstance(second, Factor):
         first, second = first.used(), second.used()
-        same_levels = _printed(first) == _printed(second) and first.ordered == second.ordered
+        same_levels = (
+            _printed_levels(first) == _printed_levels(second) and first.ordered == second.ordered
+        )
         return same_levels and np.array_equal(first.codes, second.codes)
     if isinstance(first, Numbers) and isinstance(second, Numbers):
-        one, other = first.as_decimals.values, second.as_decimals.values
-        return first.logical == second.logical and np.array_equal(one, other, equal_nan=True)
+        return first.logical == second.logical and np.array_equal(
+            first.as_decimals.values, second.as_decimals.values, equal_nan=True
+        )
     return False
 
 
-def _printed(factor: Factor) -> list[str]:
-    """The levels as output has them; a member of a text Enum prints as other than its text."""
+def _printed_levels(factor: Factor) -> list[str]:
+    """Return a factor's levels as they are printed, which for a text Enum is not their text."""
     return [format(name) for name in factor.names]
 
 
 def encode_table(table: DataTable, used: Collection[str], writer: Writer) -> dict[str, Any]:
-    """Every column that a formula could use. The model itself reads those in `used`."""
+    """Return the JSON node for a table of data, and give its arrays to `writer`.
+
+    A column that cannot be saved is an error if it is among those `used` by the model, and is
+    otherwise left out with a warning.
+    """
     columns = {}
     for name in table.names:
         try:
@@ -80,7 +90,7 @@ def encode_table(table: DataTable, used: Collection[str], writer: Writer) -> dic
 
 
 def _encode_readable(name: str, column: pd.Series, is_used: bool, writer: Writer) -> dict[str, Any]:
-    """The column in its own type if that comes back, and otherwise as a formula reads it."""
+    """Return the node for a column: in its type if that reads back, else as a formula reads it."""
     try:
         with writer.attempt():
             node = encode_column(column, writer)
@@ -99,26 +109,27 @@ def _encode_readable(name: str, column: pd.Series, is_used: bool, writer: Writer
 
 
 def _plain_column(value: Value) -> pd.Series:
+    """Return a formula's variable as a column of plain numbers, booleans or text categories."""
     if isinstance(value, Numbers):
         values = value.values if value.narrow is None else value.narrow
         return pd.Series(values, dtype="boolean" if value.logical else None)
-    levels = pd.Index(_printed(value), dtype=object)
+    levels = pd.Index(_printed_levels(value), dtype=object)
     return pd.Series(pd.Categorical.from_codes(value.codes, levels, ordered=value.ordered))
 
 
 def decode_table(node: dict[str, Any], reader: Reader) -> DataTable:
-    """The inverse of `encode_table`."""
+    """Return the table of data for a node that `encode_table` made."""
     index = decode(node["index"], reader)
     columns = {
         name: decode_column(column, reader).set_axis(index)
         for name, column in node["columns"].items()
     }
-    kind = UsedColumns if node.get("only_used") else DataTable
-    return kind(columns, list(columns), index, node["name"])
+    table_class = UsedColumns if node.get("only_used") else DataTable
+    return table_class(columns, list(columns), index, node["name"])
 
 
 def widened(table: DataTable) -> DataTable | None:
-    """The data with their float32 and float16 columns as doubles, if they have any such."""
+    """Return the data with float32 and float16 columns as doubles, or None if there are none."""
     narrow = [name for name in table.names if is_narrow(table[name].dtype)]
     if not narrow:
         return None

@@ -1,4 +1,4 @@
-"""Making a saved fit again: its design is rebuilt, and solved at the saved parameters."""
+"""Opening a saved fit: its design is rebuilt, and solved at the saved parameters."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -6,6 +6,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from mixedformula._types import Floats
 from mixedformula.errors import quietly
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.optimum import SavedOptimum
@@ -17,9 +18,16 @@ from mixedformula.results.fit_without_rows import LmerModWithoutRows
 from mixedformula.results.linear_fit import LmerMod
 from mixedformula.results.saving.arguments import restored_options
 from mixedformula.results.saving.data import decode_table, widened
-from mixedformula.results.saving.statistics import from_sums
+from mixedformula.results.saving.statistics import restored_fit_without_rows
 from mixedformula.storage.archive import UnreadableError, reading
 from mixedformula.storage.values import decode
+
+# The criterion at the saved parameters may differ from the saved one by the sum of these, which
+# allows for rounding error on another machine.
+_ABSOLUTE_TOLERANCE = 1e-5
+_RELATIVE_TOLERANCE = 1e-9
+# A fixed effect that is solved for again may also differ by this share of its standard error.
+_SHARE_OF_STANDARD_ERROR = 1e-3
 
 
 def read_fit(
@@ -30,38 +38,46 @@ def read_fit(
 ) -> MerMod[Any]:
     """Return the fit in an open file, as one of `fit_classes`. Errors call the file `name`."""
     with reading(file, name) as reader, quietly(), np.errstate(all="ignore"):
-        document, data = reader.document, reader.document["data"]
-        kind = {fit_class._kind: fit_class for fit_class in fit_classes}[document["kind"]]
+        document = reader.document
+        data = document["data"]
+        by_kind = {candidate._kind: candidate for candidate in fit_classes}
+        fit_class = by_kind[document["kind"]]
         arguments = decode(document["arguments"], reader)
-        options = restored_options(arguments, kind._options_type, functions)
-        response, results = (decode(document[key], reader) for key in ("response", "results"))
+        options = restored_options(arguments, fit_class._options_type, functions)
+        response = decode(document["response"], reader)
+        results = decode(document["results"], reader)
         call = Call(document["formula"], decode_table(data, reader), options, response)
-        sums = decode(data["sums"], reader) if kind is LmerModWithoutRows else None
+        sums = decode(data["sums"], reader) if fit_class is LmerModWithoutRows else None
         try:
-            return _solved(kind, call, sums, results)
+            return _fit_at_saved_parameters(fit_class, call, sums, results)
         except ValueError:
             # Release 0.1.0 read a float32 as the nearest double, even in a test such as x <= 0.2,
             # and its orthogonal polynomials of a high degree were other columns than today's.
             as_released = replace(call, data=widened(call.data) or call.data)
             with recurrence_only():
-                return _solved(kind, as_released, sums, results)
+                return _fit_at_saved_parameters(fit_class, as_released, sums, results)
 
 
-def _solved(kind: type[MerMod[Any]], call: Call, sums: Any, results: dict[str, Any]) -> MerMod[Any]:
-    """The fit at the saved parameters, if it has the saved criterion there."""
-    if kind is LmerModWithoutRows:
-        fit: MerMod[Any] = from_sums(call, sums, _known(results))
+def _fit_at_saved_parameters(
+    fit_class: type[MerMod[Any]], call: Call, sums: Any, results: dict[str, Any]
+) -> MerMod[Any]:
+    """Return the fit at the saved parameters; raise an error if it is not the saved fit."""
+    if fit_class is LmerModWithoutRows:
+        fit: MerMod[Any] = restored_fit_without_rows(call, sums, _saved_optimum(results))
     else:
-        fit = kind(call, kind._estimate(call, call.design(), None, _known(results)))
-    _check(fit._estimates.value, results["criterion"], bool(call.options.functions))
+        fit = fit_class(
+            call, fit_class._estimate(call, call.design(), None, _saved_optimum(results))
+        )
+    _check_criterion(fit._estimates.value, results["criterion"], bool(call.options.functions))
     if isinstance(fit, LmerMod):
-        _check_solved(fit, results["beta"])
+        _check_fixed_effects(fit, results["beta"])
     return fit
 
 
-def _known(results: dict[str, Any]) -> SavedOptimum:
+def _saved_optimum(results: dict[str, Any]) -> SavedOptimum:
+    """Return the optimum and the optimizer's summary from a file's "results"."""
     search = results["search"]
-    record = OptimizerSummary(
+    summary = OptimizerSummary(
         optimizer=str(search["optimizer"]),
         message=str(search["message"]),
         iterations=int(search["iterations"]),
@@ -75,7 +91,7 @@ def _known(results: dict[str, Any]) -> SavedOptimum:
     )
     return SavedOptimum(
         theta=results["theta"],
-        search=record,
+        search=summary,
         beta=results["beta"],
         phi=results["phi"],
         effects=results["effects"],
@@ -83,18 +99,25 @@ def _known(results: dict[str, Any]) -> SavedOptimum:
     )
 
 
-def _check(found: float, saved: float, own_functions: bool) -> None:
-    if not abs(found - saved) <= 1e-5 + 1e-9 * abs(saved):
-        cause = "functions= are not those of the fit" if own_functions else "the file was edited"
+def _check_criterion(recomputed: float, saved: float, has_user_functions: bool) -> None:
+    """Raise UnreadableError unless the recomputed criterion agrees with the saved one."""
+    if not abs(recomputed - saved) <= _ABSOLUTE_TOLERANCE + _RELATIVE_TOLERANCE * abs(saved):
+        cause = (
+            "functions= are not those of the fit" if has_user_functions else "the file was edited"
+        )
         raise UnreadableError(
             f"The saved criterion is {saved:.6f}, but the saved data and parameters give "
-            f"{found:.6f}. Most likely {cause}; use the original, or fit the model again."
+            f"{recomputed:.6f}. Most likely {cause}; use the original, or fit the model again."
         )
 
 
-def _check_solved(fit: LmerMod, saved: Any) -> None:
-    """A linear fit's beta is solved for again, and the criterion does not depend on all of it."""
+def _check_fixed_effects(fit: LmerMod, saved: Floats) -> None:
+    """Raise ValueError unless a linear fit's fixed effects agree with the saved ones.
+
+    They are solved for again on opening, and the criterion alone would not reveal every change.
+    """
     errors = np.sqrt(fit._estimates.vcov.diagonal())
-    close = np.abs(fit._estimates.beta - saved) <= 1e-3 * errors + 1e-9 * np.abs(saved)
+    tolerance = _SHARE_OF_STANDARD_ERROR * errors + _RELATIVE_TOLERANCE * np.abs(saved)
+    close = np.abs(fit._estimates.beta - saved) <= tolerance
     if not (close & np.isfinite(errors) & (errors > 0)).all():
         raise ValueError("its data do not give its fixed effects")

@@ -30,10 +30,10 @@ from mixedformula.results.saving.data import UsedColumns, names_in, same_values,
 
 @dataclass(frozen=True)
 class Source:
-    """What a saved design is built from.
+    """The call from which a saved fit's design is built.
 
-    For a fit that keeps sums, the call's data are a sample, and `state` is what the formula's
-    transformations learned from all the rows.
+    For a fit that keeps sufficient statistics, the call's data are a sample, and `state` is what
+    the formula's transformations learned from all the rows.
     """
 
     call: Call
@@ -50,14 +50,17 @@ class Source:
 
 
 def without_unused_data(source: Source) -> Source:
-    """The same model, from as little of the data as gives it."""
+    """Return a source for the same model with the least data, and warn of what must stay."""
     source = _without_labels_in_arguments(source)
     design = source.design()
     for remove, warning in _REMOVALS:
-        with suppress(MixedFormulaError):  # the model cannot even be built without it
-            if (smaller := remove(source, design.formula)) is None:
+        # An error means that the model cannot even be built without what was removed.
+        with suppress(MixedFormulaError):
+            smaller = remove(source, design.formula)
+            if smaller is None:  # there is nothing of this kind to remove
                 continue
-            if _same_model(design, rebuilt := smaller.design()):
+            rebuilt = smaller.design()
+            if _same_model(design, rebuilt):
                 source, design = smaller, rebuilt
                 continue
         warn(warning, DataWarning)
@@ -65,7 +68,10 @@ def without_unused_data(source: Source) -> Source:
 
 
 def _without_labels_in_arguments(source: Source) -> Source:
-    """Weights, an offset or a subset in a Series would no longer match the data's index."""
+    """Return a source whose weights, offset and subset have no index.
+
+    The data's index is about to be replaced, and an argument in a Series would no longer match it.
+    """
     unlabelled = {
         name: column.array
         for name, value in source.call.options.by_row().items()
@@ -75,7 +81,10 @@ def _without_labels_in_arguments(source: Source) -> Source:
 
 
 def _without_subtracted_terms(source: Source, formula: Formula) -> Source | None:
-    """``y ~ . - name`` reads the column that it takes away; written out, it does not."""
+    """Return a source whose formula is written out, or None if that would free no column.
+
+    ``y ~ . - name`` reads the column that it takes away, but the same formula written out does not.
+    """
     parts = [formula.fixed, *(bar.effects for bar in formula.bars)]
     written = {text for part in parts for text in part.variables}
     in_terms = {text for part in parts for term in (*part.terms, part.offsets) for text in term}
@@ -88,7 +97,10 @@ def _without_subtracted_terms(source: Source, formula: Formula) -> Source | None
 
 
 def _without_rows_outside_subset(source: Source, formula: Formula) -> Source | None:
-    call, table, subset = source.call, source.call.data, source.call.options.subset
+    """Return a source with only the rows that `subset` selects, or None if that is all of them."""
+    call = source.call
+    table = call.data
+    subset = call.options.subset
     if subset is None:
         return None
     selected = subset_rows(subset, table)[0]
@@ -107,12 +119,15 @@ def _without_rows_outside_subset(source: Source, formula: Formula) -> Source | N
 
 
 def _is_mask(subset: pd.Series) -> bool:
+    """Return whether a subset holds booleans, as opposed to rows' positions."""
     value = read_column("subset", subset)
     return isinstance(value, Numbers) and value.logical
 
 
 def _without_unused_levels(source: Source, formula: Formula) -> Source | None:
-    table, state = source.call.data, source.state
+    """Return a source without the categories that no row has, or None if there are none."""
+    table = source.call.data
+    state = source.state
     columns = {name: table[name] for name in used_columns(source.call, formula)}
     pruned = {
         name: column.cat.remove_unused_categories()
@@ -130,7 +145,9 @@ def _without_unused_levels(source: Source, formula: Formula) -> Source | None:
 
 
 def _without_unused_columns(source: Source, formula: Formula) -> Source:
-    table, names = source.call.data, used_columns(source.call, formula)
+    """Return a source with only the columns, and the learned state, that the model reads."""
+    table = source.call.data
+    names = used_columns(source.call, formula)
     data = _table_of({name: table[name] for name in names}, _positions(table), table)
     call = replace(source.call, data=data)
     if source.state is None:
@@ -143,17 +160,18 @@ def _without_unused_columns(source: Source, formula: Formula) -> Source:
 
 
 def _positions(table: DataTable) -> pd.Index:
-    """Each row's position in the original data, in place of a label that may identify it."""
+    """Return each row's position in the original data, to replace a label that may identify it."""
     return table.index if isinstance(table, UsedColumns) else pd.RangeIndex(len(table.index))
 
 
 def _table_of(columns: dict[str, pd.Series], index: pd.Index, original: DataTable) -> UsedColumns:
+    """Return a table of some columns with a new index, under the name of the original table."""
     relabelled = {name: column.set_axis(index) for name, column in columns.items()}
     return UsedColumns(relabelled, list(columns), index, original.name)
 
 
 def _same_model(old: Design, new: Design) -> bool:
-    """Whether two designs have the same terms, on the same values of their variables."""
+    """Return whether two designs have the same terms, on the same values of their variables."""
     if _outline(old) != _outline(new):
         return False
     before, after = _variables(old, new.formula), _variables(new, new.formula)
@@ -161,11 +179,13 @@ def _same_model(old: Design, new: Design) -> bool:
 
 
 def _outline(design: Design) -> tuple[object, ...]:
+    """Return a design's column names, random terms and numbers of rows, for a quick comparison."""
     terms = [(term.group.name, term.columns) for term in design.terms]
     return design.recipe.fixed.names, terms, design.nobs, design.n_missing
 
 
 def _variables(design: Design, formula: Formula) -> list[Value]:
+    """Return the values of a formula's variables on the rows of a design."""
     recipe = design.recipe
     evaluator = Evaluator(design.table, formula.source, recipe.functions, recipe.state)
     return [evaluator.variable(node).take(design.rows) for node in formula.variables.values()]

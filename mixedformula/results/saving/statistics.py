@@ -1,4 +1,7 @@
-"""Opening a saved fit that has sums in place of rows. The engine takes its arrays on trust."""
+"""Opening a saved fit that has sufficient statistics in place of rows.
+
+The engine does not check the arrays that it is given, so every shape and index is checked here.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -22,56 +25,78 @@ from mixedformula.partitioned.sums import sample_design
 from mixedformula.results.fit_without_rows import LmerModWithoutRows
 
 
-def _shaped(given: Any, *shape: int) -> Floats:
-    values = finite_array("A saved sum", given, len(shape))
+def _checked_array(saved: Any, *shape: int) -> Floats:
+    """Return a saved array, after checking that it is finite and has the expected shape."""
+    values = finite_array("A saved sum", saved, len(shape))
     if values.shape != shape:
         raise ValueError(f"a sum has shape {values.shape}, and its design needs {shape}")
     return values
 
 
-def _moments(saved: dict[str, Any], design: Design) -> Moments:
-    digest, moments, fixed = saved["digest"], saved["moments"], design.recipe.fixed
-    p, d = len(fixed.names), sum(len(term.columns) for term in design.terms)
-    wide = 1 + p + (len(every_level(design)[1]) if fixed.levels else 0)
-    first, second = _shaped(digest["offset_means"], 2)
+def _restored_moments(saved: dict[str, Any], design: Design) -> Moments:
+    """Return the saved moments of the columns, checked against the sizes of the design."""
+    digest, moments = saved["digest"], saved["moments"]
+    fixed = design.recipe.fixed
+    p = len(fixed.names)
+    n_random_columns = sum(len(term.columns) for term in design.terms)
+    digest_order = 1 + p + (len(every_level(design)[1]) if fixed.levels else 0)
+    first, second = _checked_array(digest["offset_means"], 2)
     checked = Digest(
         count("rows", digest["rows"], 1, 2**53),
         count("missing", digest["missing"], 0),
         count("zero_weight", digest["zero_weight"], 0),
-        _shaped(digest["fixed"], wide, wide),
-        _shaped(digest["random"], d, d),
+        _checked_array(digest["fixed"], digest_order, digest_order),
+        _checked_array(digest["random"], n_random_columns, n_random_columns),
         {name: float(mean) for name, mean in digest["means"].items()},
         (first, second),
     )
-    triangles = _shaped(moments["fixed"], p + 1, p + 1), _shaped(moments["random"], d, d)
+    triangles = (
+        _checked_array(moments["fixed"], p + 1, p + 1),
+        _checked_array(moments["random"], n_random_columns, n_random_columns),
+    )
     return Moments(checked, *triangles, float(moments["log_weights"]))
 
 
-def _sums(saved: dict[str, Any], design: Design) -> Sums:
-    q, size = sum(t.group.n_levels * len(t.columns) for t in design.terms), len(design.names) + 1
+def _restored_sums(saved: dict[str, Any], design: Design) -> Sums:
+    """Return the saved cross-products of [Z X y], checked against the sizes of the design."""
+    q = sum(term.group.n_levels * len(term.columns) for term in design.terms)
+    size = len(design.names) + 1  # the columns of [X y]
     entries = finite_array("The saved Z'Z", saved["gram"]["entries"], 1)
-    rows, columns = (
-        _shaped(saved["gram"][k], len(entries)).astype(np.intp) for k in ("rows", "columns")
-    )
+    rows = _checked_array(saved["gram"]["rows"], len(entries)).astype(np.intp)
+    columns = _checked_array(saved["gram"]["columns"], len(entries)).astype(np.intp)
     if not ((rows >= 0) & (rows <= columns) & (columns < q)).all():
         raise ValueError("its cross-products are not those of its design")
     random, fixed = saved["products"]["random"], saved["products"]["fixed"]
     return Sums(
-        Gram(q, rows, columns, entries), _shaped(random, q, size), _shaped(fixed, size, size)
+        Gram(q, rows, columns, entries),
+        _checked_array(random, q, size),
+        _checked_array(fixed, size, size),
     )
 
 
-def from_sums(call: Call, saved: dict[str, Any], known: SavedOptimum) -> LmerModWithoutRows:
-    """The call has the sample for its data, and the fit has none."""
+def restored_fit_without_rows(
+    call: Call, saved: dict[str, Any], optimum: SavedOptimum
+) -> LmerModWithoutRows:
+    """Return the fit for a file that has sufficient statistics, solved at the saved optimum.
+
+    The data in `call` are the saved sample of rows, from which the design's columns and levels are
+    rebuilt. The fit that is returned has no data.
+    """
     reading = Reading(formula_for(call.formula, call.data.names), call.options, saved["state"])
-    moments = _moments(saved, sample_design(reading, call.data, None))
-    sample, call = sample_design(reading, call.data, moments), replace(call, data=None)
+    moments = _restored_moments(saved, sample_design(reading, call.data, None))
+    sample = sample_design(reading, call.data, moments)
+    call = replace(call, data=None)
     design = design_without_rows(call, sample, moments)
-    found = estimate_from_statistics(call, design, moments, _sums(saved, sample), known)
-    wrss, pwrss = _shaped(saved["squares"], 2).tolist()
-    if not 0.5 < positive("pwrss", pwrss) / found.pwrss < 2:
+    estimates = estimate_from_statistics(
+        call, design, moments, _restored_sums(saved, sample), optimum
+    )
+    wrss, pwrss = _checked_array(saved["squares"], 2).tolist()
+    # The saved sum of squares came from the rows, and the cross-products give it less exactly,
+    # so only a gross difference is taken for damage.
+    if not 0.5 < positive("pwrss", pwrss) / estimates.pwrss < 2:
         raise ValueError("its sum of squares is not that of its cross-products")
-    quartiles = None if saved["quartiles"] is None else _shaped(saved["quartiles"], 5)
+    quartiles = None if saved["quartiles"] is None else _checked_array(saved["quartiles"], 5)
     return LmerModWithoutRows(
-        call, found.like(found, wrss=wrss, pwrss=pwrss, moments=moments, quartiles=quartiles)
+        call,
+        estimates.like(estimates, wrss=wrss, pwrss=pwrss, moments=moments, quartiles=quartiles),
     )

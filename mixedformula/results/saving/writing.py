@@ -1,4 +1,4 @@
-"""Saving a fit: what it was given, and where it ended. `docs/saving.md` has the format.
+"""Saving a fit: its formula, arguments, data and estimates. `docs/saving.md` has the format.
 
 Every key is written out, so that renaming an attribute cannot change the format.
 """
@@ -23,36 +23,41 @@ from mixedformula.storage.values import encode
 
 
 def save(fit: MerMod[Any], path: Any, columns: str = "all") -> None:
-    """Write a fit, and put it in the file's place only once it has been opened again."""
-    target, columns = file_path(path), option("columns", columns, ("all", "used"))
-    estimates, design = fit._estimates, fit._estimates.design
-    if isinstance(
-        estimates, EstimatesWithoutRows
-    ):  # its design's table is a sample with every level
+    """Write a fit to `path`, replacing any file there only once the new one has been read back."""
+    target = file_path(path)
+    columns = option("columns", columns, ("all", "used"))
+    estimates = fit._estimates
+    design = estimates.design
+    if isinstance(estimates, EstimatesWithoutRows):
+        # The table of such a design is a sample of the rows that has every level.
         source = Source(replace(fit._call, data=design.table), design.recipe.state)
     else:
         source = Source(fit._call)
     if columns == "used":
         source = without_unused_data(source)
-    call, writer = source.call, Writer()
+    call = source.call
+    writer = Writer()
     document = {
         "written_by": __version__,
         "kind": fit._kind,
         "formula": call.formula,
         "arguments": encode(arguments_to_save(call, design), writer),
         "response": encode(call.response, writer),
-        "results": encode(_results(estimates), writer),
+        "results": encode(_results_to_save(estimates), writer),
         "data": encode_table(call.data, used_columns(call, design.formula), writer),
     }
     if isinstance(estimates, EstimatesWithoutRows):
-        document["data"]["sums"] = encode(_sums(estimates, source), writer)
+        document["data"]["sums"] = encode(_sums_to_save(estimates, source), writer)
     with replacing(target) as draft:
         writer.write(draft, document)
         _check_that_it_opens(draft, fit)
 
 
 def _check_that_it_opens(draft: BinaryIO, fit: MerMod[Any]) -> None:
-    """Whatever the data and arguments were, `save` thus never leaves a file that `load` refuses."""
+    """Raise an error unless the written draft opens as the same fit.
+
+    So whatever the data and arguments were, `save` never leaves a file that `load` refuses.
+    """
     functions = fit._call.options.functions
     try:
         names = read_fit(draft, "the draft", functions, [type(fit)])._estimates.design.names
@@ -74,7 +79,8 @@ def _check_that_it_opens(draft: BinaryIO, fit: MerMod[Any]) -> None:
     )
 
 
-def _results(estimates: Estimates) -> dict[str, Any]:
+def _results_to_save(estimates: Estimates) -> dict[str, Any]:
+    """Return a file's "results": the estimates, and the summary of the optimizer's run."""
     search = estimates.search
     return {
         "criterion": estimates.value,
@@ -95,8 +101,8 @@ def _results(estimates: Estimates) -> dict[str, Any]:
     }
 
 
-def _sums(estimates: EstimatesWithoutRows, source: Source) -> dict[str, Any]:
-    """All that was summed over the rows."""
+def _sums_to_save(estimates: EstimatesWithoutRows, source: Source) -> dict[str, Any]:
+    """Return the sufficient statistics that a file holds in place of the rows."""
     design, criterion = estimates.design, estimates.criterion
     assert isinstance(design, DesignWithoutRows)
     digest, moments = design.digest, estimates.moments
@@ -109,7 +115,9 @@ def _sums(estimates: EstimatesWithoutRows, source: Source) -> dict[str, Any]:
             "zero_weight": digest.zero_weight,
             "fixed": digest.fixed,
             "random": digest.random,
-            "means": {k: mean for k, mean in digest.means.items() if k in source.call.data},
+            "means": {
+                name: mean for name, mean in digest.means.items() if name in source.call.data
+            },
             "offset_means": digest.offset_means,
         },
         "moments": {
