@@ -146,8 +146,8 @@ class Bridge:
         fit_class: Any = LmerModWithoutRows if self.has_overlap else LmerMod
         if self._latest is None and self.has_overlap:
             moments, sums = self._sufficient_statistics
-            design = design_without_rows(call, self.design, moments)
-            self._latest = estimate_from_statistics(call, design, moments, sums, optimum)
+            without_rows = design_without_rows(call, self.design, moments)
+            self._latest = estimate_from_statistics(call, without_rows, moments, sums, optimum)
         else:
             design = self.design if self._latest is None else self._latest.design
             self._latest = fit_class._estimate(call, design, self._latest, optimum)
