@@ -1,4 +1,8 @@
-"""Checks of the arguments of public functions."""
+"""Checks of the arguments of public functions, with errors that say how to correct them.
+
+Most checks take the argument's `name`, for the message, and its `value`. They return the value in a
+plain Python type, or raise MixedFormulaError.
+"""
 
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -20,7 +24,8 @@ _IN_THE_FORMULA = (
 )
 _FITTING_FUNCTIONS = ("lmer", "glmer", "glmer_nb", "nlmer", "lmer_many", "update")
 _RANDOM_EFFECT_KEYWORDS = ("groups", "re_formula", "vc_formula", "exog_re", "exog_vc", "random")
-# Keywords of statsmodels and R, each with ours and the remedy for a function that has ours.
+# Each keyword of statsmodels or R, with this package's keyword for the same thing, and the remedy
+# that is offered if the function has that keyword.
 _HABITS = {
     "missing": ("na_action", " Use na_action='omit' or 'fail'."),
     "method": ("control", " An optimizer is chosen in control=; lmer() also has REML=False."),
@@ -39,47 +44,56 @@ _HABITS = {
 
 
 class KeywordError(MixedFormulaError, TypeError):
-    """An unknown keyword: a TypeError as anywhere in Python, and one of our errors too."""
+    """A function was called with the wrong arguments. As anywhere in Python, it is a TypeError."""
 
 
-def suggestion(word: object, known: Iterable[str]) -> str:
-    """A question about the nearest known word, if one is near."""
-    folded = {name.lower(): name for name in known}
-    near = get_close_matches(str(word).lower(), folded, n=1, cutoff=0.7)
-    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+def suggestion(word: object, candidates: Iterable[str]) -> str:
+    """Return " Did you mean ...?" with the candidate nearest to `word`, or "" if none is near."""
+    by_lower_case = {name.lower(): name for name in candidates}
+    near = get_close_matches(str(word).lower(), by_lower_case, n=1, cutoff=0.7)
+    return f" Did you mean {by_lower_case[near[0]]!r}?" if near else ""
 
 
 def described(value: object) -> str:
-    """What kind of thing a value is, with its article. Our own results go by the manual's words."""
+    """Return a value's type with its article, such as "a list", for a message.
+
+    The package's results are called what the manual calls them, such as "a table".
+    """
     if value is None:
         return "None"
     noun = getattr(type(value), "_noun", type(value).__name__)
-    return f"{'an' if noun[0] in 'aeioAEIO' else 'a'} {noun}"
+    article = "an" if noun[0] in "aeioAEIO" else "a"
+    return f"{article} {noun}"
 
 
 def shown(value: object) -> str:
-    """A wrong argument, to quote in a message; a whole fit or table is only described."""
-    text = "\n" if hasattr(type(value), "_noun") else repr(value)
+    """Return a wrong argument's repr for a message, or its type if the repr is unreadable."""
+    if hasattr(type(value), "_noun"):
+        return described(value)
+    text = repr(value)
     return described(value) if "\n" in text or " at 0x" in text else text
 
 
-def refuse_unknown(function: str, given: Mapping[str, Any], known: Collection[str]) -> None:
-    """Raise for the first keyword in `given` that `function` does not have."""
-    for name in given:
-        if name in known:
+def refuse_unknown(function: str, keywords: Mapping[str, Any], accepted: Collection[str]) -> None:
+    """Raise KeywordError, with a remedy, for the first of `keywords` that is not `accepted`.
+
+    `function` is the name of the function that was called.
+    """
+    for name in keywords:
+        if name in accepted:
             continue
-        if name in ("family", "nAGQ") and "REML" in known:
+        if name in ("family", "nAGQ") and "REML" in accepted:
             remedy = " It fits linear models; for a generalized one, use glmer()."
         elif name == "REML" and function in ("glmer", "glmer_nb", "nlmer", "update"):
             remedy = " A generalized or nonlinear model is always fitted by maximum likelihood."
         elif function in _FITTING_FUNCTIONS and name in _RANDOM_EFFECT_KEYWORDS:
             remedy = _IN_THE_FORMULA
-        elif name in _HABITS and _HABITS[name][0] in known:
+        elif name in _HABITS and _HABITS[name][0] in accepted:
             remedy = _HABITS[name][1]
-        elif not known:
+        elif not accepted:
             remedy = " It takes none."
         else:
-            remedy = suggestion(name, known) or f" Its keywords are {', '.join(known)}."
+            remedy = suggestion(name, accepted) or f" Its keywords are {', '.join(accepted)}."
         raise KeywordError(f"{function}() has no argument {name!r}.{remedy}")
 
 
@@ -105,101 +119,110 @@ def _argument_error(
     function: Callable[..., Any], positional: tuple[Any, ...], keywords: dict[str, Any]
 ) -> KeywordError | None:
     """Return the error for arguments that do not fit a function's signature, or None if they do."""
-    signature, name = inspect.signature(function), function.__name__
+    signature = inspect.signature(function)
+    name = function.__name__
     try:
         signature.bind(*positional, **keywords)
     except TypeError as mismatch:
-        parameters = [p for p in signature.parameters.values() if p.name not in ("self", "cls")]
+        parameters = [
+            parameter
+            for parameter in signature.parameters.values()
+            if parameter.name not in ("self", "cls")
+        ]
         try:
-            if all(p.kind != p.VAR_KEYWORD for p in parameters):
-                names = [p.name for p in parameters if p.kind != p.VAR_POSITIONAL]
+            if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters):
+                names = [
+                    parameter.name
+                    for parameter in parameters
+                    if parameter.kind != parameter.VAR_POSITIONAL
+                ]
                 refuse_unknown(name, keywords, names)
         except KeywordError as unknown:
             return KeywordError(*unknown.args)
-        plain = [p.replace(annotation=p.empty) for p in parameters]
+        plain = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
         usage = f"{name}{inspect.Signature(plain)}"
         return KeywordError(f"{name}() cannot take these arguments: {mismatch}. Call {usage}.")
     return None
 
 
-def choice(name: str, value: object, known: Collection[str]) -> str:
-    """`value`, which must be exactly one of some names, such as those of terms or parameters."""
-    if isinstance(value, str) and value in known:
+def choice(name: str, value: object, allowed: Collection[str]) -> str:
+    """Return `value`, which must be exactly one of the `allowed` names, such as those of terms."""
+    if isinstance(value, str) and value in allowed:
         return value
-    options = ", ".join(map(repr, known))
+    options = ", ".join(map(repr, allowed))
     raise MixedFormulaError(
-        f"{name} must be one of {options}, not {shown(value)}.{suggestion(value, known)}"
+        f"{name} must be one of {options}, not {shown(value)}.{suggestion(value, allowed)}"
     )
 
 
-def spelled(value: Any, known: Iterable[str]) -> Any:
-    """The known word that `value` is in some letter case; any other value comes back unchanged."""
+def spelled(value: Any, words: Iterable[str]) -> Any:
+    """Return the one of `words` that `value` matches in any letter case, or else `value` itself."""
     if not isinstance(value, str):
         return value
-    return next((word for word in known if word.casefold() == value.casefold()), value)
+    return next((word for word in words if word.casefold() == value.casefold()), value)
 
 
-def option(name: str, value: object, known: Collection[str]) -> str:
-    """The option that `value` names in any letter case. Use the result: it has our spelling."""
-    return choice(name, spelled(value, known), known)
+def option(name: str, value: object, allowed: Collection[str]) -> str:
+    """Return the `allowed` option that `value` names in any letter case, spelt as in `allowed`."""
+    return choice(name, spelled(value, allowed), allowed)
 
 
 def flag(name: str, value: object) -> bool:
-    """`value`, which must be True or False: the text "FALSE" would be true."""
+    """Return `value` as a bool. Only True, False, 1 and 0 pass, since "FALSE" would be true."""
     if isinstance(value, bool | np.bool_) or (isinstance(value, Integral) and value in (0, 1)):
         return bool(value)
     raise MixedFormulaError(f"{name} must be True or False, not {shown(value)}.")
 
 
 def count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
-    """`value`, which must be a whole number in a range; R users write 1e5."""
-    number = isinstance(value, Real) and not isinstance(value, bool)
-    if number and least <= value <= most and float(value).is_integer():
+    """Return `value` as an int. It must be a whole number from `least` to `most`, such as 1e5."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if is_number and least <= value <= most and float(value).is_integer():
         return int(value)
     allowed = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
     raise MixedFormulaError(f"{name} must be a whole number {allowed}, not {shown(value)}.")
 
 
 def probability(name: str, value: Any) -> float:
-    """`value`, which must lie between 0 and 1."""
+    """Return `value` as a float, which must lie strictly between 0 and 1."""
     if isinstance(value, Real) and 0 < float(value) < 1:
         return float(value)
     raise MixedFormulaError(f"{name} must be a number between 0 and 1, not {shown(value)}.")
 
 
 def positive(name: str, value: Any) -> float:
-    """`value`, which must be a number above zero."""
+    """Return `value` as a float, which must be above zero."""
     if isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0:
         return float(value)
     raise MixedFormulaError(f"{name} must be a positive number, not {shown(value)}.")
 
 
-def fit_names(given: Iterable[Any] | None, fits: int) -> list[str]:
-    """A different name for each of several fits."""
-    names = [f"fit{k + 1}" for k in range(fits)] if given is None else list(map(str, given))
-    if isinstance(given, str) or not len(set(names)) == len(names) == fits:
-        raise MixedFormulaError(f"names must be {fits} different names, one for each fit.")
+def fit_names(argument: Iterable[Any] | None, n_fits: int) -> list[str]:
+    """Return the `names` argument as a different name for each fit; by default fit1, fit2, ...."""
+    names = [f"fit{k + 1}" for k in range(n_fits)] if argument is None else list(map(str, argument))
+    if isinstance(argument, str) or not len(set(names)) == len(names) == n_fits:
+        raise MixedFormulaError(f"names must be {n_fits} different names, one for each fit.")
     return names
 
 
 def fraction(name: str, value: Any) -> float:
-    """`value`, which may be from 0 to 1."""
+    """Return `value` as a float, which must be from 0 to 1 inclusive."""
     if isinstance(value, Real) and 0 <= float(value) <= 1:
         return float(value)
     raise MixedFormulaError(f"{name} must be a number from 0 to 1, not {shown(value)}.")
 
 
-def replicate_seeds(seed: Any, count: int) -> list[np.random.SeedSequence]:
-    """A seed for each replicate, so that none depends on how the others are shared out."""
+def replicate_seeds(seed: Any, n_replicates: int) -> list[np.random.SeedSequence]:
+    """Return a seed for each replicate, so that no result depends on which worker runs it."""
     if isinstance(seed, np.random.Generator):
         seed = int(seed.integers(2**63))
     if not (seed is None or (isinstance(seed, Integral) and int(seed) >= 0)):
         raise MixedFormulaError(_BAD_SEED.format(seed))
-    return np.random.SeedSequence(None if seed is None else int(seed)).spawn(count)
+    return np.random.SeedSequence(None if seed is None else int(seed)).spawn(n_replicates)
 
 
 def generator(seed: Any) -> np.random.Generator:
-    """That of a seed; a Generator is itself."""
+    """Return a random generator for a user's seed; a Generator is returned unchanged."""
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):

@@ -29,9 +29,11 @@ class FrameTable(Table):
         return self._frame.copy()
 
     def _lines(self) -> list[str]:
+        """Return the printed lines: the heading, the table and the notes."""
         return self._heading + frame_lines(self._frame) + self._notes
 
     def _blocks(self) -> list[str | pd.DataFrame]:
+        """Return the heading, the table and the notes, for a notebook or an export."""
         return [*self._heading, self._frame, *self._notes]
 
 
@@ -46,6 +48,7 @@ class IntervalTable(FrameTable):
     __pandas_priority__ = 5000
 
     def _operand(self) -> pd.DataFrame:
+        """Return the intervals' ends as a DataFrame, on which arithmetic acts."""
         return self.to_frame()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -58,6 +61,7 @@ class AnovaTable(FrameTable):
     """A table of tests. If its last column holds p-values, they are printed with R's stars."""
 
     def _lines(self) -> list[str]:
+        """Return the printed lines: the heading, and the tests with any stars and their legend."""
         frame = self._frame
         has_p = frame.columns[-1].startswith(("Pr(", "p.value"))
         names = frame.columns[:-1] if has_p else frame.columns

@@ -60,7 +60,9 @@ class Convergence(Table):
         return shown
 
     def _lines(self) -> list[str]:
+        """Return a printed line for each attribute."""
         return [f"{name:>11}: {value}" for name, value in self._shown().items()]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
+        """Return the attributes as a table of one column, for a notebook or an export."""
         return [pd.Series(self._shown()).to_frame("value")]

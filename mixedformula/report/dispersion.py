@@ -33,6 +33,7 @@ class Overdispersion(Table):
         return "Overdispersion detected." if self.p_value < 0.05 else "No overdispersion detected."
 
     def _lines(self) -> list[str]:
+        """Return the printed lines, in the layout of R's ``performance::check_overdispersion``."""
         cells = {
             "dispersion ratio": f"{self.dispersion_ratio:.3f}",
             "Pearson's Chi-Squared": f"{self.chisq_statistic:.3f}",
@@ -43,4 +44,5 @@ class Overdispersion(Table):
         return ["# Overdispersion test", "", *rows, "", self._verdict()]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
+        """Return the test's row and its verdict, for a notebook or an export."""
         return [self.to_frame(), self._verdict()]

@@ -1,6 +1,6 @@
 """Errors for habits from pandas, NumPy, statsmodels and R that do not apply to a result.
 
-Python's own errors would name one of our classes, which a user has never heard of, and would
+Python's default errors would name one of our classes, which a user has never heard of, and would
 offer no remedy. These call the result what the manual calls it, and say what to write instead.
 """
 
@@ -21,7 +21,7 @@ _OPERATORS = (
 
 
 class Guided:
-    """The base of fits and tables, which answers a misuse with a remedy."""
+    """The base class of fits and tables, which answers a misuse with an error that has a remedy."""
 
     # What a message calls this result, and how to get numbers out of it.
     _noun: ClassVar[str]
@@ -36,26 +36,27 @@ class Guided:
                 setattr(cls, name, explains_wrong_arguments(method))
 
     def _operand(self) -> Any:
-        """The DataFrame that stands for this result in arithmetic, or None if there is none."""
+        """Return the DataFrame that stands for this result in arithmetic, or None if none does."""
         return None
 
     def _refuse(self, action: str) -> NoReturn:
+        """Raise a TypeError that says this result "cannot be <action>", and how to get numbers."""
         message = f"This {self._noun} cannot be {action}. {self._way_to_numbers}"
         raise TypeError(message) from None
 
     def _instead_of(self, name: str) -> str:
-        """The remedy for an attribute that this result does not have."""
+        """Return the remedy for an attribute that this result does not have."""
         if name in self._habits:
             return f" Use {self._habits[name]}."
-        public = [known for known in dir(self) if not known.startswith("_")]
+        public = [attribute for attribute in dir(self) if not attribute.startswith("_")]
         return suggestion(name, public) or f" It has {', '.join(public)}."
 
-    # Type checkers must go on reporting these uses.
+    # These are hidden from type checkers, which would otherwise take the misuses for valid.
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> NoReturn:
             if name.startswith("_") or hasattr(type(self), name):
-                # A probe by another library, or a property that failed and has its own error.
+                # A probe by another library, or a property that failed and has an error to raise.
                 return object.__getattribute__(self, name)
             message = f"This {self._noun} has no attribute {name!r}.{self._instead_of(name)}"
             raise AttributeError(message, name=name, obj=None)
@@ -87,7 +88,11 @@ class Guided:
         return self._through_numpy(function, function.__name__, inputs, options)
 
     def _through_numpy(self, function: Any, name: str, inputs: Any, options: Any) -> Any:
-        """NumPy can still hold a result as an object, which pandas relies on."""
+        """Call a NumPy function on this result's numbers, or explain why it cannot be called.
+
+        A result with no numbers is passed as an object in an array. Functions that only hold it, on
+        which pandas relies, then still work.
+        """
         options = {key: _for_numpy(value) for key, value in options.items()}
         try:
             return function(*_for_numpy(inputs), **options)
@@ -98,7 +103,7 @@ class Guided:
 
 
 def _for_numpy(value: Any) -> Any:
-    """An argument with each result replaced by its numbers, or else by an array that holds it."""
+    """Return an argument with each result replaced by its numbers, or by an array that holds it."""
     if type(value) in (list, tuple):
         return type(value)(map(_for_numpy, value))
     if not isinstance(value, Guided):
@@ -111,6 +116,8 @@ def _for_numpy(value: Any) -> Any:
 
 
 def _operator(name: str) -> Callable[..., Any]:
+    """Return an operator's method, such as ``__add__``, that acts on a result's numbers if any."""
+
     def apply(self: Guided, *others: Any) -> Any:
         numbers = self._operand()
         if numbers is None or not hasattr(numbers, name):

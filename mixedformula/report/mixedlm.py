@@ -63,6 +63,7 @@ class MixedLMSummary(Table):
         return self.to_latex()
 
     def _lines(self) -> list[str]:
+        """Return the printed lines: the title, the description and the coefficients, with rules."""
         facts = self.tables[0].to_numpy().tolist()
         table = self.tables[1]
         rows = [["", *table.columns], *table.reset_index().to_numpy().tolist()]
@@ -73,4 +74,5 @@ class MixedLMSummary(Table):
         return [*top, single, head, single, *body, double]
 
     def _blocks(self) -> list[Block]:
+        """Return the title and the two tables, for a notebook or an export."""
         return [_TITLE, self.tables[0].set_axis([""] * 4, axis=1), self._frame]

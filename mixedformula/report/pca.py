@@ -40,9 +40,11 @@ class PrincipalComponents(NamedTable[pd.DataFrame]):
         return pd.concat(parts, keys=list(self), names=["grp", "component"])
 
     def _blocks(self) -> list[str | pd.DataFrame]:
+        """Return each grouping factor's table, for a notebook or an export."""
         return [table.rename_axis(name) for name, table in self._parts.items()]
 
     def _lines(self) -> list[str]:
+        """Return the printed lines: each grouping factor's name, and then its table."""
         lines = []
         for name, table in self._parts.items():
             cells = [

@@ -17,7 +17,10 @@ from mixedformula.report.table import NamedTable
 
 @dataclass(frozen=True, eq=False)
 class TermCovariance:
-    """One term's covariance matrix; `rho` is the parameter of cs and ar1."""
+    """The estimated covariance matrix of one random term, whose effects are named in `columns`.
+
+    `rho` is the one correlation parameter of a structure such as cs or ar1, and is otherwise None.
+    """
 
     name: str
     columns: tuple[str, ...]
@@ -27,7 +30,7 @@ class TermCovariance:
 
     @property
     def correlation(self) -> Floats:
-        """NaN beside a variance of zero."""
+        """The term's correlation matrix, with NaN where an effect has a variance of zero."""
         sds = np.sqrt(self.covariance.diagonal())
         with np.errstate(invalid="ignore", divide="ignore"):
             result = (self.covariance / sds / sds[:, None]).clip(-1, 1)
@@ -35,23 +38,27 @@ class TermCovariance:
         return result
 
     def correlation_cells(self, decimals: int) -> list[list[str]]:
-        """What follows the SD on each line that is printed; a shared SD is printed once."""
+        """Return, for each printed line of this term, the cells under the heading "Corr".
+
+        A term whose effects share one standard deviation has a single line.
+        """
         size = len(self.columns)
         cells: list[list[str]] = [[] for _ in range(1 if self.structure.hom else size)]
         if self.rho is not None:
-            cells[0] = [f"{_fixed([self.rho], decimals)[0]} ({self.structure.name})"]
+            cells[0] = [f"{_with_decimals([self.rho], decimals)[0]} ({self.structure.name})"]
         elif self.structure.has_correlations:
-            texts = _fixed(self.correlation.ravel(), decimals)
+            texts = _with_decimals(self.correlation.ravel(), decimals)
             cells = [texts[k * size : k * size + k] + [""] * (size - k) for k in range(size)]
         return cells
 
 
-def _fixed(values: Sequence[float] | Floats, decimals: int) -> list[str]:
+def _with_decimals(values: Sequence[float] | Floats, decimals: int) -> list[str]:
+    """Return numbers as text with a fixed number of decimals."""
     return format_numbers(rounded(values, decimals), nsmall=decimals, missing="NaN")
 
 
 def _variance_rows(components: "VarCorr", digits: int) -> list[tuple[str, str, float, list[str]]]:
-    """Each line's group, name, variance and correlations."""
+    """Return the group, effect, variance and correlation cells of each printed line."""
     rows: list[tuple[str, str, float, list[str]]] = []
     for term in components._terms:
         for k, cells in enumerate(term.correlation_cells(max(2, digits - 2))):
@@ -62,41 +69,52 @@ def _variance_rows(components: "VarCorr", digits: int) -> list[tuple[str, str, f
 
 
 def variance_frame(components: "VarCorr") -> pd.DataFrame:
-    """The printed table, for a notebook or an export."""
-    groups, names, values, extra = zip(*_variance_rows(components, 4), strict=True)
+    """Return the printed table of variances as a DataFrame, for a notebook or an export."""
+    groups, names, values, correlation_cells = zip(*_variance_rows(components, 4), strict=True)
     columns = {"Groups": groups, "Name": names, "Variance": values, "Std.Dev.": np.sqrt(values)}
-    correlations = [" ".join(cell.strip() for cell in cells).strip() for cells in extra]
-    return pd.DataFrame(columns | ({"Corr": correlations} if any(correlations) else {}))
+    correlations = [" ".join(cell.strip() for cell in cells).strip() for cells in correlation_cells]
+    if any(correlations):
+        return pd.DataFrame(columns | {"Corr": correlations})
+    return pd.DataFrame(columns)
 
 
 def variance_lines(components: "VarCorr", digits: int, variances: bool) -> list[str]:
-    """The table of standard deviations and correlations, and perhaps of variances."""
-    groups, names, values, extra = zip(*_variance_rows(components, digits), strict=True)
-    headers, columns = ["Groups", "Name"], [list(groups), list(names)]
+    """Return the printed lines of standard deviations, correlations and optionally variances."""
+    groups, names, values, correlation_cells = zip(*_variance_rows(components, digits), strict=True)
+    headers = ["Groups", "Name"]
+    columns = [list(groups), list(names)]
     if variances:
         headers.append("Variance")
         columns.append(format_numbers(values, digits))
+    headers.append("Std.Dev.")
     columns.append(format_numbers(np.sqrt(values), digits))
-    correlations = [list(column) for column in zip_longest(*extra, fillvalue="")]
-    headers += ["Std.Dev.", *["Corr", *[""] * len(correlations)][: len(correlations)]]
+    correlations = [list(column) for column in zip_longest(*correlation_cells, fillvalue="")]
+    if correlations:
+        headers += ["Corr", *[""] * (len(correlations) - 1)]
     return matrix_lines([""] * len(groups), headers, columns + correlations, right=False)
 
 
 class VarCorr(NamedTable[pd.DataFrame]):
-    """The variance components; it maps each term's name to its covariance matrix."""
+    """The variance components of a fit, as a mapping from each term's name to its covariance."""
 
     def __init__(
         self, terms: Sequence[TermCovariance], sigma: float | None, sigma_is_sd: bool = True
     ) -> None:
-        super().__init__(
-            {t.name: pd.DataFrame(t.covariance, list(t.columns), list(t.columns)) for t in terms}
-        )
-        self._terms, self._sigma, self._sigma_is_sd = terms, sigma, sigma_is_sd
+        matrices = {
+            term.name: pd.DataFrame(term.covariance, list(term.columns), list(term.columns))
+            for term in terms
+        }
+        super().__init__(matrices)
+        self._terms = terms
+        self._sigma = sigma
+        self._sigma_is_sd = sigma_is_sd
 
     def _lines(self) -> list[str]:
+        """Return the printed lines, with standard deviations but no variances, as in lme4."""
         return variance_lines(self, 5, variances=False)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
+        """Return the table of variances, for a notebook or an export."""
         return [variance_frame(self)]
 
     def to_frame(self) -> pd.DataFrame:
@@ -115,9 +133,10 @@ class VarCorr(NamedTable[pd.DataFrame]):
 
 
 class GroupTables(NamedTable[pd.DataFrame]):
-    """It maps each grouping factor to a DataFrame with a row for each level."""
+    """A mapping from each grouping factor to a DataFrame that has a row for each of its levels."""
 
     def _lines(self) -> list[str]:
+        """Return the printed lines: each grouping factor's name, and then its table."""
         return [
             line
             for name, frame in self._parts.items()
@@ -125,6 +144,7 @@ class GroupTables(NamedTable[pd.DataFrame]):
         ]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
+        """Return each grouping factor's table, for a notebook or an export."""
         return list(self._parts.values())
 
     def to_frame(self) -> pd.DataFrame:
@@ -144,15 +164,16 @@ class GroupTables(NamedTable[pd.DataFrame]):
 
 
 class RandomEffects(GroupTables):
-    """The conditional modes; it maps each grouping factor to a DataFrame of them."""
+    """The conditional modes, as a mapping from each grouping factor to a DataFrame of them."""
 
     def __init__(
         self, modes: Mapping[str, pd.DataFrame], sds: Callable[[], Mapping[str, pd.DataFrame]]
     ) -> None:
         super().__init__(modes)
-        self._sds = sds
+        self._sds = sds  # a function, since only to_frame() needs these and they can be costly
 
     def _lines(self) -> list[str]:
+        """Return the printed tables of modes, and lme4's closing note on conditional variances."""
         names = " ".join(f"\u201c{name}\u201d" for name in self)
         return [*super()._lines(), f"with conditional variances for {names} "]
 

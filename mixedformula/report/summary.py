@@ -181,6 +181,7 @@ class Summary(Table):
         return self.coefficients
 
     def _blocks(self) -> list[Block]:
+        """Return the summary as lines of text and tables, for a notebook or an export."""
         blocks = fit_blocks(self._fit, self._coefficients)
         if self._quartiles is not None:
             texts = [block if isinstance(block, str) else None for block in blocks]
@@ -198,6 +199,7 @@ class Summary(Table):
         return notebook(self._blocks(), self._digits)
 
     def _lines(self) -> list[str]:
+        """Return the printed lines of the summary, in lme4's order."""
         fit = self._fit
         digits = self._digits
         lines = [*_heading_lines(fit), "", *_criterion_lines(fit, 1), ""]

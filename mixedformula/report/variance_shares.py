@@ -25,6 +25,7 @@ class ICC(Table):
         return pd.DataFrame({"ICC_adjusted": [self.adjusted], "ICC_unadjusted": [self.unadjusted]})
 
     def _lines(self) -> list[str]:
+        """Return the printed lines, in the layout of R's ``performance::icc``."""
         values = [
             f"    Adjusted ICC: {self.adjusted:.3f}",
             f"  Unadjusted ICC: {self.unadjusted:.3f}",
@@ -52,6 +53,7 @@ class R2(Table):
         return pd.DataFrame({"R2_conditional": [self.conditional], "R2_marginal": [self.marginal]})
 
     def _lines(self) -> list[str]:
+        """Return the printed lines, in the layout of R's ``performance::r2``."""
         values = [
             f"  Conditional R2: {self.conditional:.3f}",
             f"     Marginal R2: {self.marginal:.3f}",
