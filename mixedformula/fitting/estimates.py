@@ -10,6 +10,7 @@ import numpy as np
 from mixedformula._types import Floats
 from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.effects import TermLayout
+from mixedformula.errors import Caution
 from mixedformula.formula import Design
 from mixedformula.formula.row_values import weights_or_ones
 from mixedformula.optimize.search import OptimizerSummary
@@ -148,7 +149,7 @@ class Estimates(ABC):
         """The mean as a function of some terms' effects, if it is not linear in them."""
         return None
 
-    def cautions(self) -> list[tuple[str, str]]:
+    def cautions(self) -> list[Caution]:
         """A finding, and advice, for each estimate that cannot be taken at face value."""
         return []
 

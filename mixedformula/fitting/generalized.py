@@ -1,29 +1,33 @@
-"""The stages of a generalized fit: likelihood, start, criterion, optimum, estimates."""
+"""The steps of a generalized fit: likelihood, start, criterion, optimum, estimates.
+
+The criterion is the Laplace approximation to -2 log L, or adaptive quadrature, as in lme4.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from mixedformula._machine import one_blas_thread
-from mixedformula._types import Floats
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.effects import TermLayout
 from mixedformula.engine.laplace import LaplaceSolution
 from mixedformula.engine.pirls import GeneralizedSystem
 from mixedformula.errors import FitError, MixedFormulaError
 from mixedformula.families import Family
+from mixedformula.fitting.approximation import allows_quadrature
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.checks import check_groups, exact_fit_message
 from mixedformula.fitting.control import GlmerControl, factor_memory
-from mixedformula.fitting.generalized_estimates import GeneralizedEstimates, GlmmState, criterion_of
-from mixedformula.fitting.generalized_start import prepare, starts
+from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
+from mixedformula.fitting.generalized_start import Start, prepare, starts
+from mixedformula.fitting.glmm_state import GlmmState
 from mixedformula.fitting.optimum import SavedOptimum, optimum
 from mixedformula.fitting.options import GeneralizedOptions
 from mixedformula.fitting.random_terms import linear_predictor
-from mixedformula.fitting.remedies import allows_quadrature
 from mixedformula.fitting.response import likelihood_of
 from mixedformula.fitting.start_values import start_parts
 from mixedformula.formula import Design
@@ -31,61 +35,76 @@ from mixedformula.optimize.problem import Position
 
 # Searches from different starts that may each end on a link's edge, before that is believed.
 _MOST_SEARCHES = 3
+# A saved criterion that differs from ours by more than this came from another quadrature rule.
+_SAME_CRITERION = 1e-6
+# A log dispersion that falls by this much from its start is on its way to an exact fit.
+_PHI_COLLAPSE = 25
+
+
+class _SearchResult(NamedTuple):
+    """Where a search ended; `blocked` says that the criterion falls on to where it is undefined."""
+
+    estimates: GeneralizedEstimates
+    blocked: bool
 
 
 def estimate_generalized(
     call: Call[GeneralizedOptions],
     design: Design,
-    like: GeneralizedEstimates | None,
-    known: SavedOptimum | None = None,
+    previous: GeneralizedEstimates | None,
+    saved: SavedOptimum | None = None,
 ) -> GeneralizedEstimates:
-    """Fit a generalized model to a design, or solve it at a saved optimum."""
+    """Fit a generalized model to a design, or solve it at a `saved` optimum.
+
+    `previous` is a fit with the same terms and rows, whose checks need not be made again.
+    """
     options = call.options
-    family, points, control = options.family, options.nAGQ, options.control
-    same = like is not None and like.design is design
-    likelihood = like.problem.system.likelihood if like and same else likelihood_of(family, design)
-    if like is None:
+    family, control = options.family, options.control
+    if previous is not None and previous.design is design:
+        likelihood = previous.state.system.likelihood
+    else:
+        likelihood = likelihood_of(family, design)
+    if previous is None:
         check_groups(design, control, residual=likelihood.dispersed)
-        _check_quadrature(design, points)
-    given = start_parts(options.start, ("theta", "fixef"))
+        _check_quadrature(design, options.nAGQ)
+    requested = start_parts(options.start, ("theta", "fixef"))
     try:
         with one_blas_thread(), np.errstate(all="ignore"):
-            terms, problem, weights = prepare(design, family, likelihood, factor_memory(control))
+            terms, state, weights = prepare(design, likelihood, factor_memory(control))
     except np.linalg.LinAlgError:
-        raise FitError(_no_start(design, family, given_start=False)) from None
-    problem = replace(
-        problem, nAGQ=points, phi_is_estimated=options.estimates_shape or likelihood.dispersed
-    )
-    if known:
-        given = {"theta": known.theta, "fixef": known.beta}
-        eta = linear_predictor(design, known.beta, known.effects)
-        problem = replace(problem, phi=float(known.phi), eta=eta)
-    search = partial(_search, design, terms, options.verbose, known)
-    searched = False
+        raise FitError(_no_start_message(design, family, start_was_given=False)) from None
+    phi_is_estimated = options.estimates_shape or likelihood.dispersed
+    state = replace(state, nAGQ=options.nAGQ, phi_is_estimated=phi_is_estimated)
+    if saved:
+        requested = {"theta": saved.theta, "fixef": saved.beta}
+        eta = linear_predictor(design, saved.beta, saved.effects)
+        state = replace(state, phi=float(saved.phi), eta=eta)
+    search = partial(_search, design, terms, options.verbose, saved)
+    # A variant of the link that has no edge serves better than further starts do.
+    has_variant = family._link_function.without_edge() is not None
+    attempts = 1 if has_variant or control.maxfun else _MOST_SEARCHES
+    ended_on_edge = False
     with one_blas_thread(), np.errstate(all="ignore"):
-        for variant in _variants(problem, known):
-            # The square root's second variant has no edge, which serves better than other starts.
-            attempts = (
-                1 if family._link_function.without_edge() or control.maxfun else _MOST_SEARCHES
-            )
-            for start, theta, met_edge in islice(starts(terms, variant, weights, given), attempts):
-                if known:
-                    return search(start, theta, control)[0]
-                estimates, blocked = _sound_search(search, start, theta, control)
+        for variant in _link_variants(state, saved):
+            for start in islice(starts(terms, variant, weights, requested), attempts):
+                if saved:
+                    return search(start, control).estimates
+                estimates, blocked = _search_without_breakdown(search, start, control)
                 # A start that was made to avoid the edge has failed if it ends there.
-                blocked = blocked or (met_edge and estimates.is_on_the_edge)
+                blocked = blocked or (start.avoids_edge and estimates.is_on_the_edge)
                 if not (blocked and family._has_edge):
                     return estimates
-                if estimates.curvature_has_vanished and estimates.breakdown:
-                    finding, advice = estimates.breakdown
-                    raise FitError(f"{finding[0].upper()}{finding[1:]}. {advice}")
-                searched = True
-    if not searched:
-        raise FitError(_no_start(design, family, bool(given)))
-    raise FitError(_on_the_edge(design, family))
+                approximation = estimates.approximation
+                if approximation.curvature_has_vanished and approximation.breakdown:
+                    raise FitError(approximation.breakdown.message)
+                ended_on_edge = True
+    if ended_on_edge:
+        raise FitError(_edge_message(design, family))
+    raise FitError(_no_start_message(design, family, start_was_given=bool(requested)))
 
 
 def _check_quadrature(design: Design, points: int) -> None:
+    """Raise MixedFormulaError if quadrature is asked of a model that does not allow it."""
     if points > 1 and not allows_quadrature(design):
         terms = " + ".join(term.bar.text for term in design.terms)
         raise MixedFormulaError(
@@ -94,90 +113,93 @@ def _check_quadrature(design: Design, points: int) -> None:
         )
 
 
-def _variants(problem: GlmmState, known: SavedOptimum | None) -> Iterator[GlmmState]:
-    """The problem; and, as in lme4, a square-root link then lets its predictor cross zero."""
-    link = problem.family._link_function.without_edge()
-    if link is None or known is None or problem.eta.min() > 0:
-        yield problem
-    if link is not None:
-        system, likelihood = problem.system, replace(problem.system.likelihood, link=link)
-        signed = GeneralizedSystem(
+def _link_variants(state: GlmmState, saved: SavedOptimum | None) -> Iterator[GlmmState]:
+    """Yield the model, and then the model under a variant of its link that has no edge, if any.
+
+    As in lme4, the predictor of a square-root link may cross zero if it must. A saved fit whose
+    predictor does so gets that variant alone.
+    """
+    system = state.system
+    variant = state.family._link_function.without_edge()
+    if variant is None or saved is None or state.eta.min() > 0:
+        yield state
+    if variant is not None:
+        likelihood = replace(system.likelihood, link=variant)
+        without_edge = GeneralizedSystem(
             system.effects, system.X, system.offset, likelihood, system.memory
         )
-        yield replace(problem, system=signed)
+        yield replace(state, system=without_edge)
 
 
-def _sound_search(
-    search: Callable[..., tuple[GeneralizedEstimates, bool]],
-    problem: GlmmState,
-    theta: Floats,
-    control: GlmerControl,
-) -> tuple[GeneralizedEstimates, bool]:
+def _search_without_breakdown(
+    search: Callable[[Start, GlmerControl], _SearchResult], start: Start, control: GlmerControl
+) -> _SearchResult:
     """Search, but do not let an unasked further start win by a flaw of the approximation.
 
     A point at which the approximation has broken down can be the lowest, though the exact
     likelihood is far better at the first start's optimum.
     """
-    estimates, blocked = search(problem, theta, control)
-    if (
-        control.n_starts is None
-        and estimates.search.starts > 1
-        and (blocked or estimates.breakdown)
-    ):
-        single, single_blocked = search(problem, theta, replace(control, n_starts=1))
-        if single.search.converged and not (single_blocked or single.breakdown):
-            return single, False
-    return estimates, blocked
+
+    def is_flawed(result: _SearchResult) -> bool:
+        return result.blocked or result.estimates.approximation.breakdown is not None
+
+    best = search(start, control)
+    if control.n_starts is None and best.estimates.search.starts > 1 and is_flawed(best):
+        first = search(start, replace(control, n_starts=1))
+        if first.estimates.search.converged and not is_flawed(first):
+            return first
+    return best
 
 
 def _search(
     design: Design,
     terms: TermLayout,
     verbose: bool,
-    known: SavedOptimum | None,
-    problem: GlmmState,
-    theta: Floats,
+    saved: SavedOptimum | None,
+    start: Start,
     control: GlmerControl,
-) -> tuple[GeneralizedEstimates, bool]:
-    """The optimum from a start, and whether the criterion falls on to where it is not defined."""
-    criterion = criterion_of(problem, terms.structure)
-    start = Position(
-        terms.structure.chart(theta), criterion.unbounded(problem.coefficients, problem.phi)
+) -> _SearchResult:
+    """Minimize the criterion from one start, or only evaluate it there for a `saved` fit."""
+    state = start.state
+    criterion = state.new_criterion(terms.structure)
+    position = Position(
+        terms.structure.chart(start.theta), criterion.unbounded(state.coefficients, state.phi)
     )
-    outcome, record = optimum(criterion, start, terms, control, verbose, known)
+    outcome, summary = optimum(criterion, position, terms, control, verbose, saved)
     solution, chart = outcome.evaluation, outcome.position.chart
     assert isinstance(solution, LaplaceSolution)
     # A file may hold a fit by the plain Gauss-Hermite sum, which only its criterion shows.
-    safeguarded = problem.nAGQ > 1 and not problem.plain_quadrature
-    if known and safeguarded and abs(solution.value - known.criterion) > 1e-6:
-        plain = replace(problem, plain_quadrature=True)
-        return _search(design, terms, verbose, known, plain, theta, control)
-    point = solution.point
-    if problem.system.likelihood.dispersed and solution.phi < problem.phi - 25:
+    safeguarded = state.nAGQ > 1 and not state.plain_quadrature
+    if saved and safeguarded and abs(solution.value - saved.criterion) > _SAME_CRITERION:
+        plain = start._replace(state=replace(state, plain_quadrature=True))
+        return _search(design, terms, verbose, saved, plain, control)
+    if state.family.has_dispersion and solution.phi < state.phi - _PHI_COLLAPSE:
         raise FitError(exact_fit_message(design))
+    point = solution.point
     estimates = GeneralizedEstimates(
         design=design,
         terms=terms,
         whitened_theta=chart.theta(),
-        beta=triangular_inverse(problem.basis) @ point.beta,
+        beta=triangular_inverse(state.basis) @ point.beta,
         effects=terms.user_effects(point.b, chart.root),
         linear_predictor=point.eta,
-        search=record,
-        problem=replace(problem, phi=solution.phi, coefficients=point.beta, eta=point.eta),
+        search=summary,
+        state=replace(state, phi=solution.phi, coefficients=point.beta, eta=point.eta),
         criterion=solution.value,
         log_det=float(solution.weighted.factor.log_det),
     )
-    return estimates, outcome.blocked
+    return _SearchResult(estimates, outcome.blocked)
 
 
-def _no_start(design: Design, family: Family, given_start: bool) -> str:
-    if given_start:
+def _no_start_message(design: Design, family: Family, start_was_given: bool) -> str:
+    """Return the error's message for a model whose conditional modes exist at no start."""
+    if start_was_given:
         return (
             f"The conditional modes cannot be found at the `start` that was given, under the "
             f"{family.name} family with the {family.link} link. Leave `start` out."
         )
     if family._has_edge:
-        return _on_the_edge(design, family)
+        return _edge_message(design, family)
     return (
         f"No random effects could be found that suit {design.formula.response} under the "
         f"{family.name} family with the {family.link} link. Check for extreme values in the "
@@ -185,9 +207,9 @@ def _no_start(design: Design, family: Family, given_start: bool) -> str:
     )
 
 
-def _on_the_edge(design: Design, family: Family) -> str:
+def _edge_message(design: Design, family: Family) -> str:
+    """Return the error's message for a model whose best fit lies on the edge of its link."""
     return (
         f"With the {family.link} link, the fitted means of {design.formula.response} cannot all "
-        f"be kept {family._valid_means}: the best fit lies on that edge. "
-        f"{family._edge_remedy}"
+        f"be kept {family._valid_means}: the best fit lies on that edge. {family._edge_remedy}"
     )

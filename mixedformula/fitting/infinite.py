@@ -1,67 +1,79 @@
-"""Fixed effects whose estimates are really infinite.
+"""Estimates of a generalized model that are really infinite.
 
 The likelihood then keeps rising as the means of some rows go to the end of their range: to 0 or 1
-in separated binomial data, and to 0 for counts or Gaussian values under a log or inverse link.
-Those rows lose their weight, and the other rows say nothing about the direction that moves them.
+in separated binomial data (Albert and Anderson 1984), and to 0 for counts or Gaussian values under
+a log or inverse link. Those rows lose their weight, and the other rows say nothing about the
+direction that moves them.
 """
 
 import numpy as np
 from scipy.special import betaln
 
-from mixedformula._types import Floats, Ints
+from mixedformula._types import Bools, Floats, Ints
 from mixedformula.engine.conditioning import qr_triangle, triangular_inverse
 from mixedformula.engine.pirls import GeneralizedSystem
 
-# A row with less than this share of its weight at the data's own mean may be at a limit.
+# A row with less than this share of its weight at its starting mean may be at a limit.
 _FAINT = 1e-4
 # A direction of beta that keeps less than this share of its information is separated.
 _SEPARATED = 1e-7
+# A share of the information below this is rounding error: no row that is left moves that way.
+_NO_INFORMATION = 1e-11
+# A deviance that rises by less than this has not risen, to rounding error.
+_NO_RISE = 1e-8
+# An order within groups is not put down to chance if the logarithm of the number of possible
+# orders exceeds the first of these (odds of about 1,000) plus the second for each column of X.
+_LOG_ORDERS, _LOG_ORDERS_PER_COLUMN = 7, 2
 
 
 def infinite_directions(
     system: GeneralizedSystem, eta: Floats, phi: float
 ) -> tuple[Floats, Floats]:
-    """Find the directions of beta, in the system's basis, that the data leave unbounded.
+    """Return the directions of beta, in the system's basis, that the data leave unbounded.
 
     Returns
     -------
     span : ndarray of shape (p, k)
-        A basis of them; k is 0 if every estimate is finite.
+        A basis of those directions; k is 0 if every estimate is finite.
     escape : ndarray of shape (p,)
-        One along which the likelihood never falls, or zeros if none was found.
+        A direction along which the likelihood never falls, or zeros if none is known.
     """
     likelihood, X = system.likelihood, system.X
-    none = np.zeros((X.shape[1], 0)), np.zeros(X.shape[1])
-    near_data = likelihood.link.of(likelihood.first_means())
-    reference, rows = likelihood.at(near_data, phi).expected, likelihood.at(eta, phi)
-    faint = rows.expected < _FAINT * reference
+    no_span, no_escape = np.zeros((X.shape[1], 0)), np.zeros(X.shape[1])
+    eta_near_data = likelihood.link.of(likelihood.first_means())
+    reference_weights = likelihood.at(eta_near_data, phi).expected
+    rows = likelihood.at(eta, phi)
+    faint = rows.expected < _FAINT * reference_weights
     if not likelihood.dispersed:
         # A rare event has little weight too, but still pulls on its mean.
-        faint &= rows.score**2 < 10 * _FAINT * reference
+        faint &= rows.score**2 < 10 * _FAINT * reference_weights
     if not (faint.any() and X.shape[1]):
-        return none
-    orthonormal = triangular_inverse(qr_triangle([X], reference))
+        return no_span, no_escape
+    orthonormal = triangular_inverse(qr_triangle([X], reference_weights))
 
-    def directions_without(weights: Floats, least: float) -> Floats:
-        kept, directions = np.linalg.eigh(orthonormal.T @ (X.T * weights @ X) @ orthonormal)
-        return orthonormal @ directions[:, kept < least]
+    def uninformed_directions(weights: Floats, least_share: float) -> Floats:
+        """Return the directions that keep less than a share of their information."""
+        shares, directions = np.linalg.eigh(orthonormal.T @ (X.T * weights @ X) @ orthonormal)
+        return orthonormal @ directions[:, shares < least_share]
 
-    span = directions_without(np.where(faint, 0.0, reference), 1e-11)
-    escape = span @ (span.T @ ((reference * (eta - near_data)) @ X))
-    further = np.where(faint, X @ escape, 0.0)
-    rises = [np.sum(likelihood.at(eta + k * further, phi).deviance - rows.deviance) for k in (1, 9)]
-    if span.size and np.max(rises) < 1e-8:
+    span = uninformed_directions(np.where(faint, 0.0, reference_weights), _NO_INFORMATION)
+    escape = span @ (span.T @ ((reference_weights * (eta - eta_near_data)) @ X))
+    # Go twice and ten times as far that way, and see whether the deviance rises.
+    step = np.where(faint, X @ escape, 0.0)
+    rises = [np.sum(likelihood.at(eta + k * step, phi).deviance - rows.deviance) for k in (1, 9)]
+    if span.size and np.max(rises) < _NO_RISE:
         return span, escape
-    return (
-        none if likelihood.dispersed else (directions_without(rows.expected, _SEPARATED), none[1])
-    )
+    if likelihood.dispersed:
+        return no_span, no_escape
+    return uninformed_directions(rows.expected, _SEPARATED), no_escape
 
 
-def separated_within(codes: Ints, success: np.ndarray, fixed: Floats, columns: int) -> bool:
-    """Whether, in every group, each success has a higher fixed part than each failure.
+def separated_within(codes: Ints, success: Bools, fixed: Floats, columns: int) -> bool:
+    """Return whether, in every group, each success has a higher `fixed` part than each failure.
 
     The likelihood then rises as the fixed effects and the groups' SD grow together. In a few small
-    groups that order is found by chance, the more easily the more `columns` X has.
+    groups that order arises by chance, the more easily the more `columns` X has. `codes` gives
+    each row's group.
     """
     levels = int(codes.max()) + 1
     lowest_success, highest_failure = np.full(levels, np.inf), np.full(levels, -np.inf)
@@ -70,5 +82,15 @@ def separated_within(codes: Ints, success: np.ndarray, fixed: Floats, columns: i
     if (lowest_success <= highest_failure).any():
         return False
     rows, successes = np.bincount(codes), np.bincount(codes, success)
+    # This is the sum over groups of log(rows choose successes).
     log_orders = -np.sum(np.log1p(rows) + betaln(successes + 1, rows - successes + 1))
-    return bool(log_orders > 7 + 2 * columns)
+    return bool(log_orders > _LOG_ORDERS + _LOG_ORDERS_PER_COLUMN * columns)
+
+
+def constant_within(codes: Ints, y: Floats, weights: Floats) -> bool:
+    """Return whether each group is all successes or all failures, though most have several trials.
+
+    The groups' variance is then really infinite. `codes` gives each row's group.
+    """
+    successes, trials = np.bincount(codes, weights * y), np.bincount(codes, weights)
+    return bool(np.median(trials) > 1 and not (successes * (trials - successes)).any())

@@ -10,6 +10,7 @@ from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.layout import sum_of_squares
 from mixedformula.engine.pls import LinearCriterion, profiled_residual_term
+from mixedformula.errors import Caution
 from mixedformula.fitting.estimates import Estimates
 
 
@@ -48,7 +49,7 @@ class LinearEstimates(Estimates):
         """With an effect for every row, the residual variance can be what vanishes."""
         return ["the residual variance is 0"] if self.wrss < 1e-5 * self.pwrss else []
 
-    def cautions(self) -> list[tuple[str, str]]:
+    def cautions(self) -> list[Caution]:
         """Random effects that the fixed ones span."""
         terms, fixed, found = self.terms, self.criterion.products.random[:, :-1], []
         spanned = [k for k, block in enumerate(terms.block_of) if block.levels <= len(self.beta)]
@@ -63,7 +64,7 @@ class LinearEstimates(Estimates):
                     f"it touches. Make {term.group.name} fixed or random, and not both."
                 )
                 found.append(
-                    (f"the fixed effects already span an effect of {term.bar.text}", advice)
+                    Caution(f"the fixed effects already span an effect of {term.bar.text}", advice)
                 )
         return found
 

@@ -30,7 +30,7 @@ def _stopping_remedy(estimates: Estimates, control: Control) -> str:
     if control.tol > Control().tol:
         return "Lower tol in the control, or leave it out."
     if cautions := estimates.cautions():
-        return f"The likely cause is that {cautions[0][0]}. {cautions[0][1]}"
+        return f"The likely cause is that {cautions[0].finding}. {cautions[0].advice}"
     if control.optimizer != "newton":
         return "Use the default optimizer, 'newton'."
     return "Compare optimizers with allFit(), or simplify the random effects."
@@ -56,8 +56,8 @@ def announce(
     `stopping_remedy` replaces the advice on convergence, as in `warn_if_stopped`.
     """
     warn_if_stopped(estimates, control, stopping_remedy)
-    for finding, advice in estimates.cautions():
-        warn(f"{finding[0].upper()}{finding[1:]}. {advice}", DataWarning)
+    for caution in estimates.cautions():
+        warn(caution.message, DataWarning)
     if message := _singular(estimates):
         remedy = "The estimates stand, but the data support a simpler random-effects structure."
         warn(f"{message}. {remedy}", SingularFitWarning)
@@ -74,7 +74,7 @@ def notes(estimates: Estimates) -> tuple[str, ...]:
         if count:
             rows = "row" if count == 1 else "rows"
             lines.append(f"fit warnings: dropped {count} {rows} with {reason}")
-    lines += [f"fit warnings: {finding}" for finding, _ in estimates.cautions()]
+    lines += [f"fit warnings: {caution.finding}" for caution in estimates.cautions()]
     if design.dropped:
         dropped = ", ".join(design.dropped)
         lines.append(f"fixed-effect model matrix is rank deficient so dropping {dropped}")

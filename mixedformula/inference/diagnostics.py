@@ -36,13 +36,13 @@ def studentized_residuals(estimates: Estimates) -> Floats:
 
 def pearson_statistic(estimates: GeneralizedEstimates) -> float:
     """The sum of squared Pearson residuals, where it can show overdispersion."""
-    family = estimates.problem.family
+    family = estimates.state.family
     if family.has_dispersion:
         raise MixedFormulaError(
             f"The {family.name} family estimates its dispersion, so it cannot be overdispersed. "
             "See sigma(), and plot('scale-location')."
         )
-    if estimates.problem.system.likelihood.is_binary:
+    if estimates.state.system.likelihood.is_binary:
         raise MixedFormulaError(
             "A response of 0 or 1 cannot show overdispersion. Sum the rows that share their "
             "predictors into cbind(successes, failures), and check that fit."

@@ -28,7 +28,7 @@ class VarianceShares:
 def _residual(estimates: Estimates, null_intercept: Callable[[], float]) -> float | None:
     if not isinstance(estimates, GeneralizedEstimates):
         return estimates.unit**2
-    return estimates.problem.family._latent_variance(estimates.phi, null_intercept)
+    return estimates.state.family._latent_variance(estimates.phi, null_intercept)
 
 
 def variance_shares(estimates: Estimates, null_intercept: Callable[[], float]) -> VarianceShares:

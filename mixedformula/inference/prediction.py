@@ -140,7 +140,7 @@ class Prediction:
             return self.link + ndtri(tails)[:, None] * np.sqrt(
                 variance + estimates.unit**2 / weights
             )
-        family, phi, ends = estimates.problem.family, estimates.problem.phi, []
+        family, phi, ends = estimates.state.family, estimates.state.phi, []
         nodes = ndtri((np.arange(_NODES) + 0.5) / _NODES)[:, None]
         for rows in np.array_split(np.arange(len(weights)), len(weights) // 2000 + 1):
             means = estimates.to_mean(self.link[rows] + nodes * np.sqrt(variance[rows]))

@@ -4,9 +4,9 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.errors import ConvergenceWarning, warn
+from mixedformula.fitting.approximation import approximation_remedy
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
-from mixedformula.fitting.remedies import approximation_remedy
 from mixedformula.inference.profiles import LostProfile, Profile
 from mixedformula.inference.surface import ProfilePoint, Surface
 
@@ -31,7 +31,7 @@ def warn_of_doubts(profiles: list[Profile], limits: bool) -> None:
 
 def _why_lost(estimates: Estimates, lost: LostProfile) -> tuple[str, str]:
     if isinstance(estimates, GeneralizedEstimates):
-        family = estimates.problem.family
+        family = estimates.state.family
         if lost.discrepancy:
             curvature = lost.discrepancy.error == np.inf
             remedy = approximation_remedy(estimates.design, curvature, lost.discrepancy.group)
@@ -39,7 +39,7 @@ def _why_lost(estimates: Estimates, lost: LostProfile) -> tuple[str, str]:
         if family._has_edge:
             return f"a fitted mean reaches the edge of the {family.link} link", family._edge_remedy
     cautions = estimates.cautions()
-    remedy = cautions[0][1] if cautions else "Use confint(method='boot') for this parameter."
+    remedy = cautions[0].advice if cautions else "Use confint(method='boot') for this parameter."
     return "beyond that the other parameters' optimum was not found", remedy
 
 
@@ -70,7 +70,7 @@ def _warn_if_lower(profiles: list[Profile]) -> None:
     profile, lowest = min(points, key=lambda pair: pair[1].excess)
     if lowest.excess < -1e-3:
         cautions = profile.surface.estimates.cautions()
-        remedy = cautions[0][1] if cautions else _restart_advice(profile.surface, lowest)
+        remedy = cautions[0].advice if cautions else _restart_advice(profile.surface, lowest)
         warn(
             f"Profiling {profile.own.name} found a deviance {-lowest.excess:.3g} below the fit's, "
             f"so the profiles are off. {remedy}",

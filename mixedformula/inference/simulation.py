@@ -121,7 +121,7 @@ def simulator_of(estimates: Estimates, kept: list[int], resample: bool = False) 
             roots[k] = estimates.unit * estimates.factors[k]
             fixed = fixed - term_contribution(term.values, estimates.effects[k], term.group.codes)
     if isinstance(estimates, GeneralizedEstimates):
-        return Simulator(design, estimates.problem.family, fixed, roots, estimates.problem.phi)
+        return Simulator(design, estimates.state.family, fixed, roots, estimates.state.phi)
     phi = estimates.phi
     curve = estimates.curve
     if not resample:

@@ -13,7 +13,7 @@ from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.laplace import LaplaceSolution
 from mixedformula.engine.unprofiled import UnprofiledCriterion
 from mixedformula.fitting.estimates import Estimates
-from mixedformula.fitting.generalized_estimates import GeneralizedEstimates, criterion_of
+from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.inference.parameters import Parameter
 from mixedformula.optimize.newton import newton
@@ -99,14 +99,14 @@ class Surface:
             self.best = ProfilePoint(0.0, estimates.whitened_theta, np.zeros(p + 1))
         else:
             assert isinstance(estimates, GeneralizedEstimates)
-            problem = estimates.problem
-            unbounded = np.append(problem.coefficients, [problem.phi] * problem.phi_is_estimated)
-            self.to_beta, self.beta_unit = triangular_inverse(problem.basis), 0.2
+            state = estimates.state
+            unbounded = np.append(state.coefficients, [state.phi] * state.phi_is_estimated)
+            self.to_beta, self.beta_unit = triangular_inverse(state.basis), 0.2
             if (span := estimates.infinite_directions[0]).size:
                 self._unbounded = np.linalg.qr(np.pad(span, ((0, len(unbounded) - p), (0, 0))))[0]
-            discrepancy = self._discrepancy(estimates.root, problem.eta, problem.phi)
+            discrepancy = self._discrepancy(estimates.root, state.eta, state.phi)
             self.best = ProfilePoint(
-                0.0, estimates.whitened_theta, unbounded, problem.eta, discrepancy
+                0.0, estimates.whitened_theta, unbounded, state.eta, discrepancy
             )
         self._tolerance = _TOLERANCE if self._unbounded is None else _LOOSE
         self.least = self._criterion(self.best).evaluate(estimates.root, self.best.unbounded).value
@@ -116,13 +116,13 @@ class Surface:
         if not isinstance(estimates, GeneralizedEstimates):
             return self._linear
         assert near.eta is not None
-        return criterion_of(replace(estimates.problem, eta=near.eta), estimates.terms.structure)
+        return replace(estimates.state, eta=near.eta).new_criterion(estimates.terms.structure)
 
     def _discrepancy(self, root: Floats, eta: Floats, phi: float) -> Discrepancy:
         assert isinstance(self.estimates, GeneralizedEstimates)
-        if self.estimates.problem.nAGQ > 1:
+        if self.estimates.state.nAGQ > 1:
             return _EXACT
-        check = LaplaceCheck(self.estimates.problem.system, root, eta, phi)
+        check = LaplaceCheck(self.estimates.state.system, root, eta, phi)
         return _HOLE if check.curvature_has_vanished() else check.discrepancy()
 
     def _large_steps(self, criterion: Criterion, near: ProfilePoint) -> Floats:

@@ -25,10 +25,10 @@ class GlmerMod(Inferential[GeneralizedEstimates]):
 
     def _description(self) -> FitDescription:
         estimates = self._estimates
-        family, points = estimates.problem.family, estimates.problem.nAGQ
+        family, points = estimates.state.family, estimates.state.nAGQ
         method = f"Adaptive Gauss-Hermite Quadrature, nAGQ = {points}"
-        problem = estimates.problem
-        if uses_trapezoid_rule(problem.system.likelihood, points) and not problem.plain_quadrature:
+        state = estimates.state
+        if uses_trapezoid_rule(state.system.likelihood, points) and not state.plain_quadrature:
             method = f"Adaptive Trapezoid Quadrature, nAGQ = {points}"
         method = "Laplace Approximation" if points == 1 else method
         name = family._printed_name(estimates.phi)

@@ -11,7 +11,6 @@ from scipy import special, stats
 
 import mixedformula as mf
 from mixedformula import families
-from mixedformula.fitting.generalized_estimates import criterion_of
 from tests.brute import differences
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixedformula.SingularFitWarning")
@@ -103,13 +102,11 @@ def test_gradient_is_that_of_differences(family, terms, points):
     estimates = mf.glmer(
         f"{response} ~ x + {terms}", data, family, nAGQ=points, control=control
     )._estimates
-    problem = replace(
-        estimates.problem, phi_is_estimated=family.name not in ("binomial", "poisson")
-    )
+    state = replace(estimates.state, phi_is_estimated=family.name not in ("binomial", "poisson"))
     joint = estimates.terms.structure
-    criterion, count = criterion_of(problem, joint), len(joint.lower)
+    criterion, count = state.new_criterion(joint), len(joint.lower)
     point = (
-        np.append(estimates.whitened_theta, criterion.unbounded(problem.coefficients, problem.phi))
+        np.append(estimates.whitened_theta, criterion.unbounded(state.coefficients, state.phi))
         + 0.1
     )
 

@@ -58,7 +58,7 @@ class Scale:
 def scale_of(estimates: Estimates) -> Scale | None:
     """The link, or a linear model's own transformation; None if there is none to undo."""
     if isinstance(estimates, GeneralizedEstimates):
-        family = estimates.problem.family
+        family = estimates.state.family
         scale = Scale(family.link, family._mean_name, family.link)
         return None if family.link == "identity" else scale
     left, recipe = estimates.design.formula.left, estimates.design.recipe

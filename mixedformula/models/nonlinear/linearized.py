@@ -10,6 +10,7 @@ from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
 from mixedformula.engine.cholesky.plan import Plan
 from mixedformula.engine.effects import RandomMatrix, TermLayout
+from mixedformula.errors import Caution
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.fitting.random_terms import engine_terms
 from mixedformula.formula.row_values import weights_or_ones
@@ -110,7 +111,7 @@ class NonlinearEstimates(LinearEstimates):
         }
         return design.mean(self.parameters_with(design.plain_X, random), 0)[0]
 
-    def cautions(self) -> list[tuple[str, str]]:
+    def cautions(self) -> list[Caution]:
         """Return the fit's warnings, each as a problem and its advice.
 
         Coefficients that run off together, along a ridge where the criterion is nearly flat, are
@@ -130,7 +131,7 @@ class NonlinearEstimates(LinearEstimates):
             "The fit has not converged in them, since the criterion hardly changes as they move "
             "together. Use a curve with fewer parameters, or put the random effects on others."
         )
-        return [(f"the data do not determine {names}", advice)]
+        return [Caution(f"the data do not determine {names}", advice)]
 
     def devfun_size(self) -> int:
         """Return the number of parameters that `devfun` takes: theta and then beta."""
