@@ -120,7 +120,8 @@ def _argument_error(
 ) -> KeywordError | None:
     """Return the error for arguments that do not fit a function's signature, or None if they do."""
     signature = inspect.signature(function)
-    name = function.__name__
+    # A constructor goes by the name of its class.
+    name = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
     try:
         signature.bind(*positional, **keywords)
     except TypeError as mismatch:

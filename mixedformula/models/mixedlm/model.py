@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
-from mixedformula._arguments import choice, count, explains_wrong_arguments, flag, refuse_unknown
+from mixedformula._arguments import choice, count, explains_wrong_arguments, flag
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import ConvergenceWarning, DataError, MixedFormulaError, warn
 from mixedformula.fitting.control import Optimizer
@@ -77,6 +77,7 @@ class MixedLM:
     [251.41, 10.47]
     """
 
+    @explains_wrong_arguments
     def __init__(
         self,
         endog: Any,
@@ -86,9 +87,7 @@ class MixedLM:
         exog_vc: Any = None,
         use_sqrt: bool = True,
         missing: Literal["none", "drop", "raise"] = "none",
-        **unknown: Any,
     ) -> None:
-        refuse_unknown("MixedLM", unknown, ["exog_re", "exog_vc", "use_sqrt", "missing"])
         self._initialize(
             from_arguments(endog, exog, groups, exog_re, exog_vc, missing), None, use_sqrt
         )
