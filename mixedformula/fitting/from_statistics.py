@@ -72,4 +72,4 @@ def _solved(
     """Solve the cross-products, and return estimates that keep the moments in place of the rows."""
     estimates = solve_linear(call, design, system, products, None, saved)
     system.shrink()
-    return EstimatesWithoutRows.like(estimates, moments=moments)
+    return EstimatesWithoutRows.copy_of(estimates, moments=moments)

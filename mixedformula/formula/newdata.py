@@ -37,7 +37,7 @@ class NewDesign:
     index: pd.Index
 
 
-class Builder:
+class ColumnBuilder:
     """A builder of a fit's columns on an evaluator's rows, or only on the `chosen` positions.
 
     `missing` accumulates the rows that lack a value in any variable that has been built.
@@ -122,7 +122,7 @@ def new_design(
     """
     table = snapshot(newdata)
     recipe = design.recipe
-    builder = Builder(recipe.evaluator(table, design.formula.source))
+    builder = ColumnBuilder(recipe.evaluator(table, design.formula.source))
     if offset is None and recipe.offset is True:
         raise DataError(
             "The fit was given its offset as an array, so pass offset= for the new rows."

@@ -30,7 +30,7 @@ class WithoutRows:
     per_row: ClassVar[frozenset[str]]
 
     @classmethod
-    def like(cls, whole: Any, **changes: Any) -> Self:
+    def copy_of(cls, whole: Any, **changes: Any) -> Self:
         """Return a copy of `whole` without its per-row fields, and with `changes` applied."""
         names = (field.name for field in fields(whole) if field.name not in cls.per_row)
         copy = object.__new__(cls)
@@ -105,9 +105,9 @@ class DesignWithoutRows(WithoutRows, Design):
     @classmethod
     def of(cls, design: Design, **more: Any) -> "DesignWithoutRows":
         """Return a copy of a design without its rows, and with the attributes in `more` set."""
-        groups = {term.group.name: _Grouping.like(term.group) for term in design.terms}
-        terms = tuple(_Term.like(term, group=groups[term.group.name]) for term in design.terms)
-        return cls.like(design, terms=terms, is_weighted=design.is_weighted, **more)
+        groups = {term.group.name: _Grouping.copy_of(term.group) for term in design.terms}
+        terms = tuple(_Term.copy_of(term, group=groups[term.group.name]) for term in design.terms)
+        return cls.copy_of(design, terms=terms, is_weighted=design.is_weighted, **more)
 
     @property
     def nobs(self) -> int:

@@ -45,5 +45,5 @@ def predict_lazily(
         # Every worker gets a copy, so it has just what is needed.
         lean = DesignWithoutRows.of(design, table=None, digest=design.digest)
         unused = {"scores": None} | ({} if columns else {"criterion": None})
-        fit = type(fit)(None, estimates.like(estimates, design=lean, **unused))
+        fit = type(fit)(None, estimates.copy_of(estimates, design=lean, **unused))
     return lazy_partitions(frame, _predicted, (fit, options, columns, choose), columns)

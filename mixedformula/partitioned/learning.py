@@ -20,7 +20,7 @@ from mixedformula.formula import Formula, snapshot
 from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor, crossed
 from mixedformula.formula.evaluation.bases import State
 from mixedformula.formula.evaluation.evaluator import Evaluator, builtin_name
-from mixedformula.formula.evaluation.other_rows import alike
+from mixedformula.formula.evaluation.other_rows import same_values
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import FunctionCall, Name, Node, walk
 from mixedformula.partitioned.passes import reduce_partitions, stacked
@@ -220,7 +220,7 @@ def _from_rules(call: FunctionCall, rules: dict[int, Numbers], evaluator: Evalua
     for k, rule in rules.items():
         extra = (0, longest - len(rule))
         padded = Numbers(np.pad(rule.values, extra, "edge"), counts=np.pad(rule.counts, extra))
-        evaluator.known[call.operands[k]] = padded
+        evaluator.substitutes[call.operands[k]] = padded
     with np.errstate(all="ignore"):
         evaluator.evaluate(call)
     return evaluator.state[deparse(call)]
@@ -258,7 +258,7 @@ def check_by_row(reading: Reading, rows: pd.DataFrame) -> None:
         # Two halves can have one mean, so the first and the last row are also tried alone.
         alone = [np.array([row, row]) for row in (0, len(some) - 1)] if len(some) else []
         for part in filter(len, [*np.array_split(np.arange(len(some)), 2), *alone]):
-            if not alike(whole.take(part), reading.evaluator(some.iloc[part]).variable(call)):
+            if not same_values(whole.take(part), reading.evaluator(some.iloc[part]).variable(call)):
                 raise _cannot(
                     call, "a row's value depends on the other rows. Make it work row by row"
                 )

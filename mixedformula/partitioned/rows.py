@@ -13,7 +13,7 @@ from mixedformula.formula import Design, snapshot
 from mixedformula.formula.data.values import Factor, Numbers
 from mixedformula.formula.design import total_offset
 from mixedformula.formula.frame import Frame, NoRowsError
-from mixedformula.formula.newdata import Builder
+from mixedformula.formula.newdata import ColumnBuilder
 from mixedformula.formula.row_values import offset_or_zero, term_contribution
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.partitioned.learning import Reading, check_by_row, first_of_each
@@ -114,7 +114,7 @@ class PartitionRows:
 
     def __init__(self, design: Design, frame: Frame) -> None:
         self.design, self.frame, self.weights = design, frame, frame.weights
-        self.builder = Builder(frame.evaluator, frame.rows)
+        self.builder = ColumnBuilder(frame.evaluator, frame.rows)
 
     @cached_property
     def offset(self) -> Floats | float:

@@ -49,12 +49,12 @@ class LmerModWithoutRows(LmerMod):
             if is_noisy(estimates):
                 wrss, before = squares * estimates.sigma**2, estimates.sigma
                 pwrss = wrss + estimates.components()["ussq"]
-                estimates = estimates.like(
+                estimates = estimates.copy_of(
                     estimates, wrss=wrss, pwrss=pwrss, moments=estimates.moments
                 )
                 quartiles = quartiles * before / estimates.sigma
             fit = cls(
-                call, estimates.like(estimates, moments=estimates.moments, quartiles=quartiles)
+                call, estimates.copy_of(estimates, moments=estimates.moments, quartiles=quartiles)
             )
         announce(fit._estimates, fit._control)
         return fit

@@ -102,7 +102,7 @@ class Evaluator:
         self.user_calls: dict[str, FittedCall] = {}
         self.state = {key: dict(learned) for key, learned in (state or {}).items()}
         self.columns: dict[str, Value] = {}
-        self.known: dict[Node, Value] = {}  # values that stand in for expressions
+        self.substitutes: dict[Node, Value] = {}  # values that stand in for expressions
         self._variables: dict[str, Value] = {}
         self._reads_decimals = False
 
@@ -126,8 +126,8 @@ class Evaluator:
 
     def evaluate(self, node: Node) -> Value:
         """Return the value of any expression, or raise DataError that points to where it failed."""
-        if self.known and node in self.known:
-            return self.known[node]
+        if self.substitutes and node in self.substitutes:
+            return self.substitutes[node]
         if not self._reads_decimals and self._is_step(node):
             return self._evaluate_in_decimals(node)
         try:

@@ -104,8 +104,8 @@ def _unchanged_together(
         return False
     return (
         len(together.result) in (1, len(rows))
-        and alike(together.result_at(np.arange(len(sample))), fitted.result_at(sample))
-        and alike(together.result_at(len(sample) + added), new.result_at(added))
+        and same_values(together.result_at(np.arange(len(sample))), fitted.result_at(sample))
+        and same_values(together.result_at(len(sample) + added), new.result_at(added))
     )
 
 
@@ -120,12 +120,12 @@ def _repeats_the_fit(fitted: FittedCall, new: FittedCall, stacked: list[Value]) 
     else:
         _, firsts, kinds = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         matches = firsts[kinds.ravel()[fitted.rows :]]
-    return bool((matches < fitted.rows).all()) and alike(
+    return bool((matches < fitted.rows).all()) and same_values(
         fitted.result_at(matches), new.result_at(added)
     )
 
 
-def alike(first: Value, second: Value) -> bool:
+def same_values(first: Value, second: Value) -> bool:
     """Return whether two results have the same labels, or the same numbers up to rounding."""
     if isinstance(first, Numbers) and isinstance(second, Numbers):
         return first.values.shape == second.values.shape and _close(first.values, second.values)

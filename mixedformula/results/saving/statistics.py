@@ -98,5 +98,5 @@ def restored_fit_without_rows(
     quartiles = None if saved["quartiles"] is None else _checked_array(saved["quartiles"], 5)
     return LmerModWithoutRows(
         call,
-        estimates.like(estimates, wrss=wrss, pwrss=pwrss, moments=moments, quartiles=quartiles),
+        estimates.copy_of(estimates, wrss=wrss, pwrss=pwrss, moments=moments, quartiles=quartiles),
     )
