@@ -40,8 +40,8 @@ class Charts:
         """Return the charts at the members of the family nearest to (R, D, D) templates."""
         axes, variances = np.zeros(covariances.shape), np.zeros(covariances.shape[:2])
         for chart, place in _term_charts(joint):
-            block = covariances[:, place, place]
-            axes[:, place, place], variances[:, place] = chart.axes_and_variances(block)
+            of_term = covariances[:, place, place]
+            axes[:, place, place], variances[:, place] = chart.axes_and_variances(of_term)
         return cls(joint, axes, np.sqrt(variances.clip(min=0)))
 
     @property

@@ -45,18 +45,18 @@ class JointStructure:
         terms = zip(self.structures, self.spans, strict=True)
         return [(structure, theta[span]) for structure, span in terms]
 
-    def assemble(self, blocks: Sequence[Floats]) -> Floats:
+    def assemble(self, matrices: Sequence[Floats]) -> Floats:
         """Return the (D, D) template that has one of these matrices for each term."""
         template = np.zeros((self.size, self.size))
-        for place, block in zip(self.places, blocks, strict=True):
-            template[place, place] = block
+        for place, matrix in zip(self.places, matrices, strict=True):
+            template[place, place] = matrix
         return template
 
     def stack(self, derivatives: Sequence[Floats]) -> Floats:
         """Return the template's (k, D, D) derivatives, from each term's in its parameters."""
         result = np.zeros((len(self.lower), self.size, self.size))
-        for span, place, block in zip(self.spans, self.places, derivatives, strict=True):
-            result[span, place, place] = block
+        for span, place, of_term in zip(self.spans, self.places, derivatives, strict=True):
+            result[span, place, place] = of_term
         return result
 
     def factor(self, theta: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """How far the Laplace approximation is from the integral that it stands for.
 
 It fails in two ways. With rare events and a large variance, it credits each group that has no
-event with nearly all of its prior mass, and so invents a valley at a huge variance. Where weights
+event with nearly all of its prior mass, and so invents a minimum at a huge variance. Where weights
 can be negative, the curvature at the modes can vanish, and the criterion then falls without limit.
 """
 
@@ -23,6 +23,8 @@ _NEARLY_NORMAL = 1.5
 # The error in the criterion that counts as a breakdown: for each effective level, and in all. With
 # rare events, most simulated optima err by less than 0.2 for each, false ones by 1 or more.
 _ERROR_PER_LEVEL, _LEAST_ERROR = 0.3, 1.5
+# The check's trapezoid rule, which reaches 11 conditional SDs and need only be rough.
+_POINTS, _REACH = 25, 2.4
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,10 @@ class Discrepancy:
 
 
 class LaplaceCheck:
-    """The approximation at one covariance and phi; `eta` is the linear predictor at the modes."""
+    """Checks of the Laplace approximation at one covariance and phi.
+
+    `eta` is the linear predictor at the conditional modes.
+    """
 
     def __init__(self, system: GeneralizedSystem, root: Floats, eta: Floats, phi: float) -> None:
         self.system, self.root, self.eta, self.phi = system, root, eta, phi
@@ -51,7 +56,7 @@ class LaplaceCheck:
             self.rows = system.likelihood.at(eta, phi)
 
     def curvature_has_vanished(self) -> bool:
-        """Whether some row's random effects seem far less certain with the data than without."""
+        """Return whether some row's effects seem far less certain with the data than without."""
         effects = self.system.effects
         if not (self.system.likelihood.has_plateau and (self.rows.weights < 0).any()):
             return False
@@ -70,7 +75,8 @@ class LaplaceCheck:
         Each level is integrated along each principal axis of its covariance, with all other
         effects at their modes. For a single scalar term that is the whole integral.
         """
-        effects, discrepancies = self.system.effects, []
+        effects = self.system.effects
+        discrepancies = []
         with np.errstate(all="ignore"):
             weights_derivative = self.rows.weights_derivative()
             for block, codes in zip(effects.blocks, effects.codes, strict=True):
@@ -85,7 +91,7 @@ class LaplaceCheck:
         return max(discrepancies, key=lambda discrepancy: abs(discrepancy.severity))
 
     def _principal_columns(self, block: Block) -> Iterator[Floats]:
-        """Each row's entry of Z Lambda, for each principal axis of a block's covariance."""
+        """Yield each row's entry of Z Lambda, for each principal axis of a block's covariance."""
         variances, axes = np.linalg.eigh((self.root @ self.root.T)[block.place, block.place])
         for axis in (axes * np.sqrt(variances.clip(min=0))).T:
             yield axis @ self.system.effects.values[block.place]
@@ -93,14 +99,20 @@ class LaplaceCheck:
     def _error_along(
         self, codes: Ints, column: Floats, M: Floats, weights_derivative: Floats
     ) -> float:
+        """Return the exact criterion less Laplace's, for the integrals along one principal axis.
+
+        `column` is each row's entry of Z Lambda for that axis, and `M` is each level's curvature
+        along it. The result is zero if every integrand is nearly normal.
+        """
         rows, levels = self.rows, len(M)
         sds = node_precision(M)[0] ** -0.5
         width = column * sds[codes]
         if not (np.abs(width * weights_derivative) > _NEARLY_NORMAL * rows.expected + 1e-100).any():
             return 0.0
         # At its mode a spherical effect equals its level's score.
-        modes, integrals = sum_by(codes, column * rows.score, levels), np.zeros(levels)
-        for node, log_weight in zip(*trapezoid_rule(25, 2.4), strict=True):
+        modes = sum_by(codes, column * rows.score, levels)
+        integrals = np.zeros(levels)
+        for node, log_weight in zip(*trapezoid_rule(_POINTS, _REACH), strict=True):
             deviance = self.system.likelihood.at(self.eta + node * width, self.phi).deviance
             # A node at which a mean leaves the family's range has no likelihood.
             rise = np.where(np.isnan(deviance), np.inf, deviance) - rows.deviance

@@ -17,7 +17,11 @@ _CHUNK = 4096
 
 
 def qr_triangle(parts: Sequence[Floats], weights: Floats | None) -> Floats:
-    """The square R, with a non-negative diagonal, of the QR of weighted columns side by side."""
+    """Return the square R, with a non-negative diagonal, of a weighted QR decomposition.
+
+    The matrix is `parts` side by side, with each row multiplied by the square root of its weight.
+    It is read a chunk of rows at a time, and never copied whole.
+    """
     width = sum(part.shape[1] for part in parts)
     result = np.zeros((width, width))
     step = max(_CHUNK, 8 * width)
@@ -34,24 +38,24 @@ def qr_triangle(parts: Sequence[Floats], weights: Floats | None) -> Floats:
 
 
 def triangular_inverse(upper: Floats) -> Floats:
-    """The inverse of an upper-triangular matrix, which may be empty."""
+    """Return the inverse of an upper-triangular matrix, which may be empty."""
     return lapack.dtrtri(upper)[0] if len(upper) else upper
 
 
 @dataclass(frozen=True)
 class Conditioning:
-    """Weighted least squares of y on X: X = QR, with Q and the residual of unit norm.
+    """The weighted least-squares fit of y on X = QR, which defines the conditioned basis.
 
     Attributes
     ----------
     upper : ndarray of shape (p, p)
-        R.
+        The triangular factor R.
     coefficients : ndarray of shape (p,)
-        The least-squares fit.
+        The least-squares coefficients.
     scale : float
-        The norm of its residual.
+        The weighted norm of the least-squares residual.
     total : float
-        The norm of y.
+        The weighted norm of y.
     """
 
     upper: Floats
@@ -61,14 +65,14 @@ class Conditioning:
 
     @classmethod
     def of(cls, X: Floats, y: Floats, weights: Floats | None) -> "Conditioning":
-        """Condition a design."""
+        """Return the conditioning of the response `y` on the columns `X`."""
         joint = qr_triangle([X, y[:, None]], weights)
         upper = joint[:-1, :-1]
         coefficients = triangular_inverse(upper) @ joint[:-1, -1]
         return cls(upper, coefficients, float(joint[-1, -1]), float(np.hypot.reduce(joint[:, -1])))
 
     def columns(self, X: Floats, y: Floats) -> Floats:
-        """[X y] in the new basis, shape (n, p + 1)."""
+        """Return [X y] in the conditioned basis, shape (n, p + 1)."""
         p = X.shape[1]
         change = np.column_stack([triangular_inverse(self.upper), -self.coefficients])
         result = np.empty((len(y), p + 1))

@@ -1,4 +1,8 @@
-"""The one pass over the rows: A = [Z X y]'W[Z X y], on the conditioned scale."""
+"""The cross-products [Z X y]'W[Z X y], which are all that a linear criterion needs of the rows.
+
+Z is whitened, and X and y are conditioned. Z'WZ is kept apart from the rest, because fits to
+different responses share it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +22,7 @@ _SMALL, _FULL = 100, 0.25
 
 @dataclass(frozen=True)
 class Gram:
-    """Z'WZ as the entries of its upper triangle, folded (doubled off the diagonal)."""
+    """Z'WZ, a symmetric matrix of side `order`, as the folded entries of its upper triangle."""
 
     order: int
     rows: Ints
@@ -27,18 +31,18 @@ class Gram:
 
     @classmethod
     def of(cls, effects: RandomMatrix, weights: Floats | None) -> "Gram":
-        """Sum over the rows."""
+        """Return Z'WZ for the matrix `effects`, summed over all its rows."""
         return cls(effects.size, *effects.entries(), effects.gram(weights))
 
     @classmethod
     def of_part(cls, effects: RandomMatrix, weights: Floats | None) -> "Gram":
-        """The same for rows that may lack levels: only the pairs that they have are entries."""
+        """Return Z'WZ for a part of the rows, with entries only for the levels that occur in it."""
         whole, seen = cls.of(effects, weights), effects.entries_with_rows()
         return cls(whole.order, whole.rows[seen], whole.columns[seen], whole.entries[seen])
 
     @classmethod
     def of_matrix(cls, Z: sparse.csr_array) -> "Gram":
-        """The same for any Z; a zero that is stored counts toward the pattern."""
+        """Return Z'Z for any sparse Z; a zero that is stored counts toward the pattern."""
         ones = sparse.csr_array((np.ones(Z.nnz), Z.indices, Z.indptr), Z.shape)
         pattern = sparse.coo_array(sparse.triu(ones.T @ ones))
         rows, columns = pattern.row.astype(np.intp), pattern.col.astype(np.intp)
@@ -49,7 +53,11 @@ class Gram:
 
     @classmethod
     def merged(cls, parts: Sequence["Gram"]) -> "Gram":
-        """The sum. An entry that is zero stays, since the pattern is whole for levels that meet."""
+        """Return the sum of `parts`.
+
+        An entry that is zero stays, since the factor needs every entry of two levels that share a
+        row.
+        """
         order = parts[0].order
         keys = np.concatenate([part.rows.astype(np.int64) * order + part.columns for part in parts])
         keys, places = np.unique(keys, return_inverse=True)
@@ -57,12 +65,12 @@ class Gram:
         return cls(order, keys // order, keys % order, entries)
 
     def diagonal(self) -> Floats:
-        """Each effect's own information."""
-        own = np.flatnonzero(self.rows == self.columns)
-        return sum_by(self.rows[own], self.entries[own], self.order)
+        """Return the diagonal of Z'WZ, shape (q,)."""
+        on_diagonal = np.flatnonzero(self.rows == self.columns)
+        return sum_by(self.rows[on_diagonal], self.entries[on_diagonal], self.order)
 
     def within_levels(self, block: Block) -> Floats:
-        """Return the part within each level of a block, shape (d, d, m)."""
+        """Return the part of Z'WZ within each level of a block, shape (d, d, m)."""
         inside = np.flatnonzero((self.rows >= block.span.start) & (self.columns < block.span.stop))
         first, level = np.divmod(self.rows[inside] - block.span.start, block.levels)
         second, other_level = np.divmod(self.columns[inside] - block.span.start, block.levels)
@@ -73,7 +81,7 @@ class Gram:
         return half + half.transpose(1, 0, 2)
 
     def matrix(self) -> Floats | sparse.csr_array:
-        """The symmetric matrix, in the form that multiplies fastest."""
+        """Return the whole symmetric matrix, dense or sparse, whichever multiplies faster."""
         shape = (self.order, self.order)
         if self.order <= _SMALL or 2 * len(self.entries) > _FULL * self.order**2:
             half = np.zeros(shape)
@@ -85,7 +93,7 @@ class Gram:
 
 @dataclass(frozen=True)
 class CrossProducts:
-    """The part of A with X and y, which a new response changes.
+    """The cross-products that involve X or y, which a new response changes.
 
     Attributes
     ----------
@@ -94,7 +102,7 @@ class CrossProducts:
     fixed : ndarray of shape (p + 1, p + 1)
         [X y]'W[X y].
     rows : int
-        n.
+        The number of rows, n.
     log_weights : float
         log|W|.
     conditioning : Conditioning
@@ -116,7 +124,7 @@ class CrossProducts:
         weights: Floats | None,
         conditioning: Conditioning,
     ) -> "CrossProducts":
-        """Sum over the rows."""
+        """Return the cross-products of these rows, in the basis that `conditioning` gives."""
         columns = conditioning.columns(X, y)
         weighted = columns if weights is None else columns * weights[:, None]
         log_weights = 0.0 if weights is None else float(np.log(weights).sum())

@@ -15,6 +15,14 @@ from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.engine.conditioning import qr_triangle
 from mixedformula.engine.layout import Block, apply_template, lay_out
 
+# Effects compete, so that other minima are likely and the search makes further starts, in two
+# cases. Columns that share an SD each call for a different one if their mean squares differ by
+# more than this factor.
+_UNEQUAL_SCALES = 4
+# And effects that may not correlate freely stand in for each other if their columns, scaled to
+# unit norm, have a combination whose sum of squares is below this.
+_NEARLY_COLLINEAR = 0.1
+
 
 @dataclass(frozen=True)
 class EngineTerm:
@@ -42,9 +50,29 @@ class LevelPairs:
 
 
 class TermLayout:
-    """How terms map to blocks and to the whitened scale; it holds no rows.
+    """How a model's terms map to blocks and to the whitened scale. It holds no rows.
 
-    Given their number of `rows`, the terms' values need only have the rows' cross-products.
+    If the number of `rows` is given, the terms' values may be any matrices that have the same
+    cross-products as the rows.
+
+    Attributes
+    ----------
+    blocks : list of Block
+        The blocks, largest first.
+    size : int
+        The number of random effects, q.
+    members : list of list of int
+        The terms in each block.
+    block_of : list of Block
+        The block of each term.
+    whitenings : list of ndarray of shape (d, d)
+        For each term, the matrix that whitens its columns when it multiplies them on the right.
+    squares : list of ndarray of shape (d, d)
+        For each term, the weighted cross-products of its whitened columns.
+    collinear : list of int
+        The terms whose columns cannot identify their covariance.
+    structure : JointStructure
+        The terms' structures, with their places in the template.
     """
 
     def __init__(self, terms: Sequence[EngineTerm], weights: Floats | None, rows: int = 0) -> None:
@@ -53,82 +81,88 @@ class TermLayout:
         for k, term in enumerate(terms):
             groups.setdefault(term.group, []).append(k)
         sizes = [
-            (name, terms[own[0]].levels, sum(terms[k].structure.size for k in own))
-            for name, own in groups.items()
+            (name, terms[members[0]].levels, sum(terms[k].structure.size for k in members))
+            for name, members in groups.items()
         ]
         self.blocks = lay_out(sorted(sizes, key=lambda size: (-size[1] * size[2], -size[1])))
         self.size = self.blocks[-1].span.stop
         self.members = [groups[block.name] for block in self.blocks]
         self.block_of: list[Block] = [self.blocks[0]] * len(terms)
         places = [slice(0)] * len(terms)
-        for block, own in zip(self.blocks, self.members, strict=True):
+        for block, members in zip(self.blocks, self.members, strict=True):
             corner = block.place.start
-            for k in own:
+            for k in members:
                 self.block_of[k] = block
                 places[k] = slice(corner, corner + terms[k].structure.size)
                 corner = places[k].stop
         moments = [qr_triangle([term.values], weights) / np.sqrt(rows) for term in terms]
-        self.whitenings = [t.structure.whitening(m) for t, m in zip(terms, moments, strict=True)]
-        self.collinear = [k for k, t in enumerate(terms) if not t.structure.identified(moments[k])]
-        resolutions = [(term.levels / rows) ** 0.5 for term in terms]
-        self.squares = [
-            rows * (m @ w).T @ (m @ w) for m, w in zip(moments, self.whitenings, strict=True)
+        self.whitenings = [term.structure.whitening(moments[k]) for k, term in enumerate(terms)]
+        self.collinear = [
+            k for k, term in enumerate(terms) if not term.structure.identified(moments[k])
         ]
-        # Columns that share an SD, but not a scale, each call for a different one.
+        resolutions = [(term.levels / rows) ** 0.5 for term in terms]
+        whitened = [moments[k] @ whitening for k, whitening in enumerate(self.whitenings)]
+        self.squares = [rows * upper.T @ upper for upper in whitened]
         has_competing_effects = any(
-            own.diagonal().max() > 4 * own.diagonal().min() for own in self.squares
+            square.diagonal().max() > _UNEQUAL_SCALES * square.diagonal().min()
+            for square in self.squares
         )
-        has_competing_effects |= any(self._entangled(terms, own, weights) for own in self.members)
+        has_competing_effects |= any(
+            self._is_nearly_collinear(terms, members, weights) for members in self.members
+        )
         self.structure = JointStructure(
             [term.structure for term in terms], places, resolutions, has_competing_effects
         )
 
-    def _entangled(
-        self, terms: Sequence[EngineTerm], own: list[int], weights: Floats | None
+    def _is_nearly_collinear(
+        self, terms: Sequence[EngineTerm], members: list[int], weights: Floats | None
     ) -> bool:
-        """Whether a block has nearly collinear columns that whitening could not separate."""
-        first = terms[own[0]].structure
-        if len(own) == 1 and (first.size == 1 or first.is_general):
+        """Return whether a block has nearly collinear columns that whitening cannot separate."""
+        first = terms[members[0]].structure
+        if len(members) == 1 and (first.size == 1 or first.is_general):
             return False
-        upper = qr_triangle([terms[k].values for k in own], weights)
+        upper = qr_triangle([terms[k].values for k in members], weights)
         upper /= np.linalg.norm(upper, axis=0).clip(min=1e-300)
-        return bool(np.linalg.svd(upper, compute_uv=False)[-1] ** 2 < 0.1)
+        return bool(np.linalg.svd(upper, compute_uv=False)[-1] ** 2 < _NEARLY_COLLINEAR)
 
     def columns_in_block(self, k: int) -> slice:
-        """Term k's columns within its block."""
+        """Return the place of the columns of term `k` among those of its block."""
         place, corner = self.structure.places[k], self.block_of[k].place.start
         return slice(place.start - corner, place.stop - corner)
 
     def to_user(self, theta: Floats) -> Floats:
-        """From the whitened scale's theta to that of the data's own columns."""
+        """Return the theta for the data's columns that matches a whitened `theta`."""
         return self.structure.transformed(theta, self.whitenings)
 
     def from_user(self, theta: Floats) -> Floats:
-        """The inverse of `to_user`."""
+        """Return the whitened theta that matches a `theta` for the data's columns."""
         return self.structure.transformed(theta, [np.linalg.inv(w) for w in self.whitenings])
 
     def user_effects(self, effects: Floats, root: Floats) -> list[Floats]:
-        """Whitened effects, shape (q,), as an (m, d) array for each term in the data's units.
+        """Return (q,) whitened effects as an (m, d) array for each term, in the data's units.
 
-        Where the template's `root` has no variance they are exactly zero.
+        An effect to which the template's `root` gives no variance is exactly zero.
         """
-        effects = apply_template(self.blocks, np.diag(1.0 * root.any(axis=1)), effects)
+        effects = apply_template(self.blocks, np.diag(root.any(axis=1).astype(float)), effects)
         return [
             (whitening @ self.block_of[k].of(effects)[self.columns_in_block(k)]).T
             for k, whitening in enumerate(self.whitenings)
         ]
 
     def whitened_effects(self, effects: list[Floats]) -> Floats:
-        """The inverse of `user_effects`."""
+        """Return each term's (m, d) effects, given in the data's units, as one whitened vector."""
         result = np.zeros(self.size)
-        for k, (whitening, own) in enumerate(zip(self.whitenings, effects, strict=True)):
+        for k, (whitening, of_term) in enumerate(zip(self.whitenings, effects, strict=True)):
             self.block_of[k].of(result)[self.columns_in_block(k)] = np.linalg.solve(
-                whitening, own.T
+                whitening, of_term.T
             )
         return result
 
     def spherical(self, factors: list[Floats], effects: list[Floats]) -> list[Floats]:
-        """For each term, the shortest (m, d) u with b = Lambda u, from the data's units."""
+        """Return each term's spherical effects, the shortest (m, d) u with b = Lambda u.
+
+        `factors` and `effects` are each term's Lambda and b, in the data's units.
+        """
         return [
             np.linalg.lstsq(np.linalg.solve(w, factor), np.linalg.solve(w, b.T), rcond=1e-10)[0].T
             for w, factor, b in zip(self.whitenings, factors, effects, strict=True)
@@ -136,11 +170,15 @@ class TermLayout:
 
 
 class RandomMatrix:
-    """Z on the whitened scale, and its products."""
+    """Z on the whitened scale, and its products.
+
+    A row of Z has D entries that can be nonzero, one for each column of the template. They are held
+    in `values`, shape (D, n), and `codes` gives each row's level in each block.
+    """
 
     def __init__(self, layout: TermLayout, terms: Sequence[EngineTerm]) -> None:
         self.blocks, self.size = layout.blocks, layout.size
-        self.codes = [terms[own[0]].codes for own in layout.members]
+        self.codes = [terms[members[0]].codes for members in layout.members]
         self.rows = len(self.codes[0])
         self.values: Floats = np.empty((layout.structure.size, self.rows))
         for term, place, whitening in zip(
@@ -150,19 +188,21 @@ class RandomMatrix:
 
     @cached_property
     def level_pairs(self) -> list[LevelPairs]:
-        """The pairs of levels at which Z'Z can be nonzero."""
-        pairs = combinations_with_replacement(range(len(self.blocks)), 2)
-        return [self._meeting(first, second) for first, second in pairs]
+        """For each two blocks, the pairs of levels at which Z'Z can be nonzero."""
+        block_pairs = combinations_with_replacement(range(len(self.blocks)), 2)
+        return [self._pairs_of(first, second) for first, second in block_pairs]
 
     def forget_level_pairs(self) -> None:
-        """Free them, where no more weights will come."""
+        """Release the memory of `level_pairs`, once Z'WZ is needed for no further weights."""
         vars(self).pop("meetings", None)
 
-    def _meeting(self, first: int, second: int) -> LevelPairs:
+    def _pairs_of(self, first: int, second: int) -> LevelPairs:
+        """Return the pairs of levels that share a row, for the blocks with these two numbers."""
         left, right = self.codes[first], self.codes[second]
         count, other = self.blocks[first].levels, self.blocks[second].levels
         if first == second:
             return LevelPairs(first, second, np.arange(count), np.arange(count), left)
+        # If the first factor is nested in the second, its levels are the pairs, with no sorting.
         parent = np.zeros(count, dtype=right.dtype)
         parent[left] = right
         if (parent[left] == right).all():
@@ -171,40 +211,46 @@ class RandomMatrix:
         return LevelPairs(first, second, keys // other, keys % other, of_row)
 
     def _column_pairs(self) -> Iterator[tuple[LevelPairs, int, int]]:
-        """Each meeting with two template columns; within a block, each pair once."""
-        for meeting in self.level_pairs:
-            first, second = self.blocks[meeting.first].place, self.blocks[meeting.second].place
+        """Yield each two template columns a <= b, after the level pairs of their blocks."""
+        for pairs in self.level_pairs:
+            first, second = self.blocks[pairs.first].place, self.blocks[pairs.second].place
             for a in range(first.start, first.stop):
                 for b in range(max(a, second.start), second.stop):
-                    yield meeting, a, b
+                    yield pairs, a, b
 
     def entries(self) -> tuple[Ints, Ints]:
-        """Rows and columns of the upper triangle of Z'Z's pattern."""
+        """Return the rows and columns of the upper triangle of the pattern of Z'Z."""
         origin = [
             block.span.start + c * block.levels for block in self.blocks for c in range(block.width)
         ]
-        pairs = list(self._column_pairs())
+        column_pairs = list(self._column_pairs())
         return (
-            np.concatenate([origin[a] + meeting.left for meeting, a, _ in pairs]),
-            np.concatenate([origin[b] + meeting.right for meeting, _, b in pairs]),
+            np.concatenate([origin[a] + pairs.left for pairs, a, _ in column_pairs]),
+            np.concatenate([origin[b] + pairs.right for pairs, _, b in column_pairs]),
         )
 
     def entries_with_rows(self) -> Bools:
-        """Which of `entries` some row adds to; that is all of them if every level has a row."""
+        """Return which of `entries` some row adds to, which is all if every level has a row."""
         return np.concatenate(
-            [np.bincount(m.of_row, minlength=len(m.left)) > 0 for m, _, _ in self._column_pairs()]
+            [
+                np.bincount(pairs.of_row, minlength=len(pairs.left)) > 0
+                for pairs, _, _ in self._column_pairs()
+            ]
         )
 
     def gram(self, weights: Floats | None) -> Floats:
-        """Z'WZ at `entries`, folded: an off-diagonal entry also carries its mirror image."""
+        """Return the folded values of Z'WZ at `entries`."""
         weighted = self.values if weights is None else self.values * weights
         return self.folded(lambda a, b: weighted[a] * self.values[b])
 
     def folded(self, products: Callable[[int, int], Floats]) -> Floats:
-        """The same for any symmetric matrix of each row, given by its template's columns."""
+        """Return the folded values at `entries` of a sum of symmetric matrices, one for each row.
+
+        `products(a, b)` gives every row's element for the template columns a and b.
+        """
         parts = []
-        for meeting, a, b in self._column_pairs():
-            sums = np.bincount(meeting.of_row, products(a, b), len(meeting.left))
+        for pairs, a, b in self._column_pairs():
+            sums = np.bincount(pairs.of_row, products(a, b), len(pairs.left))
             parts.append(sums if a == b else 2 * sums)
         return np.concatenate(parts)
 
@@ -221,43 +267,46 @@ class RandomMatrix:
         return parts
 
     def _at_rows(self, entries: Floats) -> Iterator[tuple[Floats, int, int]]:
+        """Yield each row's element of `entries` for each two template columns, and those two."""
         start = 0
-        for meeting, a, b in self._column_pairs():
-            yield entries[start : start + len(meeting.left)][meeting.of_row], a, b
-            start += len(meeting.left)
+        for pairs, a, b in self._column_pairs():
+            yield entries[start : start + len(pairs.left)][pairs.of_row], a, b
+            start += len(pairs.left)
 
     def quadratic(self, entries: Floats) -> Floats:
-        """Z'Kz for each row z, given a symmetric K at `entries`."""
+        """Return z'Kz for each row z of Z, given the unfolded `entries` of a symmetric K."""
         result = np.zeros(self.rows)
-        for own, a, b in self._at_rows(entries):
-            own *= self.values[a] * self.values[b]
-            result += own if a == b else 2 * own
+        for by_row, a, b in self._at_rows(entries):
+            by_row *= self.values[a] * self.values[b]
+            result += by_row if a == b else 2 * by_row
         return result
 
     def times(self, entries: Floats, values: Floats) -> Floats:
-        """Kz at each row's own effects, for (D, n) rows z."""
+        """Return Kz at each row's effects, shape (D, n), for rows z that have these `values`."""
         result = np.zeros(values.shape)
-        for own, a, b in self._at_rows(entries):
-            result[a] += own * values[b]
-            result[b] += own * values[a] * (a != b)
+        for by_row, a, b in self._at_rows(entries):
+            result[a] += by_row * values[b]
+            if a != b:
+                result[b] += by_row * values[a]
         return result
 
     @cached_property
     def _places(self) -> Ints:
+        """The position among all q effects of each entry of each row, shape (D, n)."""
         return np.vstack(
-            [b.positions(codes) for b, codes in zip(self.blocks, self.codes, strict=True)]
+            [block.positions(codes) for block, codes in zip(self.blocks, self.codes, strict=True)]
         )
 
     def by_row(self, effects: Floats) -> Floats:
-        """Each row's own effects, shape (D, n)."""
+        """Return the elements of (q,) `effects` that belong to each row, shape (D, n)."""
         return effects[self._places]
 
     def by_level(self, amounts: Floats) -> Floats:
-        """The transpose of `by_row`."""
+        """Return the sum of the (D, n) `amounts` that belong to each effect, shape (q,)."""
         return sum_by(self._places.ravel(), amounts.ravel(), self.size)
 
     def with_values(self, values: Floats) -> "RandomMatrix":
-        """The same levels, with other (D, n) values."""
+        """Return a matrix with the levels of this one, and with other (D, n) values."""
         other = copy(self)
         other.values = values
         for name in ("matrix", "transpose"):
@@ -266,7 +315,7 @@ class RandomMatrix:
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        """Z itself, shape (n, q)."""
+        """Z as a sparse matrix, shape (n, q)."""
         width = len(self.values)
         kind = np.int32 if max(self.rows * width, self.size) < 2**31 else np.int64
         columns = np.empty((self.rows, width), dtype=kind)
@@ -279,5 +328,5 @@ class RandomMatrix:
 
     @cached_property
     def transpose(self) -> sparse.csc_array:
-        """Z', which shares its arrays."""
+        """Z' as a sparse matrix, which shares the arrays of `matrix`."""
         return self.matrix.T

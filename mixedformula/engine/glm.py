@@ -1,4 +1,4 @@
-"""A rough fit of the fixed effects alone, as the start of a generalized fit."""
+"""A rough fit of the fixed effects alone, by Fisher scoring, to start a generalized fit."""
 
 import numpy as np
 
@@ -7,8 +7,14 @@ from mixedformula.engine.pirls import NoModeError
 from mixedformula.families.likelihood import Likelihood
 from mixedformula.families.links import Power
 
-# Few enough that separated data leave the coefficients moderate.
+# The steps are few enough that separated data leave the coefficients moderate.
 _STEPS, _HALVINGS = 5, 20
+# A start is good enough once a step promises less than this share of the deviance.
+_ROUGH = 1e-3
+# A predictor is well inside its range if every row has this share of the overall level.
+_WELL_INSIDE = 0.5
+# If no coefficients give every row this share of that level, the model has no valid predictor.
+_BARELY_INSIDE = 1e-9
 
 
 def fit_glm(
@@ -19,7 +25,11 @@ def fit_glm(
     phi: float,
     bounded: bool,
 ) -> tuple[Floats, Floats]:
-    """Coefficients and their linear predictor, which is inside the range of a `bounded` link."""
+    """Return rough coefficients and their linear predictor, or raise NoModeError.
+
+    `guess` is a predictor near the data. If the link is `bounded`, so that only some predictors
+    give a valid mean, the result is inside that range.
+    """
 
     def nearest(weights: Floats, weighted_target: Floats) -> Floats:
         return np.linalg.lstsq(X.T * weights @ X, weighted_target @ X, rcond=1e-13)[0]
@@ -31,7 +41,7 @@ def fit_glm(
     targets = (guess, level, level - room, level + room) if room else (guess, level)
     starts = [nearest(weights, weights * (target - offset)) for target in targets]
     if not bounded and isinstance(likelihood.link, Power) and likelihood.link.power == -1:
-        # No step takes an inverse link's mean through zero, so each must start with its own sign.
+        # No step takes an inverse link's mean through zero, so each must start with the right sign.
         means = X @ nearest(likelihood.weights, likelihood.weights * likelihood.y)
         if means.min() < 0 < means.max():
             weighted_target = likelihood.weights * means**3 * (1 - means * offset)
@@ -44,8 +54,9 @@ def fit_glm(
     beta = starts[int(np.nanargmin(values))]
     rows = likelihood.at(X @ beta + offset, phi)
     for _ in range(_STEPS):
-        step, before = nearest(rows.expected, rows.score), rows.deviance.sum()
-        if rows.score @ (X @ step) < 1e-3 * before:
+        step = nearest(rows.expected, rows.score)
+        before = rows.deviance.sum()
+        if rows.score @ (X @ step) < _ROUGH * before:
             break
         for halvings in range(_HALVINGS):
             trial = likelihood.at(X @ (beta + step / 2**halvings) + offset, phi)
@@ -56,24 +67,28 @@ def fit_glm(
 
 
 def _overall_level(likelihood: Likelihood) -> Floats:
-    """The link of the overall mean, as an array of one number."""
+    """Return the link of the overall mean, as an array of one number."""
     mean = np.average(likelihood.first_means(), weights=likelihood.weights, keepdims=True)
     return likelihood.link.of(mean)
 
 
 def inner_coefficients(likelihood: Likelihood, X: Floats, offset: Floats | float) -> Floats:
-    """Coefficients that keep every row well inside the range of a link whose edge is at zero."""
+    """Return coefficients that keep every row well inside the range of a bounded link.
+
+    The edge of the range must be at zero. Raise NoModeError if there are no such coefficients.
+    """
     from scipy.optimize import linprog
 
-    level, shift = _overall_level(likelihood)[0], np.broadcast_to(offset, len(X))
+    level = _overall_level(likelihood)[0]
+    shift = np.broadcast_to(offset, len(X))
     beta = np.linalg.lstsq(X, level - shift, rcond=1e-13)[0]
-    if ((X @ beta + shift) / level).min() > 0.5:
+    if ((X @ beta + shift) / level).min() > _WELL_INSIDE:
         return beta
     # Without an intercept, or with an offset: make the least share of that level greatest.
     scales = np.abs(X / level).max(axis=0)
     rows = np.unique(np.column_stack([-X / level / scales, np.ones(len(X)), shift / level]), axis=0)
     bounds = [(None, None)] * len(beta) + [(None, 1.0)]
     result = linprog(-np.eye(len(bounds))[-1], rows[:, :-1], rows[:, -1], bounds=bounds)
-    if not (result.success and result.x[-1] > 1e-9):
+    if not (result.success and result.x[-1] > _BARELY_INSIDE):
         raise NoModeError
     return result.x[:-1] / scales

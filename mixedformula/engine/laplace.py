@@ -1,7 +1,9 @@
-"""The Laplace approximation, deviance + u'u + log|M| at the modes, and its exact gradient.
+"""The Laplace approximation to -2 log-likelihood, and its exact gradient.
 
-The modes move with the parameters, and the weights in M move with the modes. One more solve,
-with the observed weights, accounts for all of that.
+The criterion is -2 log p(y | eta) + u'u + log|M| at the conditional modes, which PIRLS finds. M has
+the weights that the family chooses, expected or observed. The modes move with the parameters, and
+the weights in M move with the modes. The first two terms are stationary at the modes, so only
+log|M| feels that movement, and one more solve with the observed weights accounts for all of it.
 """
 
 from functools import cached_property
@@ -16,19 +18,21 @@ from mixedformula.engine.pirls import GeneralizedSystem, Pirls, WeightedProblem
 
 
 class LaplaceCriterion:
-    """The criterion as a function of the whitened template and the free parameters.
+    """The Laplace criterion, as a function of the whitened template and the unbounded parameters.
 
-    Those are beta, unless `joint` leaves it to PIRLS, and then phi if it is estimated.
-    The best solution so far is the start of the next, so one search owns one criterion.
+    The unbounded parameters are beta, unless `joint` leaves it to PIRLS, and then phi if it is
+    estimated. The best solution so far is the start of the next, so each search needs a separate
+    criterion.
 
     Parameters
     ----------
     beta, eta : ndarray
         A start: coefficients in the system's basis, and a predictor inside the family's range.
     phi : float
-        Its value, unless `phi_is_estimated`.
+        The log of the dispersion or shape. It stays at this value unless `phi_is_estimated`.
     """
 
+    # Further starts are large and small, but none is huge, where the approximation is apt to fail.
     start_sizes: tuple[float, ...] = (10.0, 0.1)
 
     def __init__(
@@ -48,22 +52,22 @@ class LaplaceCriterion:
         self.unbounded_units: Floats = np.ones(len(self.unbounded(beta, phi)))
 
     def unbounded(self, beta: Floats, phi: float) -> Floats:
-        """The vector of free parameters."""
-        return np.concatenate([beta[: 0 if self.joint else None], [phi] * self.phi_is_estimated])
+        """Return the vector of unbounded parameters: whichever of `beta` and `phi` are searched."""
+        searched = np.empty(0) if self.joint else beta
+        return np.concatenate([searched, [phi] if self.phi_is_estimated else []])
 
     @property
     def flops(self) -> float:
-        """About what one evaluation with its derivatives costs, in flops of dense BLAS."""
+        """The approximate cost of one evaluation with its derivatives, in flops of dense BLAS."""
         rows, columns = self.system.X.shape
         return 4 * (self.system.plan.flops + 1e7) + 1000.0 * rows * (10 + columns)
 
     def evaluate(self, root: Floats, unbounded: Floats) -> "LaplaceSolution":
-        """Solve at one point; raises LinAlgError where the modes cannot be found."""
+        """Return the solution at one point, or raise LinAlgError if PIRLS reaches no modes."""
         beta = self.beta if self.joint else unbounded[: len(self.beta)]
+        phi = float(unbounded[-1]) if self.phi_is_estimated else self.phi
         with np.errstate(all="ignore"):
-            solution = self._solve(
-                root, beta, float(unbounded[-1]) if self.phi_is_estimated else self.phi
-            )
+            solution = self._solve(root, beta, phi)
         if not np.isfinite(solution.value):
             raise np.linalg.LinAlgError("the criterion is not finite")
         if solution.value < self.best:
@@ -71,11 +75,16 @@ class LaplaceCriterion:
         return solution
 
     def _solve(self, root: Floats, beta: Floats, phi: float) -> "LaplaceSolution":
+        """Return the solution at one point; quadrature overrides this with its kind of solution."""
         return LaplaceSolution(self, root, beta, phi)
 
 
 class LaplaceSolution:
-    """The modes and the criterion at one point. `weighted` is the problem that defines M."""
+    """The modes and the Laplace criterion at one point.
+
+    `point` holds the modes. `newton` is the problem with the observed weights there, and `weighted`
+    is the one with the weights that define M.
+    """
 
     def __init__(self, criterion: LaplaceCriterion, root: Floats, beta: Floats, phi: float) -> None:
         self.criterion, self.system, self.phi = criterion, criterion.system, phi
@@ -92,15 +101,17 @@ class LaplaceSolution:
         self.noise = float(rounding + np.sqrt(mode.decrement * len(self.point.b)))
 
     def _derivatives(self) -> tuple[Floats, Floats, float]:
-        """The derivatives in the template, in the predictor's fixed part, and in phi."""
+        """Return the derivatives in the template, in each row's X beta, and in phi."""
         system, point, rows = self.system, self.point, self.point.rows
         trace, entries = self.weighted.factor.trace_and_entries()
+        # log|M| changes with a row's weight by z'Kz, and so with its eta by `log_det_gradient`.
         leverage = system.effects.quadratic(entries)
-        pull = leverage * rows.weights_derivative()
-        moved = self.newton.solve(system.effects.transpose @ pull, pull)[2]
-        left = pull - rows.observed * moved
+        log_det_gradient = leverage * rows.weights_derivative()
+        # The modes respond to a change in eta, which takes part of that change back.
+        moved = self.newton.solve(system.effects.transpose @ log_det_gradient, log_det_gradient)[2]
+        net_gradient = log_det_gradient - rows.observed * moved
         covariance_gradient = trace + sum_of_products(
-            system.effects.blocks, system.effects.transpose @ left - point.v, point.v
+            system.effects.blocks, system.effects.transpose @ net_gradient - point.v, point.v
         )
         phi_gradient = 0.0
         if self.criterion.phi_is_estimated:
@@ -108,26 +119,30 @@ class LaplaceSolution:
             phi_gradient = float(
                 np.sum(direct + scaling * (leverage * rows.weights + moved * rows.score))
             )
-        return covariance_gradient, left - 2 * rows.score, phi_gradient
+        return covariance_gradient, net_gradient - 2 * rows.score, phi_gradient
 
     @cached_property
     def _gradient(self) -> tuple[Floats, Floats]:
+        """The derivatives of the criterion in the template and in the unbounded parameters."""
         with np.errstate(all="ignore"):
             covariance_gradient, by_row, phi_gradient = self._derivatives()
         return covariance_gradient, self.criterion.unbounded(by_row @ self.system.X, phi_gradient)
 
     @property
     def covariance_gradient(self) -> Floats:
-        """G, the derivative in the template's covariance."""
+        """G, the derivative of the criterion in the covariance template."""
         return self._gradient[0]
 
     @property
     def unbounded_gradient(self) -> Floats:
-        """The derivative in the free parameters."""
+        """The derivative of the criterion in each unbounded parameter."""
         return self._gradient[1]
 
     def information(self, directions: Floats) -> Floats:
-        """The average information of the working linear model, whose response has variance 1/W."""
+        """Return the average information along `directions` and the unbounded parameters.
+
+        It is computed for the working linear model, whose response has the variance 1 / W.
+        """
         system, point, rows = self.system, self.point, self.point.rows
         count, p = len(directions), system.X.shape[1]
         columns = [system.effects.matrix @ spread_along(system.effects.blocks, directions, point.v)]
@@ -144,7 +159,7 @@ class LaplaceSolution:
         return (2 * total - result)[kept[:, None], kept]  # with beta profiled out
 
     def other_starts(self, root: Floats, unbounded: Floats) -> list[tuple[Floats, Floats]]:
-        """Return the templates and free parameters near which there may be another minimum."""
+        """Return the templates and unbounded parameters near which there may be other minima."""
         system, point = self.system, self.point
         weighted = system.X * point.rows.expected[:, None]
         minimum = Minima(
@@ -168,9 +183,11 @@ class LaplaceSolution:
 
 
 def average_information(products: Floats, fixed: slice) -> Floats:
-    """Curvature from the products, under the inverse of V, of changes in the mean and covariance.
+    """Return the approximate Hessian of a deviance in beta and the covariance parameters.
 
-    Beta's own is twice its products; that of the rest, given beta, is their products once.
+    `products` is C'V^-1 C, where C has the columns of X at `fixed`, and dV V^-1 (y - X beta) for
+    each covariance parameter. The Hessian for beta is twice its products. For the other parameters,
+    with beta profiled out, it is their products once.
     """
     solved = np.linalg.lstsq(products[fixed, fixed], products[fixed], rcond=1e-14)[0]
     return products + products[:, fixed] @ solved

@@ -1,8 +1,8 @@
-"""Where each random effect sits.
+"""Where each random effect sits in the vector of all q effects.
 
-Terms that share a grouping factor are merged into one block, and the largest block comes
-first. Within a block, effects go by column and then by level, so that a column's effects for
-all levels are contiguous and one array operation treats every level.
+Terms that share a grouping factor are merged into one block, and the largest block comes first.
+Within a block, effects go by column and then by level, so that a column's effects for all levels
+are contiguous and one array operation treats every level.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ class Block:
     Attributes
     ----------
     name : str
-        The factor, for messages.
+        The grouping factor's name, for messages.
     levels, width : int
         The number of levels, m, and of effects for each, d.
     span : slice
@@ -36,17 +36,17 @@ class Block:
     place: slice
 
     def of(self, effects: Floats) -> Floats:
-        """The block's rows of a (q, ...) array, as a (d, m, ...) view."""
+        """Return the block's rows of a (q, ...) array, as a (d, m, ...) view."""
         return effects[self.span].reshape(self.width, self.levels, *effects.shape[1:])
 
     def positions(self, levels: Ints) -> Ints:
-        """The positions of the effects of some levels, shape (d, len(levels))."""
+        """Return the positions among all effects of some levels, shape (d, len(levels))."""
         columns = np.arange(self.width, dtype=np.int64)[:, None]
         return self.span.start + self.levels * columns + levels
 
 
 def lay_out(sizes: Sequence[tuple[str, int, int]]) -> list[Block]:
-    """Blocks one after another, from the name, levels and width of each."""
+    """Return blocks placed one after another, from the name, levels and width of each."""
     blocks, start, corner = [], 0, 0
     for name, levels, width in sizes:
         span, place = slice(start, start + levels * width), slice(corner, corner + width)
@@ -56,7 +56,7 @@ def lay_out(sizes: Sequence[tuple[str, int, int]]) -> list[Block]:
 
 
 def apply_template(blocks: Sequence[Block], template: Floats, effects: Floats) -> Floats:
-    """Multiply each level's effects, in a (q, ...) array, by its block of a template."""
+    """Return a (q, ...) array with each level's effects multiplied by its part of `template`."""
     result = np.empty(effects.shape)
     for block in blocks:
         rows = effects[block.span].reshape(block.width, -1)
@@ -66,7 +66,11 @@ def apply_template(blocks: Sequence[Block], template: Floats, effects: Floats) -
 
 
 def sum_of_products(blocks: Sequence[Block], left: Floats, right: Floats) -> Floats:
-    """The symmetric template that sums l r' over the levels and columns of (q, ...) arrays."""
+    """Return the template that sums l r' over all levels, made symmetric.
+
+    l and r are one level's effects in the (q, ...) arrays `left` and `right`. The sum also runs
+    over any further axes.
+    """
     size = blocks[-1].place.stop
     result = np.zeros((size, size))
     for block in blocks:
@@ -76,14 +80,14 @@ def sum_of_products(blocks: Sequence[Block], left: Floats, right: Floats) -> Flo
 
 
 def sum_of_squares(blocks: Sequence[Block], effects: Floats) -> Floats:
-    """The same for an array with itself."""
+    """Return the template that sums b b' over the levels and columns of (q, ...) `effects`."""
     return sum_of_products(blocks, effects, effects)
 
 
 def spread_along(blocks: Sequence[Block], templates: Floats, effects: Floats) -> Floats:
-    """A column for each of (k, D, D) templates: its product with (q,) effects."""
+    """Return each of (k, D, D) symmetric templates applied to (q,) effects, shape (q, k)."""
     result = np.empty((len(effects), len(templates)))
     for block in blocks:
-        own = templates[:, block.place, block.place].transpose(1, 2, 0).copy()
-        np.matmul(block.of(effects).T, own, out=block.of(result))
+        of_block = templates[:, block.place, block.place].transpose(1, 2, 0).copy()
+        np.matmul(block.of(effects).T, of_block, out=block.of(result))
     return result

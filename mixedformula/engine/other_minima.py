@@ -36,6 +36,11 @@ _CLEAR_GAP = 1.3
 _MOST_LEVELS = 1000
 # The cost grows with the square of the fixed effects, and the fourth power of a block's width.
 _MOST_FIXED, _MOST_COLUMNS = 30, 12
+# As shares of the variance that a level can just tell from zero: the least variance of a start,
+# and the variance below which two starts do not count as different.
+_LEAST_VARIANCE, _NEGLIGIBLE_VARIANCE = 1e-3, 0.1
+# Nothing is left of a term that other terms span, so the correction for them needs a limit.
+_LARGEST_CORRECTION = 100
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ class LevelSums:
     squares : ndarray of shape (R,)
         y'Wy.
     df : float
-        The degrees of freedom with which sigma is estimated; infinite if sigma is known to be 1.
+        The degrees of refittedom with which sigma is estimated; infinite if sigma is known to be 1.
     """
 
     information: Floats
@@ -72,24 +77,26 @@ class LevelSums:
     df: float
 
     def _trials(self) -> Floats:
+        """Return the trial variances: the ladder, over the mean information of an effect."""
         width, _, levels = self.information.shape
         return _LADDER * width * levels / np.einsum("aam->", self.information)
 
     def _shrinkage(self, trials: Floats) -> Floats:
-        """(I + t Z_i'W Z_i)^-1 for each trial t and level i, shape (d, d, K, m)."""
+        """Return (I + t Z_i'W Z_i)^-1 for each trial t and level i, shape (d, d, trials, m)."""
         width = len(self.information)
         scaled = (self.information[:, :, None] * trials[:, None]).reshape(width, width, -1)
-        half = kernels.whiten(scaled, np.eye(width))[0]
+        half = kernels.factor_levels(scaled, np.eye(width))[0]
         return kernels.product(kernels.transposed(half), half).reshape(
             width, width, len(trials), -1
         )
 
     def _explained(self, trials: Floats, shrinkage: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return Z'V^-1 times the columns, shape (K, d, p + R, m), and what V explains.
+        """Return the scores at each trial, and what the effects take off `fixed` and `squares`.
 
-        That is what it takes off `fixed` and off `squares`, for each trial.
+        The scores are Z'V^-1 times X and the responses, shape (trials, d, p + R, m).
         """
-        p, random = len(self.fixed), np.ascontiguousarray(self.random.swapaxes(1, 2))
+        p = len(self.fixed)
+        random = np.ascontiguousarray(self.random.swapaxes(1, 2))
         scores = np.einsum("abkm,bcm->kacm", shrinkage, random)
         of_fixed = (random[:, :p] @ scores.swapaxes(2, 3)).sum(axis=1)
         of_squares = np.einsum("karm,arm->kr", scores[:, :, p:], random[:, p:])
@@ -100,7 +107,8 @@ class LevelSums:
         levels = self.information.shape[2]
         if levels <= _MOST_LEVELS:
             return self
-        chosen, share = np.arange(_MOST_LEVELS) * levels // _MOST_LEVELS, _MOST_LEVELS / levels
+        chosen = np.arange(_MOST_LEVELS) * levels // _MOST_LEVELS
+        share = _MOST_LEVELS / levels
         sample = LevelSums(
             self.information[:, :, chosen],
             self.random[:, chosen],
@@ -111,15 +119,20 @@ class LevelSums:
         # At the largest trial variance, all that differs between levels is explained.
         largest = self._trials()[-1:]
         _, all_fixed, all_squares = self._explained(largest, self._shrinkage(largest))
-        _, its_fixed, its_squares = sample._explained(largest, sample._shrinkage(largest))
-        fixed = share * (self.fixed - all_fixed[0]) + its_fixed[0]
-        squares = share * (self.squares - all_squares[0]) + its_squares[0]
+        _, sample_fixed, sample_squares = sample._explained(largest, sample._shrinkage(largest))
+        fixed = share * (self.fixed - all_fixed[0]) + sample_fixed[0]
+        squares = share * (self.squares - all_squares[0]) + sample_squares[0]
         return LevelSums(sample.information, sample.random, fixed, squares, share * self.df)
 
     def suggestions(self, estimates: Floats, correction: Floats | float = 1.0) -> list[Suggestion]:
-        """Test the (R, d, d) covariances at which searches ended; `correction` multiplies S."""
-        (width, _, levels), p, count = self.information.shape, len(self.fixed), len(estimates)
-        trials, identity = self._trials(), np.eye(width)
+        """Return further starts for searches that ended at the (R, d, d) covariances `estimates`.
+
+        `correction` multiplies S, to give back what other grouping factors absorb.
+        """
+        width, _, levels = self.information.shape
+        p, count = len(self.fixed), len(estimates)
+        trials = self._trials()
+        identity = np.eye(width)
         shrinkage = self._shrinkage(trials)
         scores, of_fixed, of_squares = self._explained(trials, shrinkage)
         fixed = self.fixed - of_fixed
@@ -130,7 +143,8 @@ class LevelSums:
         observed = residual @ residual.swapaxes(2, 3) * correction
 
         marginal = np.einsum("abkm,bcm->kacm", shrinkage, self.information)
-        total, flat = marginal.sum(axis=3), marginal.reshape(len(trials), width**2, levels)
+        total = marginal.sum(axis=3)
+        flat = marginal.reshape(len(trials), width**2, levels)
         # The expected information: the change in the expectation of S for a change in covariance.
         fisher = (flat @ flat.swapaxes(1, 2)).reshape(len(trials), *[width] * 4).swapaxes(2, 3)
         fisher = fisher.reshape(len(trials), width**2, width**2)
@@ -142,26 +156,32 @@ class LevelSums:
             inflation = 1 + (total * gaps).sum(axis=(2, 3), keepdims=True) / self.df
             predicted /= np.maximum(inflation, 1e-14)
 
-        suspect, suggestions = _pulls_weakly(total, observed, predicted), []
+        suspect = _pulls_weakly(total, observed, predicted)
+        suggestions = []
         last_variances = np.full((count, width), np.inf)
         for k in np.flatnonzero(suspect.any(axis=0)):
             responses = np.flatnonzero(suspect[:, k])
             excess = (observed[responses, k] - total[k]).reshape(-1, width**2)
             step = np.linalg.lstsq(fisher[k], excess.T, rcond=1e-12)[0].T.reshape(-1, width, width)
             values, vectors = np.linalg.eigh(trials[k] * identity + step)
-            values = np.maximum(values, 1e-3 * trials[1] + 1e-9 * np.abs(values[:, -1:]))
+            values = np.maximum(values, _LEAST_VARIANCE * trials[1] + 1e-9 * np.abs(values[:, -1:]))
             # Neighbouring trials often give much the same start.
-            ratios = last_variances[responses] / (values + 0.1 * trials[1])
-            if (is_new := (np.abs(np.log(ratios)) > np.log(_CLEAR_GAP)).any(axis=1)).any():
+            ratios = last_variances[responses] / (values + _NEGLIGIBLE_VARIANCE * trials[1])
+            is_new = (np.abs(np.log(ratios)) > np.log(_CLEAR_GAP)).any(axis=1)
+            if is_new.any():
                 responses, values, vectors = responses[is_new], values[is_new], vectors[is_new]
-                last_variances[responses] = values + 0.1 * trials[1]
+                last_variances[responses] = values + _NEGLIGIBLE_VARIANCE * trials[1]
                 covariances = vectors * values[:, None] @ vectors.swapaxes(1, 2)
                 suggestions.append(Suggestion(responses, covariances, beta[k].T[responses]))
         return suggestions
 
 
 def _pulls_weakly(total: Floats, observed: Floats, predicted: Floats) -> Bools:
-    """Compare the pulls along the directions in which S differs most from its prediction."""
+    """Return, for each response and trial, whether the pull is much weaker than predicted.
+
+    `total` is T, and `observed` and `predicted` are S and its prediction. They are compared along
+    the directions in which S differs most from its prediction.
+    """
     # Columns that are collinear, or zero in every level, leave directions with no information.
     ridge = 1e-9 * np.einsum("kaa->k", total)[:, None, None] * np.eye(total.shape[1])
     values, vectors = np.linalg.eigh(predicted + ridge)
@@ -191,7 +211,7 @@ class Minima:
     roots, gradients : ndarray of shape (R, D, D)
         A root of each template, and the criterion's derivative in that template.
     df : float
-        As in `LevelSums`.
+        The degrees of refittedom with which sigma is estimated; infinite if sigma is known to be 1.
     """
 
     blocks: Sequence[Block]
@@ -205,27 +225,30 @@ class Minima:
     df: float
 
     def suggestions(self) -> list[Suggestion]:
-        """Test each block in turn; a suggestion has whole templates, and changes of beta."""
-        templates, suggestions = self.roots @ self.roots.swapaxes(1, 2), []
+        """Return the further starts from all blocks, with whole templates and changes of beta."""
+        templates = self.roots @ self.roots.swapaxes(1, 2)
+        suggestions = []
         for block, information in zip(self.blocks, self.information, strict=True):
             if block.width > _MOST_COLUMNS or not information.any():
                 continue
             estimates = templates[:, block.place, block.place]
-            sums, freed = self._level_sums(block, information, estimates)
-            for start in sums.sampled().suggestions(
-                estimates, self._correction(block, information)
-            ):
+            sums, refitted = self._level_sums(block, information, estimates)
+            correction = self._correction(block, information)
+            for start in sums.sampled().suggestions(estimates, correction):
                 whole = templates[start.responses]
                 whole[:, block.place, block.place] = start.covariances
                 changes = np.zeros((len(whole), len(self.fixed)))
-                changes[:, freed] = start.coefficients
+                changes[:, refitted] = start.coefficients
                 suggestions.append(Suggestion(start.responses, whole, changes))
         return suggestions
 
     def _level_sums(
         self, block: Block, information: Floats, estimates: Floats
     ) -> tuple[LevelSums, Ints]:
-        """Return the sums of the residual plus this block's effects, and the columns of X used."""
+        """Return the sums for a model of this block alone, and the columns of X that it refits.
+
+        Its response is the residual plus this block's effects.
+        """
         scores, random = block.of(self.random_scores), block.of(self.random)
         effects = np.einsum("rab,bmr->amr", estimates, scores)
         responses = scores + np.einsum("abm,bmr->amr", information, effects)
@@ -233,23 +256,24 @@ class Minima:
         if np.isfinite(self.df):
             squares += self.df
         coupling = self.fixed_scores + self.random[block.span].T @ effects.reshape(-1, len(squares))
-        freed = np.arange(len(self.fixed))
-        if len(freed) > _MOST_FIXED:  # keep the coefficients that these effects move most
-            freed = np.argsort((coupling**2).sum(axis=1) / self.fixed.diagonal())[-_MOST_FIXED:]
-            random = random[:, :, freed]
-        fixed = np.hstack([self.fixed[freed[:, None], freed], coupling[freed]])
+        refitted = np.arange(len(self.fixed))
+        if len(refitted) > _MOST_FIXED:  # keep the coefficients that these effects move most
+            refitted = np.argsort((coupling**2).sum(axis=1) / self.fixed.diagonal())[-_MOST_FIXED:]
+            random = random[:, :, refitted]
+        fixed = np.hstack([self.fixed[refitted[:, None], refitted], coupling[refitted]])
         random = np.concatenate([random, responses], axis=2)
-        return LevelSums(information, random, fixed, squares, self.df), freed
+        return LevelSums(information, random, fixed, squares, self.df), refitted
 
     def _correction(self, block: Block, information: Floats) -> Floats | float:
         """Return T for this block alone over T in the whole model, shape (R, 1, d, d)."""
         if len(self.blocks) == 1:
             return 1.0
-        halves = (kernels.whiten(information, r[block.place, block.place])[0] for r in self.roots)
+        halves = (
+            kernels.factor_levels(information, r[block.place, block.place])[0] for r in self.roots
+        )
         explained = [(kernels.product(half, information) ** 2).sum(axis=(0, 2)) for half in halves]
         alone = np.einsum("aam->a", information) - np.array(explained)
         whole = np.einsum("raa->ra", self.gradients[:, block.place, block.place])
         whole = whole + (block.of(self.random_scores) ** 2).sum(axis=1).T
-        # Nothing is left of a term that other terms span, so the ratio needs a limit.
-        ratios = np.sqrt((alone / np.maximum(whole, 1e-100)).clip(1, 100))
+        ratios = np.sqrt((alone / np.maximum(whole, 1e-100)).clip(1, _LARGEST_CORRECTION))
         return ratios[:, None, :, None] * ratios[:, None, None]

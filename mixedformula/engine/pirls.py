@@ -1,7 +1,9 @@
-"""Penalized iteratively reweighted least squares, for the conditional modes.
+"""Penalized iteratively reweighted least squares (PIRLS), which finds the conditional modes.
 
-It minimizes deviance + u'u by Newton's method, halving steps. The effects are held as b and v
-with b = Sigma v, so that u'u = v'b and a singular Sigma needs no care.
+The modes minimize the penalized deviance, -2 log p(y | eta) + u'u, where eta = X beta + Z b plus
+any offset, and b = Lambda u. Each Newton step is a penalized least-squares problem whose weights W
+are the rows' curvatures, and a step that does not gain enough is halved. The effects are held as b
+and v with b = Sigma v, so that u'u = v'b and a singular Sigma needs no care.
 """
 
 from dataclasses import dataclass
@@ -17,19 +19,31 @@ from mixedformula.engine.cholesky.plan import Plan
 from mixedformula.engine.effects import RandomMatrix
 from mixedformula.families.likelihood import Likelihood, RowDerivatives
 
+# Newton's method needs about ten steps and few halvings, so reaching a limit means no mode.
 _MOST_STEPS, _MOST_HALVINGS = 100, 30
-# The squared Newton decrement, for each effect, at which the modes have converged.
+# The squared Newton decrement, for each effect, at which the modes have converged: fully, which
+# the gradient needs, or roughly, which is enough for a start.
 _CONVERGED, _ROUGH = 1e-19, 1e-3
 # Below this decrement rounding error can hide a step's gain, and can stop further progress.
 _SMALL = 1e-7
+# A small decrement that falls by less than this factor in a step has reached its rounding error.
+_LEAST_PROGRESS = 1.5
+# A step is accepted if it gains this share of what its gradient promises (Armijo's rule).
+_SUFFICIENT_GAIN = 0.01
+# A warm start is taken without comparing a cold one if its penalized deviance is within this
+# factor of the guess's deviance, plus the second number for each effect, whose u^2 is about 1.
+_WARM_FACTOR, _WARM_PER_EFFECT = 1.5, 2
 
 
 class NoModeError(np.linalg.LinAlgError):
-    """The conditional modes were not found inside the family's range."""
+    """The search for the conditional modes reached none inside the family's range."""
 
 
 class GeneralizedSystem:
-    """The rows of a generalized model; X is in a well-conditioned basis."""
+    """The rows of a generalized model, with X in a well-conditioned basis.
+
+    `memory` is the number of bytes that the factor may take.
+    """
 
     def __init__(
         self,
@@ -46,19 +60,22 @@ class GeneralizedSystem:
         return GeneralizedSystem, (self.effects, self.X, self.offset, self.likelihood, self.memory)
 
     def with_fixed(self, X: Floats) -> "GeneralizedSystem":
-        """The same rows with another basis of the fixed effects; it shares this one's plan."""
+        """Return these rows with `X` as the fixed effects' columns, sharing this system's plan."""
         system = GeneralizedSystem(self.effects, X, self.offset, self.likelihood, self.memory)
         system.plan = self.plan
         return system
 
     @cached_property
     def plan(self) -> Plan:
-        """How the factor is organised, whatever the weights."""
+        """The plan of the blocked Cholesky factor, which does not depend on the weights."""
         return Plan(self.effects.blocks, *self.effects.entries(), self.memory)
 
 
 class WeightedProblem:
-    """The penalized least-squares problem for one set of weights; `joint` frees beta too."""
+    """The penalized least-squares problem for one covariance and one set of weights.
+
+    Its unknowns are the random effects, and beta too if `joint`.
+    """
 
     def __init__(
         self, system: GeneralizedSystem, root: Floats, weights: Floats, joint: bool
@@ -67,7 +84,7 @@ class WeightedProblem:
         self.factor = BlockedFactor(BlockedMatrix(system.plan, system.effects.gram(weights)), root)
 
     def projected(self, columns: Floats) -> tuple[Floats, Floats]:
-        """For (n, k) columns C: K Z'WC, and C'V^-1 C with V^-1 = W - WZ K Z'W."""
+        """Return K Z'WC and C'V^-1 C for (n, k) columns C, where V^-1 = W - WZ K Z'W."""
         weighted = columns * self.weights[:, None]
         random = self.system.effects.transpose @ weighted
         solved = self.factor.solve(random)
@@ -75,13 +92,17 @@ class WeightedProblem:
 
     @cached_property
     def fixed(self) -> tuple[Floats, Floats]:
-        """`projected` for X."""
+        """K Z'WX and X'V^-1 X, which eliminate the random effects from the equations for beta."""
         return self.projected(self.system.X)
 
     def solve(self, random: Floats, rows: Floats) -> tuple[Floats, Floats, Floats]:
-        """The changes of b, beta and eta for right-hand sides `random` and X' times `rows`."""
+        """Return the changes of b, beta and eta that solve the penalized normal equations.
+
+        The right-hand side is `random` for the random effects, and X' times `rows` for beta.
+        """
         system = self.system
-        b, beta = self.factor.solve(random[:, None])[:, 0], np.zeros(system.X.shape[1])
+        b = self.factor.solve(random[:, None])[:, 0]
+        beta = np.zeros(system.X.shape[1])
         if not (self.joint and len(beta)):
             return b, beta, system.effects.matrix @ b
         solved, information = self.fixed
@@ -96,7 +117,7 @@ class WeightedProblem:
 
 @dataclass(frozen=True)
 class Iterate:
-    """The effects, with the linear predictor and the penalized deviance that they give."""
+    """One value of the effects, with its linear predictor and its penalized deviance, `value`."""
 
     b: Floats
     v: Floats
@@ -108,7 +129,7 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Mode:
-    """The last iterate, the problem with its observed weights, and the step that is left."""
+    """The last iterate of PIRLS, its weighted problem, and its squared Newton decrement."""
 
     point: Iterate
     newton: WeightedProblem
@@ -116,28 +137,31 @@ class Mode:
 
 
 class Pirls:
-    """The search for the modes at one covariance and phi; if `joint`, for beta too."""
+    """The search for the modes at one covariance and phi, and for beta too if `joint`."""
 
     def __init__(self, system: GeneralizedSystem, root: Floats, phi: float, joint: bool) -> None:
         self.system, self.root, self.phi, self.joint = system, root, phi, joint
 
     def _iterate(self, b: Floats, v: Floats, beta: Floats, eta: Floats) -> Iterate:
+        """Return the iterate at these effects, whose value is infinite if out of range."""
         rows = self.system.likelihood.at(eta, self.phi)
         value = float(rows.deviance.sum() + v @ b)
         usable = np.isfinite(value + rows.observed.sum())
         return Iterate(b, v, beta, eta, rows, value if usable else np.inf)
 
     def _start(self, beta: Floats, guess: Floats) -> Iterate:
-        """The better of no random effects, and those that come nearest to the predictor `guess`."""
-        system, zeros = self.system, np.zeros(self.system.effects.size)
+        """Return the effects that come nearest to the predictor `guess`, or zeros if better."""
+        system = self.system
+        zeros = np.zeros(system.effects.size)
         fixed = system.X @ beta + system.offset
         rows = system.likelihood.at(guess, self.phi)
         problem = WeightedProblem(system, self.root, rows.expected, self.joint)
-        pull = rows.score + rows.expected * (guess - fixed)
-        b, shift, eta = problem.solve(random := system.effects.transpose @ pull, pull)
+        working_score = rows.score + rows.expected * (guess - fixed)
+        random = system.effects.transpose @ working_score
+        b, shift, eta = problem.solve(random, working_score)
         v = random - system.effects.transpose @ (rows.expected * eta)
         warm = self._iterate(b, v, beta + shift, fixed + eta)
-        if warm.value <= 1.5 * rows.deviance.sum() + 2 * len(zeros):
+        if warm.value <= _WARM_FACTOR * rows.deviance.sum() + _WARM_PER_EFFECT * len(zeros):
             return warm
         cold = self._iterate(zeros, zeros, beta, fixed)
         if min(warm.value, cold.value) == np.inf:
@@ -147,7 +171,7 @@ class Pirls:
     def _weighted(
         self, rows: RowDerivatives, random: Floats
     ) -> tuple[WeightedProblem, tuple[Floats, Floats, Floats]]:
-        """Newton's step; Fisher's where the observed curvature is not positive."""
+        """Return the weighted problem and Newton's step, or Fisher's if that has no minimum."""
         try:
             problem = WeightedProblem(self.system, self.root, rows.observed, self.joint)
             return problem, problem.solve(random, rows.score)
@@ -156,29 +180,38 @@ class Pirls:
             return problem, problem.solve(random, rows.score)
 
     def mode(self, beta: Floats, guess: Floats, rough: bool = False) -> Mode:
-        """Converge from a guess at the linear predictor, which must be inside the range."""
+        """Return the modes, or raise NoModeError.
+
+        `guess` is a linear predictor inside the family's range. `rough` asks for a loose tolerance.
+        """
         tolerance = (_ROUGH if rough else _CONVERGED) * self.system.effects.size
-        point, last = self._start(beta, guess), np.inf
+        point = self._start(beta, guess)
+        last = np.inf
         for _ in range(_MOST_STEPS):
             gradient = self.system.effects.transpose @ point.rows.score - point.v
             problem, (b, shift, eta) = self._weighted(point.rows, gradient)
-            decrement = abs(float(point.rows.score @ eta - point.v @ b))
-            if not self.joint:
-                decrement = abs(float(gradient @ b))  # the same, with less cancellation
-            if decrement < tolerance or _SMALL > decrement > last / 1.5:
+            if self.joint:
+                decrement = abs(float(point.rows.score @ eta - point.v @ b))
+            else:  # With beta fixed, this form of the decrement has less cancellation.
+                decrement = abs(float(gradient @ b))
+            if decrement < tolerance or _SMALL > decrement > last / _LEAST_PROGRESS:
                 if not rough and problem.weights is not point.rows.observed:
-                    break
+                    break  # The observed curvature is not positive, so this is no minimum.
                 return Mode(point, problem, decrement)
-            v, last = gradient - self.system.effects.transpose @ (problem.weights * eta), decrement
+            v = gradient - self.system.effects.transpose @ (problem.weights * eta)
+            last = decrement
             point = self._halved(point, (b, v, shift, eta), decrement)
         raise NoModeError
 
     def _halved(self, point: Iterate, step: tuple[Floats, ...], decrement: float) -> Iterate:
+        """Return the iterate after `step`, halved until it gains enough, or raise NoModeError."""
         start = (point.b, point.v, point.beta, point.eta)
-        slack = 1e-12 * (1 + abs(point.value)) + (decrement < _SMALL) * _SMALL
+        slack = 1e-12 * (1 + abs(point.value))
+        if decrement < _SMALL:
+            slack += _SMALL
         for halvings in range(_MOST_HALVINGS):
             share = 0.5**halvings
             trial = self._iterate(*(x + share * dx for x, dx in zip(start, step, strict=True)))
-            if trial.value <= point.value - 0.01 * share * decrement + slack:
+            if trial.value <= point.value - _SUFFICIENT_GAIN * share * decrement + slack:
                 return trial
         raise NoModeError

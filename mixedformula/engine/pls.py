@@ -1,13 +1,23 @@
 """Penalized least squares: the profiled ML and REML criteria, and their derivatives.
 
-With V = I + Z Sigma Z', P its inverse projected off X, r^2 = y'Py and nu = n or n - p,
-the criterion is log|V| + [log|X'V^-1 X|] + nu (1 + log(2 pi r^2 / nu)). No row is read.
+With r^2 = y'Py, the penalized residual sum of squares, and nu = n (ML) or n - p (REML), the
+criterion is (Bates, Maechler, Bolker and Walker 2015)
+
+    log|V| + log|X'V^-1 X| (REML only) + nu (1 + log(2 pi r^2 / nu)).
+
+Its derivative in a term's covariance is the sum over levels of that level's part of
+
+    Z'PZ - (nu / r^2) w w',    w = Z'Py,
+
+with V^-1 in place of the first P under ML. All of it comes from cross-products and the factor of M,
+since V^-1 = W - WZ K Z'W and |V| = |M| / |W|, so an evaluation reads no row.
 """
 
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mixedformula._types import Floats
 from mixedformula.engine.cholesky.factor import BlockedFactor, BlockedMatrix
@@ -20,7 +30,10 @@ from mixedformula.engine.layout import spread_along, sum_of_squares
 from mixedformula.engine.other_minima import Minima
 
 _NONE: Floats = np.empty(0)
+# Below this many entries of Z'WZ, a plan takes too little memory to be worth making again.
 _WORTH_FREEING = 50_000
+# The relative rounding error of a cross-product, which is about twenty times that of one number.
+_ROUNDING = 4e-15
 
 
 def profiled_residual_term(nu: int, squares: Any = 1.0, scale: Any = 1.0) -> Any:
@@ -33,7 +46,10 @@ def profiled_residual_term(nu: int, squares: Any = 1.0, scale: Any = 1.0) -> Any
 
 
 class RandomSystem:
-    """Z'WZ with its plan: all that fits to different responses share."""
+    """Z'WZ with the plan of its factor, which is all that fits to different responses share.
+
+    `memory` is the number of bytes that the factor may take.
+    """
 
     def __init__(
         self, terms: TermLayout, gram: Gram, memory: float, plan: Plan | None = None
@@ -47,64 +63,65 @@ class RandomSystem:
         return RandomSystem, (self.terms, self.gram, self.memory)
 
     def shrink(self) -> None:
-        """Free a large plan, which is made again if it is needed."""
+        """Release a large plan's memory; the plan is made again if it is needed."""
         if len(self.gram.entries) > _WORTH_FREEING:
             for name in ("plan", "blocked", "matrix"):
                 vars(self).pop(name, None)
 
     @cached_property
     def plan(self) -> Plan:
-        """How the factor is organised."""
+        """The plan of the blocked Cholesky factor."""
         return Plan(self.terms.blocks, self.gram.rows, self.gram.columns, self.memory)
 
     @cached_property
     def blocked(self) -> BlockedMatrix:
-        """The matrix, for factoring."""
+        """Z'WZ in the form that is factored."""
         return BlockedMatrix(self.plan, self.gram.entries)
 
     @cached_property
-    def matrix(self) -> Any:
-        """The matrix, for multiplying."""
+    def matrix(self) -> Floats | sparse.csr_array:
+        """Z'WZ in the form that multiplies fastest."""
         return self.gram.matrix()
 
 
 def evaluation_flops(system: RandomSystem, columns: int) -> float:
-    """About what one evaluation with its derivatives costs, if [X y] has so many columns."""
+    """Return about what an evaluation and its derivatives cost, if [X y] has `columns` columns."""
     cells = 40.0 * len(system.gram.entries) + 400.0 * system.gram.order
     return system.plan.flops + (columns + len(system.terms.structure.lower)) * cells
 
 
 class LinearCriterion:
-    """The criterion of one model, as a function of the root of the whitened template."""
+    """The profiled criterion of a linear model, as a function of the whitened template."""
 
     unbounded_units = _NONE  # beta and sigma are profiled out
+    # Further starts are large and small, and then huge, where the effects act almost as fixed ones.
     start_sizes: tuple[float, ...] = (30.0, 0.1, 3000.0)
 
     def __init__(self, system: RandomSystem, products: CrossProducts, reml: bool) -> None:
         self.system, self.products, self.reml = system, products, reml
         self.structure = system.terms.structure
         conditioning = products.conditioning
-        self.nu = products.rows - reml * len(conditioning.upper)
+        self.nu = products.rows - len(conditioning.upper) if reml else products.rows
         self.log_det_upper = 2 * float(np.log(conditioning.upper.diagonal()).sum())
         # What conditioning and the weights take out of the criterion.
         self.constant = (
             profiled_residual_term(self.nu, scale=conditioning.scale)
-            + reml * self.log_det_upper
+            + (self.log_det_upper if reml else 0.0)
             - products.log_weights
         )
 
     @property
     def flops(self) -> float:
-        """About what one evaluation with its derivatives costs, in flops of dense BLAS."""
+        """The approximate cost of one evaluation with its derivatives, in flops of dense BLAS."""
         return evaluation_flops(self.system, self.products.random.shape[1])
 
     def evaluate(self, root: Floats, unbounded: Floats = _NONE) -> "LinearSolution":
-        """Solve at one covariance; raises LinAlgError where rounding leaves no residual."""
+        """Return the solution at `root`; raise LinAlgError if rounding leaves no residual."""
         return LinearSolution(self, root)
 
 
 class LinearSolution:
-    """The solution at one covariance, on the conditioned scale.
+    """The penalized least-squares solution at one covariance, on the conditioned scale.
 
     Attributes
     ----------
@@ -113,7 +130,11 @@ class LinearSolution:
     noise : float
         About how much of `value` is rounding error.
     upper : ndarray of shape (p + 1, p + 1)
-        The factor of [X y]'V^-1[X y]; its last element is r.
+        The upper Cholesky factor of [X y]'V^-1[X y]; its last element is r.
+    factor : BlockedFactor
+        The factor of M.
+    solved : ndarray of shape (q, p + 1)
+        K Z'W[X y].
     """
 
     unbounded_gradient = _NONE
@@ -129,18 +150,21 @@ class LinearSolution:
         self.log_det_fixed = float(logs[:-1].sum())
         self.value = float(
             self.factor.log_det
-            + criterion.reml * self.log_det_fixed
+            + (self.log_det_fixed if criterion.reml else 0.0)
             + criterion.nu * logs[-1]
             + criterion.constant
         )
         if not np.isfinite(self.value):
             raise np.linalg.LinAlgError("the criterion is not finite")
-        lost = criterion.nu / diagonal[-1] ** 2 + criterion.reml * (diagonal[:-1] ** -2).sum()
-        self.noise = 4e-15 * float(lost + abs(self.value))
+        # Each squared pivot is a difference from 1, so a small one has lost digits.
+        lost = criterion.nu / diagonal[-1] ** 2
+        if criterion.reml:
+            lost += (diagonal[:-1] ** -2).sum()
+        self.noise = _ROUNDING * float(lost + abs(self.value))
 
     @cached_property
     def scores(self) -> Floats:
-        """Z'V^-1[X y] times the inverse of `upper`; the last column is Z'Py / r."""
+        """Z'V^-1[X y] times the inverse of `upper`, whose last column is Z'Py / r."""
         criterion = self.criterion
         residual = criterion.system.matrix @ self.solved
         np.subtract(criterion.products.random, residual, out=residual)
@@ -159,19 +183,24 @@ class LinearSolution:
 
     @cached_property
     def _response_scores(self) -> Floats:
+        """Z'Py / r, as a contiguous vector."""
         return self.scores[:, -1].copy()
 
     def information(self, directions: Floats) -> Floats:
-        """The average of observed and expected curvature along (k, D, D) changes of covariance."""
+        """Return the average information along (k, D, D) changes of the template, shape (k, k).
+
+        With t = dV Py for each change, it is (nu / r^2) t'Pt, less the part that profiling sigma
+        removes (Gilmour, Thompson and Cullis 1995).
+        """
         system, scores = self.criterion.system, self.scores
         moves = spread_along(system.terms.blocks, directions, self._response_scores)
-        pushed = system.matrix @ moves
+        gram_moves = system.matrix @ moves
         explained = scores.T @ moves
-        total = moves.T @ pushed - self.factor.quadratic(pushed) - explained.T @ explained
+        total = moves.T @ gram_moves - self.factor.quadratic(gram_moves) - explained.T @ explained
         return self.criterion.nu * (total + total.T) / 2
 
     def other_starts(self, root: Floats, unbounded: Floats) -> list[tuple[Floats, Floats]]:
-        """Return the templates near which there may be another minimum; nothing else is free."""
+        """Return the templates near which there may be another minimum, each with `unbounded`."""
         system, products, nu = self.criterion.system, self.criterion.products, self.criterion.nu
         blocks = system.terms.blocks
         minimum = Minima(
@@ -188,7 +217,7 @@ class LinearSolution:
         return [(start.covariances[0], unbounded) for start in minimum.suggestions()]
 
     def coefficients(self) -> tuple[Floats, Floats]:
-        """The fixed effects on the data's scale, and the random effects on the whitened one."""
+        """Return the fixed effects on the data's scale, and the whitened random effects."""
         conditioning = self.criterion.products.conditioning
         beta = triangular_inverse(self.upper[:-1, :-1]) @ self.upper[:-1, -1]
         effects = self.solved[:, -1] - self.solved[:, :-1] @ beta

@@ -1,7 +1,8 @@
-"""A first covariance, by the method of moments.
+"""A first covariance for the search, by the method of moments.
 
-Each whitened column explains a sum of squares, over its levels, whose expectation is linear in
-the variances if effects are uncorrelated and X is ignored, as in Henderson's first method.
+Each whitened column explains a sum of squares over its levels. If the effects are uncorrelated and
+X is ignored, the expectations of those sums are linear in the variances, as in Henderson's (1953)
+first method. Equating the sums to their expectations gives the start.
 """
 
 from collections.abc import Sequence
@@ -14,9 +15,20 @@ from mixedformula.engine.crossproducts import Gram
 from mixedformula.engine.effects import RandomMatrix
 from mixedformula.engine.layout import Block, sum_of_squares
 
+# Moments can give a negative variance, and a descent leaves the boundary only slowly. So a start
+# has at least this share of the squared resolution as each variance,
+_LEAST_VARIANCE = 0.1
+# at least this share of the response's variance as the residual's,
+_LEAST_RESIDUAL = 0.01
+# and correlations shrunk until no eigenvalue of their matrix is further than this below 1.
+_MOST_CORRELATION = 0.9
+
 
 class MomentStart:
-    """The expectations, which depend on Z alone; call it with a response's Z'Wy."""
+    """The moment equations of a linear model, which depend on Z alone.
+
+    Calling the object with a conditioned response's Z'Wy solves them.
+    """
 
     def __init__(self, gram: Gram, blocks: Sequence[Block], rows: int) -> None:
         self.blocks, self.rows = blocks, rows
@@ -32,44 +44,50 @@ class MomentStart:
         cells = column[gram.rows] * size + column[gram.columns]
         left, right = self.weight[gram.rows], self.weight[gram.columns]
 
-        def summed(weights: Floats) -> Floats:
+        def sum_by_columns(weights: Floats) -> Floats:
             return sum_by(cells, squares * weights, size**2).reshape(size, size)
 
         self.expected = np.empty((size + 1, size + 1))
-        self.expected[:size, :size] = summed(left**2) + summed(right**2).T
+        self.expected[:size, :size] = sum_by_columns(left**2) + sum_by_columns(right**2).T
         self.expected[:size, size] = np.bincount(column, self.weight > 0)
         self.expected[size] = np.append(np.bincount(column, diagonal), rows)
         # A sum of products estimates a covariance, since whitened columns barely mix their errors.
-        mixed = summed(left * right)
+        mixed = sum_by_columns(left * right)
         self.divisor = sum_of_squares(blocks, np.sqrt(diagonal)) + mixed + mixed.T + 1e-12
 
     def __call__(self, sums: Floats) -> Floats:
-        """A positive definite template on the whitened scale, for a response of unit norm."""
+        """Return a positive definite whitened template, from one response's (q,) sums Z'Wy."""
         return self.many(sums[None])[0]
 
     def many(self, sums: Floats) -> Floats:
-        """The same for each row of sums."""
-        count, identity = len(sums), np.eye(len(self.levels))
-        seen, scaled = np.zeros((count, *identity.shape)), sums * self.weight
+        """Return a positive definite whitened template for each row of the (R, q) sums Z'Wy."""
+        count = len(sums)
+        identity = np.eye(len(self.levels))
+        scaled = sums * self.weight
+        products = np.zeros((count, *identity.shape))
         for block in self.blocks:
-            own = scaled[:, block.span].reshape(count, block.width, -1)
-            seen[:, block.place, block.place] = own @ own.swapaxes(1, 2)
-        observed = np.column_stack([seen.diagonal(0, 1, 2), np.ones(count)])
+            of_block = scaled[:, block.span].reshape(count, block.width, -1)
+            products[:, block.place, block.place] = of_block @ of_block.swapaxes(1, 2)
+        observed = np.column_stack([products.diagonal(0, 1, 2), np.ones(count)])
         variances = np.linalg.lstsq(self.expected, observed.T, rcond=1e-10)[0].T
-        # Moments can come out negative, and a start on the boundary is a slow one.
-        residual = np.maximum(variances[:, -1:], 0.01 / self.rows)
-        sds = np.sqrt(np.maximum(variances[:, :-1] / residual, 0.1 * self.levels / self.rows))
+        residual = np.maximum(variances[:, -1:], _LEAST_RESIDUAL / self.rows)
+        sds = np.sqrt(
+            np.maximum(variances[:, :-1] / residual, _LEAST_VARIANCE * self.levels / self.rows)
+        )
         scales = sds[:, None] * sds[:, :, None]
-        rough = seen / self.divisor / residual[:, None] / scales * (1 - identity)
-        shrink = 0.9 / np.maximum(-np.linalg.eigvalsh(rough)[:, :1, None], 0.9)
-        return (identity + shrink * rough) * scales
+        correlations = products / self.divisor / residual[:, None] / scales * (1 - identity)
+        shrink = _MOST_CORRELATION / np.maximum(
+            -np.linalg.eigvalsh(correlations)[:, :1, None], _MOST_CORRELATION
+        )
+        return (identity + shrink * correlations) * scales
 
 
 def score_start(effects: RandomMatrix, score: Floats, weights: Floats) -> Floats:
-    """The same for a generalized model, from the scores and weights of a fit without effects.
+    """Return a diagonal first template for a generalized model.
 
-    A level's summed score has the variance A + A^2 v, for its information A and the variance v.
-    What the scores say of one term they may say of all, so it is shared among them.
+    `score` and `weights` are the rows' values in a fit without random effects. A level's total
+    score has the variance A + A^2 v, for its information A and the variance v of its effect. What
+    the scores say of one block they may say of all, so the estimate is shared among the blocks.
     """
     variances = []
     for block, codes in zip(effects.blocks, effects.codes, strict=True):
@@ -80,5 +98,7 @@ def score_start(effects: RandomMatrix, score: Floats, weights: Floats) -> Floats
             excess = (
                 damped**2 @ (sums**2 - information) / (np.sum((damped * information) ** 2) + 1e-300)
             )
-            variances.append(max(excess / len(effects.blocks), 0.1 * block.levels / effects.rows))
+            variances.append(
+                max(excess / len(effects.blocks), _LEAST_VARIANCE * block.levels / effects.rows)
+            )
     return np.diag(variances)

@@ -1,7 +1,8 @@
-"""A linear model's deviance with nothing profiled out, in the form that a generalized one has.
+"""A linear model's deviance with nothing profiled out, which profiles of its parameters need.
 
-The template is absolute, and the free parameters are beta and phi = log sigma^2. All are
-relative to the conditioned response divided by `sigma`.
+The deviance is log|V| + n phi + (y - X beta)'V^-1 (y - X beta) exp(-phi), with phi = log sigma^2.
+As in a generalized model, the template is the absolute covariance of the effects, and the unbounded
+parameters are beta and phi. The response is scaled so that sigma is 1 at the optimum.
 """
 
 from functools import cached_property
@@ -15,7 +16,11 @@ from mixedformula.engine.pls import LinearCriterion
 
 
 class UnprofiledCriterion:
-    """The deviance around a maximum-likelihood solution; beta is counted from that solution's."""
+    """The deviance around the maximum-likelihood solution whose template has the root `root`.
+
+    Beta is measured from that solution's estimate, in a basis in which its covariance is the
+    identity.
+    """
 
     start_sizes: tuple[float, ...] = ()
 
@@ -23,7 +28,7 @@ class UnprofiledCriterion:
         self.profiled, self.structure = profiled, profiled.structure
         upper = profiled.evaluate(root).upper
         self.sigma = upper[-1, -1] / np.sqrt(profiled.nu)
-        # Takes [beta 1] to the multiples of [X y] that make the residual.
+        # This matrix takes [beta 1] to the multiples of [X y] that make the residual.
         self.to_residual = np.linalg.inv(upper) * np.append(
             -np.ones(len(upper) - 1), upper[-1, -1] / self.sigma
         )
@@ -31,11 +36,11 @@ class UnprofiledCriterion:
 
     @property
     def flops(self) -> float:
-        """As for the profiled criterion."""
+        """The approximate cost of one evaluation, which is that of the profiled criterion."""
         return self.profiled.flops
 
     def evaluate(self, root: Floats, unbounded: Floats) -> "UnprofiledSolution":
-        """Solve at one point."""
+        """Return the deviance at a root of the absolute template, and at beta and phi."""
         return UnprofiledSolution(self, root, unbounded)
 
 
@@ -43,11 +48,12 @@ class UnprofiledSolution:
     """The deviance at one point, less a constant."""
 
     def __init__(self, criterion: UnprofiledCriterion, root: Floats, unbounded: Floats) -> None:
-        self.precision, self.n = float(np.exp(-unbounded[-1])), criterion.profiled.nu
+        self.precision = float(np.exp(-unbounded[-1]))
+        self.n = criterion.profiled.nu
         self.relative = root @ root.T * self.precision
         self.inner = criterion.profiled.evaluate(root * np.sqrt(self.precision))
         self.blocks = criterion.profiled.system.terms.blocks
-        # The residual and X's columns, whitened by V and written in the basis of [X y].
+        # The residual and X's columns, decorrelated by V and written in the basis of [X y].
         columns = self.inner.upper @ criterion.to_residual * np.sqrt(self.precision)
         self.residual, self.X = columns @ np.append(unbounded[:-1], 1.0), -columns[:, :-1]
         self.squares = float(self.residual @ self.residual)
@@ -55,32 +61,37 @@ class UnprofiledSolution:
         self.noise = self.inner.noise
 
     @cached_property
-    def _relative_slope(self) -> Floats:
+    def _relative_gradient(self) -> Floats:
+        """The derivative of the deviance in the template relative to sigma^2."""
         return self.inner.factor.trace() - sum_of_squares(
             self.blocks, self.inner.scores @ self.residual
         )
 
     @property
     def covariance_gradient(self) -> Floats:
-        """The derivative in the absolute template."""
-        return self._relative_slope * self.precision
+        """G, the derivative of the deviance in the absolute template."""
+        return self._relative_gradient * self.precision
 
     @property
     def unbounded_gradient(self) -> Floats:
-        """The derivatives in beta and phi."""
-        phi = self.n - self.squares - np.vdot(self._relative_slope, self.relative)
+        """The derivatives of the deviance in beta and then in phi."""
+        phi = self.n - self.squares - np.vdot(self._relative_gradient, self.relative)
         return np.append(-2 * self.residual @ self.X, phi)
 
     def information(self, directions: Floats) -> Floats:
-        """Raising phi scales all of V, and takes the relative template down by as much."""
+        """Return the average information along `directions`, beta and phi.
+
+        Raising phi scales all of V up and the relative template down by as much, so its row is the
+        sum of the rows for those two changes.
+        """
         inner, count = self.inner, len(directions)
         changes = np.concatenate([directions * self.precision, -self.relative[None]])
         moves = spread_along(self.blocks, changes, inner.scores @ self.residual)
-        pushed = inner.criterion.system.matrix @ moves
+        gram_moves = inner.criterion.system.matrix @ moves
         plain = np.column_stack([self.X, self.residual])
         mixed = moves.T @ inner.scores @ plain
-        own = moves.T @ pushed - inner.factor.quadratic(pushed)
-        total = np.block([[own, mixed], [mixed.T, plain.T @ plain]])
+        of_changes = moves.T @ gram_moves - inner.factor.quadratic(gram_moves)
+        total = np.block([[of_changes, mixed], [mixed.T, plain.T @ plain]])
         merge = np.delete(np.eye(len(total)), count, axis=1)
         merge[count, -1] = 1
         return average_information(merge.T @ total @ merge, slice(count, len(total) - 2))

@@ -13,11 +13,11 @@ from mixedformula.engine.cholesky.trailing_block import FactoredTrailingBlock
 
 
 class BlockedMatrix:
-    """Z'WZ on a plan, from its folded entries, ready to be factored for any covariance."""
+    """Z'WZ laid out by a plan, from its folded entries, ready to be factored for any covariance."""
 
     def __init__(self, plan: Plan, entries: Floats) -> None:
         self.plan = plan
-        # No earlier stage changes the first, so it is loaded once.
+        # No elimination comes before the first level block to change it, so it is loaded once.
         self.start = plan.offsets[1] if plan.level_blocks else 0
         later = plan.positions >= self.start
         self.positions, self.entries = plan.positions[later] - self.start, entries[later]
@@ -28,7 +28,7 @@ class BlockedMatrix:
 
 
 class BlockedFactor:
-    """The factor for one template.
+    """The factor of M at one root of the template, with log|M| as `log_det`.
 
     Raises
     ------
@@ -42,8 +42,11 @@ class BlockedFactor:
         values[matrix.positions] = matrix.entries
         self.eliminations: list[Elimination] = []
         for k, level_block in enumerate(plan.level_blocks):
-            loaded = level_block.load(values) if k else matrix.first
-            values = values[level_block.size :] if k else values
+            if k == 0:
+                loaded = matrix.first
+            else:
+                loaded = level_block.load(values)
+                values = values[level_block.size :]
             place = level_block.block.place
             self.eliminations.append(loaded.eliminate(template[place, place], values))
         self.log_det = sum(elimination.log_det for elimination in self.eliminations)
@@ -53,48 +56,52 @@ class BlockedFactor:
             self.log_det += self.trailing_block.log_det
 
     def solve(self, columns: Floats, first: int = 0) -> Floats:
-        """K times (q, k) columns, or the same for what is left at stage `first`."""
+        """Return K times (q, k) columns.
+
+        In the recursion, `first` level blocks have been eliminated, and `columns` has rows only for
+        the effects after them.
+        """
         if first == len(self.eliminations) and self.trailing_block is not None:
             return self.trailing_block.solve(columns)
         elimination = self.eliminations[first]
         loaded = elimination.loaded
         if not loaded.level_block.later:
             return elimination.solve_within_levels(columns)
-        own, later = columns[: -loaded.level_block.later], columns[-loaded.level_block.later :]
+        leading, later = columns[: -loaded.level_block.later], columns[-loaded.level_block.later :]
         later = self.solve(
-            later - loaded.matrix_t @ elimination.solve_within_levels(own), first + 1
+            later - loaded.matrix_t @ elimination.solve_within_levels(leading), first + 1
         )
         left = loaded.matrix @ later  # reused, since a fresh array this large costs page faults
         return np.concatenate(
-            [elimination.solve_within_levels(np.subtract(own, left, out=left)), later]
+            [elimination.solve_within_levels(np.subtract(leading, left, out=left)), later]
         )
 
     def quadratic(self, columns: Floats) -> Floats:
-        """C'KC for (q, k) columns C, which takes only the forward half of a solve."""
+        """Return C'KC for (q, k) columns C, which takes only the forward half of a solve."""
         total = np.zeros((columns.shape[1],) * 2)
         for elimination in self.eliminations:
             loaded = elimination.loaded
-            own = len(columns) - loaded.level_block.later
-            whitened = elimination.whiten(columns[:own])
-            total += whitened.T @ whitened
+            count = len(columns) - loaded.level_block.later
+            forward = elimination.apply_half(columns[:count])
+            total += forward.T @ forward
             if loaded.level_block.later:
-                passed = loaded.matrix_t @ elimination.whiten(whitened, transpose=True)
-                columns = columns[own:] - passed
+                passed = loaded.matrix_t @ elimination.apply_half(forward, transpose=True)
+                columns = columns[count:] - passed
         if self.trailing_block is not None:
             total += columns.T @ self.trailing_block.solve(columns)
         return total
 
     def trace(self) -> Floats:
-        """The derivative of `log_det` in the template's covariance: Z'V^-1 Z, summed by level."""
+        """Return the derivative of `log_det` in the template: Z'V^-1 Z, summed over levels."""
         return self._invert(1)[0]
 
     def trace_and_entries(self) -> tuple[Floats, Floats]:
-        """`trace`, and K at the entries from which the plan was made."""
+        """Return the result of `trace`, and K at the entries from which the plan was made."""
         trace, values = self._invert(0)
         return trace, values[self.plan.positions]
 
     def within_levels(self) -> dict[str, Floats]:
-        """For each block, the (d, d, m) part of K within each of its levels."""
+        """Return, under each block's name, the (d, d, m) part of K within each of its levels."""
         values, result = self._invert(0)[1], {}
         for block in self.plan.blocks:
             effects = block.positions(np.arange(block.levels))
@@ -104,7 +111,10 @@ class BlockedFactor:
         return result
 
     def _invert(self, first: int) -> tuple[Floats, Floats]:
-        """Go back through the blocks, keeping the stored entries of K from stage `first` on."""
+        """Return the result of `trace`, and the stored entries of K from level block `first` on.
+
+        Each block needs K only for the blocks after it, so they are taken from last to first.
+        """
         plan = self.plan
         size = plan.blocks[-1].place.stop
         trace = np.zeros((size, size))

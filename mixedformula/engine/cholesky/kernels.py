@@ -14,7 +14,7 @@ _WIDE = 4
 
 
 def product(left: Floats, right: Floats) -> Floats:
-    """(a, b, m) times (b, c, m), level by level."""
+    """Return the product of (a, b, m) and (b, c, m) matrices at each level, shape (a, c, m)."""
     if left.shape[1] == 1:
         return left * right
     if left.shape[1] < _WIDE:
@@ -23,7 +23,7 @@ def product(left: Floats, right: Floats) -> Floats:
 
 
 def apply(matrices: Floats, columns: Floats) -> Floats:
-    """(d, d, m) times (d, m, k), level by level."""
+    """Return (d, d, m) matrices times (d, m, k) columns at each level, shape (d, m, k)."""
     if len(matrices) == 1:
         return matrices[0, :, :, None] * columns
     result = np.empty(columns.shape)
@@ -32,12 +32,16 @@ def apply(matrices: Floats, columns: Floats) -> Floats:
 
 
 def transposed(matrices: Floats) -> Floats:
-    """Each level's transpose."""
+    """Return a view of (a, b, m) matrices with each level's matrix transposed."""
     return matrices.transpose(1, 0, 2)
 
 
-def whiten(cross: Floats, root: Floats) -> tuple[Floats, float]:
-    """With L L' = I + root' cross root at each level: L^-1 root', and the sum of log|L L'|."""
+def factor_levels(cross: Floats, root: Floats) -> tuple[Floats, float]:
+    """Factor L L' = I + root' cross root at each level of the (d, d, m) cross-products.
+
+    Return B = L^-1 root', shape (d, d, m), and the sum over levels of log|L L'|. B'B is a level's
+    conditional covariance. Raise LinAlgError if some L L' is not positive definite.
+    """
     width, _, levels = cross.shape
     if width == 1 and (excess := root[0, 0] ** 2 * cross).min() > -1:
         return root[0, 0] / np.sqrt(1 + excess), np.log1p(excess).sum()
@@ -63,12 +67,12 @@ def whiten(cross: Floats, root: Floats) -> tuple[Floats, float]:
 
 
 def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
-    """The sum of the values that have each code."""
+    """Return, for each code from 0 to `count` - 1, the sum of the values that have that code."""
     return np.asarray(np.bincount(codes, values, count), dtype=float)
 
 
 def cholesky(matrix: Floats, overwrite: bool = False) -> Floats:
-    """The lower factor, in Fortran order, of one symmetric matrix in C order."""
+    """Return the lower Cholesky factor, in Fortran order, of one symmetric matrix in C order."""
     with large_call(len(matrix) ** 3 / 3):
         lower, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=overwrite)
     if info:
@@ -77,4 +81,5 @@ def cholesky(matrix: Floats, overwrite: bool = False) -> Floats:
 
 
 def _levels_first(matrices: Floats) -> Floats:
+    """Return (a, b, m) matrices as a contiguous (m, a, b) stack, which is what NumPy expects."""
     return np.ascontiguousarray(matrices.transpose(2, 0, 1))

@@ -1,8 +1,10 @@
-"""Elimination of one block whose levels do not meet each other, all levels at once.
+"""The elimination of one block whose levels do not meet each other, for all levels at once.
 
-With A_i a level's own cross-products, C_i its coupling to later effects, L L' = I + R'A_i R
-for the block's root R, and B_i = L^-1 R', the later effects are left with cross-products
-A22 - sum (B_i C_i)'(B_i C_i). That is Z2' V1^-1 Z2, so the next stage is the same problem.
+Let A_i be the cross-products within level i, and C_i its coupling, which is its cross-products with
+the later effects. For the block's root R, let L L' = I + R'A_i R and B_i = L^-1 R'. The later
+effects are then left with the cross-products A22 - sum (B_i C_i)'(B_i C_i). That is Z2' V1^-1 Z2,
+where V1 is the covariance due to this block and the residual, so what remains is a smaller problem
+of the same kind.
 """
 
 from collections.abc import Iterable, Iterator
@@ -21,10 +23,12 @@ from mixedformula.engine.cholesky.kernels import product, transposed
 from mixedformula.engine.cholesky.pattern import Pattern
 from mixedformula.engine.layout import Block
 
-# Doubles in a work array over heavy levels, which bounds the memory beside the remainder.
+# Doubles in a work array over heavy levels, which bounds the memory beside the trailing block.
 _WORK = 2_000_000
-# Pairs of links in a run, and levels from which a sparse product beats a stack of small ones.
-_RUN, _MANY = 100_000, 500
+# Pairs of links are handled in runs of this many, which fit in the cache.
+_RUN = 100_000
+# Beyond this many levels, one sparse product beats a stack of small ones.
+_MANY = 500
 # A coupling matrix that is this small, or this full, is quicker dense.
 _SMALL, _FULL = 4096, 0.25
 
@@ -32,18 +36,19 @@ _SMALL, _FULL = 4096, 0.25
 class LevelBlock:
     """The pattern of one block's elimination.
 
-    A link joins a level to one later effect. The stage stores (d, d, m) own cross-products and
-    then (d, links) couplings. A light level updates what is left pair of links by pair of
-    links; a heavy one has so many that dense BLAS is quicker.
+    A link joins a level to one later effect. The stored values are the (d, d, m) cross-products
+    within levels, and then the (d, links) couplings. Each pair of a level's links updates one
+    value of the later effects, which is the pair's target. A light level makes those updates one
+    by one, and a heavy level has so many links that dense BLAS is quicker.
 
     Parameters
     ----------
     block : Block
         The block to eliminate.
     links : sparse array of shape (m, later effects)
-        The pattern, with sorted indices.
+        The pattern of the links, with sorted indices.
     heavy : ndarray of bool, shape (m,)
-        Heavy levels, which need a dense remainder right after this stage.
+        Heavy levels, which need a dense trailing block right after this block.
     """
 
     def __init__(self, block: Block, links: sparse.csr_array, heavy: Bools) -> None:
@@ -64,28 +69,31 @@ class LevelBlock:
         self.is_dense = block.width * cells < _SMALL or len(self.columns) > _FULL * cells
 
     def locate(self, rows: Ints, columns: Ints) -> Ints:
-        """Where entries are stored, for rows in this block and columns not before them."""
+        """Return where entries are stored, for rows in this block and columns not before them."""
         block = self.block
         rows, columns = rows.astype(np.int64, copy=False), columns.astype(np.int64, copy=False)
         a, level = np.divmod(rows - block.span.start, block.levels)
-        own = (
-            a * block.width + (columns - block.span.start) // block.levels
-        ) * block.levels + level
+        b = (columns - block.span.start) // block.levels
+        within = (a * block.width + b) * block.levels + level
         if not self.later:
-            return own
+            return within
         keys = self.levels.astype(np.int64) * self.later + self.columns
         link = np.searchsorted(keys, level * self.later + (columns - block.span.stop))
-        return np.where(columns < block.span.stop, own, self.diagonal_size + a * len(keys) + link)
+        return np.where(
+            columns < block.span.stop, within, self.diagonal_size + a * len(keys) + link
+        )
 
     def pair_runs(self) -> Iterable[tuple[slice, Ints, Ints]]:
-        """The pairs, a cacheful at a time: their place, their later links and their earlier."""
+        """Return the pairs of links in runs: each run's slice, later links and earlier links."""
         return self._only_run if self.pair_starts[-1] <= _RUN else self._runs()
 
     @cached_property
     def _only_run(self) -> list[tuple[slice, Ints, Ints]]:
+        """The single run of a block that has few pairs, which is worth keeping."""
         return list(self._runs())
 
     def _runs(self) -> Iterator[tuple[slice, Ints, Ints]]:
+        """Yield the runs that `pair_runs` describes, each of about `_RUN` pairs."""
         marks = np.arange(0, self.pair_starts[-1], _RUN, dtype=np.int64)
         cuts = [*np.unique(np.searchsorted(self.pair_starts, marks)), len(self.columns)]
         for begin, end in pairwise(cuts):
@@ -98,14 +106,14 @@ class LevelBlock:
 
     @cached_property
     def block_pattern(self) -> Pattern:
-        """That of the matrix with a d x d block for each level."""
+        """The pattern of the matrix that has a d x d block for each level."""
         width, order = self.block.width, self.block.width * self.block.levels
         columns = np.tile(np.arange(order).reshape(width, -1).T.ravel(), width)
         return Pattern(columns, np.arange(0, self.diagonal_size + 1, width), order)
 
     @cached_property
     def coupling_pattern(self) -> Pattern:
-        """That of the matrix from this block's effects to the later ones."""
+        """The pattern of the matrix from this block's effects to the later ones."""
         width, links = self.block.width, len(self.columns)
         shifts = links * np.arange(width, dtype=np.int64)[:, None]
         starts = np.append(self.starts[:-1] + shifts, width * links)
@@ -113,22 +121,26 @@ class LevelBlock:
 
     @cached_property
     def pair_pattern(self) -> Pattern:
-        """That of the matrix from links to the values that their pairs update."""
+        """The pattern of the matrix from links to the values that their pairs update."""
         return Pattern(self.targets, self.pair_starts, self.target_size)
 
     def load(self, values: Floats) -> "LoadedLevelBlock":
-        """Unfold this stage's stored values."""
+        """Return this block with its cross-products, unfolded from the start of `values`."""
         width = self.block.width
-        own = values[: self.diagonal_size].reshape(width, width, -1)
+        within = values[: self.diagonal_size].reshape(width, width, -1)
         coupling = values[self.diagonal_size : self.size].reshape(width, -1) / 2
-        return LoadedLevelBlock(self, (own + transposed(own)) / 2, coupling)
+        return LoadedLevelBlock(self, (within + transposed(within)) / 2, coupling)
 
 
 class LoadedLevelBlock:
-    """A stage with its values, and all that does not depend on its own covariance."""
+    """A level block with its values, and all that does not depend on its covariance.
 
-    def __init__(self, level_block: LevelBlock, own: Floats, coupling: Floats) -> None:
-        self.level_block, self.own, self.coupling = level_block, own, coupling
+    `within` holds the A_i, shape (d, d, m), and `coupling` the C_i at the links, shape (d, links).
+    `matrix` is all the C_i as one matrix, and `matrix_t` is its transpose.
+    """
+
+    def __init__(self, level_block: LevelBlock, within: Floats, coupling: Floats) -> None:
+        self.level_block, self.within, self.coupling = level_block, within, coupling
         width, links = coupling.shape
         if not links:
             return
@@ -139,21 +151,21 @@ class LoadedLevelBlock:
             self.matrix_t = self.matrix.T
         else:
             self.matrix, self.matrix_t = level_block.coupling_pattern.holding(coupling.ravel())
-        # Row l of spread[c] holds, at the target of each pair (l, r), component c of link r;
+        # Row l of pair_matrices[c] holds, at the target of each pair (l, r), component c of link r;
         # twice that for r < l, which stands for the pair (r, l) too.
         data = np.empty((width, len(level_block.targets)))
         for place, later, earlier in level_block.pair_runs():
-            data[:, place] = coupling[:, earlier] * (1 + (later != earlier))
-        self.spread = [level_block.pair_pattern.holding(row) for row in data if len(row)]
+            data[:, place] = coupling[:, earlier] * np.where(later == earlier, 1.0, 2.0)
+        self.pair_matrices = [level_block.pair_pattern.holding(row) for row in data if len(row)]
 
     def heavy_chunks(self) -> list[Ints]:
-        """The heavy levels, a few at a time."""
+        """Return the heavy levels, in chunks that each fit in a work array."""
         level_block = self.level_block
         step = max(_WORK // max(level_block.block.width * level_block.later, 1), 1)
         return [level_block.heavy[k : k + step] for k in range(0, len(level_block.heavy), step)]
 
     def dense_rows(self, levels: Ints) -> Floats:
-        """The couplings of some levels, shape (d, len(levels), later effects)."""
+        """Return the couplings of some levels, shape (d, len(levels), later effects)."""
         block = self.level_block.block
         if len(levels) == block.levels and not sparse.issparse(self.matrix):
             return self.matrix.reshape(block.width, block.levels, -1)
@@ -164,13 +176,13 @@ class LoadedLevelBlock:
     def eliminate(self, root: Floats, rest: Floats) -> "Elimination":
         """Factor this block, and update in place `rest`, the stored values after it."""
         level_block = self.level_block
-        half, log_det = kernels.whiten(self.own, root)
+        half, log_det = kernels.factor_levels(self.within, root)
         if level_block.later:
-            if self.spread:
+            if self.pair_matrices:
                 at_links = half[:, :, level_block.levels]
-                whitened = product(at_links, self.coupling[:, None])
-                weighted = product(transposed(at_links), whitened)[:, 0]
-                for (_, gather), row in zip(self.spread, weighted, strict=True):
+                reduced = product(at_links, self.coupling[:, None])
+                weighted = product(transposed(at_links), reduced)[:, 0]
+                for (_, gather), row in zip(self.pair_matrices, weighted, strict=True):
                     rest -= gather @ row
             for levels in self.heavy_chunks():
                 rows = kernels.apply(half[:, :, levels], self.dense_rows(levels))
@@ -185,7 +197,7 @@ class LoadedLevelBlock:
 
 @dataclass(frozen=True)
 class Elimination:
-    """A factored stage; `half` is B, shape (d, d, m)."""
+    """A level block factored at one covariance. `half` holds the B_i, shape (d, d, m)."""
 
     loaded: LoadedLevelBlock
     half: Floats
@@ -193,10 +205,11 @@ class Elimination:
 
     @cached_property
     def _sparse_half(self) -> tuple[sparse.csr_array, sparse.csc_array]:
+        """All the B_i as one sparse matrix, and its transpose."""
         return self.loaded.level_block.block_pattern.holding(self.half.transpose(0, 2, 1).ravel())
 
-    def whiten(self, columns: Floats, transpose: bool = False) -> Floats:
-        """B, or B', times (d * m, k) columns."""
+    def apply_half(self, columns: Floats, transpose: bool = False) -> Floats:
+        """Return B, or B' if `transpose`, times (d * m, k) columns."""
         width, _, levels = self.half.shape
         if width > 1 and levels > _MANY:
             return self._sparse_half[transpose] @ columns
@@ -204,53 +217,52 @@ class Elimination:
         return kernels.apply(half, columns.reshape(width, levels, -1)).reshape(columns.shape)
 
     def solve_within_levels(self, columns: Floats) -> Floats:
-        """B'B times (d * m, k) columns. Applying B twice loses less than forming B'B."""
+        """Return B'B times (d * m, k) columns. Applying B twice loses less than forming B'B."""
         if len(self.half) == 1:
             return self.half[0].T ** 2 * columns
-        return self.whiten(self.whiten(columns), transpose=True)
+        return self.apply_half(self.apply_half(columns), transpose=True)
 
     def invert(self, rest: Floats, out: Floats | None) -> Floats:
-        """Sum the levels' blocks of Z'V^-1 Z, given K at the stored entries after this stage.
+        """Return the sum over this block's levels of their parts of Z'V^-1 Z, shape (d, d).
 
-        K is Lambda M^-1 Lambda'. If there is an `out`, it gets this stage's entries of K.
+        `rest` is K at the stored entries after this block. If there is an `out`, it receives K at
+        this block's entries.
         """
         loaded, half = self.loaded, self.half
         width = len(half)
-        whitened = product(half, loaded.own)
-        trace = (loaded.own - product(transposed(whitened), whitened)).sum(axis=2)
+        reduced = product(half, loaded.within)
+        trace = (loaded.within - product(transposed(reduced), reduced)).sum(axis=2)
         if loaded.level_block.later:
             if out is None:
-                inner = self._within(rest)
+                inner = self._through_levels(rest)
             else:
                 through = self._at_links(rest)
                 starts = loaded.level_block.starts[:-1]
                 inner = np.add.reduceat(through[:, None] * loaded.coupling, starts, axis=2)
-            passed = np.eye(width)[:, :, None] - product(transposed(whitened), half)
+            passed = np.eye(width)[:, :, None] - product(transposed(reduced), half)
             trace -= product(product(passed, inner), transposed(passed)).sum(axis=2)
         if out is not None:
             level_block = loaded.level_block
-            own = conditional = product(transposed(half), half)
+            within = conditional = product(transposed(half), half)
             if level_block.later:
-                own = own + product(product(conditional, inner), conditional)
+                within = within + product(product(conditional, inner), conditional)
                 coupled = product(conditional[:, :, level_block.levels], through[:, None])
                 out[level_block.diagonal_size :] = -coupled.ravel()
-            out[: level_block.diagonal_size] = own.ravel()
+            out[: level_block.diagonal_size] = within.ravel()
         return trace
 
-    def _within(self, rest: Floats) -> Floats:
-        """C K C' for each level. One triangle of K gives half of it, at half the cost."""
+    def _through_levels(self, rest: Floats) -> Floats:
+        """Return C_i K C_i' for each level, from one triangle of K at half the cost."""
         loaded, level_block = self.loaded, self.loaded.level_block
-        inner: Floats = np.zeros(loaded.own.shape)
-        if loaded.spread:
-            through = np.array([spread @ rest for spread, _ in loaded.spread])
+        inner: Floats = np.zeros(loaded.within.shape)
+        if loaded.pair_matrices:
+            through = np.array([matrix @ rest for matrix, _ in loaded.pair_matrices])
             inner = np.add.reduceat(
                 through[:, None] * loaded.coupling, level_block.starts[:-1], axis=2
             )
         for levels in loaded.heavy_chunks():
-            rows, square = (
-                loaded.dense_rows(levels),
-                rest.reshape(level_block.later, level_block.later),
-            )
+            rows = loaded.dense_rows(levels)
+            square = rest.reshape(level_block.later, level_block.later)
             with large_call(rows.size * level_block.later):
                 through = blas.dtrmm(2.0, square.T, rows.reshape(-1, level_block.later).T).T
             through = through.reshape(rows.shape) - rows * square.diagonal()
@@ -258,20 +270,22 @@ class Elimination:
         return (inner + transposed(inner)) / 2
 
     def _at_links(self, rest: Floats) -> Floats:
-        """C K at the links, shape (d, links)."""
+        """Return C_i K at the links of each level, shape (d, links)."""
         loaded, level_block = self.loaded, self.loaded.level_block
         result = np.zeros(loaded.coupling.shape)
         for place, later, earlier in level_block.pair_runs():
-            entries = rest[level_block.targets[place]] / (1 + (later == earlier))
+            entries = rest[level_block.targets[place]] / np.where(later == earlier, 2.0, 1.0)
             first, last = earlier.min(), later.max() + 1
-            for own, row in zip(result, loaded.coupling, strict=True):
-                own[first:last] += np.bincount(later - first, entries * row[earlier], last - first)
-                own[first:last] += np.bincount(earlier - first, entries * row[later], last - first)
+            for total, row in zip(result, loaded.coupling, strict=True):
+                total[first:last] += np.bincount(
+                    later - first, entries * row[earlier], last - first
+                )
+                total[first:last] += np.bincount(
+                    earlier - first, entries * row[later], last - first
+                )
         for levels in loaded.heavy_chunks():
-            rows, square = (
-                loaded.dense_rows(levels),
-                rest.reshape(level_block.later, level_block.later),
-            )
+            rows = loaded.dense_rows(levels)
+            square = rest.reshape(level_block.later, level_block.later)
             with large_call(2 * rows.size * level_block.later):
                 full = blas.dgemm(1.0, square.T, rows.reshape(-1, level_block.later).T)
             full = full.T.reshape(rows.shape)

@@ -1,4 +1,10 @@
-"""A large sparse remainder: its Cholesky factor, and its inverse on its own pattern."""
+"""A large sparse trailing block: its Cholesky factor, and its inverse at the stored entries.
+
+The multifrontal method (Duff and Reid 1983) eliminates a few columns, the pivots, at a time. They
+and the later rows that they touch form a small dense matrix, the front, whose Schur complement is
+added to its parent's front. The inverse on the same pattern follows from the factor by the
+recurrence of Takahashi, Fagan and Chen (1973).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,7 +37,7 @@ class Assembly:
 
 
 class SparseTrailingBlock(TrailingBlock):
-    """Compressed rows over a symmetric pattern that is closed under each level's block."""
+    """A trailing block in compressed rows, with every entry of each two levels that meet."""
 
     def __init__(
         self, blocks: Sequence[Block], pattern: sparse.csr_array, fronts: list[Front], flops: float
@@ -49,6 +55,7 @@ class SparseTrailingBlock(TrailingBlock):
         self.assemblies = self._assemblies(fronts, numbered)
 
     def _assemblies(self, fronts: list[Front], numbered: sparse.csr_array) -> list[Assembly]:
+        """Return how each front is assembled; `numbered` holds the position of each entry."""
         rank = np.argsort(self.permutation)
         permuted = numbered[self.permutation]
         rows = np.repeat(np.arange(self.order), np.diff(permuted.indptr))
@@ -61,32 +68,32 @@ class SparseTrailingBlock(TrailingBlock):
         place = np.empty(self.order, dtype=np.int64)
         result: list[Assembly] = []
         for k, front in enumerate(fronts):
-            pivots, own = slice(ends[k], ends[k + 1]), slice(cuts[k], cuts[k + 1])
+            pivots, entries = slice(ends[k], ends[k + 1]), slice(cuts[k], cuts[k + 1])
             below = np.sort(rank[front.below])
             place[pivots] = np.arange(len(front.pivots))
             place[below] = np.arange(len(front.pivots), front.order)
-            target = place[rows[own]] * front.order + place[columns[own]]
+            target = place[rows[entries]] * front.order + place[columns[entries]]
             earlier = [index[id(child)] for child in front.children]
             children = [(child, place[result[child].below]) for child in earlier]
-            result.append(Assembly(pivots, below, source[own], target, children))
+            result.append(Assembly(pivots, below, source[entries], target, children))
         return result
 
     def locate(self, rows: Ints, columns: Ints) -> Ints:
-        """Search the sorted entries."""
+        """Return where entries are stored, for rows and columns counted among all effects."""
         keys = (rows.astype(np.int64) - self.start) * self.order + (columns - self.start)
         return np.searchsorted(self._keys, keys)
 
     def transposed(self, values: Floats) -> Floats:
-        """The pattern is symmetric, so this is a permutation."""
+        """Return the values of the transpose, a permutation since the pattern is symmetric."""
         return values[self.mirror]
 
     def cholesky(self, values: Floats) -> Cholesky:
-        """Front by front."""
+        """Return the multifrontal factor of the matrix that has these values."""
         return FrontalCholesky(self, values)
 
 
 class FrontalCholesky:
-    """The factor as a triangle L11 and the rows L21 below it, for each front."""
+    """The Cholesky factor of a sparse M, as a triangle and the rows below it for each front."""
 
     def __init__(self, storage: SparseTrailingBlock, values: Floats) -> None:
         self.storage = storage
@@ -113,24 +120,26 @@ class FrontalCholesky:
         self.log_det = 2 * float(np.log(diagonal).sum())
 
     def solve(self, columns: Floats) -> Floats:
-        """M^-1 times columns."""
+        """Return M^-1 times `columns`."""
         work = columns[self.storage.permutation]
         steps = list(zip(self.storage.assemblies, self.panels, strict=True))
         for assembly, (lower, panel) in steps:
-            own = work[assembly.pivots] = blas.dtrsm(1.0, lower, work[assembly.pivots], lower=True)
-            work[assembly.below] -= panel @ own
+            at_pivots = work[assembly.pivots] = blas.dtrsm(
+                1.0, lower, work[assembly.pivots], lower=True
+            )
+            work[assembly.below] -= panel @ at_pivots
         for assembly, (lower, panel) in reversed(steps):
-            own = work[assembly.pivots] - panel.T @ work[assembly.below]
-            work[assembly.pivots] = blas.dtrsm(1.0, lower, own, lower=True, trans_a=True)
+            at_pivots = work[assembly.pivots] - panel.T @ work[assembly.below]
+            work[assembly.pivots] = blas.dtrsm(1.0, lower, at_pivots, lower=True, trans_a=True)
         result = np.empty_like(work)
         result[self.storage.permutation] = work
         return result
 
     def inverse(self) -> Floats:
-        """Takahashi's recurrence, from the last front to the first."""
+        """Return M^-1 at the stored entries, by Takahashi's recurrence from the last front back."""
         storage = self.storage
         result = np.zeros(storage.size)
-        known: dict[int, Floats] = {}
+        from_parent: dict[int, Floats] = {}
         for k in reversed(range(len(self.panels))):
             assembly, (lower, panel) = storage.assemblies[k], self.panels[k]
             count, order = len(lower), len(lower) + len(panel)
@@ -140,7 +149,7 @@ class FrontalCholesky:
             with large_call(count * order**2):
                 front[:count, :count] = inverse.T @ inverse
                 if len(panel):
-                    front[count:, count:] = later = known.pop(k)
+                    front[count:, count:] = later = from_parent.pop(k)
                     multipliers = panel @ inverse
                     front[count:, :count] = side = -(later @ multipliers)
                     front[:count, count:] = side.T
@@ -148,7 +157,7 @@ class FrontalCholesky:
             flat = front.ravel()
             result[assembly.source] = flat[assembly.target]
             for child, place in assembly.children:
-                known[child] = flat[place[:, None] * order + place]
+                from_parent[child] = flat[place[:, None] * order + place]
         result += storage.transposed(result)
         result[storage.diagonal] /= 2
         return result

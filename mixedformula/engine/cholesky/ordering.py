@@ -21,7 +21,12 @@ _OVERHEAD = 4e6
 
 @dataclass
 class Front:
-    """Columns eliminated together, the later rows that they touch, and the earlier fronts."""
+    """One dense matrix of the multifrontal method.
+
+    Its `pivots` are the columns that are eliminated together, and `below` are the later rows that
+    they touch. Its `children` are the fronts that update it, and `zeros` counts the entries that
+    merging has added.
+    """
 
     pivots: Ints
     below: Ints
@@ -30,15 +35,16 @@ class Front:
 
     @property
     def order(self) -> int:
-        """The side of the dense matrix."""
+        """The number of rows and of columns of the dense matrix."""
         return len(self.pivots) + len(self.below)
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """Fronts, children before parents, and what factoring and inverting them costs.
+    """The fronts, children before parents, and what factoring and inverting them costs.
 
-    `fronts` is None if the analysis stopped at a front of more than the permitted order.
+    `doubles` is the memory, in floating-point numbers. `fronts` is None if the analysis stopped at
+    a front of more than the permitted order.
     """
 
     fronts: list[Front] | None
@@ -47,7 +53,7 @@ class Analysis:
 
 
 def analyse(pattern: sparse.csr_array, largest: int) -> Analysis:
-    """Order a pattern, giving up at a front whose order is beyond `largest`."""
+    """Return the fronts and the cost of a pattern, giving up at a front larger than `largest`."""
     if pattern.shape[0] > 2 * largest and _bandwidth(pattern) > 2 * largest:
         # Minimum degree takes minutes on a huge, well-mixed pattern, so try a cruder order.
         rough = _fronts(pattern, _fill_reducing(pattern, "COLAMD"), 2 * largest)
@@ -57,6 +63,7 @@ def analyse(pattern: sparse.csr_array, largest: int) -> Analysis:
 
 
 def _bandwidth(pattern: sparse.csr_array) -> int:
+    """Return the bandwidth of a pattern in the reverse Cuthill-McKee order."""
     from scipy.sparse import csgraph
 
     rank = np.argsort(csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True))
@@ -64,7 +71,7 @@ def _bandwidth(pattern: sparse.csr_array) -> int:
 
 
 def _fill_reducing(pattern: sparse.csr_array, method: str) -> Ints:
-    """Each column's rank in SuperLU's order, from a factorization that drops all fill."""
+    """Return each column's rank in SuperLU's order, from a factorization that drops all fill."""
     from scipy.sparse import linalg
 
     parts = (np.ones(pattern.nnz), pattern.indices.astype(np.intc), pattern.indptr.astype(np.intc))
@@ -77,10 +84,10 @@ def _fill_reducing(pattern: sparse.csr_array, method: str) -> Ints:
 
 
 def _elimination_tree(upper: sparse.csr_array) -> list[int]:
-    """Each column's parent; a root's is one past the last column.
+    """Return each column's parent in the elimination tree, or the order if it has none.
 
-    Only the edges of a minimum spanning tree, weighted by their later end, can join two
-    subtrees, so the Python loop sees n edges rather than every entry.
+    Only the edges of a minimum spanning tree, weighted by their later end, can join two subtrees,
+    so the Python loop sees one edge for each column rather than every entry.
     """
     from scipy.sparse import csgraph
 
@@ -98,7 +105,7 @@ def _elimination_tree(upper: sparse.csr_array) -> list[int]:
 
 
 def _pieces(parent: list[int]) -> tuple[list[list[int]], list[int]]:
-    """Cut the tree into pieces of about `_PIVOTS` columns; give each one's parent column."""
+    """Cut the tree into pieces of about `_PIVOTS` columns; return them and their parent columns."""
     order = len(parent)
     pending: list[list[int]] = [[] for _ in range(order + 1)]
     pieces, above = [], []
@@ -117,6 +124,7 @@ def _pieces(parent: list[int]) -> tuple[list[list[int]], list[int]]:
 
 
 def _fronts(pattern: sparse.csr_array, rank: Ints, largest: int) -> Analysis:
+    """Return the analysis of a pattern whose columns are eliminated in the order of `rank`."""
     order = pattern.shape[0]
     entries = pattern.tocoo()
     rows, columns = rank[entries.row], rank[entries.col]
@@ -133,8 +141,8 @@ def _fronts(pattern: sparse.csr_array, rank: Ints, largest: int) -> Analysis:
     children: list[list[Front]] = [[] for _ in range(len(pieces) + 1)]
     fronts: dict[int, Front] = {}
     for k, up in enumerate(above):
-        own = grouped.indices[grouped.indptr[ends[k]] : grouped.indptr[ends[k + 1]]]
-        touched = np.unique(np.concatenate([own, *(child.below for child in children[k])]))
+        direct = grouped.indices[grouped.indptr[ends[k]] : grouped.indptr[ends[k + 1]]]
+        touched = np.unique(np.concatenate([direct, *(child.below for child in children[k])]))
         front = Front(members[ends[k] : ends[k + 1]], touched[piece_of[touched] != k], children[k])
         if front.order > largest:
             return Analysis(None, 4.0 * front.order**2, float(front.order) ** 3)

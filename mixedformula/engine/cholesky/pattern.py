@@ -9,9 +9,10 @@ from mixedformula._types import Floats, Ints
 
 
 class Pattern:
-    """Compressed rows: each entry's column, and where each row starts.
+    """The pattern of a matrix in compressed rows: each entry's column, and each row's start.
 
     SciPy checks a pattern whenever it builds a matrix, which takes longer than a small product.
+    This class has it checked only once.
     """
 
     def __init__(self, columns: Ints, starts: Ints, width: int) -> None:
@@ -22,7 +23,7 @@ class Pattern:
         self._matrix.data = self._transpose.data = np.empty(0)
 
     def holding(self, values: Floats) -> tuple[sparse.csr_array, sparse.csc_array]:
-        """The matrix with these values, and its transpose."""
+        """Return the matrix that has this pattern and these values, and its transpose."""
         matrix, transpose = copy(self._matrix), copy(self._transpose)
         matrix.data = transpose.data = values
         return matrix, transpose

@@ -14,31 +14,37 @@ from mixedformula.engine.cholesky.trailing_block import DenseTrailingBlock, Trai
 from mixedformula.engine.layout import Block
 from mixedformula.errors import FitError
 
-# Up to this many effects, one dense factorization takes less time than a stage's calls.
+# Up to this many effects, one dense factorization takes less time than a level block's calls.
 _TINY = 64
-# Up to this many, a dense remainder takes less time than the analysis of a sparse one.
+# Up to this many, a dense trailing block takes less time than the analysis of a sparse one.
 _SMALL = 400
-# Squares of its order that a dense remainder holds at once.
+# A dense trailing block holds this many squares of its order in memory at once.
 _SQUARES = 4
 # What one pair of links costs, counted in flops of dense BLAS.
 _PAIR_FLOPS = 300
-# Pairs kept for each cell of a dense remainder, beyond `_PAIRS`, which are always allowed.
+# The light levels may have `_PAIRS` pairs of links in all, or the second number for each cell of
+# the dense trailing block if that is more. Further levels are treated as heavy, to save memory.
 _PAIRS, _PAIRS_PER_CELL = 4e6, 1.5
+# The pairs of links of one level block may take this share of the memory limit.
+_PAIRS_SHARE = 0.25
+# A pattern that is fuller than this fills in almost wholly, so no sparse order is sought for it.
+_NEARLY_DENSE = 0.2
 
 
 class Plan:
-    """Stages, then a remainder, and where each entry of Z'Z is stored in one vector.
+    """The level blocks, the trailing block, and where each entry of Z'WZ is stored.
 
-    A stored value is folded: the sum of an entry and its mirror image, off the diagonal.
+    All values are folded, and stored in one vector, block after block. `positions` gives the place
+    in it of each entry from which the plan was made.
 
     Parameters
     ----------
     blocks : sequence of Block
-        Largest first.
+        The blocks, largest first.
     rows, columns : ndarray
         The upper triangle of the pattern of Z'Z, whole for each pair of levels that meet.
     memory : float
-        Bytes that the factor may take.
+        The number of bytes that the factor may take.
 
     Raises
     ------
@@ -57,7 +63,7 @@ class Plan:
             # A row is in several levels of the first block, so those cannot go one by one.
             self._end_sparse(blocks, _level_graph(blocks, rows, columns), None)
         elif len(blocks) == 1:
-            self._add_stage(blocks[0], sparse.csr_array((blocks[0].levels, 0), dtype=bool))
+            self._add_level_block(blocks[0], sparse.csr_array((blocks[0].levels, 0), dtype=bool))
         else:
             self._eliminate(_level_graph(blocks, rows, columns))
         self.offsets = list(
@@ -65,17 +71,15 @@ class Plan:
         )
         self.size = self.offsets[-1] + (self.trailing_block.size if self.trailing_block else 0)
         for k in range(len(self.level_blocks)):
-            self._aim(k)
+            self._locate_targets(k)
         self.positions = self.locate(rows, columns)
 
     @property
     def flops(self) -> float:
-        """About what a factorization and its inverse cost, counted in flops of dense BLAS."""
-        total = (
-            self.trailing_block.flops + 300.0 * self.trailing_block.size
-            if self.trailing_block
-            else 0.0
-        )
+        """The approximate cost of a factorization and its inverse, in flops of dense BLAS."""
+        total = 0.0
+        if self.trailing_block is not None:
+            total = self.trailing_block.flops + 300.0 * self.trailing_block.size
         for level_block in self.level_blocks:
             pairs = (
                 2 * _PAIR_FLOPS * len(level_block.targets)
@@ -85,21 +89,23 @@ class Plan:
         return total
 
     def locate(self, rows: Ints, columns: Ints, first: int = 0) -> Ints:
-        """Where entries are stored, for effects that no stage before `first` eliminates."""
+        """Return where entries are stored, for effects that come after `first` level blocks."""
         if first == len(self.level_blocks) and self.trailing_block is not None:
             return self.offsets[-1] + self.trailing_block.locate(rows, columns)
         level_block = self.level_blocks[first]
         rows, columns = np.minimum(rows, columns), np.maximum(rows, columns)
-        own = rows < level_block.block.span.stop
-        if own.all():
+        in_block = rows < level_block.block.span.stop
+        if in_block.all():
             return self.offsets[first] + level_block.locate(rows, columns)
         result = np.empty(len(rows), dtype=np.int64)
-        result[own] = self.offsets[first] + level_block.locate(rows[own], columns[own])
-        result[~own] = self.locate(rows[~own], columns[~own], first + 1)
+        result[in_block] = self.offsets[first] + level_block.locate(
+            rows[in_block], columns[in_block]
+        )
+        result[~in_block] = self.locate(rows[~in_block], columns[~in_block], first + 1)
         return result
 
-    def _aim(self, k: int) -> None:
-        """Find the value, after stage k, that each of its pairs of links updates."""
+    def _locate_targets(self, k: int) -> None:
+        """Give level block `k` the later value that each of its pairs of links updates."""
         level_block = self.level_blocks[k]
         level_block.target_size = self.size - self.offsets[k + 1]
         count = int(level_block.pair_starts[-1])
@@ -107,49 +113,57 @@ class Plan:
         level_block.targets = np.empty(count, dtype=kind)
         effects = level_block.columns.astype(np.int64) + level_block.block.span.stop
         for place, later, earlier in level_block.pair_runs():
-            found = self.locate(effects[later], effects[earlier], k + 1)
-            level_block.targets[place] = found - self.offsets[k + 1]
+            stored = self.locate(effects[later], effects[earlier], k + 1)
+            level_block.targets[place] = stored - self.offsets[k + 1]
 
-    def _add_stage(self, block: Block, links: sparse.csr_array, heavy: Bools | None = None) -> None:
+    def _add_level_block(
+        self, block: Block, links: sparse.csr_array, heavy: Bools | None = None
+    ) -> None:
+        """Append a level block, which has no heavy levels unless they are given."""
         heavy = np.zeros(block.levels, dtype=bool) if heavy is None else heavy
         self.level_blocks.append(LevelBlock(block, links, heavy))
 
     def _eliminate(self, graph: sparse.csr_array) -> None:
-        """Add a stage for each leading block whose levels do not meet, and then the remainder."""
+        """Add each leading block whose levels do not meet, and then the trailing block.
+
+        `graph` says which levels of all the blocks share a row.
+        """
         for k, block in enumerate(self.blocks):
-            later, count = self.blocks[k + 1 :], block.levels
+            later = self.blocks[k + 1 :]
+            count = block.levels
             if not later:
-                return self._add_stage(block, sparse.csr_array((count, 0), dtype=bool))
+                return self._add_level_block(block, sparse.csr_array((count, 0), dtype=bool))
             meets, rest = graph[:count, count:], graph[count:, count:]
             links = _by_effect(meets, later)
             order = links.shape[1]
             pairs = float((np.diff(links.indptr).astype(float) ** 2).sum())
             following = later[0].levels
+            # If this block is nested in the next, the next one's levels will still not meet.
             nested = (
                 np.diff(meets[:, :following].indptr).max() <= 1
                 and rest[:following, :following].nnz == following
             )
             fits = 8.0 * _SQUARES * order**2 <= self.memory
-            if order <= _TINY or (
-                not nested and fits and (order <= _SMALL or pairs > 2 * order**2)
-            ):
+            dense_is_quicker = order <= _SMALL or pairs > 2 * order**2
+            if order <= _TINY or (not nested and fits and dense_is_quicker):
                 return self._end_dense(block, links, later)
-            if 8.0 * (block.width + 3) * pairs > self.memory / 4:
+            if 8.0 * (block.width + 3) * pairs > _PAIRS_SHARE * self.memory:
                 # Some level meets too many others to go first: let the sparse order place it.
                 return self._end_sparse(self.blocks[k:], graph, None)
             graph = rest + meets.T.tocsr() @ meets
             if not nested:
                 return self._end_sparse(later, graph, (block, links))
-            self._add_stage(block, links)
+            self._add_level_block(block, links)
 
     def _end_dense(self, block: Block, links: sparse.csr_array, later: Sequence[Block]) -> None:
+        """Add `block` as the last level block, and the `later` ones as a dense trailing block."""
         squares = np.diff(links.indptr).astype(float) ** 2
         cells = links.shape[1] ** 2
         by_size = np.argsort(squares, kind="stable")
         heavy = _PAIR_FLOPS * squares > 2 * cells + 2e4
         allowed = max(_PAIRS, _PAIRS_PER_CELL * cells) / block.width
         heavy[by_size] |= np.cumsum(squares[by_size]) > allowed
-        self._add_stage(block, links, heavy)
+        self._add_level_block(block, links, heavy)
         self.trailing_block = DenseTrailingBlock(later)
 
     def _end_sparse(
@@ -158,13 +172,17 @@ class Plan:
         graph: sparse.csr_array,
         before: tuple[Block, sparse.csr_array] | None,
     ) -> None:
-        """End on `blocks`, after one more stage if there is one `before`; dense if cheaper."""
+        """Make `blocks` the trailing block, which is sparse unless a dense one is cheaper.
+
+        `before` is a last level block with its links, or None. Raise FitError if neither form fits
+        in memory.
+        """
         pattern = _by_effect(_by_effect(graph, blocks).T.tocsr(), blocks)
         order = pattern.shape[0]
         dense = 8.0 * _SQUARES * order**2
         needed, fronts, flops = dense, None, np.inf
-        if dense > self.memory or pattern.nnz < 0.2 * order**2:
-            analysis = analyse(pattern, int(min(np.sqrt(self.memory / 32), order)))
+        if dense > self.memory or pattern.nnz < _NEARLY_DENSE * order**2:
+            analysis = analyse(pattern, int(min(np.sqrt(self.memory / (8 * _SQUARES)), order)))
             needed = min(dense, 8 * analysis.doubles + 64.0 * pattern.nnz)
             fronts, flops = analysis.fronts, analysis.flops
         if dense <= self.memory and flops > float(order) ** 3:
@@ -173,12 +191,13 @@ class Plan:
             self.trailing_block = DenseTrailingBlock(blocks)
         elif fronts is not None and needed <= self.memory:
             if before is not None:
-                self._add_stage(*before)
+                self._add_level_block(*before)
             self.trailing_block = SparseTrailingBlock(blocks, pattern, fronts, flops)
         else:
             raise FitError(self._refusal(needed))
 
     def _refusal(self, needed: float) -> str:
+        """Return the message for a factor that needs `needed` bytes, which is beyond the limit."""
         terms = ", ".join(f"{b.name} ({b.levels:,} levels x {b.width})" for b in self.blocks)
         return (
             f"The Cholesky factor of this model needs at least {_size(needed)} of memory, and the "
@@ -189,11 +208,12 @@ class Plan:
 
 
 def _size(size: float) -> str:
+    """Return a number of bytes as text, in GB or MB."""
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
 
 
 def _level_graph(blocks: Sequence[Block], rows: Ints, columns: Ints) -> sparse.csr_array:
-    """Which levels meet, from the entries between the first columns of the blocks."""
+    """Return which levels share a row, from the entries between the first columns of blocks."""
     node = np.full(blocks[-1].span.stop, -1, dtype=np.int32)
     count = 0
     for block in blocks:
@@ -207,10 +227,13 @@ def _level_graph(blocks: Sequence[Block], rows: Ints, columns: Ints) -> sparse.c
 
 
 def _by_effect(by_level: sparse.csr_array, blocks: Sequence[Block]) -> sparse.csr_array:
-    """Repeat each level's column for each of its effects."""
+    """Return a pattern with each level's column repeated for each of that level's effects."""
     if any(block.width > 1 for block in blocks):
-        starts = accumulate((block.levels for block in blocks), initial=0)
-        levels = [np.tile(s + np.arange(b.levels), b.width) for s, b in zip(starts, blocks)]  # noqa: B905
+        starts = accumulate((block.levels for block in blocks[:-1]), initial=0)
+        levels = [
+            np.tile(start + np.arange(block.levels), block.width)
+            for start, block in zip(starts, blocks, strict=True)
+        ]
         by_level = by_level[:, np.concatenate(levels)]
     by_level.sort_indices()
     return by_level

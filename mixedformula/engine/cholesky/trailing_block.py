@@ -1,7 +1,8 @@
-"""The blocks that are left when no more can be eliminated level by level.
+"""The trailing block: the effects that are left when no more can be eliminated level by level.
 
-Their cross-products T are stored whole, row after row, so that the rows of one block form a
-(d, anything) array. The same few steps then serve dense and sparse storage.
+Their cross-products T, as the level blocks left them, are stored whole and row after row, so that
+the rows of one block form a (d, anything) array. The same few steps then serve dense and sparse
+storage: scale T to I + Lambda' T Lambda, factor that, and invert it at the stored entries.
 """
 
 from abc import ABC, abstractmethod
@@ -20,6 +21,7 @@ from mixedformula.engine.layout import Block, apply_template, lay_out
 # Stands in for a zero singular value. Its square vanishes beside rounding error, and yet the
 # columns that it scales keep their relative accuracy, as in complex-step differentiation.
 _TINY = 1e-24
+# A large square is transposed in tiles of this side, which fit in the cache.
 _TILE = 256
 
 
@@ -29,21 +31,21 @@ class Cholesky(Protocol):
     log_det: float
 
     def solve(self, columns: Floats) -> Floats:
-        """M^-1 times columns."""
+        """Return M^-1 times `columns`."""
 
     def inverse(self) -> Floats:
-        """M^-1 at the stored entries."""
+        """Return M^-1 at the stored entries."""
 
 
 class TrailingBlock(ABC):
-    """The storage of the last blocks.
+    """How the cross-products of the trailing block are stored in one vector.
 
     Attributes
     ----------
     blocks : list of Block
-        The blocks, counted from the remainder's own corner.
+        The blocks, with places counted from the first of them.
     start, corner : int
-        That corner, among the effects and in the template.
+        Where the first block begins, among all effects and in the template.
     order : int
         The number of effects.
     size : int
@@ -68,23 +70,23 @@ class TrailingBlock(ABC):
 
     @abstractmethod
     def locate(self, rows: Ints, columns: Ints) -> Ints:
-        """Where entries are stored; rows and columns count among all effects."""
+        """Return where entries are stored, for rows and columns counted among all effects."""
 
     @abstractmethod
     def transposed(self, values: Floats) -> Floats:
-        """A copy, transposed."""
+        """Return the stored values of the matrix's transpose, as a copy."""
 
     @abstractmethod
     def cholesky(self, values: Floats) -> Cholesky:
-        """Factor a positive definite matrix, which may be overwritten."""
+        """Return the factor of a positive definite matrix, whose values may be overwritten."""
 
     def unfold(self, values: Floats) -> None:
-        """Replace S by (S + S') / 2."""
+        """Unfold the matrix S in place, by replacing it with (S + S') / 2."""
         values += self.transposed(values)
         values /= 2
 
     def scale_rows(self, roots: Sequence[Floats], values: Floats) -> None:
-        """Multiply in place each level's rows by its block's matrix."""
+        """Multiply each level's rows, in place, by its block's matrix in `roots`."""
         for root, slab in zip(roots, self.slabs, strict=True):
             if len(root) == 1:
                 values[slab] *= root[0, 0]
@@ -92,14 +94,14 @@ class TrailingBlock(ABC):
                 values[slab] = (root @ values[slab].reshape(len(root), -1)).ravel()
 
     def scale_columns(self, roots: Sequence[Floats], values: Floats) -> None:
-        """The same for the columns."""
+        """Multiply each level's columns, in place, by the transpose of its block's matrix."""
         turned = self.transposed(values)
         self.scale_rows(roots, turned)
         values[:] = self.transposed(turned)
 
 
 class DenseTrailingBlock(TrailingBlock):
-    """A full square."""
+    """A trailing block that is stored as a full square, in row-major order."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         super().__init__(blocks)
@@ -109,15 +111,15 @@ class DenseTrailingBlock(TrailingBlock):
         self.diagonal = slice(None, None, order + 1)
 
     def locate(self, rows: Ints, columns: Ints) -> Ints:
-        """Row-major order."""
+        """Return where entries are stored, for rows and columns counted among all effects."""
         return (rows.astype(np.int64) - self.start) * self.order + (columns - self.start)
 
     def transposed(self, values: Floats) -> Floats:
-        """A copy, transposed."""
+        """Return the stored values of the matrix's transpose, as a copy."""
         return values.reshape(self.order, self.order).T.flatten()
 
     def scale_columns(self, roots: Sequence[Floats], values: Floats) -> None:
-        """In place: transposing a large square takes longer than scaling it."""
+        """Scale each level's columns in place, without the cost of transposing a large square."""
         square = values.reshape(self.order, self.order)
         for root, block in zip(roots, self.blocks, strict=True):
             if len(root) == 1:
@@ -127,24 +129,25 @@ class DenseTrailingBlock(TrailingBlock):
                 square[:, block.span] = (root @ columns).reshape(self.order, -1)
 
     def unfold(self, values: Floats) -> None:
-        """Tile by tile, with no second square."""
+        """Unfold the matrix in place, tile by tile, so that no second square is needed."""
         square = values.reshape(self.order, self.order)
         for rows, columns in _upper_tiles(self.order):
             mean = (square[rows, columns] + square[columns, rows].T) / 2
             square[rows, columns], square[columns, rows] = mean, mean.T
 
     def cholesky(self, values: Floats) -> Cholesky:
-        """LAPACK, in place."""
+        """Return LAPACK's factor of the matrix, which overwrites `values`."""
         return DenseCholesky(self, values)
 
 
 def _upper_tiles(order: int) -> list[tuple[slice, slice]]:
+    """Return the rows and columns of each tile on or above the diagonal of a square."""
     runs = [slice(start, start + _TILE) for start in range(0, order, _TILE)]
     return [(rows, columns) for k, rows in enumerate(runs) for columns in runs[k:]]
 
 
 class DenseCholesky:
-    """A dense factor."""
+    """The dense Cholesky factor of a symmetric matrix M."""
 
     def __init__(self, storage: DenseTrailingBlock, values: Floats) -> None:
         self.diagonal = storage.diagonal
@@ -152,11 +155,11 @@ class DenseCholesky:
         self.log_det = 2 * float(np.log(self.lower.diagonal()).sum())
 
     def solve(self, columns: Floats) -> Floats:
-        """M^-1 times columns."""
+        """Return M^-1 times `columns`."""
         return lapack.dpotrs(self.lower, columns, lower=True)[0]
 
     def inverse(self) -> Floats:
-        """The whole inverse."""
+        """Return all of M^-1, flattened."""
         with large_call(2 * len(self.lower) ** 3 / 3):
             square = lapack.dpotri(self.lower, lower=True)[0].T
         for rows, columns in _upper_tiles(len(square)):
@@ -167,15 +170,15 @@ class DenseCholesky:
 
 
 class FactoredTrailingBlock:
-    """M = I + Lambda' T Lambda, factored. It overwrites `values`, the folded T."""
+    """The factor of M = I + Lambda' T Lambda. Making it overwrites `values`, the folded T."""
 
     def __init__(self, storage: TrailingBlock, values: Floats, template: Floats) -> None:
         self.storage = storage
-        own = template[storage.corner :, storage.corner :]
+        trailing_root = template[storage.corner :, storage.corner :]
         # Only root @ root.T matters, and orthogonal columns can be divided out again exactly.
-        self.root = np.zeros(own.shape)
+        self.root = np.zeros(trailing_root.shape)
         for block in storage.blocks:
-            root = own[block.place, block.place]
+            root = trailing_root[block.place, block.place]
             axes, spreads = (1.0, abs(root)) if block.width == 1 else principal_axes(root)
             self.root[block.place, block.place] = axes * np.maximum(spreads, _TINY)
         self.roots = [self.root[block.place, block.place] for block in storage.blocks]
@@ -189,18 +192,18 @@ class FactoredTrailingBlock:
         self.log_det = self.factor.log_det
 
     def solve(self, columns: Floats) -> Floats:
-        """K = Lambda M^-1 Lambda', times columns."""
+        """Return K = Lambda M^-1 Lambda' times `columns`."""
         blocks = self.storage.blocks
         inner = self.factor.solve(apply_template(blocks, self.root.T, columns))
         return apply_template(blocks, self.root, inner)
 
     def invert(self, trace: Floats, entries: bool) -> Floats | None:
-        """Put the levels' summed blocks of Z'V^-1 Z in `trace`; return K, if asked for.
+        """Write Z'V^-1 Z, summed over levels, into `trace`; return K's entries if `entries`.
 
         (Z'V^-1 Z) Lambda = T Lambda M^-1, which needs M^-1 only where T is not zero.
         """
         storage, inverse = self.storage, self.factor.inverse()
-        own = trace[storage.corner :, storage.corner :]
+        trailing_trace = trace[storage.corner :, storage.corner :]
         for block, slab, root in zip(storage.blocks, storage.slabs, self.roots, strict=True):
             shape = (block.width, -1)
             left, right = self.scaled[slab].reshape(shape), inverse[slab].reshape(shape)
@@ -210,8 +213,8 @@ class FactoredTrailingBlock:
                 if block.width > 1
                 else np.einsum("ij,kj->ik", left, right)
             )
-            summed = times_root @ (root / (root**2).sum(axis=0)).T
-            own[block.place, block.place] = (summed + summed.T) / 2
+            total = times_root @ (root / (root**2).sum(axis=0)).T
+            trailing_trace[block.place, block.place] = (total + total.T) / 2
         if not entries:
             return None
         storage.scale_rows(self.roots, inverse)
