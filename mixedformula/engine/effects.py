@@ -194,7 +194,7 @@ class RandomMatrix:
 
     def forget_level_pairs(self) -> None:
         """Release the memory of `level_pairs`, once Z'WZ is needed for no further weights."""
-        vars(self).pop("meetings", None)
+        vars(self).pop("level_pairs", None)
 
     def _pairs_of(self, first: int, second: int) -> LevelPairs:
         """Return the pairs of levels that share a row, for the blocks with these two numbers."""

@@ -173,3 +173,12 @@ def test_a_level_that_meets_every_other_is_left_to_the_sparse_order():
     assert LinearCriterion(system, products, True).evaluate(np.eye(2)).value == pytest.approx(
         expected
     )
+
+
+def test_level_pairs_can_be_released():
+    term = EngineTerm("g", np.arange(6) % 3, 3, np.ones((6, 1)), make_structure("us", 1, False))
+    effects = RandomMatrix(TermLayout([term], None), [term])
+    pairs = effects.level_pairs
+    assert effects.level_pairs is pairs
+    effects.forget_level_pairs()
+    assert effects.level_pairs is not pairs
