@@ -233,7 +233,8 @@ def minimize_many(
         count = settings.n_starts - 1
     else:
         inside = (ends.charts.spreads >= tuning.NEAR_BOUNDARY * starts.resolutions).all(axis=1)
-        unsettled = np.flatnonzero(~is_settled(joint, inside, ends.progress[:, _CURVATURE]))
+        settled = is_settled(joint, np.asarray(inside), ends.progress[:, _CURVATURE])
+        unsettled = np.flatnonzero(~settled)
         count = affordable_starts(joint, flops)
     first_charts, first_values = ends.charts.take(unsettled), ends.value.copy()
     follow_suggestions(np.flatnonzero(np.isfinite(ends.value)))

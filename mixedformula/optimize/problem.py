@@ -1,8 +1,8 @@
 """What an optimizer sees of a criterion, and what it gives back.
 
-A criterion is -2 log-likelihood or its like. It is a function of the covariance template and of the
-unbounded parameters, which are any others that are not profiled out, such as the fixed effects of a
-generalized model.
+A criterion is -2 times a log-likelihood, which may be restricted or approximate. It is a function
+of the covariance template and of the unbounded parameters, which are any others that are not
+profiled out, such as the fixed effects of a generalized model.
 """
 
 from collections.abc import Callable
