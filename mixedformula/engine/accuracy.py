@@ -53,7 +53,7 @@ class LaplaceCheck:
     def __init__(self, system: GeneralizedSystem, root: Floats, eta: Floats, phi: float) -> None:
         self.system, self.root, self.eta, self.phi = system, root, eta, phi
         with np.errstate(all="ignore"):
-            self.rows = system.likelihood.at(eta, phi)
+            self.rows = system.likelihood.row_derivatives(eta, phi)
 
     def curvature_has_vanished(self) -> bool:
         """Return whether some row's effects seem far less certain with the data than without."""
@@ -113,7 +113,9 @@ class LaplaceCheck:
         modes = sum_by(codes, column * rows.score, levels)
         integrals = np.zeros(levels)
         for node, log_weight in zip(*trapezoid_rule(_POINTS, _REACH), strict=True):
-            deviance = self.system.likelihood.at(self.eta + node * width, self.phi).deviance
+            deviance = self.system.likelihood.row_derivatives(
+                self.eta + node * width, self.phi
+            ).deviance
             # A node at which a mean leaves the family's range has no likelihood.
             rise = np.where(np.isnan(deviance), np.inf, deviance) - rows.deviance
             exponent = sum_by(codes, rise, levels) + (modes + node * sds) ** 2 - modes**2

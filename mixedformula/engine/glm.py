@@ -34,7 +34,7 @@ def fit_glm(
     def nearest(weights: Floats, weighted_target: Floats) -> Floats:
         return np.linalg.lstsq(X.T * weights @ X, weighted_target @ X, rcond=1e-13)[0]
 
-    weights = likelihood.at(guess, phi).expected
+    weights = likelihood.row_derivatives(guess, phi).expected
     level = _overall_level(likelihood)
     # Near the data, or else one mean for every row; an offset may need room on either side.
     room = np.ptp(offset)
@@ -46,20 +46,22 @@ def fit_glm(
         if means.min() < 0 < means.max():
             weighted_target = likelihood.weights * means**3 * (1 - means * offset)
             starts.append(nearest(likelihood.weights * means**4, weighted_target))
-    values = np.array([likelihood.at(X @ beta + offset, phi).deviance.sum() for beta in starts])
+    values = np.array(
+        [likelihood.row_derivatives(X @ beta + offset, phi).deviance.sum() for beta in starts]
+    )
     if not np.isfinite(values).any():
         if not bounded:
             raise NoModeError
         starts, values = [inner_coefficients(likelihood, X, offset)], np.zeros(1)
     beta = starts[int(np.nanargmin(values))]
-    rows = likelihood.at(X @ beta + offset, phi)
+    rows = likelihood.row_derivatives(X @ beta + offset, phi)
     for _ in range(_STEPS):
         step = nearest(rows.expected, rows.score)
         before = rows.deviance.sum()
         if rows.score @ (X @ step) < _ROUGH * before:
             break
         for halvings in range(_HALVINGS):
-            trial = likelihood.at(X @ (beta + step / 2**halvings) + offset, phi)
+            trial = likelihood.row_derivatives(X @ (beta + step / 2**halvings) + offset, phi)
             if trial.deviance.sum() < before:
                 beta, rows = beta + step / 2**halvings, trial
                 break
@@ -68,7 +70,7 @@ def fit_glm(
 
 def _overall_level(likelihood: Likelihood) -> Floats:
     """Return the link of the overall mean, as an array of one number."""
-    mean = np.average(likelihood.first_means(), weights=likelihood.weights, keepdims=True)
+    mean = np.average(likelihood.starting_means(), weights=likelihood.weights, keepdims=True)
     return likelihood.link.of(mean)
 
 

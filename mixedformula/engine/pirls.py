@@ -144,7 +144,7 @@ class Pirls:
 
     def _iterate(self, b: Floats, v: Floats, beta: Floats, eta: Floats) -> Iterate:
         """Return the iterate at these effects, whose value is infinite if out of range."""
-        rows = self.system.likelihood.at(eta, self.phi)
+        rows = self.system.likelihood.row_derivatives(eta, self.phi)
         value = float(rows.deviance.sum() + v @ b)
         usable = np.isfinite(value + rows.observed.sum())
         return Iterate(b, v, beta, eta, rows, value if usable else np.inf)
@@ -154,7 +154,7 @@ class Pirls:
         system = self.system
         zeros = np.zeros(system.effects.size)
         fixed = system.X @ beta + system.offset
-        rows = system.likelihood.at(guess, self.phi)
+        rows = system.likelihood.row_derivatives(guess, self.phi)
         problem = WeightedProblem(system, self.root, rows.expected, self.joint)
         working_score = rows.score + rows.expected * (guess - fixed)
         random = system.effects.transpose @ working_score

@@ -119,7 +119,7 @@ class QuadratureSolution(LaplaceSolution):
         width = self.sd * self.z / np.sqrt(self.M)[self.codes]
         for node in self.nodes:
             eta = self.point.eta + node * width
-            yield eta, self.system.likelihood.at(eta, self.phi)
+            yield eta, self.system.likelihood.row_derivatives(eta, self.phi)
 
     def _derivatives(self) -> tuple[Floats, Floats, float]:
         """Return the derivatives in the template, in each row's X beta, and in phi."""

@@ -85,7 +85,7 @@ class Likelihood:
         """Whether the response is binomial, with only successes or only failures in each row."""
         return self.family._has_trials and not ((self.y > 0) & (self.y < 1)).any()
 
-    def at(self, eta: Floats, phi: float) -> RowDerivatives:
+    def row_derivatives(self, eta: Floats, phi: float) -> RowDerivatives:
         """Return each row's deviance and its derivatives at the linear predictor `eta`."""
         return self.family._row_derivatives(self, eta, phi)
 
@@ -93,7 +93,7 @@ class Likelihood:
         """Return the part of -2 log p, summed over the rows, that does not depend on eta."""
         return self.family._constant(self, phi)
 
-    def first_means(self) -> Floats:
+    def starting_means(self) -> Floats:
         """Return means that are near the response and strictly inside its range."""
         return self.family._starting_means(self)
 

@@ -59,7 +59,7 @@ class GeneralizedEstimates(Estimates):
 
     def _row_derivatives(self) -> RowDerivatives:
         with np.errstate(all="ignore"):
-            return self._likelihood.at(self.linear_predictor, self.phi)
+            return self._likelihood.row_derivatives(self.linear_predictor, self.phi)
 
     @property
     def value(self) -> float:
@@ -268,7 +268,7 @@ class GeneralizedEstimates(Estimates):
         family, likelihood = self.state.family, self._likelihood
         if not family._has_edge:
             return False
-        eta_near_data = likelihood.link.of(likelihood.first_means())
+        eta_near_data = likelihood.link.of(likelihood.starting_means())
         share = _ON_THE_EDGE if family.has_dispersion else _ON_THE_EDGE_WITHOUT_DISPERSION
         return bool((np.abs(self.linear_predictor) < share * np.abs(eta_near_data)).any())
 

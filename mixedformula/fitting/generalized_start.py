@@ -71,15 +71,15 @@ def prepare(
     """
     family = likelihood.family
     phi = family._initial_phi
-    eta_near_data = likelihood.link.of(likelihood.first_means())
-    rows_near_data = likelihood.at(eta_near_data, phi)
+    eta_near_data = likelihood.link.of(likelihood.starting_means())
+    rows_near_data = likelihood.row_derivatives(eta_near_data, phi)
     weights = rows_near_data.expected
     basis = qr_triangle([design.X], weights)
     X = design.X @ triangular_inverse(basis)
     offset = offset_or_zero(design.offset)
     beta, eta = fit_glm(likelihood, X, offset, eta_near_data, phi, family._has_edge)
     if likelihood.dispersed:
-        deviance = likelihood.at(eta, 0.0).deviance.sum()
+        deviance = likelihood.row_derivatives(eta, 0.0).deviance.sum()
         if not deviance > _EXACT_FIT * rows_near_data.deviance.sum():
             raise DataError(exact_fit_message(design))
         # Half of the spread is left for the random effects.
@@ -143,7 +143,7 @@ def _candidates(
 ) -> Iterator[_Candidate]:
     """Yield the points from which to look for the conditional modes, the likeliest first."""
     structure, system, beta = terms.structure, state.system, state.coefficients
-    eta_near_data = system.likelihood.link.of(system.likelihood.first_means())
+    eta_near_data = system.likelihood.link.of(system.likelihood.starting_means())
     frees_beta = "fixef" not in requested
     if "theta" in requested:
         theta = terms.from_user(checked_theta("start", requested["theta"], structure))
@@ -151,7 +151,7 @@ def _candidates(
         yield _Candidate(theta, beta, eta_near_data, frees_beta)
         inner_thetas = [theta]
     else:
-        rows = system.likelihood.at(state.eta, state.phi)
+        rows = system.likelihood.row_derivatives(state.eta, state.phi)
         covariance = score_start(system.effects, rows.score, rows.expected)
         identity = np.eye(structure.size)
         # Where the fixed effects alone are far from the data, their scores say nothing.

@@ -40,9 +40,9 @@ def infinite_directions(
     """
     likelihood, X = system.likelihood, system.X
     no_span, no_escape = np.zeros((X.shape[1], 0)), np.zeros(X.shape[1])
-    eta_near_data = likelihood.link.of(likelihood.first_means())
-    reference_weights = likelihood.at(eta_near_data, phi).expected
-    rows = likelihood.at(eta, phi)
+    eta_near_data = likelihood.link.of(likelihood.starting_means())
+    reference_weights = likelihood.row_derivatives(eta_near_data, phi).expected
+    rows = likelihood.row_derivatives(eta, phi)
     faint = rows.expected < _FAINT * reference_weights
     if not likelihood.dispersed:
         # A rare event has little weight too, but still pulls on its mean.
@@ -60,7 +60,10 @@ def infinite_directions(
     escape = span @ (span.T @ ((reference_weights * (eta - eta_near_data)) @ X))
     # Go twice and ten times as far that way, and see whether the deviance rises.
     step = np.where(faint, X @ escape, 0.0)
-    rises = [np.sum(likelihood.at(eta + k * step, phi).deviance - rows.deviance) for k in (1, 9)]
+    rises = [
+        np.sum(likelihood.row_derivatives(eta + k * step, phi).deviance - rows.deviance)
+        for k in (1, 9)
+    ]
     if span.size and np.max(rises) < _NO_RISE:
         return span, escape
     if likelihood.dispersed:

@@ -44,10 +44,14 @@ def assert_is_derivative(derivative, function, point):
 @every_family
 def test_derivatives_in_the_linear_predictor_match_differences(family):
     likelihood, _, eta, phi = sample(family)
-    rows = likelihood.at(eta, phi)
-    assert_is_derivative(rows.score, lambda x: -likelihood.at(x, phi).deviance / 2, eta)
-    assert_is_derivative(rows.observed, lambda x: -likelihood.at(x, phi).score, eta)
-    assert_is_derivative(rows.weights_derivative(), lambda x: likelihood.at(x, phi).weights, eta)
+    rows = likelihood.row_derivatives(eta, phi)
+    assert_is_derivative(
+        rows.score, lambda x: -likelihood.row_derivatives(x, phi).deviance / 2, eta
+    )
+    assert_is_derivative(rows.observed, lambda x: -likelihood.row_derivatives(x, phi).score, eta)
+    assert_is_derivative(
+        rows.weights_derivative(), lambda x: likelihood.row_derivatives(x, phi).weights, eta
+    )
 
 
 @every_family
@@ -64,17 +68,25 @@ def test_derivatives_in_the_mean_match_differences(family):
 @pytest.mark.parametrize("family", [f for f in FAMILIES if f.has_dispersion or f._initial_phi])
 def test_derivatives_in_phi_match_differences(family):
     likelihood, _, eta, phi = sample(family)
-    direct, scaling = likelihood.phi_derivatives(eta, likelihood.at(eta, phi), phi)
+    direct, scaling = likelihood.phi_derivatives(eta, likelihood.row_derivatives(eta, phi), phi)
     assert_is_derivative(
-        direct.sum(), lambda x: likelihood.at(eta, x).deviance.sum() + likelihood.constant(x), phi
+        direct.sum(),
+        lambda x: likelihood.row_derivatives(eta, x).deviance.sum() + likelihood.constant(x),
+        phi,
     )
-    assert_is_derivative(scaling, lambda x: np.log(np.abs(likelihood.at(eta, x).score)), phi)
+    assert_is_derivative(
+        scaling, lambda x: np.log(np.abs(likelihood.row_derivatives(eta, x).score)), phi
+    )
 
 
 @every_family
 def test_the_likelihood_and_moments_are_those_of_the_distribution(family):
     likelihood, values, eta, phi = sample(family)
-    mean, weights, rows = likelihood.link.mean(eta), likelihood.weights, likelihood.at(eta, phi)
+    mean, weights, rows = (
+        likelihood.link.mean(eta),
+        likelihood.weights,
+        likelihood.row_derivatives(eta, phi),
+    )
     distribution = family.distribution(mean, phi, weights)
     log_p = distribution.logpmf(values) if family._is_discrete else distribution.logpdf(values)
     # Trials and precisions are part of the distribution; any other weight repeats its row.
