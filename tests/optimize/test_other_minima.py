@@ -79,5 +79,11 @@ def test_autoregressive_effects_that_compete_with_an_intercept():
     assert dense_criterion(mf.lmer(case.formula, case.data, REML=case.reml)) < one.deviance() - 1
 
 
+def test_one_correlation_for_effects_that_correlate_both_ways():
+    case = make_case("patterned", 1040)
+    one = mf.lmer(case.formula, case.data, REML=case.reml, control=ONE_START)
+    assert dense_criterion(mf.lmer(case.formula, case.data, REML=case.reml)) < one.deviance() - 10
+
+
 def test_data_that_agree_with_the_model_need_one_start(slopes, herds):
     assert slopes.convergence().starts == herds.convergence().starts == 1
