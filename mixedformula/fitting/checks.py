@@ -7,7 +7,6 @@ from mixedformula.fitting.control import Control
 from mixedformula.formula import Design, RandomTerm
 from mixedformula.formula.frame import dropped_rows
 from mixedformula.formula.row_values import response_less_offset
-from mixedformula.formula.without_rows import DesignWithoutRows
 
 # These two choose only the cause that an error names. A response is called constant if its range is
 # this share of its size, which is rounding error.
@@ -63,7 +62,7 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
 def _dropped_rows(design: Design) -> str:
     """Return a sentence on the incomplete rows to add to an error, or "" if there are none."""
     # A design without its rows has counts by variable only for a sample of them.
-    counts = {} if isinstance(design, DesignWithoutRows) else design.gap_counts
+    counts = design.gap_counts if design.has_rows else {}
     return dropped_rows(counts, design.n_missing)
 
 
@@ -75,7 +74,7 @@ def _repeats_the_residual(design: Design, term: RandomTerm) -> bool:
     """
     if not term.bar.structure_class.is_confounded_with_residual(term.bar.hom):
         return False
-    if isinstance(design, DesignWithoutRows) or design.weights is not None:
+    if not design.has_rows or design.weights is not None:
         return False
     rows, columns = np.nonzero(term.values)
     if len(rows) != len(term.values) or (term.values[rows, columns] != 1).any():
@@ -132,7 +131,7 @@ def warn_of_collinear(term: RandomTerm) -> None:
 def exact_fit_message(design: Design) -> str:
     """Return the error message for a model that leaves no residual, with the likely cause."""
     response = design.formula.response
-    if isinstance(design, DesignWithoutRows):
+    if not design.has_rows:
         return _reproduced(response)
     y = response_less_offset(design)
     if np.ptp(y) <= _CONSTANT * np.abs(y).max():

@@ -1,9 +1,14 @@
-"""The frozen record of a fit, from which everything else is computed."""
+"""The estimates of a fit, from which everything that follows the fit is computed.
+
+Code outside `fitting` does not ask which kind of estimates it has. It calls the methods here, and
+calls `require` before anything that is right only for some kinds; see `abilities.py`.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,32 +16,49 @@ from mixedformula._types import Floats
 from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.effects import TermLayout
 from mixedformula.errors import Caution
+from mixedformula.families import Family
+from mixedformula.fitting.abilities import Ability, refusal
+from mixedformula.fitting.likelihood_surface import LikelihoodSurface
+from mixedformula.fitting.parameters import Parameter
+from mixedformula.fitting.random_terms import engine_effects
+from mixedformula.fitting.scales import Scale
+from mixedformula.fitting.simulator import Simulator
 from mixedformula.formula import Design
-from mixedformula.formula.row_values import weights_or_ones
+from mixedformula.formula.row_values import term_contribution, weights_or_ones
 from mixedformula.optimize.search import OptimizerSummary
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates(ABC):
-    """What every kind of fit has.
+    """What every kind of fit has. It never changes once it is made.
 
     Attributes
     ----------
+    model_kind : str
+        What a message calls this kind of fit, such as "linear".
+    abilities : frozenset of Ability
+        The computations that hold for this class. A subclass that does not list them has none.
+    has_link : bool
+        Whether the model has a family and a link, rather than normal errors added to its mean.
     design : Design
         The rows and columns that were fitted.
     terms : TermLayout
         The map between the design's terms and the engine's whitened blocks.
-    white_theta : ndarray
+    whitened_theta : ndarray
         The covariance parameters on the whitened scale.
     beta : ndarray of shape (p,)
         The fixed effects.
     effects : list of ndarray
-        The conditional modes, (levels, columns) for each term.
+        The conditional modes, of shape (levels, columns) for each term.
     linear_predictor : ndarray of shape (n,)
-        With the offset.
+        X beta + Z b + offset.
     search : OptimizerSummary
-        The optimizer's account.
+        How the search for the optimum ended.
     """
+
+    model_kind: ClassVar[str]
+    abilities: ClassVar[frozenset[Ability]]
+    has_link: ClassVar[bool]
 
     design: Design
     terms: TermLayout
@@ -46,116 +68,27 @@ class Estimates(ABC):
     linear_predictor: Floats
     search: OptimizerSummary
 
+    # What this kind of fit can do.
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.abilities = vars(cls).get("abilities", frozenset())
+
+    def can(self, ability: Ability) -> bool:
+        """Return whether a computation holds for these estimates."""
+        return ability in self.abilities
+
+    def require(self, ability: Ability, argument: object = None) -> None:
+        """Raise the error of `abilities.refusal` unless a computation holds for these estimates."""
+        if not self.can(ability):
+            raise refusal(self, ability, argument)
+
+    # The criterion.
+
     @property
     @abstractmethod
     def value(self) -> float:
-        """The criterion: -2 times the log-likelihood, or the restricted one."""
-
-    @property
-    @abstractmethod
-    def sigma(self) -> float | None:
-        """The residual scale, where the model has one."""
-
-    @property
-    @abstractmethod
-    def unit(self) -> float:
-        """The standard deviation to which theta is relative."""
-
-    @property
-    @abstractmethod
-    def n_parameters(self) -> int:
-        """The count in AIC."""
-
-    @property
-    @abstractmethod
-    def vcov(self) -> Floats:
-        """The covariance of beta."""
-
-    @property
-    @abstractmethod
-    def RX(self) -> Floats:
-        """The upper-triangular factor of X'V^-1 X."""
-
-    @property
-    @abstractmethod
-    def working_weights(self) -> Floats | None:
-        """W in Z'WZ."""
-
-    @abstractmethod
-    def factor(self) -> BlockedFactor:
-        """The blocked factor at the optimum, made anew since it can be large."""
-
-    @abstractmethod
-    def devfun(self, parameters: Floats) -> float:
-        """The criterion as a function of parameters in the data's units."""
-
-    @abstractmethod
-    def components(self) -> dict[str, float]:
-        """The parts of the criterion, under lme4's names."""
-
-    @abstractmethod
-    def residuals(self, kind: str) -> Floats:
-        """Residuals of one of R's four types."""
-
-    def to_mean(self, link: Floats) -> Floats:
-        """From the linear predictor to the mean."""
-        return link
-
-    def mean_derivative(self, link: Floats) -> Floats:
-        """The derivative of `to_mean`."""
-        return np.ones(link.shape)
-
-    @property
-    def prior_weights(self) -> Floats:
-        """Each row's weight; for the binomial, times its trials."""
-        return weights_or_ones(self.design)
-
-    @property
-    def response(self) -> Floats:
-        """The response, on the scale of its mean."""
-        return self.design.y
-
-    @property
-    def mean(self) -> Floats:
-        """The fitted values."""
-        return self.to_mean(self.linear_predictor)
-
-    def devfun_size(self) -> int:
-        """The length of the argument of `devfun`, which starts with theta."""
-        return len(self.whitened_theta)
-
-    @property
-    def is_normal(self) -> bool:
-        """Whether the response is Gaussian, so that sigma is its standard deviation."""
-        return True
-
-    @property
-    def is_discrete(self) -> bool:
-        """Whether the likelihood is a probability, and not a density."""
-        return False
-
-    @property
-    def phi(self) -> float:
-        """The log of the dispersion, or of the negative binomial's shape."""
-        return 2 * float(np.log(self.unit))
-
-    @property
-    def shape(self) -> float:
-        """The negative binomial's theta; NaN for any other model."""
-        return np.nan
-
-    @property
-    def curve(self) -> Callable[[dict[int, Floats]], Floats] | None:
-        """The mean as a function of some terms' effects, if it is not linear in them."""
-        return None
-
-    def cautions(self) -> list[Caution]:
-        """A finding, and advice, for each estimate that cannot be taken at face value."""
-        return []
-
-    def other_boundaries(self) -> list[str]:
-        """A phrase for each parameter besides theta that is at a bound."""
-        return []
+        """The criterion that was minimized: -2 times the log-likelihood, or the restricted one."""
 
     @property
     def reml(self) -> bool:
@@ -163,9 +96,110 @@ class Estimates(ABC):
         return False
 
     @property
+    def deviance(self) -> float:
+        """The number that lme4 calls the fit's deviance."""
+        return self.value
+
+    @abstractmethod
+    def components(self) -> dict[str, float]:
+        """Return the parts of the criterion, under lme4's names."""
+
+    @abstractmethod
+    def devfun(self, parameters: Floats) -> float:
+        """Return the criterion at other parameters, which are in the data's units."""
+
+    def devfun_size(self) -> int:
+        """Return the length of the argument of `devfun`, which starts with theta."""
+        return len(self.whitened_theta)
+
+    def likelihood_surface(self) -> LikelihoodSurface:
+        """Return the deviance as a function of all the parameters, for profiles."""
+        raise refusal(self, Ability.PROFILES)
+
+    def cautions(self) -> list[Caution]:
+        """Return a caution for each estimate that cannot be taken at face value."""
+        return []
+
+    def other_boundaries(self) -> list[str]:
+        """Return a phrase for each parameter besides theta that is at a bound."""
+        return []
+
+    # The parameters.
+
+    @abstractmethod
+    def response_parameters(self) -> list[Parameter]:
+        """Return the estimated parameters besides theta and beta, such as sigma."""
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        """Every estimated parameter: the random terms', then the response's, and then beta."""
+        parameters = []
+        structures = self.terms.structure.split(self.theta)
+        for k, (term, (structure, theta)) in enumerate(
+            zip(self.design.terms, structures, strict=True)
+        ):
+            for reported in structure.reported_parameters(term.columns):
+                value = structure.reported_value(theta, reported.which)
+                if reported.kind == "sd":
+                    value *= self.unit
+                name = f"{reported.name}|{term.group.name}"
+                parameters.append(Parameter(name, reported.kind, value, k, reported.which))
+        parameters += self.response_parameters()
+        for j, name in enumerate(self.design.names):
+            parameters.append(Parameter(name, "beta", float(self.beta[j]), j))
+        return parameters
+
+    @property
+    def reported_parameters(self) -> list[Parameter]:
+        """The parameters that tables list. As in lme4, a shape is printed only with its family."""
+        return [parameter for parameter in self.parameters if parameter.kind != "shape"]
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of parameters, as AIC counts them."""
+        return len(self.parameters)
+
+    @property
     def nobs(self) -> int:
-        """The number of rows fitted."""
+        """The number of rows that were fitted."""
         return self.design.nobs
+
+    @property
+    def df_residual(self) -> int:
+        """The number of rows less the number of parameters."""
+        return self.nobs - self.n_parameters
+
+    @property
+    @abstractmethod
+    def vcov(self) -> Floats:
+        """The covariance of beta, of shape (p, p)."""
+
+    @property
+    @abstractmethod
+    def sigma(self) -> float | None:
+        """The residual scale, or None if the model has none."""
+
+    @property
+    def sigma_or_one(self) -> float:
+        """The residual scale, or 1 if the model has none; scaled residuals are divided by it."""
+        return 1.0 if self.sigma is None else self.sigma
+
+    @property
+    def phi(self) -> float:
+        """The logarithm of the dispersion, or of the negative binomial's shape."""
+        return 2 * float(np.log(self.unit))
+
+    @property
+    def shape(self) -> float:
+        """The negative binomial's theta, and NaN for any other model."""
+        return np.nan
+
+    # The random effects.
+
+    @property
+    @abstractmethod
+    def unit(self) -> float:
+        """The standard deviation to which theta is relative."""
 
     @cached_property
     def theta(self) -> Floats:
@@ -174,15 +208,103 @@ class Estimates(ABC):
 
     @cached_property
     def factors(self) -> list[Floats]:
-        """Each term's lower-triangular relative covariance factor."""
-        return [structure.factor(own) for structure, own in self.terms.structure.split(self.theta)]
-
-    @property
-    def u(self) -> list[Floats]:
-        """The conditional modes on the spherical scale."""
-        return self.terms.spherical(self.factors, self.effects)
+        """Each term's lower-triangular relative covariance factor, Lambda."""
+        parts = self.terms.structure.split(self.theta)
+        return [structure.factor(theta) for structure, theta in parts]
 
     @property
     def root(self) -> Floats:
-        """The whitened template's factor."""
+        """The block-diagonal matrix of all the terms' factors, on the whitened scale."""
         return self.terms.structure.factor(self.whitened_theta)
+
+    @property
+    def u(self) -> list[Floats]:
+        """Each term's conditional modes on the spherical scale, where b = Lambda u."""
+        return self.terms.spherical(self.factors, self.effects)
+
+    # The penalized least-squares problem at the optimum.
+
+    @property
+    @abstractmethod
+    def working_weights(self) -> Floats | None:
+        """The diagonal of W in Z'WZ, or None if W is the identity."""
+
+    @property
+    @abstractmethod
+    def RX(self) -> Floats:
+        """The upper-triangular Cholesky factor of X'V^-1 X."""
+
+    @abstractmethod
+    def factor(self) -> BlockedFactor:
+        """Return the factor of Lambda'Z'WZ Lambda + I. It can be large, so it is not kept."""
+
+    def random_fixed_products(self) -> Floats:
+        """Return Z'WX, with Z on the whitened scale."""
+        weights, X = self.working_weights, self.design.X
+        Z = engine_effects(self.design, self.terms).matrix
+        return Z.T @ (X if weights is None else X * weights[:, None])
+
+    # The response.
+
+    @property
+    @abstractmethod
+    def family(self) -> Family:
+        """The distribution of the response given the random effects, with its link."""
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the response is Gaussian, so that sigma is its standard deviation."""
+        return self.family._is_normal
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether the likelihood is a probability, and not a density."""
+        return self.family._is_discrete
+
+    @property
+    def response(self) -> Floats:
+        """The response, on the scale of its mean."""
+        return self.design.y
+
+    @property
+    def prior_weights(self) -> Floats:
+        """Each row's weight; for the binomial, multiplied by its trials."""
+        return weights_or_ones(self.design)
+
+    @property
+    def mean(self) -> Floats:
+        """The fitted values, which are the conditional means of the rows."""
+        return self.to_mean(self.linear_predictor)
+
+    def to_mean(self, link: Floats) -> Floats:
+        """Return the means for values of the linear predictor."""
+        return link
+
+    def mean_derivative(self, link: Floats) -> Floats:
+        """Return the derivative of the mean at values of the linear predictor."""
+        return np.ones(link.shape)
+
+    @abstractmethod
+    def residuals(self, kind: str) -> Floats:
+        """Return the "response", "pearson", "deviance" or "working" residuals, as R has them."""
+
+    def response_scale(self) -> Scale | None:
+        """Return the way from the linear predictor to the response's units, if they differ."""
+        raise refusal(self, Ability.MARGINAL_MEANS)
+
+    def latent_variance(self, null_intercept: Callable[[], float]) -> float | None:
+        """Return the residual variance on the scale of the link, or None if there is none.
+
+        `null_intercept` fits the model with no predictors and gives its intercept; counts need it.
+        """
+        raise refusal(self, Ability.EXPLAINED_VARIANCE)
+
+    def simulator(self, kept: Collection[int]) -> Simulator:
+        """Return the fitted model to draw from; the terms at the positions `kept` are not drawn."""
+        self.require(Ability.SIMULATION)
+        shared, roots = self.linear_predictor, {}
+        for k, term in enumerate(self.design.terms):
+            if k not in kept:
+                roots[k] = self.unit * self.factors[k]
+                shared = shared - term_contribution(term.values, self.effects[k], term.group.codes)
+        return Simulator(self.design, self.family, shared, roots, self.phi)

@@ -1,5 +1,6 @@
 """The estimates of a generalized fit, and what follows directly from them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,13 +12,18 @@ from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.conditioning import qr_triangle, triangular_inverse
 from mixedformula.engine.pirls import WeightedProblem
 from mixedformula.errors import Caution, ConvergenceWarning, warn
+from mixedformula.families import Family
 from mixedformula.families.likelihood import Likelihood, RowDerivatives
 from mixedformula.families.links import mean_derivative
+from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.approximation import ApproximationCheck
 from mixedformula.fitting.cautions import generalized_cautions
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.glmm_state import GlmmState
 from mixedformula.fitting.infinite import constant_within, infinite_directions
+from mixedformula.fitting.likelihood_surface import GeneralizedSurface, LikelihoodSurface
+from mixedformula.fitting.parameters import Parameter
+from mixedformula.fitting.scales import Scale, link_scale
 from mixedformula.optimize.hessian import hessian
 from mixedformula.optimize.problem import Position
 
@@ -49,9 +55,35 @@ class GeneralizedEstimates(Estimates):
         log|Lambda'Z'WZ Lambda + I|.
     """
 
+    model_kind = "generalized"
+    has_link = True
+    abilities = frozenset(
+        {
+            Ability.SIMULATION,
+            Ability.PREDICTION_ERRORS,
+            Ability.LEVERAGES,
+            Ability.PROFILES,
+            Ability.DELETION_TESTS,
+            Ability.MARGINAL_MEANS,
+            Ability.EXPLAINED_VARIANCE,
+            Ability.OVERDISPERSION_TEST,
+        }
+    )
+
     state: GlmmState
     criterion: float
     log_det: float
+
+    def can(self, ability: Ability) -> bool:
+        """Return whether a computation holds; with nAGQ=0 there is no maximum to profile around."""
+        if ability is Ability.PROFILES and self.state.nAGQ == 0:
+            return False
+        return super().can(ability)
+
+    @property
+    def family(self) -> Family:
+        """The distribution of the response given the random effects, with its link."""
+        return self.state.family
 
     @property
     def _likelihood(self) -> Likelihood:
@@ -72,16 +104,6 @@ class GeneralizedEstimates(Estimates):
         return float(np.exp(self.phi / 2)) if self.state.family.has_dispersion else None
 
     @property
-    def is_normal(self) -> bool:
-        """Whether the response is Gaussian, so that sigma is its standard deviation."""
-        return self.state.family._is_normal
-
-    @property
-    def is_discrete(self) -> bool:
-        """Whether the likelihood is a probability, and not a density."""
-        return self.state.family._is_discrete
-
-    @property
     def phi(self) -> float:
         """The logarithm of the dispersion or shape, and 0 in a family that has neither."""
         return self.state.phi
@@ -97,10 +119,27 @@ class GeneralizedEstimates(Estimates):
         return 1.0
 
     @property
-    def n_parameters(self) -> int:
-        """The number of parameters in AIC: beta, theta, and an estimated dispersion or shape."""
-        count = len(self.beta) + len(self.whitened_theta)
-        return count + 1 if self.state.phi_is_estimated else count
+    def deviance(self) -> float:
+        """The sum of the squared deviance residuals, which lme4 calls the deviance."""
+        return float(np.sum(self.residuals("deviance") ** 2))
+
+    def response_parameters(self) -> list[Parameter]:
+        """Return sigma if the family has a dispersion, or else its shape if that is estimated."""
+        if self.sigma is not None:
+            return [Parameter("sigma", "sigma", self.sigma)]
+        return [Parameter("shape", "shape", self.shape)] if self.state.phi_is_estimated else []
+
+    def likelihood_surface(self) -> LikelihoodSurface:
+        """Return the approximate deviance in theta, beta and any dispersion or shape."""
+        return GeneralizedSurface(self)
+
+    def response_scale(self) -> Scale | None:
+        """Return the scale of the link, or None for the identity."""
+        return link_scale(self.family)
+
+    def latent_variance(self, null_intercept: Callable[[], float]) -> float | None:
+        """Return the family's variance on the scale of the link, or None if it has none."""
+        return self.family._latent_variance(self.phi, null_intercept)
 
     @property
     def response(self) -> Floats:
@@ -209,7 +248,7 @@ class GeneralizedEstimates(Estimates):
         if kind == "response":
             return raw
         if kind == "deviance":
-            dispersion = (self.sigma or 1.0) ** 2
+            dispersion = self.sigma_or_one**2
             return np.sign(raw) * np.sqrt(dispersion * self._row_derivatives().deviance.clip(min=0))
         with np.errstate(all="ignore"):
             if kind == "working":
@@ -245,7 +284,7 @@ class GeneralizedEstimates(Estimates):
             "wrss": wrss,
             "ussq": ussq,
             "pwrss": wrss + ussq,
-            "drsum": float(np.sum(self.residuals("deviance") ** 2)),
+            "drsum": self.deviance,
             "REML": np.nan,
             "dev": self.value,
             "sigmaML": self.sigma or np.nan,

@@ -25,7 +25,6 @@ from mixedformula.fitting.checks import (
     exact_fit_message,
 )
 from mixedformula.fitting.control import LmerControl, factor_memory
-from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.fitting.optimum import SavedOptimum, optimum
 from mixedformula.fitting.options import LinearOptions
@@ -49,11 +48,6 @@ _LEAST_SHARE_LEFT = 1e-13
 # criterion's derivative in the log of the effects' common variance is still below the next number.
 _LEAST_RESIDUAL_SHARE = 1e-6
 _STILL_FALLING = -0.25
-
-
-def is_linear(estimates: Estimates) -> bool:
-    """Whether a fit is `lmer`'s."""
-    return isinstance(estimates, LinearEstimates)
 
 
 # The Z of each fit that has been refitted, since more refits usually follow. An entry goes when

@@ -1,5 +1,6 @@
-"""The estimates of a linear fit."""
+"""The estimates of a linear fit, and what follows directly from them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,12 +12,22 @@ from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.layout import sum_of_squares
 from mixedformula.engine.pls import LinearCriterion, profiled_residual_term
 from mixedformula.errors import Caution
+from mixedformula.families import Family, Gaussian
+from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.likelihood_surface import LikelihoodSurface, LinearSurface
+from mixedformula.fitting.parameters import Parameter
+from mixedformula.fitting.scales import Scale, transformation_scale
+
+# With less than this share of the penalized sum of squares, the residual counts as zero.
+_NO_RESIDUAL = 1e-5
+# X spans a whitened random effect if it leaves less than this mean square of that effect's columns.
+_SPANNED = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class LinearEstimates(Estimates):
-    """A linear fit.
+    """The estimates of a linear mixed model.
 
     Attributes
     ----------
@@ -25,12 +36,37 @@ class LinearEstimates(Estimates):
     log_det : float
         log|Lambda'Z'WZ Lambda + I|.
     upper : ndarray of shape (p, p)
-        RX.
-    slope, scores : ndarray
-        Those of the solution at the optimum.
+        RX, the upper-triangular Cholesky factor of X'V^-1 X.
+    covariance_gradient : ndarray
+        G, the criterion's gradient in the whitened covariance, at the optimum.
+    scores : ndarray of shape (q, p + 1)
+        Z'V^-1 [X y] at the optimum, in the basis in which [X y]'V^-1 [X y] is the identity.
     wrss, pwrss : float
         The weighted residual sum of squares, without and with the penalty u'u.
     """
+
+    model_kind = "linear"
+    has_link = False
+    abilities = frozenset(
+        {
+            Ability.SIMULATION,
+            Ability.RESAMPLING,
+            Ability.PREDICTION_ERRORS,
+            Ability.LEVERAGES,
+            Ability.PROFILES,
+            Ability.DENOMINATOR_DF,
+            Ability.ROBUST_ERRORS,
+            Ability.DELETION_TESTS,
+            Ability.DELETION_F_TESTS,
+            Ability.RANDOM_TERM_TESTS,
+            Ability.ELIMINATION,
+            Ability.MARGINAL_MEANS,
+            Ability.EXPLAINED_VARIANCE,
+            Ability.REML_CRITERION,
+            Ability.CRITERION_PLOT,
+            Ability.SPARSITY_PLOT,
+        }
+    )
 
     criterion: LinearCriterion
     log_det: float
@@ -45,100 +81,27 @@ class LinearEstimates(Estimates):
         """Whether the fit is by REML."""
         return self.criterion.reml
 
-    def other_boundaries(self) -> list[str]:
-        """With an effect for every row, the residual variance can be what vanishes."""
-        return ["the residual variance is 0"] if self.wrss < 1e-5 * self.pwrss else []
-
-    def cautions(self) -> list[Caution]:
-        """Random effects that the fixed ones span."""
-        terms, fixed, found = self.terms, self.criterion.products.random[:, :-1], []
-        spanned = [k for k, block in enumerate(terms.block_of) if block.levels <= len(self.beta)]
-        for k in (k for k in spanned if k not in terms.collinear):
-            place, term = terms.structure.places[k], self.design.terms[k]
-            left = terms.squares[k] - sum_of_squares(terms.blocks, fixed)[place, place]
-            is_general = term.bar.structure_class.is_general
-            least = np.linalg.eigvalsh(left)[0] if is_general else left.diagonal().min()
-            if not term.bar.hom and least < 1e-10 * self.nobs:
-                advice = (
-                    "The data cannot tell its variance, nor the errors of the fixed effects that "
-                    f"it touches. Make {term.group.name} fixed or random, and not both."
-                )
-                found.append(
-                    Caution(f"the fixed effects already span an effect of {term.bar.text}", advice)
-                )
-        return found
+    @property
+    def value(self) -> float:
+        """The criterion that was minimized: the REML criterion, or the deviance."""
+        return self.value_by(self.reml)
 
     def value_by(self, reml: bool) -> float:
-        """The REML or ML criterion at these covariance parameters."""
-        nu = self.nobs - reml * len(self.beta)
-        determinants = self.log_det + reml * self._log_det_fixed
-        fit = profiled_residual_term(nu, self.pwrss)
-        return float(determinants + fit - self.criterion.products.log_weights)
+        """Return the REML criterion, or else the deviance, at these covariance parameters."""
+        nu, determinants = self.nobs, self.log_det
+        if reml:
+            nu -= len(self.beta)
+            determinants += self._log_det_fixed
+        residual_term = profiled_residual_term(nu, self.pwrss)
+        return float(determinants + residual_term - self.criterion.products.log_weights)
 
     @property
     def _log_det_fixed(self) -> float:
+        """The log-determinant of X'V^-1 X."""
         return 2 * float(np.log(self.upper.diagonal()).sum())
 
-    @property
-    def value(self) -> float:
-        """The criterion that was minimized."""
-        return self.value_by(self.reml)
-
-    @property
-    def sigma(self) -> float:
-        """The residual standard deviation."""
-        return float(np.sqrt(self.pwrss / self.criterion.nu))
-
-    @property
-    def unit(self) -> float:
-        """Theta is relative to sigma."""
-        return self.sigma
-
-    @property
-    def n_parameters(self) -> int:
-        """Beta, theta and sigma."""
-        return len(self.beta) + len(self.whitened_theta) + 1
-
-    @property
-    def vcov(self) -> Floats:
-        """Given theta."""
-        half = self.sigma * triangular_inverse(self.upper)
-        return half @ half.T
-
-    @property
-    def RX(self) -> Floats:
-        """The upper-triangular factor of X'V^-1 X."""
-        return self.upper
-
-    @property
-    def working_weights(self) -> Floats | None:
-        """The prior weights."""
-        return self.design.weights
-
-    def factor(self) -> BlockedFactor:
-        """Factor the stored cross-products."""
-        return BlockedFactor(self.criterion.system.blocked, self.root)
-
-    def residuals(self, kind: str) -> Floats:
-        """Weights scale the Pearson and deviance residuals."""
-        raw, weights = self.design.y - self.linear_predictor, self.design.weights
-        return raw if weights is None or kind in ("response", "working") else raw * np.sqrt(weights)
-
-    def devfun(self, parameters: Floats) -> float:
-        """The profiled criterion at a theta."""
-        return self.parts_at(parameters)[0]
-
-    def parts_at(self, theta: Floats) -> tuple[float, float, float]:
-        """The criterion, and the two parts that vary: the determinants, and nu log r^2."""
-        criterion, root = self.criterion, self.terms.structure.factor(self.terms.from_user(theta))
-        with one_blas_thread():
-            solution = criterion.evaluate(root)
-        fixed = criterion.reml * (solution.log_det_fixed + criterion.log_det_upper)
-        r = solution.upper[-1, -1] * criterion.products.conditioning.scale
-        return solution.value, solution.factor.log_det + fixed, 2 * criterion.nu * np.log(r)
-
     def components(self) -> dict[str, float]:
-        """The parts of the criterion, under lme4's names."""
+        """Return the parts of the criterion, under lme4's names."""
         return {
             "ldL2": self.log_det,
             "ldRX2": self._log_det_fixed,
@@ -151,3 +114,111 @@ class LinearEstimates(Estimates):
             "sigmaML": float(np.sqrt(self.pwrss / self.nobs)),
             "sigmaREML": float(np.sqrt(self.pwrss / (self.nobs - len(self.beta)))),
         }
+
+    def devfun(self, parameters: Floats) -> float:
+        """Return the criterion at another theta, with beta and sigma profiled out."""
+        return self.parts_at(parameters)[0]
+
+    def parts_at(self, theta: Floats) -> tuple[float, float, float]:
+        """Return the criterion at a theta, and in it the log-determinants and nu log r^2."""
+        criterion = self.criterion
+        root = self.terms.structure.factor(self.terms.from_user(theta))
+        with one_blas_thread():
+            solution = criterion.evaluate(root)
+        determinants = solution.factor.log_det
+        if criterion.reml:
+            determinants = determinants + (solution.log_det_fixed + criterion.log_det_upper)
+        r = solution.upper[-1, -1] * criterion.products.conditioning.scale
+        return solution.value, determinants, 2 * criterion.nu * np.log(r)
+
+    def likelihood_surface(self) -> LikelihoodSurface:
+        """Return the deviance in theta, beta and sigma; the fit must be by maximum likelihood."""
+        return LinearSurface(self)
+
+    def cautions(self) -> list[Caution]:
+        """Return a caution for each random term with an effect that the fixed effects span."""
+        cautions = []
+        for k, term in enumerate(self.design.terms):
+            if self._is_spanned(k):
+                finding = f"the fixed effects already span an effect of {term.bar.text}"
+                advice = (
+                    "The data cannot tell its variance, nor the errors of the fixed effects that "
+                    f"it touches. Make {term.group.name} fixed or random, and not both."
+                )
+                cautions.append(Caution(finding, advice))
+        return cautions
+
+    def _is_spanned(self, k: int) -> bool:
+        """Return whether X spans an effect of term k that has a variance to itself."""
+        terms, bar = self.terms, self.design.terms[k].bar
+        if terms.block_of[k].levels > len(self.beta) or k in terms.collinear or bar.hom:
+            return False
+        place = terms.structure.places[k]
+        explained = sum_of_squares(terms.blocks, self.criterion.products.random[:, :-1])
+        unexplained = terms.squares[k] - explained[place, place]
+        if bar.structure_class.is_general:
+            least = np.linalg.eigvalsh(unexplained)[0]
+        else:
+            least = unexplained.diagonal().min()
+        return bool(least < _SPANNED * self.nobs)
+
+    def other_boundaries(self) -> list[str]:
+        """Return a phrase if sigma is zero, as it can be where every row has a random effect."""
+        return ["the residual variance is 0"] if self.wrss < _NO_RESIDUAL * self.pwrss else []
+
+    def response_parameters(self) -> list[Parameter]:
+        """Return sigma, which is the only parameter besides theta and beta."""
+        return [Parameter("sigma", "sigma", self.sigma)]
+
+    @property
+    def sigma(self) -> float:
+        """The residual standard deviation."""
+        return float(np.sqrt(self.pwrss / self.criterion.nu))
+
+    @property
+    def unit(self) -> float:
+        """The standard deviation to which theta is relative, which is sigma."""
+        return self.sigma
+
+    @property
+    def vcov(self) -> Floats:
+        """The covariance of beta if theta were known, sigma^2 (X'V^-1 X)^-1."""
+        root = self.sigma * triangular_inverse(self.upper)
+        return root @ root.T
+
+    @property
+    def RX(self) -> Floats:
+        """The upper-triangular Cholesky factor of X'V^-1 X."""
+        return self.upper
+
+    @property
+    def working_weights(self) -> Floats | None:
+        """The diagonal of W in Z'WZ: the prior weights, or None if there are none."""
+        return self.design.weights
+
+    def factor(self) -> BlockedFactor:
+        """Return the factor of Lambda'Z'WZ Lambda + I, from the stored cross-products."""
+        return BlockedFactor(self.criterion.system.blocked, self.root)
+
+    def random_fixed_products(self) -> Floats:
+        """Return Z'WX on the whitened scale, from the stored cross-products."""
+        products = self.criterion.products
+        return products.random[:, :-1] @ products.conditioning.upper
+
+    @property
+    def family(self) -> Family:
+        """The Gaussian family, with the identity link."""
+        return Gaussian()
+
+    def residuals(self, kind: str) -> Floats:
+        """Return y less the fitted values; Pearson and deviance residuals are also weighted."""
+        raw, weights = self.design.y - self.linear_predictor, self.design.weights
+        return raw if weights is None or kind in ("response", "working") else raw * np.sqrt(weights)
+
+    def response_scale(self) -> Scale | None:
+        """Return the way to undo a function on the formula's left side, if there is one."""
+        return transformation_scale(self.design)
+
+    def latent_variance(self, null_intercept: Callable[[], float]) -> float | None:
+        """Return the residual variance, for which no null model is needed."""
+        return self.sigma**2

@@ -6,7 +6,6 @@ and factoring again merges them without the loss of digits that adding cross-pro
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -24,12 +23,6 @@ from mixedformula.formula.without_rows import Digest, WithoutRows
 def _stacked(triangles: Sequence[Floats]) -> Floats:
     """Return the triangle of all the rows, from the triangles of their parts."""
     return qr_triangle([np.vstack(triangles)], None)
-
-
-def by_term(design: Design, columns: Floats) -> list[Floats]:
-    """Split a matrix that has all the random terms' columns side by side into one for each term."""
-    ends = accumulate((len(term.columns) for term in design.terms), initial=0)
-    return [columns[:, start:stop] for start, stop in pairwise(ends)]
 
 
 @dataclass(frozen=True)
@@ -106,7 +99,7 @@ class Moments:
 
     def terms(self, sample: Design) -> TermLayout:
         """Return the layout of a sample's random terms, whitened for all the rows."""
-        pairs = zip(engine_terms(sample), by_term(sample, self.random), strict=True)
+        pairs = zip(engine_terms(sample), sample.split_by_term(self.random), strict=True)
         return TermLayout(
             [replace(term, values=triangle) for term, triangle in pairs], None, self.digest.rows
         )
@@ -145,6 +138,8 @@ class EstimatesWithoutRows(WithoutRows, LinearEstimates):
     In their place it keeps their `moments`, and the `quartiles` of the scaled residuals.
     """
 
+    # A computation that reads the rows is refused as it does so, by RowsNeededError.
+    abilities = LinearEstimates.abilities
     per_row = frozenset({"linear_predictor"})
     moments: Moments
     quartiles: Floats | None = None

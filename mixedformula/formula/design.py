@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -136,6 +137,9 @@ class Design:
     n_zero_weight: int
     excluded: tuple[Ints, Bools] | None
 
+    # Whether the attributes with a value for each row are there; see `DesignWithoutRows`.
+    has_rows: ClassVar[bool] = True
+
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the columns of X."""
@@ -160,6 +164,21 @@ class Design:
     def offset_mean(self) -> float:
         """The mean of the total offset, or 0 if there is none."""
         return 0.0 if self.offset is None else float(self.offset.mean())
+
+    def random_columns(self) -> list[Floats]:
+        """Return each random term's columns, of shape (n, d)."""
+        return [term.values for term in self.terms]
+
+    def split_by_term(self, columns: Floats) -> list[Floats]:
+        """Split a matrix that has all the random terms' columns side by side, term by term."""
+        ends = accumulate((len(term.columns) for term in self.terms), initial=0)
+        return [columns[:, start:stop] for start, stop in pairwise(ends)]
+
+    def variance_of_fixed_part(self, beta: Floats) -> float:
+        """Return the sample variance of X beta over the rows."""
+        fixed = self.X @ beta
+        centred = fixed - fixed.mean()
+        return float(centred @ centred) / (self.nobs - 1)
 
     @property
     def dropped(self) -> tuple[str, ...]:

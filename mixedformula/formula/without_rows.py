@@ -100,6 +100,7 @@ class DesignWithoutRows(WithoutRows, Design):
     per_row = frozenset({"X", "y", "weights", "offset", "rows", "missing_rows", "excluded"})
     digest: Digest
     sample: Design
+    has_rows = False
     is_weighted = False
 
     @classmethod
@@ -123,3 +124,13 @@ class DesignWithoutRows(WithoutRows, Design):
     def offset_mean(self) -> float:
         """The mean of the total offset."""
         return self.digest.offset_means[1]
+
+    def random_columns(self) -> list[Floats]:
+        """Return a matrix for each random term, with the same cross-products as its columns."""
+        return self.split_by_term(self.digest.random)
+
+    def variance_of_fixed_part(self, beta: Floats) -> float:
+        """Return the sample variance of X beta over the rows."""
+        # Below its first row, which belongs to the column of ones, the triangle is of centred X.
+        centred = self.digest.fixed[1:, 1:][:, self.recipe.kept] @ beta
+        return float(centred @ centred) / (self.nobs - 1)

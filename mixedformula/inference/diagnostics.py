@@ -4,39 +4,44 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.inference.uncertainty import leverages
 
+# A row whose leverage is this near to 1 is fitted exactly, by a parameter that no other row has.
+_FITTED_EXACTLY = 1e-10
 
-def _leverages_and_rest(estimates: Estimates) -> tuple[Floats, Floats]:
-    """A row with a parameter of its own has nothing left, and its measures are NaN."""
+
+def _leverages_and_complements(estimates: Estimates) -> tuple[Floats, Floats]:
+    """Return each row's leverage h, and 1 - h, which is NaN for a row that is fitted exactly."""
     hat = leverages(estimates)
-    return hat, np.where(hat < 1 - 1e-10, 1 - hat, np.nan)
+    return hat, np.where(hat < 1 - _FITTED_EXACTLY, 1 - hat, np.nan)
 
 
 def cooks_distances(estimates: Estimates) -> Floats:
-    """From the leverages and Pearson residuals, for each fixed effect."""
+    """Return each row's Cook's (1977) distance, from its leverage and its Pearson residual."""
     if not len(estimates.beta):
         raise MixedFormulaError(
             "Cook's distance is for each fixed effect, and this model has none. Use rstudent()."
         )
-    hat, rest = _leverages_and_rest(estimates)
-    scaled = estimates.residuals("pearson") / (estimates.sigma or 1.0)
-    return (scaled / rest) ** 2 * hat / len(estimates.beta)
+    hat, complement = _leverages_and_complements(estimates)
+    scaled = estimates.residuals("pearson") / estimates.sigma_or_one
+    return (scaled / complement) ** 2 * hat / len(estimates.beta)
 
 
 def studentized_residuals(estimates: Estimates) -> Floats:
-    """The signed root of the change in deviance on deleting a row (Williams 1987)."""
-    hat, rest = _leverages_and_rest(estimates)
+    """Return the signed root of the change in deviance on deleting each row (Williams 1987)."""
+    hat, complement = _leverages_and_complements(estimates)
     deviance, pearson = estimates.residuals("deviance"), estimates.residuals("pearson")
-    change = deviance**2 + hat * pearson**2 / rest
-    return np.sign(deviance) * np.sqrt(change) / (estimates.sigma or 1.0)
+    change = deviance**2 + hat * pearson**2 / complement
+    return np.sign(deviance) * np.sqrt(change) / estimates.sigma_or_one
 
 
 def pearson_statistic(estimates: GeneralizedEstimates) -> float:
-    """The sum of squared Pearson residuals, where it can show overdispersion."""
-    family = estimates.state.family
+    """Return the sum of squared Pearson residuals; raise if it cannot show overdispersion."""
+    estimates.require(Ability.OVERDISPERSION_TEST)
+    family = estimates.family
     if family.has_dispersion:
         raise MixedFormulaError(
             f"The {family.name} family estimates its dispersion, so it cannot be overdispersed. "
@@ -51,13 +56,12 @@ def pearson_statistic(estimates: GeneralizedEstimates) -> float:
 
 
 def deletion_distances(changes: Floats, vcov: Floats) -> Floats:
-    """Cook's distance for each row of changes in beta, with lme4's small-sample factor."""
+    """Return Cook's distance for each row of changes in beta, with lme4's small-sample factor."""
     count, p = changes.shape
     errors = np.sqrt(vcov.diagonal())
     scaled = np.nan_to_num(changes) / errors
-    squares = np.einsum(
-        "ij,ji->i", scaled, np.linalg.solve(vcov / errors / errors[:, None], scaled.T)
-    )
+    correlation = vcov / errors / errors[:, None]
+    squares = np.einsum("ij,ji->i", scaled, np.linalg.solve(correlation, scaled.T))
     # With no more deletions than coefficients that factor would be negative.
     factor = (count - p) / count if count > p else 1.0
     return np.where(np.isnan(changes).any(axis=1), np.nan, factor * squares / p)

@@ -1,4 +1,8 @@
-"""The model's matrices in lme4's layout: term after term, and within a term level by level."""
+"""The model's matrices in lme4's layout: term after term, and within a term level by level.
+
+The notation is that of Bates, Maechler, Bolker and Walker (2015). The fit itself uses another
+layout, so these are made only for `getME`, `lFormula` and plots.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +15,7 @@ from mixedformula.formula.row_values import response_less_offset
 
 
 def term_matrix(term: RandomTerm) -> sparse.csr_array:
-    """One term's columns of Z."""
+    """Return one term's columns of Z."""
     rows, width = term.values.shape
     columns = term.group.codes[:, None].astype(np.int64) * width + np.arange(width)
     starts = np.arange(0, rows * width + 1, width, dtype=np.int64)
@@ -20,12 +24,12 @@ def term_matrix(term: RandomTerm) -> sparse.csr_array:
 
 
 def random_matrix(design: Design) -> sparse.csc_array:
-    """Z."""
+    """Return Z, the random-effects model matrix, of shape (n, q)."""
     return sparse.csc_array(sparse.hstack([term_matrix(term) for term in design.terms]))
 
 
-def repeated(design: Design, templates: list[Floats]) -> sparse.csc_array:
-    """The block-diagonal matrix with each term's template once for each of its levels."""
+def repeated_by_level(design: Design, templates: list[Floats]) -> sparse.csc_array:
+    """Return the block-diagonal matrix that has each term's template once for each level."""
     blocks = [
         sparse.kron(sparse.identity(term.group.n_levels), sparse.coo_array(template), format="coo")
         for term, template in zip(design.terms, templates, strict=True)
@@ -34,66 +38,63 @@ def repeated(design: Design, templates: list[Floats]) -> sparse.csc_array:
 
 
 def scaled_transpose(estimates: Estimates) -> sparse.csr_array:
-    """Lambda' Z'."""
+    """Return Lambda'Z', of shape (q, n)."""
     design = estimates.design
-    return sparse.csr_array((random_matrix(design) @ repeated(design, estimates.factors)).T)
+    Lambda = repeated_by_level(design, estimates.factors)
+    return sparse.csr_array((random_matrix(design) @ Lambda).T)
 
 
-def _weighted(estimates: Estimates) -> tuple[sparse.csr_array, Floats]:
-    """Lambda'Z'W^1/2, and W^1/2."""
+def _weighted_transpose(estimates: Estimates) -> tuple[sparse.csr_array, Floats]:
+    """Return Lambda'Z'W^1/2, and the diagonal of W^1/2."""
     weights = estimates.working_weights
     roots = np.ones(estimates.nobs) if weights is None else np.sqrt(weights)
     return sparse.csr_array(scaled_transpose(estimates).multiply(roots)), roots
 
 
 def cholesky_factor(estimates: Estimates) -> sparse.csc_array:
-    """L, with L L' = Lambda'Z'WZ Lambda + I and no permutation."""
+    """Return the lower-triangular L with L L' = Lambda'Z'WZ Lambda + I, with no permutation."""
     from scipy.sparse.linalg import splu
 
-    half = _weighted(estimates)[0]
-    matrix = sparse.csc_array(half @ half.T + sparse.identity(half.shape[0]))
+    weighted = _weighted_transpose(estimates)[0]
+    matrix = sparse.csc_array(weighted @ weighted.T + sparse.identity(weighted.shape[0]))
     matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
     lu = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
     return sparse.csc_array(lu.L @ sparse.diags(np.sqrt(lu.U.diagonal())))
 
 
-def coupling(estimates: Estimates) -> Floats:
-    """RZX, with L RZX = Lambda'Z'WX."""
+def cross_factor(estimates: Estimates) -> Floats:
+    """Return RZX, the solution of L RZX = Lambda'Z'WX, of shape (q, p)."""
     from scipy.sparse.linalg import spsolve_triangular
 
-    half, roots = _weighted(estimates)
-    right = half @ (estimates.design.X * roots[:, None])
+    weighted, roots = _weighted_transpose(estimates)
+    right = weighted @ (estimates.design.X * roots[:, None])
     if not right.size:
         return right
     return spsolve_triangular(sparse.csr_matrix(cholesky_factor(estimates)), right, lower=True)
 
 
-def _fixed_and_response(design: Design) -> Floats:
-    return np.column_stack([design.X, response_less_offset(design)])
-
-
 def augmented_products(estimates: LinearEstimates) -> sparse.csr_array:
-    """A = [Z X y]'W[Z X y]."""
+    """Return A = [Z X y]'W[Z X y], where y is the response less the offset."""
     design = estimates.design
-    columns = sparse.hstack([random_matrix(design), sparse.csc_array(_fixed_and_response(design))])
+    dense = np.column_stack([design.X, response_less_offset(design)])
+    columns = sparse.hstack([random_matrix(design), sparse.csc_array(dense)])
     return sparse.csr_array(columns.T @ sparse.diags(estimates.prior_weights) @ columns)
 
 
 def augmented_factor(estimates: LinearEstimates) -> sparse.csr_array:
-    """The Cholesky factor of A at the estimates; its last element is r."""
-    upper, coupled = estimates.RX, coupling(estimates)
-    u = np.concatenate([own.ravel() for own in estimates.u])
-    lower = cholesky_factor(estimates)
-    below = np.vstack([coupled.T, lower.T @ u + coupled @ estimates.beta])
-    corner = np.pad(upper.T, (0, 1))
-    corner[-1] = [*(upper @ estimates.beta), np.sqrt(estimates.pwrss)]
-    blocks = [[lower, None], [sparse.coo_array(below), sparse.coo_array(corner)]]
+    """Return the Cholesky factor of A once Z is scaled and penalized; its last element is r."""
+    L, RZX, RX = cholesky_factor(estimates), cross_factor(estimates), estimates.RX
+    u = np.concatenate([modes.ravel() for modes in estimates.u])
+    below = np.vstack([RZX.T, L.T @ u + RZX @ estimates.beta])
+    corner = np.pad(RX.T, (0, 1))
+    corner[-1] = [*(RX @ estimates.beta), np.sqrt(estimates.pwrss)]
+    blocks = [[L, None], [sparse.coo_array(below), sparse.coo_array(corner)]]
     return sparse.csr_array(sparse.bmat(blocks))
 
 
-def unit_and_scale(factor: Floats) -> Floats:
-    """The ST form of Lambda = T S: S on the diagonal, and the unit triangular T below it."""
+def st_form(factor: Floats) -> Floats:
+    """Return Lambda = T S as one matrix: the diagonal S, and below it the unit triangular T."""
     scale = factor.diagonal()
-    result = np.divide(factor, scale, out=np.zeros(factor.shape), where=scale > 0)
-    np.fill_diagonal(result, scale)
-    return result
+    packed = np.divide(factor, scale, out=np.zeros(factor.shape), where=scale > 0)
+    np.fill_diagonal(packed, scale)
+    return packed

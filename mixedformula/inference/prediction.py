@@ -1,4 +1,4 @@
-"""Predictions for the fitted rows or for new ones, with their errors and intervals."""
+"""Predictions for the fitted rows or for new ones, with their standard errors and intervals."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,52 +9,116 @@ from scipy.special import ndtri
 
 from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.estimates import Estimates
-from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.formula import NewDesign, new_design, select_terms, snapshot
 from mixedformula.formula.data.rows import row_numbers
 from mixedformula.formula.newdata import select_columns
 from mixedformula.formula.row_values import offset_or_zero, term_contribution, weights_or_ones
-from mixedformula.inference.uncertainty import fitted_variances, prior_variances, variances
+from mixedformula.inference.uncertainty import (
+    fitted_variances,
+    prediction_variances,
+    prior_variances,
+)
 
-# Equally likely values of the linear predictor, which stand for its normal distribution.
+# This many equally likely values of the linear predictor stand for its normal distribution.
 _NODES = 400
+# Each row takes an array of that length, so this many rows are handled at a time.
+_ROWS_IN_A_BATCH = 2000
 
 
 class Prediction:
-    """The linear predictor of some rows, with the terms that `re_form` keeps."""
+    """The linear predictor of some rows, with the random terms that `re_form` keeps.
+
+    Attributes
+    ----------
+    table : DataTable or None
+        The new data, or None for the fitted rows.
+    chosen : list of int
+        The positions of the random terms that are included.
+    rows : NewDesign
+        The rows' columns for the fixed effects and the chosen terms.
+    link : ndarray
+        Each row's linear predictor, which is NaN where a value is missing.
+    """
 
     def __init__(
-        self, estimates: Estimates, newdata: Any, re_form: Any, allow_new_levels: bool, offset: Any
+        self,
+        estimates: Estimates,
+        newdata: Any,
+        re_form: str | None,
+        allow_new_levels: bool,
+        offset: Any,
     ) -> None:
         design = estimates.design
-        self.estimates, self.re_form = estimates, re_form
-        self.columns = select_columns(design, re_form)
-        self.chosen = list(self.columns)
+        self.estimates, self._re_form, self._offset = estimates, re_form, offset
+        self._kept_columns = select_columns(design, re_form)
+        self.chosen = list(self._kept_columns)
         self.table = None if newdata is None else snapshot(newdata, copy=False)
-        self.given_offset = offset
         if self.table is not None:
-            options = {"allow_new_levels": allow_new_levels, "offset": offset}
-            self.rows = new_design(design, self.table, terms=self.chosen, **options)
+            rows = new_design(
+                design,
+                self.table,
+                terms=self.chosen,
+                allow_new_levels=allow_new_levels,
+                offset=offset,
+            )
         elif offset is not None:
             raise DataError("offset= applies to newdata; pass the data as newdata to change it.")
         else:
-            terms = [design.terms[k] for k in self.chosen]
-            values, codes = [t.values for t in terms], [t.group.codes for t in terms]
-            self.rows = NewDesign(
-                design.X, design.offset, values, codes, np.zeros(len(design.y), bool), design.index
-            )
-        named = sum(map(np.count_nonzero, self.columns.values()))
-        self.is_fitted = self.table is None and named == estimates.terms.structure.size
-        self.rows = replace(self.rows, values=self._named(self.rows.values))
-        self.link = estimates.linear_predictor.copy() if self.is_fitted else self._link()
+            values = [design.terms[k].values for k in self.chosen]
+            codes = [design.terms[k].group.codes for k in self.chosen]
+            missing = np.zeros(len(design.y), bool)
+            rows = NewDesign(design.X, design.offset, values, codes, missing, design.index)
+        self.rows = replace(rows, values=self._with_omitted_zeroed(rows.values))
+        n_kept = sum(map(np.count_nonzero, self._kept_columns.values()))
+        self._is_the_fit = self.table is None and n_kept == estimates.terms.structure.size
+        self.link = estimates.linear_predictor.copy() if self._is_the_fit else self._link()
 
-    def _named(self, values: list[Floats]) -> list[Floats]:
-        """The chosen terms' columns, with zeros for those that `re_form` leaves out."""
-        pairs = zip(values, self.columns.values(), strict=True)
-        return [own if kept.all() else own * kept for own, kept in pairs]
+    @property
+    def mean(self) -> Floats:
+        """Each row's prediction on the scale of the response."""
+        return self.estimates.to_mean(self.link)
+
+    def series(self, values: Floats) -> pd.Series:
+        """Return a value for each predicted row as a Series, with the index of the data."""
+        if self.table is None:
+            return self.estimates.design.pad(values)
+        return pd.Series(values, index=self.rows.index)
+
+    def frame(
+        self, as_mean: bool, interval: str | None, level: float, weights: Any
+    ) -> pd.DataFrame:
+        """Return the columns fit, se_fit, lwr and upr, on the response's scale if `as_mean`."""
+        estimates = self.estimates
+        estimates.require(Ability.PREDICTION_ERRORS)
+        if interval == "prediction" and estimates.has_link and not as_mean:
+            raise MixedFormulaError(
+                "A new observation is on the response scale. Add type='response'."
+            )
+        fit, variance = self.link, self._variance()
+        error = np.sqrt(variance)
+        if interval == "prediction":
+            variance = variance + self._omitted_variance()
+            limits = self._observation_limits(variance, level, self._weights(weights))
+        else:
+            z = ndtri((1 + level) / 2)
+            limits = np.array([fit - z * error, fit + z * error])
+            if as_mean:
+                limits = np.sort(estimates.to_mean(limits), axis=0)
+        if as_mean:
+            error = error * np.abs(estimates.mean_derivative(self.link))
+            fit = self.mean
+        columns = {"fit": fit, "se_fit": error, "lwr": limits[0], "upr": limits[1]}
+        return pd.DataFrame({name: self.series(values) for name, values in columns.items()})
+
+    def _with_omitted_zeroed(self, values: list[Floats]) -> list[Floats]:
+        """Return the chosen terms' columns, with zeros for those that `re_form` leaves out."""
+        pairs = zip(values, self._kept_columns.values(), strict=True)
+        return [columns if kept.all() else columns * kept for columns, kept in pairs]
 
     def _link(self) -> Floats:
+        """Return each row's linear predictor, X beta + Z b + offset."""
         rows = self.rows
         link = rows.X @ self.estimates.beta + offset_or_zero(rows.offset)
         for k, values, codes in zip(self.chosen, rows.values, rows.codes, strict=True):
@@ -63,93 +127,68 @@ class Prediction:
             link += term_contribution(values, effects, codes)
         return np.where(rows.missing, np.nan, link)
 
-    def series(self, values: Floats) -> pd.Series:
-        """With the data's index."""
-        if self.table is None:
-            return self.estimates.design.pad(values)
-        return pd.Series(values, index=self.rows.index)
-
     def _variance(self) -> Floats:
+        """Return the variance of each row's linear predictor."""
         estimates, rows = self.estimates, self.rows
-        if self.is_fitted:
+        if self._is_the_fit:
             return fitted_variances(estimates, estimates.vcov)
-        found = variances(estimates, rows.X, self.chosen, rows.values, rows.codes)
-        return np.where(rows.missing, np.nan, found)
+        variances = prediction_variances(estimates, rows.X, self.chosen, rows.values, rows.codes)
+        return np.where(rows.missing, np.nan, variances)
 
     def _omitted_variance(self) -> Floats | float:
-        """A new observation has the effects that `re_form` leaves out, though nobody knows them."""
+        """Return the variance of the terms that `re_form` leaves out, which a new row still has."""
         design = self.estimates.design
-        omitted = sorted(set(range(len(design.terms))) - set(select_terms(design, self.re_form)))
-        parts = zip(omitted, self._omitted_values(omitted) if omitted else [], strict=True)
-        return sum(prior_variances(self.estimates, k, own) for k, own in parts)
+        omitted = sorted(set(range(len(design.terms))) - set(select_terms(design, self._re_form)))
+        if not omitted:
+            return 0.0
+        terms = zip(omitted, self._omitted_values(omitted), strict=True)
+        return sum(prior_variances(self.estimates, k, columns) for k, columns in terms)
 
     def _omitted_values(self, omitted: list[int]) -> list[Floats]:
+        """Return the rows' columns for each of the terms that the prediction leaves out."""
         design = self.estimates.design
         if self.table is None:
             return [design.terms[k].values for k in omitted]
-        return new_design(
-            design, self.table, terms=omitted, offset=self.given_offset, groups=False
-        ).values
+        rows = new_design(design, self.table, terms=omitted, offset=self._offset, groups=False)
+        return rows.values
 
-    def _weights(self, given: Any) -> Floats:
-        """Each row's precision, or its binomial trials."""
+    def _weights(self, argument: Any) -> Floats:
+        """Return each row's weight or binomial trials, from the user's `argument` or the fit."""
         design = self.estimates.design
-        if self.table is None and given is None:
-            own = weights_or_ones(design)
-            return design.y.sum(axis=1) if design.y.ndim == 2 else own
-        if given is None and design.is_weighted:
-            raise DataError(
-                "A prediction interval for new rows of this fit needs weights=: each row's weight, "
-                "or for the binomial its number of trials."
-            )
-        if given is None:
+        if argument is None:
+            if self.table is None:
+                return design.y.sum(axis=1) if design.y.ndim == 2 else weights_or_ones(design)
+            if design.is_weighted:
+                raise DataError(
+                    "A prediction interval for new rows of this fit needs weights=: each row's "
+                    "weight, or for the binomial its number of trials."
+                )
             return np.ones(len(self.link))
-        weights = row_numbers("weights", given, self.table or design.table)
+        weights = row_numbers("weights", argument, self.table or design.table)
         if not ((weights > 0) & np.isfinite(weights)).all():
             raise DataError("The weights of a prediction interval must all be positive and finite.")
         return weights if self.table else weights[design.rows]
 
-    def frame(
-        self, as_mean: bool, interval: str | None, level: float, weights: Any
-    ) -> pd.DataFrame:
-        """The columns fit, se_fit, lwr and upr."""
-        if (
-            interval == "prediction"
-            and not as_mean
-            and isinstance(self.estimates, GeneralizedEstimates)
-        ):
-            raise MixedFormulaError(
-                "A new observation is on the response scale. Add type='response'."
-            )
-        estimates, link, variance = self.estimates, self.link, self._variance()
-        error, z = np.sqrt(variance), ndtri((1 + level) / 2)
-        ends = np.array([link - z * error, link + z * error])
-        if interval == "prediction":
-            ends = self._range(variance + self._omitted_variance(), level, self._weights(weights))
-        elif as_mean:
-            ends = np.sort(estimates.to_mean(ends), axis=0)
-        if as_mean:
-            link, error = estimates.to_mean(link), error * np.abs(estimates.mean_derivative(link))
-        columns = {"fit": link, "se_fit": error, "lwr": ends[0], "upr": ends[1]}
-        return pd.DataFrame({name: self.series(values) for name, values in columns.items()})
+    def _observation_limits(self, variance: Floats, level: float, weights: Floats) -> Floats:
+        """Return the (2, rows) limits of new observations whose linear predictors have a variance.
 
-    def _range(self, variance: Floats, level: float, weights: Floats) -> Floats:
-        """The central part of a new observation's distribution."""
-        estimates, tails = self.estimates, np.array([1 - level, 1 + level]) / 2
-        if not isinstance(estimates, GeneralizedEstimates):
-            return self.link + ndtri(tails)[:, None] * np.sqrt(
-                variance + estimates.unit**2 / weights
-            )
-        family, phi, ends = estimates.state.family, estimates.state.phi, []
+        With a link, an observation's distribution is a mixture of the family's over that predictor.
+        """
+        estimates = self.estimates
+        tails = np.array([1 - level, 1 + level]) / 2
+        if not estimates.has_link:
+            sd = np.sqrt(variance + estimates.unit**2 / weights)
+            return self.link + ndtri(tails)[:, None] * sd
+        family, limits = estimates.family, []
         nodes = ndtri((np.arange(_NODES) + 0.5) / _NODES)[:, None]
-        for rows in np.array_split(np.arange(len(weights)), len(weights) // 2000 + 1):
+        for rows in np.array_split(np.arange(len(weights)), len(weights) // _ROWS_IN_A_BATCH + 1):
             means = estimates.to_mean(self.link[rows] + nodes * np.sqrt(variance[rows]))
             with np.errstate(all="ignore"):
-                components = family.distribution(means, phi, weights[rows])
-                ends.append(
+                components = family.distribution(means, estimates.phi, weights[rows])
+                limits.append(
                     [_mixture_quantile(components, tail, family._is_discrete) for tail in tails]
                 )
-        return family._on_mean_scale(np.hstack(ends), weights)
+        return family._on_mean_scale(np.hstack(limits), weights)
 
 
 def _mixture_quantile(components: Any, probability: float, discrete: bool) -> Floats:

@@ -1,11 +1,15 @@
 """The variance of predictions, from the joint covariance of the fixed and random effects.
 
-With K the effects' conditional covariance, a row (x, z) has the variance
-z'Kz + (x - X'WZ K z)' vcov (x - X'WZ K z), given the covariance parameters.
+Let K = Lambda (Lambda'Z'WZ Lambda + I)^-1 Lambda', so that the random effects' conditional
+covariance is s^2 K, where s is the estimates' `unit`. Given the covariance parameters, the linear
+predictor of a row with the columns x and z then has the variance (Henderson 1975)
+
+    s^2 z'Kz + (x - X'WZ K z)' vcov (x - X'WZ K z).
 """
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,90 +18,96 @@ from mixedformula._types import Floats, Ints
 from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.layout import Block
+from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.estimates import Estimates
-from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.fitting.random_terms import engine_effects
 
-_WORK = 4_000_000
+# Columns of K are solved for in batches that have about this many entries in all.
+_ENTRIES_IN_A_BATCH = 4_000_000
 
 
-def _fixed_part(estimates: Estimates, factor: BlockedFactor) -> Floats:
-    """K Z'WX on the whitened scale."""
-    if isinstance(estimates, LinearEstimates):
-        products = estimates.criterion.products
-        return factor.solve(products.random[:, :-1] @ products.conditioning.upper)
-    weights, X = estimates.working_weights, estimates.design.X
-    Z = engine_effects(estimates.design, estimates.terms).matrix
-    return factor.solve(Z.T @ (X if weights is None else X * weights[:, None]))
+class _BlockRows(NamedTuple):
+    """Some rows' whitened columns `z` for one grouping factor's block, and their levels' codes."""
+
+    block: Block
+    z: Floats
+    codes: Ints
 
 
 def fitted_variances(estimates: Estimates, vcov: Floats) -> Floats:
-    """For the fitted rows with all of their effects, where K is needed only on its own pattern."""
+    """Return the variance of each fitted row's linear predictor, given a covariance of beta.
+
+    These rows need K only where Z'Z is not zero, and the factor gives those entries cheaply.
+    """
     effects = engine_effects(estimates.design, estimates.terms)
     with one_blas_thread():
         factor = estimates.factor()
-        own = effects.quadratic(factor.trace_and_entries()[1])
-        left = estimates.design.X - effects.matrix @ _fixed_part(estimates, factor)
-    return estimates.unit**2 * own + np.einsum("ij,ij->i", left @ vcov, left)
+        zKz = effects.quadratic(factor.trace_and_entries()[1])
+        KZWX = factor.solve(estimates.random_fixed_products())
+        adjusted = estimates.design.X - effects.matrix @ KZWX
+    return estimates.unit**2 * zKz + np.einsum("ij,ij->i", adjusted @ vcov, adjusted)
 
 
 def leverages(estimates: Estimates) -> Floats:
-    """The diagonal of the penalized least-squares problem's hat matrix."""
-    half = estimates.unit * triangular_inverse(estimates.RX)
+    """Return the diagonal of the penalized least-squares problem's hat matrix."""
+    estimates.require(Ability.LEVERAGES)
+    root = estimates.unit * triangular_inverse(estimates.RX)
     weights = 1.0 if estimates.working_weights is None else estimates.working_weights
-    return weights * fitted_variances(estimates, half @ half.T) / estimates.unit**2
+    return weights * fitted_variances(estimates, root @ root.T) / estimates.unit**2
 
 
 def prior_variances(estimates: Estimates, k: int, values: Floats) -> Floats:
-    """What term k adds for rows in groups about which nothing is known."""
+    """Return the variance that term k adds to rows in new groups, given its columns' `values`."""
     return ((values @ estimates.factors[k] * estimates.unit) ** 2).sum(axis=1)
 
 
-def variances(
+def prediction_variances(
     estimates: Estimates,
     X: Floats,
     chosen: Sequence[int],
     values: Sequence[Floats],
     codes: Sequence[Ints],
 ) -> Floats:
-    """For any rows, with the effects of the `chosen` terms; a code of -1 is a new group."""
+    """Return the variance of the linear predictor of any rows, with the `chosen` terms' effects.
+
+    `values` and `codes` have each chosen term's columns and levels; a code of -1 is a new group.
+    """
     terms, total = estimates.terms, np.zeros(len(X))
-    rows: dict[str, tuple[Block, Floats, Ints]] = {}
-    for k, own, code in zip(chosen, values, codes, strict=True):
-        block = terms.block_of[k]
-        z = rows.setdefault(block.name, (block, np.zeros((len(X), block.width)), code.clip(min=0)))[
-            1
-        ]
-        z[:, terms.columns_in_block(k)] = own @ terms.whitenings[k] * (code >= 0)[:, None]
-        total += prior_variances(estimates, k, own) * (code < 0)
-    if rows:
+    by_block: dict[str, _BlockRows] = {}
+    for k, columns, levels in zip(chosen, values, codes, strict=True):
+        block, is_new = terms.block_of[k], levels < 0
+        if block.name not in by_block:
+            zeros = np.zeros((len(X), block.width))
+            by_block[block.name] = _BlockRows(block, zeros, levels.clip(min=0))
+        whitened = columns @ terms.whitenings[k]
+        by_block[block.name].z[:, terms.columns_in_block(k)] = whitened * ~is_new[:, None]
+        total += prior_variances(estimates, k, columns) * is_new
+    if by_block:
         with one_blas_thread():
             factor = estimates.factor()
-            within, fixed = factor.within_levels(), _fixed_part(estimates, factor)
-            parts = sorted(rows.values(), key=lambda part: part[0].span.start)
-            for block, z, code in parts:
-                total += estimates.unit**2 * np.einsum(
-                    "ia,abi,ib->i", z, within[block.name][:, :, code], z
-                )
-                X = X - np.einsum("ia,aip->ip", z, block.of(fixed)[:, code])
+            within_levels = factor.within_levels()
+            KZWX = factor.solve(estimates.random_fixed_products())
+            parts = sorted(by_block.values(), key=lambda part: part.block.span.start)
+            for block, z, levels in parts:
+                K = within_levels[block.name][:, :, levels]
+                total += estimates.unit**2 * np.einsum("ia,abi,ib->i", z, K, z)
+                X = X - np.einsum("ia,aip->ip", z, block.of(KZWX)[:, levels])
             for first, second in combinations(parts, 2):
-                total += 2 * estimates.unit**2 * _between(factor, first, second)
+                total += 2 * estimates.unit**2 * _between_blocks(factor, first, second)
     return total + np.einsum("ij,ij->i", X @ estimates.vcov, X)
 
 
-def _between(
-    factor: BlockedFactor, first: tuple[Block, Floats, Ints], second: tuple[Block, Floats, Ints]
-) -> Floats:
-    """z1'K z2 for two blocks, from the columns of K for the second's levels that occur."""
-    (block, z, code), (other, other_z, other_code) = first, second
-    levels, result = np.unique(other_code), np.zeros(len(z))
-    step = max(_WORK // (factor.plan.order * other.width), 1)
+def _between_blocks(factor: BlockedFactor, first: _BlockRows, second: _BlockRows) -> Floats:
+    """Return each row's z1'K z2 for two blocks, from K's columns for the second's levels."""
+    order, width = factor.plan.order, second.block.width
+    levels, products = np.unique(second.codes), np.zeros(len(first.z))
+    step = max(_ENTRIES_IN_A_BATCH // (order * width), 1)
     for start in range(0, len(levels), step):
-        chunk = levels[start : start + step]
-        columns = np.zeros((factor.plan.order, other.width * len(chunk)))
-        columns[other.positions(chunk).ravel(), np.arange(columns.shape[1])] = 1
-        solved = block.of(factor.solve(columns)).reshape(block.width, -1, other.width, len(chunk))
-        own = np.flatnonzero(np.isin(other_code, chunk))
-        entries = solved[:, code[own], :, np.searchsorted(chunk, other_code[own])]
-        result[own] = np.einsum("ia,iab,ib->i", z[own], entries, other_z[own])
-    return result
+        batch = levels[start : start + step]
+        units = np.zeros((order, width * len(batch)))
+        units[second.block.positions(batch).ravel(), np.arange(units.shape[1])] = 1
+        K = first.block.of(factor.solve(units)).reshape(first.block.width, -1, width, len(batch))
+        rows = np.flatnonzero(np.isin(second.codes, batch))
+        entries = K[:, first.codes[rows], :, np.searchsorted(batch, second.codes[rows])]
+        products[rows] = np.einsum("ia,iab,ib->i", first.z[rows], entries, second.z[rows])
+    return products

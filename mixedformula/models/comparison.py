@@ -10,12 +10,12 @@ import pandas as pd
 from mixedformula._arguments import described, explains_wrong_arguments, fit_names, flag
 from mixedformula._parallel import attempt
 from mixedformula.errors import DataError, MixedFormulaError
-from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows
+from mixedformula.fitting.simulator import Simulator
 from mixedformula.formula.variables import fixed_columns
-from mixedformula.inference.simulation import Simulator, simulator_of
 from mixedformula.inference.test_statistics import chi_square_p
 from mixedformula.report import Table
 from mixedformula.report.anova import AnovaTable
+from mixedformula.results import refits
 from mixedformula.results.describe import information_criteria
 from mixedformula.results.fit import MerMod
 from mixedformula.results.replicates import failure_notes, run_replicates
@@ -25,7 +25,7 @@ _REFITTED = "refitting model(s) with ML (instead of REML)"
 _TIE = 1e-6
 
 
-def _observations(fit: MerMod[Any]) -> pd.DataFrame:
+def _observations(fit: MerMod) -> pd.DataFrame:
     """Return the label, response and weight of a fit's rows, sorted so that their order is lost."""
     estimates = fit._estimates
     frame = pd.DataFrame({"row": estimates.design.index.map(str), "y": estimates.response})
@@ -37,7 +37,7 @@ def _check_same_sums(fits: Sequence[Any]) -> None:
 
     With no rows to compare, their number, their weights and the response's norm stand in for them.
     """
-    if all(isinstance(fit._estimates, EstimatesWithoutRows) for fit in fits):
+    if not any(fit._estimates.design.has_rows for fit in fits):
         sums = [fit._estimates.criterion.products for fit in fits]
         summaries = np.array(
             [
@@ -61,7 +61,7 @@ def _check_comparable(fits: Sequence[Any]) -> None:
                 f"Only fits can be compared, not {described(fit)}. Pass each fit from lmer(), "
                 "glmer() or nlmer() as an argument of its own, as in anova(fit1, fit2)."
             )
-    if any(isinstance(fit._estimates, EstimatesWithoutRows) for fit in fits):
+    if not all(fit._estimates.design.has_rows for fit in fits):
         return _check_same_sums(fits)
     first = _observations(fits[0])
     for fit in fits[1:]:
@@ -87,7 +87,7 @@ def _check_comparable(fits: Sequence[Any]) -> None:
             )
 
 
-def _check_same_fixed_effects(fits: Sequence[MerMod[Any]]) -> None:
+def _check_same_fixed_effects(fits: Sequence[MerMod]) -> None:
     """Raise unless all the fits are by REML and have the same fixed-effects matrix."""
     first, *others = (fixed_columns(fit._estimates.design) for fit in fits)
     same = all(X.shape == first.shape and np.allclose(X, first, 1e-10, 0) for X in others)
@@ -99,7 +99,7 @@ def _check_same_fixed_effects(fits: Sequence[MerMod[Any]]) -> None:
 
 
 @explains_wrong_arguments
-def anova(*fits: MerMod[Any], refit: bool = True, names: Sequence[str] | None = None) -> Table:
+def anova(*fits: MerMod, refit: bool = True, names: Sequence[str] | None = None) -> Table:
     """Compare nested fits by likelihood-ratio tests, each with the next smaller.
 
     Parameters
@@ -136,7 +136,7 @@ def anova(*fits: MerMod[Any], refit: bool = True, names: Sequence[str] | None = 
     if flag("refit", refit):
         if restricted:
             heading.append(_REFITTED)
-        fits = tuple(fit._by_ml() for fit in fits)
+        fits = tuple(refits.by_maximum_likelihood(fit) for fit in fits)
     elif restricted:
         _check_same_fixed_effects(fits)
     ordered = sorted(
@@ -159,17 +159,19 @@ def anova(*fits: MerMod[Any], refit: bool = True, names: Sequence[str] | None = 
     return AnovaTable(table, heading)
 
 
-def _ratios(large: Any, small: Any, simulator: Simulator, seeds: Sequence[Any]) -> list[Any]:
+def _ratios(large: MerMod, small: MerMod, simulator: Simulator, seeds: Sequence[Any]) -> list[Any]:
     """Return the likelihood-ratio statistic, or the error, for each seed's simulated response."""
     responses = [attempt(simulator.draw, seed) for seed in seeds]
-    pairs = zip(large._replicates(responses), small._replicates(responses), strict=True)
+    pairs = zip(
+        refits.to_responses(large, responses), refits.to_responses(small, responses), strict=True
+    )
     return [attempt(lambda a, b: 2 * (a.logLik() - b.logLik()), *pair) for pair in pairs]
 
 
 @explains_wrong_arguments
 def PBmodcomp(
-    largeModel: MerMod[Any],
-    smallModel: MerMod[Any],
+    largeModel: MerMod,
+    smallModel: MerMod,
     nsim: int = 1000,
     *,
     seed: int | np.random.Generator | None = None,
@@ -194,7 +196,10 @@ def PBmodcomp(
         The rows ``LRT`` and ``PBtest``, with the columns ``stat df p.value``.
     """
     _check_comparable([largeModel, smallModel])
-    large, small = largeModel._by_ml(), smallModel._by_ml()
+    large, small = (
+        refits.by_maximum_likelihood(largeModel),
+        refits.by_maximum_likelihood(smallModel),
+    )
     designs = large._estimates.design, small._estimates.design
     if not (
         designs[0].index.equals(designs[1].index) and np.array_equal(designs[0].y, designs[1].y)
@@ -204,8 +209,8 @@ def PBmodcomp(
         remedy = "Swap them." if df else "These have equally many, so compare them by AIC()."
         raise MixedFormulaError(f"largeModel must have more parameters than smallModel. {remedy}")
     statistic = max(2 * (large.logLik() - small.logLik()), 0.0)
-    simulator = simulator_of(small._estimates, [])
-    task = partial(_ratios, large._for_replicates(), small._for_replicates(), simulator)
+    simulator = small._estimates.simulator([])
+    task = partial(_ratios, refits.for_replicates(large), refits.for_replicates(small), simulator)
     results = run_replicates(large, task, nsim, seed, n_jobs)
     notes = failure_notes(results)
     ratios = np.array([result for result in results if not isinstance(result, Exception)])

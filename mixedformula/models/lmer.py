@@ -7,7 +7,7 @@ from mixedformula._arguments import explains_wrong_arguments
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import LmerControl
 from mixedformula.fitting.options import Functions, LinearOptions, NaAction
-from mixedformula.results.linear_fit import LmerMod
+from mixedformula.results.linear_fit import LmerMod, fit_linear
 
 
 @explains_wrong_arguments
@@ -88,4 +88,4 @@ def lmer(
         control=control,
         verbose=verbose,
     )
-    return LmerMod._fit(Call.of(formula, data, options))
+    return fit_linear(Call.of(formula, data, options))

@@ -8,9 +8,8 @@ from mixedformula._arguments import explains_wrong_arguments
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.options import Functions
 from mixedformula.models.nonlinear.nlmer_fit import NlmerMod
-from mixedformula.results.fit_without_rows import LmerModWithoutRows
 from mixedformula.results.generalized_fit import GlmerMod
-from mixedformula.results.linear_fit import LmerMod
+from mixedformula.results.linear_fit import LmerMod, LmerModWithoutRows
 from mixedformula.results.saving.reading import read_fit
 from mixedformula.storage.files import file_path
 

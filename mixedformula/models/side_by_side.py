@@ -1,7 +1,7 @@
 """One table of several fits, with a column for each."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -9,15 +9,16 @@ import pandas as pd
 from mixedformula._arguments import count, explains_wrong_arguments, fit_names
 from mixedformula._numbers import format_numbers
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.abilities import Ability
 from mixedformula.report import Table
 from mixedformula.report.anova import FrameTable
 from mixedformula.report.coefficients import stars
 from mixedformula.report.markup import as_numbers
 from mixedformula.results.fit import MerMod
-from mixedformula.results.tidy import _fixed, _parameters
+from mixedformula.results.tidy import fixed_rows, variance_rows
 
 
-def _column(fit: MerMod[Any], ddf: str | None, digits: int) -> list[dict[str, str]]:
+def _column(fit: MerMod, ddf: str | None, digits: int) -> list[dict[str, str]]:
     """Return one fit's cells by row name: its fixed effects, variances, sizes and criteria."""
 
     def text(value: float) -> str:
@@ -26,11 +27,11 @@ def _column(fit: MerMod[Any], ddf: str | None, digits: int) -> list[dict[str, st
     fixed = {
         row["term"]: f"{text(row['estimate'])} ({text(row['std.error'])})"
         + stars(row.get("p.value", np.nan)).strip(" .")
-        for row in _fixed(fit, ddf, None).to_dict("records")
+        for row in fixed_rows(fit, ddf, None).to_dict("records")
     }
     random = {
         "sigma" if term == "sd__Observation" else f"{term.replace('__', ' ', 1)} | {group}": text(x)
-        for group, term, x, _ in _parameters(fit).to_numpy()
+        for group, term, x, _ in variance_rows(fit._estimates).to_numpy()
     }
     counts = {f"Groups: {name}": str(levels) for name, levels in fit.ngrps().items()}
     criteria = {name: f"{getattr(fit, name)():.1f}" for name in ("logLik", "AIC", "BIC")}
@@ -40,7 +41,7 @@ def _column(fit: MerMod[Any], ddf: str | None, digits: int) -> list[dict[str, st
 
 @explains_wrong_arguments
 def side_by_side(
-    *fits: MerMod[Any],
+    *fits: MerMod,
     names: Sequence[str] | None = None,
     ddf: Literal["Satterthwaite", "Kenward-Roger"] | None = None,
     digits: int = 4,
@@ -67,11 +68,11 @@ def side_by_side(
     if not fits or not all(isinstance(fit, MerMod) for fit in fits):
         raise MixedFormulaError("side_by_side() takes one or more fits, as in (fit1, fit2).")
     digits = count("digits", digits, most=22)
-    linear = [fit._kind.startswith("lmer") for fit in fits]
+    takes_ddf = [fit._estimates.can(Ability.DENOMINATOR_DF) for fit in fits]
     # ddf is for the linear fits. If there is none, the others get it, and refuse it.
     columns = [
-        _column(fit, ddf if is_linear or not any(linear) else None, digits)
-        for fit, is_linear in zip(fits, linear, strict=True)
+        _column(fit, ddf if applies or not any(takes_ddf) else None, digits)
+        for fit, applies in zip(fits, takes_ddf, strict=True)
     ]
     parts = [
         pd.DataFrame(list(cells), fit_names(names, len(fits)), dtype=object).T

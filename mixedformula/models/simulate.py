@@ -13,12 +13,12 @@ from mixedformula.families import Family, Gaussian
 from mixedformula.families.registry import family_of
 from mixedformula.fitting.options import DesignOptions, FamilyName, Functions, NaAction
 from mixedformula.fitting.random_terms import engine_terms
+from mixedformula.fitting.simulator import Simulator
 from mixedformula.fitting.start_values import checked_theta
 from mixedformula.formula.data import numbers
 from mixedformula.formula.row_values import offset_or_zero
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.parser import parse_sides
-from mixedformula.inference.simulation import Simulator
 
 
 @explains_wrong_arguments

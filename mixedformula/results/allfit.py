@@ -1,7 +1,8 @@
-"""One model by every optimizer."""
+"""The fits of one model by several optimizers, and the table that compares them."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
@@ -14,9 +15,13 @@ from mixedformula.optimize.external import NLOPT
 from mixedformula.optimize.search import OPTIMIZERS
 from mixedformula.report import NamedTable
 from mixedformula.report.layout import frame_lines
+from mixedformula.results import refits
+from mixedformula.results.describe import convergence_of
+from mixedformula.results.extract import fixed_effects, named_as_theta
+from mixedformula.results.fit_base import Fit
 
 
-class AllFit(NamedTable[Any]):
+class AllFit(NamedTable[Fit]):
     """A comparison of optimizers; it maps each one's name to its fit.
 
     The table has the criterion, its excess over the best, the largest shift of a fixed effect
@@ -24,56 +29,63 @@ class AllFit(NamedTable[Any]):
     """
 
     def __init__(
-        self, fits: dict[str, Any], seconds: dict[str, float], errors: dict[str, str]
+        self, fits: dict[str, Fit], seconds: dict[str, float], errors: dict[str, str]
     ) -> None:
         super().__init__(fits)
+        self._estimates = {name: fit._estimates for name, fit in fits.items()}
         self._seconds, self._errors = seconds, errors
 
     def _comparison(self) -> pd.DataFrame:
-        best = max(self.values(), key=lambda fit: fit.logLik())
-        standard_errors = np.sqrt(np.diagonal(best.vcov()))
+        """Return the printed table, with a row for each optimizer that gave a fit."""
+        best = min(self._estimates.values(), key=lambda estimates: estimates.value)
+        standard_errors = np.sqrt(best.vcov.diagonal())
         rows = {}
-        for name, fit in self.items():
-            record = fit.convergence()
-            shifts = np.abs(fit.getME("beta") - best.getME("beta")) / standard_errors
+        for name, estimates in self._estimates.items():
+            convergence = convergence_of(estimates)
+            shifts = np.abs(estimates.beta - best.beta) / standard_errors
             rows[name] = {
-                "criterion": record.criterion,
-                "excess": record.criterion + 2 * best.logLik(),
+                "criterion": convergence.criterion,
+                "excess": convergence.criterion - best.value,
                 "shift": shifts.max(initial=0.0),
-                "converged": record.converged,
-                "singular": record.singular,
-                "evals": record.evaluations,
+                "converged": convergence.converged,
+                "singular": convergence.singular,
+                "evals": convergence.evaluations,
                 "seconds": self._seconds[name],
             }
         return pd.DataFrame.from_dict(rows, orient="index")
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each optimizer: the table, its message, theta and the fixed effects."""
-        messages = {name: fit.convergence().message for name, fit in self.items()} | self._errors
-        values = [pd.concat([fit.getME("theta"), fit.fixef()]) for fit in self.values()]
-        estimates = pd.DataFrame(np.array(values), index=list(self), columns=values[0].index)
-        return pd.concat(
-            [self._comparison(), pd.Series(messages, name="message"), estimates], axis=1
-        )
+        messages, rows = {}, []
+        for name, estimates in self._estimates.items():
+            messages[name] = convergence_of(estimates).message
+            theta = named_as_theta(estimates, estimates.theta)
+            rows.append(pd.concat([theta, fixed_effects(estimates)]))
+        message_column = pd.Series(messages | self._errors, name="message")
+        parameters = pd.DataFrame(np.array(rows), index=list(self), columns=rows[0].index)
+        return pd.concat([self._comparison(), message_column, parameters], axis=1)
 
     def _lines(self) -> list[str]:
+        """Return the printed table, and a line for each optimizer that failed."""
         shown = self._comparison().round({"excess": 6, "shift": 4, "seconds": 3})
-        return frame_lines(shown) + [f"{name} failed: {why}" for name, why in self._errors.items()]
+        failures = [f"{name} failed: {error}" for name, error in self._errors.items()]
+        return frame_lines(shown) + failures
 
 
-def fit_with_each(fit: Callable[[str], Any], optimizers: Sequence[str] | None) -> AllFit:
-    """Call `fit` with each optimizer's name; a failure is reported, and stops nothing."""
+def fit_with_each_optimizer(fit: Fit, optimizers: Sequence[str] | None) -> AllFit[Fit]:
+    """Fit a model again with each optimizer; one that fails is reported, and stops no other."""
     if optimizers is None:
         optimizers = [name for name in OPTIMIZERS if name not in NLOPT or find_spec("nlopt")]
         optimizers.remove("CG")  # it is there for MixedLM, and adds nothing to BFGS
-    names = [optimizers] if isinstance(optimizers, str) else list(optimizers)
-    if not names:
+    requested = [optimizers] if isinstance(optimizers, str) else list(optimizers)
+    if not requested:
         raise MixedFormulaError("optimizers is empty; name at least one, or leave it out.")
+    names: list[Any] = [option("optimizer", name, OPTIMIZERS) for name in requested]
     fits, seconds, errors = {}, {}, {}
-    for name in [option("optimizer", name, OPTIMIZERS) for name in names]:
+    for name in names:
         started = time.perf_counter()
         try:
-            fits[name] = fit(name)
+            fits[name] = refits.with_options(fit, control=replace(fit._control, optimizer=name))
         except FitError as error:
             errors[name] = str(error)
         seconds[name] = time.perf_counter() - started

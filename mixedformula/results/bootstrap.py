@@ -1,31 +1,38 @@
-"""The bootstrap of a statistic, and of a likelihood ratio."""
+"""The bootstrap distribution of a statistic of a fit, and the intervals that it gives.
+
+The percentile, basic and normal intervals are those of Davison and Hinkley (1997).
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from mixedformula._arguments import described, flag, option, probability
 from mixedformula._parallel import attempt
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
-from mixedformula.fitting.linear import is_linear
+from mixedformula.fitting.abilities import Ability
+from mixedformula.fitting.simulator import Simulator
 from mixedformula.formula.data import doubles
-from mixedformula.inference.simulation import Simulator, simulator_of
+from mixedformula.inference.resampling import resampler_of
 from mixedformula.report import Table
 from mixedformula.report.anova import IntervalTable
 from mixedformula.report.layout import frame_lines
-from mixedformula.results.fit import MerMod
+from mixedformula.results import refits
+from mixedformula.results.argument_types import BootstrapInterval, BootstrapType, Seed
+from mixedformula.results.fit_base import Fit
 from mixedformula.results.replicates import failure_notes, run_replicates
 
 
-def interval_table(ends: Any, names: Any, level: float) -> IntervalTable:
-    """Intervals under R's headings."""
+def interval_table(limits: ArrayLike, names: Sequence[str], level: float) -> IntervalTable:
+    """Return a table of each name's lower and upper limit, under headings such as ``2.5 %``."""
     columns = [f"{50 * (1 + side * level):.4g} %" for side in (-1, 1)]
-    return IntervalTable(pd.DataFrame(np.reshape(ends, (-1, 2)), index=names, columns=columns))
+    return IntervalTable(pd.DataFrame(np.reshape(limits, (-1, 2)), index=names, columns=columns))
 
 
 class Bootstrap(Table):
@@ -38,24 +45,24 @@ class Bootstrap(Table):
     t : DataFrame
         A row for each replicate; a failed one has NaN.
     n_failed : int
-        The number of those.
+        The number of replicates that failed.
     """
 
-    def __init__(self, t0: pd.Series, results: list[Any], kind: str) -> None:
-        self._notes, self._kind, self.t0 = failure_notes(results), kind, t0
-        failed = [isinstance(own, Exception) for own in results]
-        rows = [
-            np.full(len(t0), np.nan) if bad else own
-            for own, bad in zip(results, failed, strict=True)
-        ]
-        self.t, self.n_failed = pd.DataFrame(np.array(rows), columns=t0.index), sum(failed)
+    def __init__(self, t0: pd.Series, results: list[Floats | Exception], kind: str) -> None:
+        self._notes = failure_notes(results)
+        self._type = kind
+        unknown = np.full(len(t0), np.nan)
+        rows = [unknown if isinstance(result, Exception) else result for result in results]
+        self.t0 = t0
+        self.t = pd.DataFrame(np.array(rows), columns=t0.index)
+        self.n_failed = sum(isinstance(result, Exception) for result in results)
 
     def to_frame(self) -> pd.DataFrame:
         """Return each statistic's original value, bias and standard error."""
         values = [self.t0, self.t.mean() - self.t0, self.t.std()]
         return pd.DataFrame(np.transpose(values), self.t0.index, ["original", "bias", "std. error"])
 
-    def confint(self, level: float = 0.95, type: str = "perc") -> Table:
+    def confint(self, level: float = 0.95, type: BootstrapInterval = "perc") -> IntervalTable:
         """Return an interval for each statistic.
 
         Parameters
@@ -63,72 +70,95 @@ class Bootstrap(Table):
         level : float, default 0.95
             The coverage.
         type : {"perc", "basic", "norm"}, default "perc"
-            Percentiles; percentiles reflected about the estimate; or the normal approximation.
+            ``"perc"`` gives percentiles, ``"basic"`` reflects them about the estimate, and
+            ``"norm"`` uses the bias and standard error in a normal approximation.
         """
         tails = (1 + np.array([-1, 1]) * probability("level", level)) / 2
         t0, bias, error = self.to_frame().to_numpy().T[:, :, None]
-        type = option("type", type, ("perc", "basic", "norm"))
-        if type == "norm":
+        kind = option("type", type, get_args(BootstrapInterval))
+        if kind == "norm":
             return interval_table(t0 - bias + error * ndtri(tails), self.t0.index, level)
-        known = [column[~np.isnan(column)] for column in self.t.to_numpy().T]
-        ends = np.array(
-            [np.quantile(c, tails, method="weibull") if len(c) else tails * np.nan for c in known]
-        )
-        return interval_table(
-            ends if type == "perc" else 2 * t0 - ends[:, ::-1], self.t0.index, level
-        )
+        limits = np.array([_percentiles(column, tails) for column in self.t.to_numpy().T])
+        if kind == "basic":
+            limits = 2 * t0 - limits[:, ::-1]
+        return interval_table(limits, self.t0.index, level)
 
     def _lines(self) -> list[str]:
-        heading = [f"{self._kind.upper()} BOOTSTRAP", "", "Bootstrap Statistics :"]
+        """Return the text that R's boot package prints, and the notes on failures."""
+        heading = [f"{self._type.upper()} BOOTSTRAP", "", "Bootstrap Statistics :"]
         return heading + frame_lines(self.to_frame()) + self._notes
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        return [f"{self._kind.title()} bootstrap", self.to_frame(), *self._notes]
+        """Return the title, the table and the notes on failures, for a notebook or an export."""
+        return [f"{self._type.title()} bootstrap", self.to_frame(), *self._notes]
 
 
-def _statistic(FUN: Callable[[Any], Any], fit: Any) -> Floats:
-    value = FUN(fit)
-    return doubles(list(value.values()) if isinstance(value, Mapping) else value).ravel()
-
-
-def _batch(FUN: Any, fit: Any, simulator: Simulator, size: int, seeds: Sequence[Any]) -> list[Any]:
-    fits = fit._replicates([attempt(simulator.draw, seed) for seed in seeds])
-    return [attempt(_one, FUN, own, size) for own in fits]
-
-
-def _one(FUN: Callable[[Any], Any], fit: Any, size: int) -> Floats:
-    value = _statistic(FUN, fit)
-    if len(value) != size:
-        raise ValueError(f"FUN gave {len(value)} values, but {size} for the fit itself")
-    return value
+def _percentiles(values: Floats, probabilities: Floats) -> Floats:
+    """Return quantiles of the values that are not NaN, or NaN if there are no such values."""
+    values = values[~np.isnan(values)]
+    if not len(values):
+        return np.full(len(probabilities), np.nan)
+    return np.quantile(values, probabilities, method="weibull")
 
 
 def bootstrap(
-    fit: MerMod[Any], FUN: Any, nsim: Any, seed: Any, n_jobs: Any, kind: str, use_u: Any
+    fit: Fit,
+    statistic: Callable[[Fit], Any],
+    nsim: int,
+    seed: Seed,
+    n_jobs: int,
+    kind: str,
+    use_u: bool,
 ) -> Bootstrap:
-    """The work of `bootMer`."""
+    """Return the bootstrap distribution of a statistic; the arguments are those of `bootMer`."""
     estimates = fit._estimates
-    kind = option("type", kind, ("parametric", "semiparametric"))
-    resample = kind == "semiparametric"
-    if resample and not is_linear(estimates):
-        raise MixedFormulaError(
-            "A generalized fit has no residuals to resample. Use type='parametric'."
-        )
-    if not callable(FUN):
+    kind = option("type", kind, get_args(BootstrapType))
+    if kind == "semiparametric":
+        estimates.require(Ability.RESAMPLING)
+    original = _original_value(fit, statistic)
+    kept = list(range(len(estimates.design.terms))) if flag("use_u", use_u) else []
+    simulator = estimates.simulator(kept) if kind == "parametric" else resampler_of(estimates, kept)
+    task = partial(_replicates, statistic, refits.for_replicates(fit), simulator, len(original))
+    return Bootstrap(original, run_replicates(fit, task, nsim, seed, n_jobs), kind)
+
+
+def _original_value(fit: Fit, statistic: Callable[[Fit], Any]) -> pd.Series:
+    """Return the statistic of the fit itself, with names; raise unless it is made of numbers."""
+    if not callable(statistic):
         raise MixedFormulaError("FUN must be a function of a fit, such as lambda fit: fit.fixef().")
-    value = FUN(fit)
+    value = statistic(fit)
     try:
-        original = _statistic(lambda _: value, fit)
+        numbers = _as_vector(value)
     except (TypeError, ValueError):
         remedy = " Take them from its to_frame()." if isinstance(value, Table) else ""
         raise MixedFormulaError(
             f"FUN must return numbers, not {described(value)}.{remedy}"
         ) from None
     names = list(value.keys()) if isinstance(value, Mapping | pd.Series) else []
-    names = names if len(names) == len(original) else [f"t{k + 1}*" for k in range(len(original))]
-    kept = list(range(len(estimates.design.terms))) if flag("use_u", use_u) else []
-    task = partial(
-        _batch, FUN, fit._for_replicates(), simulator_of(estimates, kept, resample), len(original)
-    )
-    results = run_replicates(fit, task, nsim, seed, n_jobs)
-    return Bootstrap(pd.Series(original, index=names), results, kind)
+    if len(names) != len(numbers):
+        names = [f"t{k + 1}*" for k in range(len(numbers))]
+    return pd.Series(numbers, index=names)
+
+
+def _as_vector(value: Any) -> Floats:
+    """Return the numbers in a statistic's value, which may be a number, an array or a dict."""
+    return doubles(list(value.values()) if isinstance(value, Mapping) else value).ravel()
+
+
+def _replicates(
+    statistic: Callable[[Fit], Any],
+    fit: Fit,
+    simulator: Simulator,
+    size: int,
+    seeds: Sequence[np.random.SeedSequence],
+) -> list[Floats | Exception]:
+    """Return the statistic's `size` numbers for the response that each seed draws, or an error."""
+
+    def value_of(refit: Fit) -> Floats:
+        value = _as_vector(statistic(refit))
+        if len(value) != size:
+            raise ValueError(f"FUN gave {len(value)} values, but {size} for the fit itself")
+        return value
+
+    responses = [attempt(simulator.draw, seed) for seed in seeds]
+    return [attempt(value_of, refit) for refit in refits.to_responses(fit, responses)]

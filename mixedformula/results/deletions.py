@@ -1,10 +1,14 @@
-"""Tests of single terms by deleting them, and backward elimination."""
+"""Tests of single terms by deleting them, and backward elimination by those tests.
 
-from typing import Any
+The tables are those of lmerTest (Kuznetsova, Brockhoff and Christensen 2017).
+"""
+
+from typing import Generic
 
 import numpy as np
 import pandas as pd
 
+from mixedformula.fitting.estimates import Estimates
 from mixedformula.formula.syntax.reductions import (
     droppable,
     reductions,
@@ -13,146 +17,187 @@ from mixedformula.formula.syntax.reductions import (
     written,
 )
 from mixedformula.inference.test_statistics import chi_square_p, joint_tests
+from mixedformula.inference.wald import WaldMethod
 from mixedformula.report import Table
 from mixedformula.report.anova import AnovaTable
-from mixedformula.results.fit import MerMod
+from mixedformula.results import refits
+from mixedformula.results.describe import information_criteria
+from mixedformula.results.fit_base import Fit, FitBase
+from mixedformula.results.fixed_effect_tests import term_tests
 
 
-def _without(fit: MerMod[Any], k: int) -> Any:
-    return fit._on_own_rows(f". ~ . - {term_text(fit._estimates.design.recipe.fixed.terms, k)}")
-
-
-def _model_heading(title: str, formula: str) -> list[str]:
-    return [title, "", "Model:", formula]
-
-
-def drop_fixed(fit: MerMod[Any], test: bool) -> Table:
-    """The likelihood-ratio test of each fixed term that is part of no other."""
-    full, design = fit._by_ml(), fit._estimates.design
-    terms = design.recipe.fixed.terms
-    rows = {"<none>": [np.nan, full.AIC(), np.nan, np.nan]}
+def drop_fixed_by_likelihood(fit: FitBase, with_tests: bool) -> Table:
+    """Return the AIC without each fixed term that is part of no other, and perhaps its test."""
+    by_ml = refits.by_maximum_likelihood(fit)
+    full = by_ml._estimates
+    terms = full.design.recipe.fixed.terms
+    rows = {"<none>": [np.nan, information_criteria(full)["AIC"], np.nan, np.nan]}
     for k in droppable(terms):
-        reduced = _without(full, k)
-        df = reduced.df_residual() - full.df_residual()
-        statistic = 2 * (full.logLik() - reduced.logLik())
-        rows[terms.labels[k]] = [df, reduced.AIC(), statistic, chi_square_p(statistic, df)]
+        reduced = _without_fixed_term(by_ml, k)._estimates
+        df = full.n_parameters - reduced.n_parameters
+        statistic = reduced.value - full.value
+        aic = information_criteria(reduced)["AIC"]
+        rows[terms.labels[k]] = [df, aic, statistic, chi_square_p(statistic, df)]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["npar", "AIC", "LRT", "Pr(Chi)"])
-    heading = ["refitting model(s) with ML (instead of REML)"] * fit.isREML()
-    heading += _model_heading("Single term deletions", design.formula.text)
-    return AnovaTable(table if test else table[["npar", "AIC"]], heading)
+    heading = _heading("Single term deletions", full.design.formula.text)
+    if fit._estimates.reml:
+        heading.insert(0, "refitting model(s) with ML (instead of REML)")
+    return AnovaTable(table if with_tests else table[["npar", "AIC"]], heading)
 
 
-def marginal_tests(fit: Any, ddf: str) -> pd.DataFrame:
-    """The F test of each fixed term that is part of no other."""
-    recipe = fit._estimates.design.recipe
-    terms, assign = recipe.fixed.terms, np.array(recipe.fixed.assign, np.int64)[recipe.kept]
-    if fit._estimates.design.dropped:
-        # Without a term, an aliased column may return, so its own columns are not the hypothesis.
-        return fit.anova(type=2, ddf=ddf).to_frame().iloc[droppable(terms)]
-    L = {terms.labels[k]: np.eye(len(assign))[assign == k + 1] for k in droppable(terms)}
-    return joint_tests(fit._method(ddf), L, fit.sigma())
+def drop_fixed_by_f(estimates: Estimates, method: WaldMethod) -> Table:
+    """Return the F test of each fixed term that is part of no other, under lmerTest's heading."""
+    title = f"Single term deletions using {method.name}'s method:"
+    return AnovaTable(_f_tests(estimates, method), _heading(title, estimates.design.formula.text))
 
 
-def drop_by_f(fit: Any, ddf: str) -> Table:
-    """Those tests as lmerTest prints them."""
-    title = f"Single term deletions using {ddf}'s method:"
-    return AnovaTable(
-        marginal_tests(fit, ddf), _model_heading(title, fit._estimates.design.formula.text)
-    )
-
-
-def _random_deletions(fit: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The table, and each reduced fit; None where no random term would be left."""
-    estimates = fit._estimates
-    formula, size = estimates.design.formula, estimates.n_parameters
-    texts = [written(bar) for bar in formula.bars]
-    rows, fits = {"<none>": [size, fit.logLik(), fit.AIC(), np.nan, np.nan, np.nan]}, {}
-    for k, bar in enumerate(formula.bars):
-        for name, text in reductions(bar).items():
-            bars = list(dict.fromkeys(filter(None, [*texts[:k], text, *texts[k + 1 :]])))
-            fits[name] = reduced = fit._on_own_rows(with_bars(formula, bars)) if bars else None
-            count = reduced._estimates.n_parameters if reduced else len(estimates.beta) + 1
-            value = reduced.deviance() if reduced else estimates.devfun(0 * estimates.theta)
-            statistic, df = value - estimates.value, size - count
-            # With no parameter less the models are not nested, and either can be the better.
-            statistic = max(statistic, 0.0) if df > 0 else statistic
-            rows[name] = [
-                count,
-                -value / 2,
-                value + 2 * count,
-                statistic,
-                df,
-                chi_square_p(statistic, df),
-            ]
-    columns = ["npar", "logLik", "AIC", "LRT", "Df", "Pr(>Chisq)"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns), fits
-
-
-def drop_random(fit: Any) -> Table:
-    """The work of `ranova`."""
+def drop_random(fit: FitBase) -> Table:
+    """Return the likelihood-ratio test of each random term, or random slope, of a linear fit."""
     formula = fit._estimates.design.formula
     text = with_bars(formula, [written(bar) for bar in formula.bars])
     title = "ANOVA-like table for random-effects: Single term deletions"
-    return AnovaTable(_random_deletions(fit)[0], _model_heading(title, text))
+    return AnovaTable(_random_deletions(fit)[0], _heading(title, text))
 
 
-class Step(Table):
+def _heading(title: str, formula: str) -> list[str]:
+    """Return the lines above a table of deletions."""
+    return [title, "", "Model:", formula]
+
+
+def _without_fixed_term(fit: Fit, position: int) -> Fit:
+    """Return the fit, to the same rows, of the model without the fixed term at a position."""
+    term = term_text(fit._estimates.design.recipe.fixed.terms, position)
+    return refits.with_smaller_formula(fit, f". ~ . - {term}")
+
+
+def _f_tests(estimates: Estimates, method: WaldMethod) -> pd.DataFrame:
+    """Return a frame with the F test of each fixed term that is part of no other."""
+    recipe = estimates.design.recipe
+    terms = recipe.fixed.terms
+    if estimates.design.dropped:
+        # Without a term, an aliased column may return, so its columns are not the hypothesis.
+        return term_tests(estimates, method, 2).to_frame().iloc[droppable(terms)]
+    assign = np.array(recipe.fixed.assign, np.int64)[recipe.kept]
+    L = {terms.labels[k]: np.eye(len(assign))[assign == k + 1] for k in droppable(terms)}
+    return joint_tests(method, L, estimates.unit)
+
+
+def _random_deletions(fit: Fit) -> tuple[pd.DataFrame, dict[str, Fit | None]]:
+    """Return the tests of a linear fit's random terms, and the reduced fit behind each test.
+
+    A deletion that leaves no random term has None for its fit.
+    """
+    full = fit._estimates
+    formula = full.design.formula
+    texts = [written(bar) for bar in formula.bars]
+
+    def criteria(n_parameters: int, criterion: float) -> list[float]:
+        return [n_parameters, -criterion / 2, criterion + 2 * n_parameters]
+
+    rows = {"<none>": [*criteria(full.n_parameters, full.value), np.nan, np.nan, np.nan]}
+    reduced_fits: dict[str, Fit | None] = {}
+    for k, bar in enumerate(formula.bars):
+        for name, text in reductions(bar).items():
+            bars = list(dict.fromkeys(filter(None, [*texts[:k], text, *texts[k + 1 :]])))
+            if bars:
+                reduced = refits.with_smaller_formula(fit, with_bars(formula, bars))
+                n_parameters, criterion = reduced._estimates.n_parameters, reduced._estimates.value
+            else:  # the model with no random term is this one with theta at zero
+                reduced = None
+                n_parameters = full.n_parameters - len(full.theta)
+                criterion = full.devfun(np.zeros(len(full.theta)))
+            reduced_fits[name] = reduced
+            statistic = criterion - full.value
+            df = full.n_parameters - n_parameters
+            if df > 0:  # otherwise the models are not nested, and either can be the better
+                statistic = max(statistic, 0.0)
+            test = [statistic, df, chi_square_p(statistic, df)]
+            rows[name] = criteria(n_parameters, criterion) + test
+    columns = ["npar", "logLik", "AIC", "LRT", "Df", "Pr(>Chisq)"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns), reduced_fits
+
+
+class Step(Table, Generic[Fit]):
     """The course of a backward elimination.
 
     Attributes
     ----------
     model : fit
-        The model that was found, on the rows of the first.
+        The final model, fitted to the rows of the first.
     random, fixed : Table
         Each term's test when it was eliminated, or at the end if it was kept.
     """
 
-    def __init__(self, model: Any, random: Table, fixed: Table) -> None:
+    def __init__(self, model: Fit, random: Table, fixed: Table) -> None:
         self.model, self.random, self.fixed = model, random, fixed
 
     def to_frame(self) -> pd.DataFrame:
-        """Return both tables, one under the other."""
+        """Return the tests of the random terms, with those of the fixed terms under them."""
         return pd.concat({"random": self.random.to_frame(), "fixed": self.fixed.to_frame()})
 
+    def _final_model(self) -> list[str]:
+        """Return the two lines that give the final formula."""
+        return ["Model found:", self.model._estimates.design.formula.text]
+
     def _lines(self) -> list[str]:
-        found = self.model._estimates.design.formula.text
-        return [*self.random._lines(), "", *self.fixed._lines(), "", "Model found:", found]
+        """Return both tables and the final formula, as text."""
+        return [*self.random._lines(), "", *self.fixed._lines(), "", *self._final_model()]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        return [*self.random._blocks(), *self.fixed._blocks(), *self._lines()[-2:]]
+        """Return both tables and the final formula, for a notebook or an export."""
+        return [*self.random._blocks(), *self.fixed._blocks(), *self._final_model()]
 
 
-def _numbered(gone: list[pd.DataFrame], kept: pd.DataFrame) -> pd.DataFrame:
-    table = pd.concat([*gone, kept]) if len(kept) or not gone else pd.concat(gone)
-    table.insert(0, "Eliminated", [*range(1, len(gone) + 1), *[0] * len(kept)])
-    return table
+def eliminate(
+    fit: Fit, ddf: str, alpha_random: float, alpha_fixed: float, keep: list[str]
+) -> Step[Fit]:
+    """Eliminate a linear fit's random terms and then its fixed ones, largest p-value first."""
+    fit, random = _eliminate_random(fit, alpha_random)
+    fit, fixed = _eliminate_fixed(fit, ddf, alpha_fixed, keep)
+    return Step(fit, random, fixed)
 
 
-def eliminate(fit: Any, ddf: str, alpha_random: float, alpha_fixed: float, keep: list[str]) -> Step:
-    """The work of `step`: random terms first, and always the one with the largest p-value."""
-    gone, notes = [], []
-    table, fits = _random_deletions(fit)
-    first = table.iloc[:1].copy()
+def _eliminate_random(fit: Fit, alpha: float) -> tuple[Fit, Table]:
+    """Return the fit without the random terms whose p-values exceed `alpha`, and the tests."""
+    eliminated, notes = [], []
+    table, reduced_fits = _random_deletions(fit)
+    full_model = table.iloc[:1].copy()
     # A change that saves no parameter has no p-value, and is never made.
-    while (p := table["Pr(>Chisq)"].iloc[1:]).max() > alpha_random:
-        if fits[p.idxmax()] is None:
+    while (p_values := table["Pr(>Chisq)"].iloc[1:]).max() > alpha:
+        weakest = p_values.idxmax()
+        reduced = reduced_fits[weakest]
+        if reduced is None:
             notes.append(
-                f"{p.idxmax()} is kept as the last random term, though it is not significant."
+                f"{weakest} is kept as the last random term, though it is not significant."
             )
             break
-        gone.append(table.loc[[p.idxmax()]])
-        fit = fits[p.idxmax()]
-        table, fits = _random_deletions(fit)
-    first.insert(0, "Eliminated", np.nan)
+        eliminated.append(table.loc[[weakest]])
+        fit = reduced
+        table, reduced_fits = _random_deletions(fit)
+    full_model.insert(0, "Eliminated", np.nan)
     heading = ["Backward reduced random-effect table:", *notes, ""]
-    random = AnovaTable(pd.concat([first, _numbered(gone, table.iloc[1:])]), heading)
-    gone = []
+    return fit, AnovaTable(pd.concat([full_model, _numbered(eliminated, table.iloc[1:])]), heading)
+
+
+def _eliminate_fixed(fit: Fit, ddf: str, alpha: float, keep: list[str]) -> tuple[Fit, Table]:
+    """Return the fit without the fixed terms whose p-values exceed `alpha`, and the tests."""
+    eliminated = []
     while True:
-        table = marginal_tests(fit, ddf)
-        p = table["Pr(>F)"].drop(keep, errors="ignore").fillna(1.0)
-        if not p.max() > alpha_fixed:
+        table = _f_tests(fit._estimates, fit._wald_method(ddf))
+        p_values = table["Pr(>F)"].drop(keep, errors="ignore").fillna(1.0)
+        if not (p_values > alpha).any():
             break
-        gone.append(table.loc[[p.idxmax()]])
-        fit = _without(fit, fit._estimates.design.recipe.fixed.terms.labels.index(p.idxmax()))
+        weakest = p_values.idxmax()
+        eliminated.append(table.loc[[weakest]])
+        labels = fit._estimates.design.recipe.fixed.terms.labels
+        fit = _without_fixed_term(fit, labels.index(weakest))
     heading = ["Backward reduced fixed-effect table:", f"Degrees of freedom method: {ddf} ", ""]
-    return Step(fit, random, AnovaTable(_numbered(gone, table), heading))
+    return fit, AnovaTable(_numbered(eliminated, table), heading)
+
+
+def _numbered(eliminated: list[pd.DataFrame], kept: pd.DataFrame) -> pd.DataFrame:
+    """Join the rows of the eliminated terms, numbered from 1, to those of the kept ones, with 0."""
+    parts = [*eliminated, kept] if len(kept) or not eliminated else eliminated
+    table = pd.concat(parts)
+    table.insert(0, "Eliminated", [*range(1, len(eliminated) + 1), *[0] * len(kept)])
+    return table

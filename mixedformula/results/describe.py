@@ -1,4 +1,6 @@
-"""From the record of a fit to the objects that print it."""
+"""From the estimates of a fit to the objects of `report` that print them."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -6,44 +8,81 @@ import pandas as pd
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.notices import notes
+from mixedformula.fitting.options import FitOptions
 from mixedformula.fitting.response import success_notes
-from mixedformula.inference.conditional_modes import group_counts, term_names
-from mixedformula.report import FitDescription, TermCovariance, VarCorr
+from mixedformula.fitting.singular import SINGULAR_TOLERANCE, singular_terms
+from mixedformula.inference.conditional_modes import (
+    by_group,
+    conditional_sds,
+    group_counts,
+    term_names,
+)
+from mixedformula.report import FitDescription, RandomEffects, TermCovariance, VarCorr
+from mixedformula.report.convergence import Convergence
 
 
-def variance_components(estimates: Estimates) -> VarCorr:
-    """Each term's covariance matrix, and the residual's."""
-    design, found = estimates.design, []
+def term_covariances(estimates: Estimates) -> list[TermCovariance]:
+    """Return each random term's covariance matrix, in the data's units."""
+    design, covariances = estimates.design, []
     parts = estimates.terms.structure.split(estimates.theta)
-    for name, term, factor, (structure, own) in zip(
+    for name, term, factor, (structure, theta) in zip(
         term_names(design), design.terms, estimates.factors, parts, strict=True
     ):
         covariance = estimates.unit**2 * (factor @ factor.T)
-        rho = structure.correlation(own)
-        found.append(TermCovariance(name, term.columns, covariance, structure, rho))
-    return VarCorr(found, estimates.sigma, estimates.is_normal)
+        rho = structure.correlation(theta)
+        covariances.append(TermCovariance(name, term.columns, covariance, structure, rho))
+    return covariances
+
+
+def variance_components(estimates: Estimates) -> VarCorr:
+    """Return the table of the random terms' covariance matrices and the residual variance."""
+    return VarCorr(term_covariances(estimates), estimates.sigma, estimates.is_normal)
+
+
+def random_effects(estimates: Estimates) -> RandomEffects:
+    """Return the table of the conditional modes, which computes their SDs only on demand."""
+    modes = by_group(estimates.design, estimates.effects)
+    return RandomEffects(modes, partial(conditional_sds, estimates))
+
+
+def is_singular(estimates: Estimates, tolerance: float = SINGULAR_TOLERANCE) -> bool:
+    """Return whether a covariance matrix is singular, or another parameter is at its bound."""
+    return bool(singular_terms(estimates, tolerance) or estimates.other_boundaries())
+
+
+def convergence_of(estimates: Estimates) -> Convergence:
+    """Return the table that says how the search for the optimum ended."""
+    return Convergence(estimates.search, estimates.value, is_singular(estimates))
 
 
 def information_criteria(estimates: Estimates) -> dict[str, float]:
-    """The line that is printed for a fit by maximum likelihood."""
-    value, count = estimates.value, estimates.n_parameters
+    """Return AIC, BIC and the other numbers that R prints with them, under R's names."""
+    criterion, n_parameters = estimates.value, estimates.n_parameters
     return {
-        "AIC": value + 2 * count,
-        "BIC": value + float(np.log(estimates.nobs)) * count,
-        "logLik": -value / 2,
-        "-2*log(L)": value,
-        "df.resid": estimates.nobs - count,
+        "AIC": criterion + 2 * n_parameters,
+        "BIC": criterion + float(np.log(estimates.nobs)) * n_parameters,
+        "logLik": -criterion / 2,
+        "-2*log(L)": criterion,
+        "df.resid": estimates.df_residual,
     }
 
 
 def description(
-    call: Call, estimates: Estimates, title: str, kind: str, family: tuple[str, str] | None
+    call: Call[FitOptions],
+    estimates: Estimates,
+    title: str,
+    r_class: str,
+    family: tuple[str, str] | None,
 ) -> FitDescription:
-    """All that `print(fit)` shows."""
+    """Return all that printing a fit shows.
+
+    `r_class` is the class that lme4 names after the title, and `family` has the names of a
+    generalized model's family and link.
+    """
     design = estimates.design
     return FitDescription(
         title=title,
-        kind=kind,
+        kind=r_class,
         family=family,
         formula_lines=design.formula.lines,
         arguments={"Data": design.table.name} | call.column_names(),

@@ -8,74 +8,112 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._arguments import choice
-from mixedformula._types import Floats
+from mixedformula._types import Floats, Ints
 from mixedformula.errors import FitError
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.start_values import checked_theta
 from mixedformula.formula import Design
 from mixedformula.formula.data import numbers
-from mixedformula.formula.row_values import offset_or_zero
 from mixedformula.inference import matrices
 from mixedformula.inference.conditional_modes import group_counts, term_names, theta_names
 
 
+def extract(estimates: Estimates, name: str) -> Any:
+    """Return a copy of the component that lme4 calls `name`."""
+    if choice("name", name, [*_COMPONENTS, *_CRITERION_PARTS]) in _CRITERION_PARTS:
+        return estimates.components()[name]
+    return _COMPONENTS[name](estimates)
+
+
 def fixed_matrix(design: Design) -> pd.DataFrame:
-    """X, with its names."""
+    """Return a copy of X, with the names of its rows and columns."""
     return pd.DataFrame(design.X, index=design.index.view(), columns=list(design.names), copy=True)
 
 
 def column_names(design: Design) -> list[tuple[str, list[str]]]:
-    """Each term's grouping factor and columns."""
+    """Return the names of each random term's grouping factor and columns."""
     return [(term.group.name, list(term.columns)) for term in design.terms]
 
 
-def _by_term(e: Estimates, squares: list[Floats]) -> dict[str, pd.DataFrame]:
-    parts = zip(term_names(e.design), e.design.terms, squares, strict=True)
+def fixed_effects(estimates: Estimates) -> pd.Series:
+    """Return a copy of beta, with the names of the columns of X."""
+    return pd.Series(estimates.beta.copy(), estimates.design.recipe.index.view(), copy=False)
+
+
+def named_as_theta(estimates: Estimates, values: Floats) -> pd.Series:
+    """Return a copy of a value for each element of theta, with that element's name."""
+    return pd.Series(values, index=theta_names(estimates), copy=True)
+
+
+def _by_term(estimates: Estimates, squares: list[Floats]) -> dict[str, pd.DataFrame]:
+    """Return a square matrix for each random term, labelled with the term's columns."""
+    design = estimates.design
     return {
-        name: pd.DataFrame(square, index=list(t.columns), columns=list(t.columns), copy=True)
-        for name, t, square in parts
+        name: pd.DataFrame(square, index=list(term.columns), columns=list(term.columns), copy=True)
+        for name, term, square in zip(term_names(design), design.terms, squares, strict=True)
     }
 
 
-def _named(e: Estimates, values: Floats) -> pd.Series:
-    return pd.Series(values, index=theta_names(e), copy=True)
+def _offset(estimates: Estimates) -> Floats:
+    """Return a copy of the offset, or zeros if there is none."""
+    offset = estimates.design.offset
+    return np.zeros(estimates.nobs) if offset is None else offset.copy()
 
 
-def _widths(e: Estimates) -> np.ndarray:
-    return np.array([len(term.columns) for term in e.design.terms])
-
-
-def _sizes(e: Estimates) -> np.ndarray:
-    return np.array([effect.size for effect in e.effects])
-
-
-def _counts(e: Estimates) -> np.ndarray:
-    return np.array([span.stop - span.start for span in e.terms.structure.spans])
-
-
-def _dimensions(e: Estimates) -> dict[str, int]:
-    n, p = e.nobs, len(e.beta)
+def _grouping_factors(estimates: Estimates) -> dict[str, pd.Categorical]:
+    """Return each row's level of each grouping factor."""
+    groups = (term.group for term in estimates.design.terms)
     return {
+        group.name: pd.Categorical.from_codes(group.codes.copy(), group.labels) for group in groups
+    }
+
+
+def _column_counts(estimates: Estimates) -> Ints:
+    """Return the number of columns of each random term."""
+    return np.array([len(term.columns) for term in estimates.design.terms])
+
+
+def _effect_counts(estimates: Estimates) -> Ints:
+    """Return the number of random effects of each term, which is its levels times its columns."""
+    return np.array([effects.size for effects in estimates.effects])
+
+
+def _theta_counts(estimates: Estimates) -> Ints:
+    """Return the number of covariance parameters of each random term."""
+    return np.array([span.stop - span.start for span in estimates.terms.structure.spans])
+
+
+def _reml_code(estimates: Estimates) -> int:
+    """Return lme4's code for the criterion: the number of fixed effects for REML, and 0 for ML."""
+    return len(estimates.beta) if estimates.reml else 0
+
+
+def _criterion_and_dimensions(estimates: Estimates) -> dict[str, pd.Series]:
+    """Return lme4's ``devcomp``: the parts of the criterion, and the model's dimensions."""
+    n, p = estimates.nobs, len(estimates.beta)
+    dimensions = {
         "N": n,
         "n": n,
         "p": p,
         "nmp": n - p,
-        "q": e.terms.size,
-        "nth": len(e.theta),
-        "useSc": int(e.sigma is not None),
-        "reTrms": len(e.design.terms),
-        "REML": p * e.reml,
+        "q": estimates.terms.size,
+        "nth": len(estimates.theta),
+        "useSc": int(estimates.sigma is not None),
+        "reTrms": len(estimates.design.terms),
+        "REML": _reml_code(estimates),
     }
+    return {"cmp": pd.Series(estimates.components()), "dims": pd.Series(dimensions)}
 
 
-def _devfun(e: Estimates, parameters: Any) -> float:
-    joint = e.terms.structure
-    values = numbers("The argument of devfun", parameters, e.devfun_size())
-    # Beyond a bound, as other optimizers will step, a Cholesky factor is still a factor.
+def _devfun(estimates: Estimates, parameters: Any) -> float:
+    """Return the criterion at a user's parameters, which are checked first."""
+    joint = estimates.terms.structure
+    values = numbers("The argument of devfun", parameters, estimates.devfun_size())
+    # Other optimizers step beyond a bound, where a Cholesky factor is still a factor.
     if not all(structure.is_sign_free for structure in joint.structures):
         checked_theta("theta", values[: len(joint.lower)], joint)
     try:
-        return e.devfun(values)
+        return estimates.devfun(values)
     except np.linalg.LinAlgError:
         raise FitError(
             "The criterion cannot be computed at these parameters. Stay nearer to the estimates."
@@ -83,59 +121,49 @@ def _devfun(e: Estimates, parameters: Any) -> float:
 
 
 _COMPONENTS: dict[str, Callable[[Estimates], Any]] = {
-    "X": lambda e: fixed_matrix(e.design),
-    "Z": lambda e: matrices.random_matrix(e.design),
-    "Zt": lambda e: matrices.random_matrix(e.design).T,
-    "y": lambda e: e.response.copy(),
-    "mu": lambda e: e.mean.copy(),
-    "offset": lambda e: np.full(e.nobs, offset_or_zero(e.design.offset)),
-    "flist": lambda e: {
-        t.group.name: pd.Categorical.from_codes(t.group.codes.copy(), t.group.labels)
-        for t in e.design.terms
-    },
-    "cnms": lambda e: column_names(e.design),
-    "na_rows": lambda e: e.design.table.index[e.design.missing_rows],
-    "theta": lambda e: _named(e, e.theta),
-    "lower": lambda e: _named(e, e.terms.structure.lower),
-    "upper": lambda e: _named(e, e.terms.structure.upper),
-    "beta": lambda e: e.beta.copy(),
-    "fixef": lambda e: pd.Series(e.beta.copy(), e.design.recipe.index.view(), copy=False),
-    "sigma": lambda e: 1.0 if e.sigma is None else e.sigma,
-    "u": lambda e: np.concatenate([u.ravel() for u in e.u]),
-    "b": lambda e: np.concatenate([b.ravel() for b in e.effects]),
-    "Lambda": lambda e: matrices.repeated(e.design, e.factors),
-    "Lambdat": lambda e: matrices.repeated(e.design, e.factors).T,
-    "Tlist": lambda e: _by_term(e, e.factors),
-    "ST": lambda e: _by_term(e, [matrices.unit_and_scale(factor) for factor in e.factors]),
+    "X": lambda estimates: fixed_matrix(estimates.design),
+    "Z": lambda estimates: matrices.random_matrix(estimates.design),
+    "Zt": lambda estimates: matrices.random_matrix(estimates.design).T,
+    "y": lambda estimates: estimates.response.copy(),
+    "mu": lambda estimates: estimates.mean.copy(),
+    "offset": _offset,
+    "flist": _grouping_factors,
+    "cnms": lambda estimates: column_names(estimates.design),
+    "na_rows": lambda estimates: estimates.design.table.index[estimates.design.missing_rows],
+    "theta": lambda estimates: named_as_theta(estimates, estimates.theta),
+    "lower": lambda estimates: named_as_theta(estimates, estimates.terms.structure.lower),
+    "upper": lambda estimates: named_as_theta(estimates, estimates.terms.structure.upper),
+    "beta": lambda estimates: estimates.beta.copy(),
+    "fixef": fixed_effects,
+    "sigma": lambda estimates: estimates.sigma_or_one,
+    "u": lambda estimates: np.concatenate([u.ravel() for u in estimates.u]),
+    "b": lambda estimates: np.concatenate([b.ravel() for b in estimates.effects]),
+    "Lambda": lambda estimates: matrices.repeated_by_level(estimates.design, estimates.factors),
+    "Lambdat": lambda estimates: matrices.repeated_by_level(estimates.design, estimates.factors).T,
+    "Tlist": lambda estimates: _by_term(estimates, estimates.factors),
+    "ST": lambda estimates: _by_term(estimates, list(map(matrices.st_form, estimates.factors))),
     "A": matrices.scaled_transpose,
     "L": matrices.cholesky_factor,
-    "RZX": matrices.coupling,
-    "RX": lambda e: e.RX.copy(),
-    "devcomp": lambda e: {"cmp": pd.Series(e.components()), "dims": pd.Series(_dimensions(e))},
-    "devfun": lambda e: partial(_devfun, e),
-    "N": lambda e: e.nobs,
-    "n": lambda e: e.nobs,
-    "p": lambda e: len(e.beta),
-    "q": lambda e: e.terms.size,
-    "k": lambda e: len(e.design.terms),
-    "m": lambda e: len(e.theta),
-    "p_i": _widths,
-    "q_i": _sizes,
-    "m_i": _counts,
-    "l_i": lambda e: pd.Series(group_counts(e.design)),
-    "Gp": lambda e: np.cumsum([0, *_sizes(e)]),
-    "Tp": lambda e: np.cumsum([0, *_counts(e)]),
-    "n_rtrms": lambda e: len(e.design.terms),
-    "n_rfacs": lambda e: len(e.terms.blocks),
-    "REML": lambda e: len(e.beta) * e.reml,
-    "glmer_nb_theta": lambda e: e.shape,
-    "is_REML": lambda e: e.reml,
+    "RZX": matrices.cross_factor,
+    "RX": lambda estimates: estimates.RX.copy(),
+    "devcomp": _criterion_and_dimensions,
+    "devfun": lambda estimates: partial(_devfun, estimates),
+    "N": lambda estimates: estimates.nobs,
+    "n": lambda estimates: estimates.nobs,
+    "p": lambda estimates: len(estimates.beta),
+    "q": lambda estimates: estimates.terms.size,
+    "k": lambda estimates: len(estimates.design.terms),
+    "m": lambda estimates: len(estimates.theta),
+    "p_i": _column_counts,
+    "q_i": _effect_counts,
+    "m_i": _theta_counts,
+    "l_i": lambda estimates: pd.Series(group_counts(estimates.design)),
+    "Gp": lambda estimates: np.cumsum([0, *_effect_counts(estimates)]),
+    "Tp": lambda estimates: np.cumsum([0, *_theta_counts(estimates)]),
+    "n_rtrms": lambda estimates: len(estimates.design.terms),
+    "n_rfacs": lambda estimates: len(estimates.terms.blocks),
+    "REML": _reml_code,
+    "glmer_nb_theta": lambda estimates: estimates.shape,
+    "is_REML": lambda estimates: estimates.reml,
 }
-_PARTS = ("ldL2", "ldRX2", "wrss", "ussq", "pwrss", "sigmaML", "sigmaREML")
-
-
-def extract(estimates: Estimates, name: str) -> Any:
-    """One component, as a copy."""
-    if choice("name", name, [*_COMPONENTS, *_PARTS]) in _PARTS:
-        return estimates.components()[name]
-    return _COMPONENTS[name](estimates)
+_CRITERION_PARTS = ("ldL2", "ldRX2", "wrss", "ussq", "pwrss", "sigmaML", "sigmaREML")

@@ -22,65 +22,46 @@ from mixedformula.report.anova import AnovaTable, FrameTable
 _TYPES = ("I", "II", "III")
 
 
-def term_tests(estimates: Estimates, method: WaldMethod, kind: Any) -> Table:
-    """The work of a fit's `anova`."""
-    name = _TYPES[int(kind) - 1] if isinstance(kind, Integral) and kind in (1, 2, 3) else kind
-    name = spelled(name, _TYPES)
-    if not (isinstance(name, str) and name in _TYPES):
-        given = repr(kind) if np.isscalar(kind) else described(kind)
-        raise MixedFormulaError(
-            f"type must be 1, 2 or 3, not {given}. To compare fits, use mixedformula.anova()."
-        )
-    design, metric = estimates.design, None
-    heading = [f"Type {name} Analysis of Variance Table with {method.name}'s method"]
-    if method.name == "asymptotic":
+def term_tests(estimates: Estimates, method: WaldMethod, kind: int | str) -> Table:
+    """Return the analysis of variance of a `kind`, which is 1, 2 or 3, or its Roman numeral."""
+    numeral = _type_numeral(kind)
+    design = estimates.design
+    if method.is_asymptotic:
         metric = np.linalg.inv(np.linalg.cholesky(method.vcov))
-        heading = [f"Analysis of Deviance Table (Type {name} Wald chisquare tests)", ""]
+        heading = [f"Analysis of Deviance Table (Type {numeral} Wald chisquare tests)", ""]
         heading.append(f"Response: {design.formula.response}")
-    if design.dropped and name == "III":
+    else:
+        metric = None
+        heading = [f"Type {numeral} Analysis of Variance Table with {method.name}'s method"]
+    if design.dropped and numeral == "III":
         heading.append(
             "Some cells are empty or columns aliased: only what can be estimated is tested."
         )
-    found = hypotheses(design, _TYPES.index(name) + 1, metric)
-    return AnovaTable(joint_tests(method, found, estimates.unit), heading)
+    matrices = hypotheses(design, _TYPES.index(numeral) + 1, metric)
+    return AnovaTable(joint_tests(method, matrices, estimates.unit), heading)
 
 
-def _matrix(given: Any, names: tuple[str, ...]) -> tuple[Floats, list[Any]]:
-    """L with a column for each coefficient, and its rows' labels."""
-    if isinstance(given, Mapping | pd.Series):
-        given = pd.DataFrame([dict(given)], index=[1])
-    elif is_table(given) and not isinstance(given, pd.DataFrame):
-        # Columns that are named after coefficients go by name, as in pandas; others by position.
-        columns = column_names(given)
-        if not set(columns).isdisjoint(names):
-            values = float_array("L", given, 2)
-            given = pd.DataFrame(values, pd.RangeIndex(1, len(values) + 1), columns)
-    labels = list(given.index) if isinstance(given, pd.DataFrame) else None
-    if isinstance(given, pd.DataFrame) and not given.columns.equals(pd.RangeIndex(len(names))):
-        for column in given.columns:
-            choice("A column of L", column, names)
-        given = given.reindex(columns=list(names), fill_value=0.0)
-    try:
-        L = np.atleast_2d(doubles(given))
-    except (TypeError, ValueError):
-        L = np.empty((0, 0))
-    if L.shape[1:] != (len(names),) or not (
-        len(L) and np.isfinite(L).all() and L.any(axis=1).all()
-    ):
+def _type_numeral(kind: Any) -> str:
+    """Return the Roman numeral of the type of tests that a user asked for; raise if it is none."""
+    if isinstance(kind, Integral) and kind in (1, 2, 3):
+        return _TYPES[int(kind) - 1]
+    numeral = spelled(kind, _TYPES)
+    if not (isinstance(numeral, str) and numeral in _TYPES):
+        quoted = repr(kind) if np.isscalar(kind) else described(kind)
         raise MixedFormulaError(
-            f"L must have a finite number for each of the {len(names)} coefficients "
-            f"({', '.join(names[:8])}) in each row, and no row of zeros; or give a dict by name."
+            f"type must be 1, 2 or 3, not {quoted}. To compare fits, use mixedformula.anova()."
         )
-    return L, labels or list(range(1, len(L) + 1))
+    return numeral
 
 
 def contrast_tests(
-    estimates: Estimates, method: WaldMethod, L: Any, rhs: Any, joint: Any, level: Any
+    estimates: Estimates, method: WaldMethod, L: Any, rhs: Any, joint: bool, level: float
 ) -> Table:
-    """The work of `contest`."""
-    L, labels = _matrix(L, estimates.design.names)
+    """Return one joint test of L beta = rhs, or else a test and an interval for each row."""
+    L, labels = _hypothesis_matrix(L, estimates.design.names)
     rhs = numbers("rhs", [rhs] * len(L) if np.ndim(rhs) == 0 else rhs, len(L))
     if flag("joint", joint):
+        # With L shift = rhs, the hypothesis is L (beta - shift) = 0.
         shift = np.linalg.lstsq(L, rhs, rcond=None)[0]
         if not np.allclose(L @ shift, rhs, atol=1e-8 * np.abs(rhs).max()):
             raise MixedFormulaError(
@@ -90,7 +71,35 @@ def contrast_tests(
         shifted.beta = method.beta - shift
         return FrameTable(joint_tests(shifted, {"1": L}, estimates.unit))
     table = t_tests(method, L, rhs).set_axis(labels)
-    half = critical(probability("level", level), method.df(L)) * table["Std. Error"].to_numpy()
+    margin = critical(probability("level", level), method.df(L)) * table["Std. Error"].to_numpy()
     for name, side in (("lower", -1), ("upper", 1)):
-        table.insert(table.shape[1] - 1, name, table["Estimate"].to_numpy() + side * half)
+        table.insert(table.shape[1] - 1, name, table["Estimate"].to_numpy() + side * margin)
     return FrameTable(table)
+
+
+def _hypothesis_matrix(rows: Any, names: tuple[str, ...]) -> tuple[Floats, list[Any]]:
+    """Return a user's L with a column for each of the coefficients `names`, and its row labels."""
+    if isinstance(rows, Mapping | pd.Series):
+        rows = pd.DataFrame([dict(rows)], index=[1])
+    elif is_table(rows) and not isinstance(rows, pd.DataFrame):
+        # Columns that are named after coefficients go by name, as in pandas; others by position.
+        columns = column_names(rows)
+        if not set(columns).isdisjoint(names):
+            values = float_array("L", rows, 2)
+            rows = pd.DataFrame(values, pd.RangeIndex(1, len(values) + 1), columns)
+    labels = list(rows.index) if isinstance(rows, pd.DataFrame) else None
+    if isinstance(rows, pd.DataFrame) and not rows.columns.equals(pd.RangeIndex(len(names))):
+        for column in rows.columns:
+            choice("A column of L", column, names)
+        rows = rows.reindex(columns=list(names), fill_value=0.0)
+    try:
+        L = np.atleast_2d(doubles(rows))
+    except (TypeError, ValueError):
+        L = np.empty((0, 0))
+    has_the_shape = len(L) > 0 and L.shape[1:] == (len(names),)
+    if not (has_the_shape and np.isfinite(L).all() and L.any(axis=1).all()):
+        raise MixedFormulaError(
+            f"L must have a finite number for each of the {len(names)} coefficients "
+            f"({', '.join(names[:8])}) in each row, and no row of zeros; or give a dict by name."
+        )
+    return L, labels or list(range(1, len(L) + 1))

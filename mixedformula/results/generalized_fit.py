@@ -1,6 +1,5 @@
 """A fitted generalized linear mixed model."""
 
-import numpy as np
 import pandas as pd
 
 from mixedformula.engine.quadrature import uses_trapezoid_rule
@@ -12,28 +11,35 @@ from mixedformula.inference.diagnostics import pearson_statistic
 from mixedformula.inference.test_statistics import chi_square_p
 from mixedformula.report import FitDescription
 from mixedformula.report.dispersion import Overdispersion
+from mixedformula.results.argument_types import ResidualType
 from mixedformula.results.describe import description
-from mixedformula.results.inferential import Inferential
+from mixedformula.results.fit import MerMod
 
 
-class GlmerMod(Inferential[GeneralizedEstimates]):
-    """A fitted generalized linear mixed model; `glmer` and `glmer_nb` return it."""
+class GlmerMod(MerMod):
+    """A fitted generalized linear mixed model; `glmer` and `glmer_nb` return it.
 
-    _kind = "glmer"
-    _estimate = staticmethod(estimate_generalized)
+    Most of its methods are `MerMod`'s.
+    """
+
+    _name_in_files = "glmer"
     _options_type = GeneralizedOptions
+    _estimate = staticmethod(estimate_generalized)
+    _estimates: GeneralizedEstimates
 
     def _description(self) -> FitDescription:
-        estimates = self._estimates
-        family, points = estimates.state.family, estimates.state.nAGQ
-        method = f"Adaptive Gauss-Hermite Quadrature, nAGQ = {points}"
-        state = estimates.state
-        if uses_trapezoid_rule(state.system.likelihood, points) and not state.plain_quadrature:
+        """Return all that printing a generalized fit shows."""
+        estimates, state = self._estimates, self._estimates.state
+        points = state.nAGQ
+        if points == 1:
+            method = "Laplace Approximation"
+        elif uses_trapezoid_rule(state.system.likelihood, points) and not state.plain_quadrature:
             method = f"Adaptive Trapezoid Quadrature, nAGQ = {points}"
-        method = "Laplace Approximation" if points == 1 else method
-        name = family._printed_name(estimates.phi)
+        else:
+            method = f"Adaptive Gauss-Hermite Quadrature, nAGQ = {points}"
         title = f"Generalized linear mixed model fit by maximum likelihood ({method})"
-        return description(self._call, estimates, title, "glmerMod", (name, family.link))
+        family = (state.family._printed_name(estimates.phi), state.family.link)
+        return description(self._call, estimates, title, "glmerMod", family)
 
     def check_overdispersion(self) -> Overdispersion:
         """Test whether binomial or count data vary more than the family allows."""
@@ -44,16 +50,16 @@ class GlmerMod(Inferential[GeneralizedEstimates]):
 
     def deviance(self) -> float:
         """Return the sum of the squared deviance residuals, as lme4 does; it is not -2 logLik."""
-        return float(np.sum(self._estimates.residuals("deviance") ** 2))
+        return self._estimates.deviance
 
-    def residuals(self, type: str = "deviance", scaled: bool = False) -> pd.Series:
+    def residuals(self, type: ResidualType = "deviance", scaled: bool = False) -> pd.Series:
         """Return the residuals, with the data's index.
 
         Parameters
         ----------
         type : {"deviance", "pearson", "response", "working"}, default "deviance"
-            As in R.
+            The kind of residual, defined as for R's ``glm``.
         scaled : bool, default False
             Whether to divide by sigma.
         """
-        return self._residuals(type, scaled)
+        return super().residuals(type, scaled)

@@ -1,8 +1,8 @@
-"""The influence of each group or row, by fitting the model without it."""
+"""The influence of each group or row, measured by fitting the model without it."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,19 @@ import pandas as pd
 from mixedformula._parallel import attempt, replicate
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError, FitError, MixedFormulaError
+from mixedformula.fitting.estimates import Estimates
 from mixedformula.formula import Design, Grouping
 from mixedformula.formula.data import read_column
 from mixedformula.formula.data.values import as_factor, label_name
 from mixedformula.inference.diagnostics import deletion_distances
-from mixedformula.inference.parameters import parameters, values_of
 from mixedformula.report import Table
-from mixedformula.results.fit import MerMod
+from mixedformula.results import refits
+from mixedformula.results.argument_types import Names
+from mixedformula.results.fit_base import FitBase
 from mixedformula.results.replicates import failure_notes
+
+if TYPE_CHECKING:
+    from mixedformula.report.plots.canvas import Figure
 
 
 class Influence(Table):
@@ -27,15 +32,17 @@ class Influence(Table):
     fitted, or has other coefficients, has NaN.
     """
 
-    def __init__(self, fit: MerMod[Any], labels: pd.Index, results: list[Any]) -> None:
-        self._notes = failure_notes(results, "deletions")
-        estimates = fit._estimates
-        names, p = [own.name for own in parameters(estimates)], len(estimates.beta)
-        lost = np.full(len(names) + p, np.nan)
-        values = np.array([lost if isinstance(own, Exception) else own for own in results])
-        self._estimates = pd.DataFrame(values[:, :-p], labels, names)
-        self._changes = self._estimates.iloc[:, -p:] - estimates.beta
-        self._errors = values[:, -p:]
+    def __init__(
+        self, estimates: Estimates, labels: pd.Index, results: list[Floats | Exception]
+    ) -> None:
+        self._notes = failure_notes(results, "deletion")
+        names = [parameter.name for parameter in estimates.reported_parameters]
+        p = len(estimates.beta)
+        unknown = np.full(len(names) + p, np.nan)
+        values = np.array([unknown if isinstance(row, Exception) else row for row in results])
+        self._parameters = pd.DataFrame(values[:, :-p], labels, names)
+        self._changes = self._parameters.iloc[:, -p:] - estimates.beta
+        self._standard_errors = values[:, -p:]
         self._distances = deletion_distances(self._changes.to_numpy(), estimates.vcov)
 
     def dfbeta(self) -> pd.DataFrame:
@@ -44,7 +51,7 @@ class Influence(Table):
 
     def dfbetas(self) -> pd.DataFrame:
         """Return `dfbeta` over the standard errors after the deletion."""
-        return self._changes / self._errors
+        return self._changes / self._standard_errors
 
     def cooks_distance(self) -> pd.Series:
         """Return the size of each deletion's change in all the fixed effects together."""
@@ -52,11 +59,11 @@ class Influence(Table):
 
     def to_frame(self) -> pd.DataFrame:
         """Return ``cooks_distance``, and every SD, correlation and fixed effect after deletion."""
-        frame = self._estimates.copy()
+        frame = self._parameters.copy()
         frame.insert(0, "cooks_distance", self._distances, allow_duplicates=True)
         return frame.iloc[np.argsort(-self._distances, kind="stable")]
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None) -> "Figure":
         """Draw Cook's distances, and name the largest.
 
         Parameters
@@ -75,47 +82,16 @@ class Influence(Table):
         return distances(ax, names, self._distances, str(labels.name or "row"))
 
     def _lines(self) -> list[str]:
+        """Return the table as text, and the notes on deletions that failed."""
         return super()._lines() + self._notes
 
     def _blocks(self) -> list[str | pd.DataFrame]:
+        """Return the table and the notes on deletions that failed, for a notebook or an export."""
         return [self.to_frame(), *self._notes]
 
 
-def grouping_of(design: Design, groups: Any) -> Grouping:
-    """A grouping factor of the model, or any of the data's columns, on the fitted rows."""
-    for term in design.terms:
-        if isinstance(groups, str) and term.group.name == groups:
-            return term.group
-    names = [groups] if isinstance(groups, str) else groups
-    if not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
-        raise MixedFormulaError(f"Groups are a column's name, or a list of names, not {groups!r}.")
-    factors = []
-    for name in names:
-        if name not in design.table:
-            raise DataError(design.table.absence(name))
-        factors.append(as_factor(read_column(name, design.table[name])).take(design.rows).used())
-        if factors[-1].missing.any():
-            raise DataError(f"{name} is missing in some fitted rows. Fill it in, and fit again.")
-    return Grouping.of(":".join(names), factors)
-
-
-def _without(fit: MerMod[Any], codes: Ints, level: int) -> Floats:
-    """Every parameter, and then the standard errors."""
-    design = fit._estimates.design
-    estimates = fit._on_rows(design.rows[codes != level])._estimates
-    if parameters(estimates) != parameters(fit._estimates):
-        raise FitError("Some coefficient cannot be estimated without those rows")
-    if not estimates.search.converged:
-        raise FitError("The optimizer did not converge")
-    return np.concatenate([values_of(estimates), np.sqrt(estimates.vcov.diagonal())])
-
-
-def _without_each(fit: MerMod[Any], codes: Ints, levels: Sequence[int]) -> list[Any]:
-    return [attempt(_without, fit, codes, level) for level in levels]
-
-
-def influence(fit: MerMod[Any], groups: Any, n_jobs: Any) -> Influence:
-    """The work of `influence`."""
+def influence(fit: FitBase, groups: Names | None, n_jobs: int) -> Influence:
+    """Fit the model without each level of `groups` in turn, or without each row if that is None."""
     design = fit._estimates.design
     if not design.names:
         raise MixedFormulaError("influence() measures changes of fixed effects; this fit has none.")
@@ -123,6 +99,45 @@ def influence(fit: MerMod[Any], groups: Any, n_jobs: Any) -> Influence:
     if groups is not None:
         group = grouping_of(design, groups)
         codes, labels = group.codes, group.labels.rename(group.name)
-    task = partial(_without_each, fit, codes)
-    results = replicate(task, range(len(labels)), n_jobs, fit._control.progress and "Deletions")
-    return Influence(fit, labels, results)
+    task = partial(_without_each_level, fit, codes)
+    title = "Deletions" if fit._control.progress else False
+    return Influence(fit._estimates, labels, replicate(task, range(len(labels)), n_jobs, title))
+
+
+def grouping_of(design: Design, groups: Names) -> Grouping:
+    """Return the fitted rows' groups by a grouping factor of the model, or by any data columns."""
+    for term in design.terms:
+        if isinstance(groups, str) and term.group.name == groups:
+            return term.group
+    names = [groups] if isinstance(groups, str) else groups
+    is_list = isinstance(names, list | tuple) and len(names) > 0
+    if not (is_list and all(isinstance(name, str) for name in names)):
+        raise MixedFormulaError(f"Groups are a column's name, or a list of names, not {groups!r}.")
+    factors = []
+    for name in names:
+        if name not in design.table:
+            raise DataError(design.table.absence(name))
+        factor = as_factor(read_column(name, design.table[name])).take(design.rows).used()
+        if factor.missing.any():
+            raise DataError(f"{name} is missing in some fitted rows. Fill it in, and fit again.")
+        factors.append(factor)
+    return Grouping.of(":".join(names), factors)
+
+
+def _without_each_level(
+    fit: FitBase, codes: Ints, levels: Sequence[int]
+) -> list[Floats | Exception]:
+    """Return the result of `_without_level` for each of some levels, or its error."""
+    return [attempt(_without_level, fit, codes, level) for level in levels]
+
+
+def _without_level(fit: FitBase, codes: Ints, level: int) -> Floats:
+    """Return the parameters, and then beta's standard errors, without the rows of one level."""
+    estimates = refits.on_rows(fit, fit._estimates.design.rows[codes != level])._estimates
+    parameters = estimates.reported_parameters
+    if parameters != fit._estimates.reported_parameters:
+        raise FitError("Some coefficient cannot be estimated without those rows")
+    if not estimates.search.converged:
+        raise FitError("The optimizer did not converge")
+    values = [parameter.estimate for parameter in parameters]
+    return np.concatenate([values, np.sqrt(estimates.vcov.diagonal())])

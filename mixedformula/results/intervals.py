@@ -1,53 +1,102 @@
-"""Confidence intervals for a fit's parameters, and the table of their profiles."""
+"""Confidence intervals for a fit's parameters, and the table of their profiles.
+
+Parameters are chosen by their positions in the estimates' `reported_parameters`.
+"""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mixedformula._arguments import choice, probability
+from mixedformula._arguments import choice, option, probability
 from mixedformula._machine import one_blas_thread
-from mixedformula.errors import MixedFormulaError
-from mixedformula.fitting.options import GeneralizedOptions
-from mixedformula.inference.parameters import parameters, values_of
+from mixedformula.fitting.abilities import Ability
+from mixedformula.fitting.estimates import Estimates
 from mixedformula.inference.profile_warnings import warn_of_doubts
-from mixedformula.inference.profiles import Profile, profiles
+from mixedformula.inference.profiles import profiles
 from mixedformula.report import Table
+from mixedformula.report.anova import IntervalTable
+from mixedformula.results import refits
+from mixedformula.results.argument_types import BootstrapInterval, Names, Seed
 from mixedformula.results.bootstrap import bootstrap, interval_table
-from mixedformula.results.fit import MerMod
+from mixedformula.results.fit_base import FitBase
 
-# A table of profiles goes this far, in steps of about this size.
-_REACH, _STRIDE = 3.5, 0.4
+if TYPE_CHECKING:
+    from mixedformula.report.plots.canvas import Figure
+
+# A table of profiles goes as far as this zeta, which is past the end of a 99.9% interval.
+_LARGEST_ZETA = 3.5
+# Its points are about this far apart in zeta.
+_ZETA_STEP = 0.4
+_DEFAULT_REPLICATES = 500
 
 
-def chosen_parameters(fit: MerMod[Any], parm: Any) -> list[int]:
-    """The positions of the parameters that `parm` names."""
-    every = parameters(fit._estimates)
-    groups = {own.name: [k] for k, own in enumerate(every)}
-    groups["beta_"] = [k for k, own in enumerate(every) if own.kind == "beta"]
-    groups["theta_"] = [k for k, own in enumerate(every) if own.kind != "beta"]
+def chosen_parameters(estimates: Estimates, parm: Names | None) -> list[int]:
+    """Return the positions of the parameters that `parm` names, or of all if it is None."""
+    parameters = estimates.reported_parameters
     if parm is None:
-        return list(range(len(every)))
+        return list(range(len(parameters)))
+    by_name = {parameter.name: [k] for k, parameter in enumerate(parameters)}
+    by_name["beta_"] = [k for k, parameter in enumerate(parameters) if parameter.kind == "beta"]
+    by_name["theta_"] = [k for k, parameter in enumerate(parameters) if parameter.kind != "beta"]
     names = parm if isinstance(parm, list | tuple | pd.Index) else [parm]
-    return [k for name in names for k in groups[choice("parm", name, groups)]]
+    return [k for name in names for k in by_name[choice("parm", name, by_name)]]
+
+
+def wald_intervals(estimates: Estimates, positions: list[int], level: float) -> IntervalTable:
+    """Return Wald's intervals for the chosen parameters; all but the fixed effects get NaN."""
+    beta_errors = np.sqrt(estimates.vcov.diagonal())
+    errors = [
+        beta_errors[parameter.position] if parameter.kind == "beta" else np.nan
+        for parameter in estimates.reported_parameters
+    ]
+    values = _parameter_values(estimates).iloc[positions]
+    margin = ndtri((1 + level) / 2) * np.array(errors)[positions]
+    return interval_table(np.column_stack([values - margin, values + margin]), values.index, level)
+
+
+def bootstrap_intervals(
+    fit: FitBase,
+    positions: list[int],
+    level: float,
+    nsim: int | None,
+    seed: Seed,
+    n_jobs: int | None,
+    boot_type: str | None,
+) -> IntervalTable:
+    """Return the chosen parameters' intervals from a parametric bootstrap; None is a default."""
+    kind: Any = "perc"
+    if boot_type is not None:
+        kind = option("boot_type", boot_type, get_args(BootstrapInterval))
+    nsim = _DEFAULT_REPLICATES if nsim is None else nsim
+    n_jobs = 1 if n_jobs is None else n_jobs
+    statistic = partial(_chosen_values, positions)
+    return bootstrap(fit, statistic, nsim, seed, n_jobs, "parametric", False).confint(level, kind)
+
+
+def _parameter_values(estimates: Estimates) -> pd.Series:
+    """Return the estimate of each reported parameter, under its name."""
+    parameters = estimates.reported_parameters
+    names = [parameter.name for parameter in parameters]
+    return pd.Series([parameter.estimate for parameter in parameters], index=names, dtype=float)
+
+
+def _chosen_values(positions: list[int], fit: FitBase) -> pd.Series:
+    """Return a fit's estimates of the chosen parameters, as the statistic of a bootstrap."""
+    return _parameter_values(fit._estimates).iloc[positions]
 
 
 class Profiles(Table):
     """Likelihood profiles; ``.to_frame()`` has the points ``.par .focal .zeta``."""
 
-    def __init__(self, fit: MerMod[Any], positions: list[int]) -> None:
-        options = fit._call.options
-        if isinstance(options, GeneralizedOptions) and options.nAGQ == 0:
-            raise MixedFormulaError(
-                "A fit with nAGQ=0 is not at the likelihood's maximum, so it has no profile. "
-                "Use update(nAGQ=1), or method='Wald' or 'boot'."
-            )
-        self._profiles: list[Profile] = profiles(fit._by_ml()._estimates, positions)
+    def __init__(self, fit: FitBase, positions: list[int]) -> None:
+        fit._estimates.require(Ability.PROFILES)
+        self._profiles = profiles(refits.by_maximum_likelihood(fit)._estimates, positions)
         self._frame: pd.DataFrame | None = None
 
-    def confint(self, level: float = 0.95) -> Table:
+    def confint(self, level: float = 0.95) -> IntervalTable:
         """Return the interval within which each profile stays under a level's cut-off.
 
         Parameters
@@ -63,24 +112,27 @@ class Profiles(Table):
         """
         level = probability("level", level)
         with one_blas_thread():
-            ends = [[own.limit(side, level) for side in (-1, 1)] for own in self._profiles]
+            limits = [
+                [profile.limit(side, level) for side in (-1, 1)] for profile in self._profiles
+            ]
         warn_of_doubts(self._profiles, limits=True)
-        return interval_table(ends, [own.own.name for own in self._profiles], level)
+        return interval_table(limits, [profile.parameter.name for profile in self._profiles], level)
 
     def to_frame(self) -> pd.DataFrame:
         """Return each parameter's name, its values, and the signed root of the excess deviance."""
         if self._frame is None:
             rows = []
             with one_blas_thread():
-                for own in self._profiles:
+                for profile in self._profiles:
                     for side in (-1, 1):
-                        own.trace(side, _REACH, _STRIDE)
-                    rows += [(own.own.name, x, own.zeta(x)) for x in sorted(own.points)]
+                        profile.trace(side, _LARGEST_ZETA, _ZETA_STEP)
+                    name = profile.parameter.name
+                    rows += [(name, value, profile.zeta(value)) for value in sorted(profile.points)]
             warn_of_doubts(self._profiles, limits=False)
             self._frame = pd.DataFrame(rows, columns=[".par", ".focal", ".zeta"])
         return self._frame.copy()
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None) -> "Figure":
         """Draw zeta against each parameter; a straight line means that Wald's interval is good.
 
         Parameters
@@ -96,37 +148,7 @@ class Profiles(Table):
         from mixedformula.report.plots.criterion import curves
 
         lines = []
-        for name, own in self.to_frame().groupby(".par", sort=False):
-            x, zeta = own[".focal"].to_numpy(), own[".zeta"].to_numpy()
-            lines.append((name, "\u03b6", x, zeta, x[np.abs(zeta).argmin()]))
+        for name, points in self.to_frame().groupby(".par", sort=False):
+            values, zeta = points[".focal"].to_numpy(), points[".zeta"].to_numpy()
+            lines.append((name, "\u03b6", values, zeta, values[np.abs(zeta).argmin()]))
         return curves(ax, lines, ndtri([0.025, 0.5, 0.975]))
-
-
-def _values(positions: list[int], fit: MerMod[Any]) -> pd.Series:
-    names = [own.name for own in parameters(fit._estimates)]
-    return pd.Series(values_of(fit._estimates), index=names).iloc[positions]
-
-
-def intervals(
-    fit: MerMod[Any], parm: Any, level: float, method: str, boot: dict[str, Any]
-) -> Table:
-    """The work of `confint`; `boot` has the options that were given for the bootstrap."""
-    positions, level = chosen_parameters(fit, parm), probability("level", level)
-    if choice("method", method, ("profile", "Wald", "boot")) == "boot":
-        options = {"nsim": 500, "seed": None, "n_jobs": 1, "boot_type": "perc"} | boot
-        kind = choice("boot_type", options.pop("boot_type"), ("perc", "basic", "norm"))
-        found = bootstrap(
-            fit, partial(_values, positions), **options, kind="parametric", use_u=False
-        )
-        return found.confint(level, kind)
-    for name in boot:
-        raise MixedFormulaError(f"{name}= applies to method='boot' alone.")
-    if method == "profile":
-        return Profiles(fit, positions).confint(level)
-    values = _values(positions, fit)
-    errors = np.sqrt(np.diagonal(fit.vcov()))
-    errors = np.append(np.full(len(parameters(fit._estimates)) - len(errors), np.nan), errors)[
-        positions
-    ]
-    half = ndtri((1 + level) / 2) * errors
-    return interval_table(np.column_stack([values - half, values + half]), values.index, level)

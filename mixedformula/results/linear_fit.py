@@ -1,136 +1,134 @@
-"""A fitted linear mixed model."""
+"""Fitted linear mixed models, with their rows in memory or with only sums over them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from mixedformula._arguments import choice, flag, option, probability, spelled
-from mixedformula._parallel import attempt
 from mixedformula._types import Floats
 from mixedformula.batch.solver import Batch, can_batch
-from mixedformula.errors import MixedFormulaError
+from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.call import Call
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.from_statistics import estimate_again
 from mixedformula.fitting.linear import estimate_linear, shared_with
 from mixedformula.fitting.linear_estimates import LinearEstimates
+from mixedformula.fitting.notices import announce
 from mixedformula.fitting.options import LinearOptions
+from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows
 from mixedformula.formula import Design
 from mixedformula.formula.data import is_dask
 from mixedformula.inference.robust import ClusterRobust
 from mixedformula.inference.test_statistics import t_tests
 from mixedformula.inference.wald import Asymptotic, KenwardRoger, Satterthwaite, WaldMethod
+from mixedformula.partitioned.dask_frames import estimate_partitioned
 from mixedformula.report import FitDescription, Table
+from mixedformula.results import dask_rows
+from mixedformula.results.argument_types import DfMethod
 from mixedformula.results.deletions import Step, drop_random, eliminate
 from mixedformula.results.describe import description
-from mixedformula.results.inferential import Inferential
+from mixedformula.results.fit import MerMod
+from mixedformula.results.fit_base import SummaryParts
+from mixedformula.results.methods.predicting import PredictionOptions
 
-_METHODS: dict[str, Callable[[LinearEstimates], WaldMethod]] = {
+_DF_METHODS: dict[str, Callable[[LinearEstimates], WaldMethod]] = {
     "Satterthwaite": Satterthwaite,
     "Kenward-Roger": KenwardRoger,
 }
 
 
-class LmerMod(Inferential[LinearEstimates]):
-    """A fitted linear mixed model; `lmer` returns it."""
+def fit_linear(call: Call[LinearOptions]) -> "LmerMod":
+    """Fit a call of `lmer` or of its `update`, as the class that suits the call's data."""
+    fit_class = LmerModWithoutRows if is_dask(call.data) else LmerMod
+    return fit_class._fit(call)
 
-    _kind = "lmer"
-    _estimate = staticmethod(estimate_linear)
+
+class LmerMod(MerMod):
+    """A fitted linear mixed model; `lmer` returns it. Most of its methods are `MerMod`'s."""
+
+    _name_in_files = "lmer"
     _options_type = LinearOptions
+    _estimate = staticmethod(estimate_linear)
     _call: Call[LinearOptions]
+    _estimates: LinearEstimates
 
-    @classmethod
-    def _fit(cls, call: Call, design: Design | None = None, like: Any = None) -> Any:
-        if is_dask(call.data):
-            from mixedformula.results.fit_without_rows import LmerModWithoutRows
-
-            return LmerModWithoutRows._fit(call)
-        return super()._fit(call, design, like)
+    def _fit_updated(self, call: Call[LinearOptions]) -> "LmerMod":
+        """Return the fit of a changed call, whose data may be a Dask frame or in memory."""
+        return fit_linear(call)
 
     def _batch(self) -> Batch | None:
-        call, estimates = self._for_replicates()._call, self._estimates
-        if not can_batch(call, estimates.criterion.system):
+        """Return a solver for many responses at once, if the design and the options allow one."""
+        if not can_batch(self._call, self._estimates.criterion.system):
             return None
-        return Batch(call, estimates.design, *shared_with(estimates))
-
-    def _batch_size(self) -> int:
-        return min(batch.size, 100) if (batch := self._batch()) else 1
-
-    def _replicates(self, responses: list[Any]) -> Iterator[Any]:
-        if (batch := self._batch()) is None or any(isinstance(y, Exception) for y in responses):
-            return super()._replicates(responses)
-        with np.errstate(all="ignore"):
-            solved = batch.solve(np.array(responses))
-        return (
-            attempt(self._replicate, y, solved.saved_optimum(k, batch.system))
-            for k, y in enumerate(responses)
-        )
+        return Batch(self._call, self._estimates.design, *shared_with(self._estimates))
 
     def _description(self) -> FitDescription:
+        """Return all that printing a linear fit shows."""
         title = f"Linear mixed model fit by {'REML' if self.isREML() else 'maximum likelihood '}"
         return description(self._call, self._estimates, title, "lmerMod", None)
 
-    def _method(self, ddf: str | None) -> WaldMethod:
-        name = "Satterthwaite" if ddf is None else option("ddf", ddf, _METHODS)
+    def _wald_method(self, ddf: str | None) -> WaldMethod:
+        """Return the small-sample method that `ddf` names, which is computed once and then kept."""
+        self._estimates.require(Ability.DENOMINATOR_DF, ddf)
+        name = "Satterthwaite" if ddf is None else option("ddf", ddf, _DF_METHODS)
         if name == "Kenward-Roger" and not self.isREML():
             raise MixedFormulaError(
                 "Kenward-Roger's method needs a REML fit with fixed effects. "
                 "Use ddf='Satterthwaite', or update(REML=True)."
             )
-        known = vars(self).setdefault("_methods", {})
-        if name not in known:
-            known[name] = _METHODS[name](self._estimates)
-        return known[name]
+        cache = vars(self).setdefault("_wald_methods", {})
+        if name not in cache:
+            cache[name] = _DF_METHODS[name](self._estimates)
+        return cache[name]
 
-    def _summary_parts(
-        self, ddf: str | None, vcov: str | None
-    ) -> tuple[FitDescription, pd.DataFrame, Floats]:
+    def _summary_parts(self, ddf: str | None, vcov: str | None) -> SummaryParts:
+        """Return lme4's summary, with no p-values, or lmerTest's if an argument asks for tests."""
         described, estimates = self._description(), self._estimates
-        every = np.eye(len(estimates.beta))
+        identity = np.eye(len(estimates.beta))
         if ddf is None and vcov is None:
-            plain = t_tests(Asymptotic(estimates.beta, estimates.vcov), every)
-            return (
-                described,
-                plain.iloc[:, :3].rename(columns={"z value": "t value"}),
-                estimates.vcov,
-            )
+            tests = t_tests(Asymptotic(estimates.beta, estimates.vcov), identity)
+            table = tests.iloc[:, :3].rename(columns={"z value": "t value"})
+            return SummaryParts(described, table, estimates.vcov)
         if vcov is None:
-            method, matrix = self._method(ddf), estimates.vcov  # as lmerTest, not adjusted
+            method = self._wald_method(ddf)
+            covariance = estimates.vcov  # as in lmerTest, without Kenward and Roger's adjustment
             title = f"{described.title}. t-tests use {method.name}'s method"
         else:
+            estimates.require(Ability.ROBUST_ERRORS)
             option("vcov", vcov, ("CR2",))
-            if spelled(ddf, _METHODS) not in (None, "Satterthwaite"):
+            if spelled(ddf, _DF_METHODS) not in (None, "Satterthwaite"):
                 raise MixedFormulaError(
                     "vcov='CR2' has Satterthwaite df of its own. Leave ddf out."
                 )
             method = ClusterRobust(estimates)
-            matrix = method.vcov
+            covariance = method.vcov
             title = f"{described.title}. t-tests use CR2 errors and their df"
-        return (
-            replace(described, title=title, kind="lmerModLmerTest"),
-            t_tests(method, every),
-            matrix,
-        )
+        described = replace(described, title=title, kind="lmerModLmerTest")
+        return SummaryParts(described, t_tests(method, identity), covariance)
 
     def ranova(self) -> Table:
-        """Test each random term, or each slope in one, by the likelihood ratio."""
+        """Test each random term, or each random slope in one, by the likelihood ratio."""
+        self._estimates.require(Ability.RANDOM_TERM_TESTS)
         return drop_random(self)
 
     def step(
         self,
-        ddf: str | None = None,
+        ddf: DfMethod | None = None,
         *,
         alpha_random: float = 0.1,
         alpha_fixed: float = 0.05,
         keep: Sequence[str] = (),
-    ) -> Step:
+    ) -> Step[Self]:
         """Eliminate random terms by `ranova`, and then fixed ones by F tests, one at a time.
 
         Parameters
         ----------
         ddf : {"Satterthwaite", "Kenward-Roger"}, optional
-            For the F tests.
+            The method for the degrees of freedom of the F tests.
         alpha_random, alpha_fixed : float, default 0.1 and 0.05
             A term with a larger p-value goes. The last random term always stays.
         keep : list of str, optional
@@ -139,14 +137,14 @@ class LmerMod(Inferential[LinearEstimates]):
         Returns
         -------
         Step
-            The two tables, and the ``model`` that was found.
+            The two tables of tests, and the final ``model``.
         """
+        self._estimates.require(Ability.ELIMINATION)
         labels = self._estimates.design.recipe.fixed.terms.labels
-        kept = [
-            choice("keep", name, labels) for name in ([keep] if isinstance(keep, str) else keep)
-        ]
+        names = [keep] if isinstance(keep, str) else keep
+        kept = [choice("keep", name, labels) for name in names]
         alphas = probability("alpha_random", alpha_random), probability("alpha_fixed", alpha_fixed)
-        return eliminate(self, self._method(ddf).name, *alphas, kept)
+        return eliminate(self, self._wald_method(ddf).name, *alphas, kept)
 
     def deviance(self, REML: bool | None = None) -> float:
         """Return -2 times the log-likelihood.
@@ -154,23 +152,73 @@ class LmerMod(Inferential[LinearEstimates]):
         Parameters
         ----------
         REML : bool, optional
-            The restricted or the full likelihood, at this fit's covariance parameters.
-            By default, the one that was maximized.
+            Whether to use the restricted or the full likelihood, at this fit's covariance
+            parameters. By default, the one that was maximized.
         """
         return self._estimates.value_by(self.isREML() if REML is None else flag("REML", REML))
 
     def REMLcrit(self) -> float:
         """Return the REML criterion at this fit's covariance parameters."""
+        self._estimates.require(Ability.REML_CRITERION)
         return self._estimates.value_by(True)
 
-    def residuals(self, type: str = "response", scaled: bool = False) -> pd.Series:
-        """Return the residuals, with the data's index.
 
-        Parameters
-        ----------
-        type : {"response", "pearson", "deviance", "working"}, default "response"
-            Pearson and deviance residuals are multiplied by the root of the weights.
-        scaled : bool, default False
-            Whether to divide by sigma.
-        """
-        return self._residuals(type, scaled)
+class LmerModWithoutRows(LmerMod):
+    """A linear fit that holds sums over its rows, as a fit to a Dask frame does.
+
+    Results with a value for each row are lazy. What needs the rows in memory is an error.
+    """
+
+    _name_in_files = "lmer-summed"
+    _estimate = staticmethod(estimate_again)  # type: ignore[assignment]
+    _estimates: EstimatesWithoutRows
+
+    @classmethod
+    def _estimate_from_data(cls, call: Call[LinearOptions]) -> Estimates:
+        """Return the estimates for a call, from new passes over its Dask frame."""
+        if call.data is None:
+            raise MixedFormulaError("This fit no longer has its data. Use update(data=...) first.")
+        return estimate_partitioned(call)
+
+    @classmethod
+    def _fit(
+        cls, call: Call[LinearOptions], design: Design | None = None, earlier: Any = None
+    ) -> Self:
+        """Return a new fit, from passes over the data or from the sums in `earlier` estimates."""
+        if earlier is None:
+            estimates = estimate_partitioned(call)
+        else:
+            estimates = estimate_again(call, earlier.design, earlier)
+        if call.data is not None:
+            estimates = dask_rows.with_residual_summary(call, estimates)
+        announce(estimates, call.options.control)
+        return cls(call, estimates)
+
+    def _fit_updated(self, call: Call[LinearOptions]) -> LmerMod:
+        """Return the fit of a changed call, which must bring data if this fit was loaded."""
+        if call.data is None:
+            raise MixedFormulaError("This fit no longer has its data. Pass data= to update().")
+        return fit_linear(call)
+
+    def _quartiles(self) -> Floats | None:
+        """Return the quartiles of the scaled residuals that the last pass over the rows kept."""
+        return self._estimates.quartiles
+
+    def fitted(self) -> Any:
+        """Return the conditional means, as a lazy Dask series."""
+        return dask_rows.lazy_values(self._call, self._estimates, "fitted")
+
+    def _residuals(self, kind: str, divisor: float) -> Any:
+        """Return the residuals of a checked `kind`, over `divisor`, as a lazy Dask series."""
+        return dask_rows.lazy_values(self._call, self._estimates, kind, divisor)
+
+    def _predict(self, newdata: Any, options: PredictionOptions) -> pd.Series | pd.DataFrame:
+        """Return the predictions for a table in memory, or lazy ones for the fitted rows."""
+        if newdata is not None:
+            return super()._predict(newdata, options)
+        if options.offset is not None:
+            raise DataError("offset= applies to newdata; pass the data as newdata to change it.")
+        choose_rows = dask_rows.row_chooser(self._call, self._estimates)
+        if options.weights is None and options.interval == "prediction":
+            options = replace(options, weights=self._call.options.weights)
+        return self._predict_lazily(self._call.data, options, choose_rows)

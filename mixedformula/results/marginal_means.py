@@ -1,23 +1,22 @@
-"""Estimated marginal means and their contrasts."""
+"""The tables of estimated marginal means and of their contrasts, as R's emmeans prints them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
 from mixedformula._arguments import option, probability, spelled
-from mixedformula.errors import FormulaError, MixedFormulaError
+from mixedformula._types import Ints
+from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.scales import REVERSIBLE_FUNCTIONS, Scale
 from mixedformula.formula import Design
 from mixedformula.formula.data.values import label_name
-from mixedformula.formula.syntax.bars import ONE
-from mixedformula.formula.syntax.deparse import plain_name
-from mixedformula.formula.syntax.parser import parse_sides
-from mixedformula.formula.syntax.terms import expand
-from mixedformula.formula.syntax.tree import Chain, Name
+from mixedformula.formula.syntax.tree import Name
 from mixedformula.inference.emmeans.comparisons import KINDS, coefficients, default_adjustment
 from mixedformula.inference.emmeans.grid import LinearFunctions, hidden_interactions, marginal_means
 from mixedformula.inference.emmeans.multiplicity import (
@@ -25,122 +24,174 @@ from mixedformula.inference.emmeans.multiplicity import (
     STEPWISE,
     adjusted_critical,
     adjusted_p,
+    means_compared,
 )
-from mixedformula.inference.emmeans.scales import UNDONE, Scale, scale_of
+from mixedformula.inference.emmeans.specification import specified_columns
 from mixedformula.inference.wald import WaldMethod
 from mixedformula.report import Table
 from mixedformula.report.means import means_lines
+from mixedformula.results.argument_types import Adjustment, ContrastMethod, Names, ScaleType
+
+if TYPE_CHECKING:
+    from mixedformula.report.plots.canvas import Figure
 
 
 @dataclass(frozen=True)
-class _Setting:
-    """What means and their contrasts share.
+class _Settings:
+    """What a table of means shares with the tables of its contrasts.
 
-    With `back`, estimates are taken back from their `scale`; `stuck` ones cannot be.
+    Attributes
+    ----------
+    method : WaldMethod
+        The covariance of beta, and the degrees of freedom.
+    by, averaged : list of str
+        The columns within whose levels contrasts are made, and those that are averaged over.
+    scale : Scale or None
+        The scale on which the estimates are linear in beta, unless it is the response's.
+    back_transformed : bool
+        Whether the estimates are shown on the response's scale rather than on `scale`.
+    level : float
+        The coverage of the intervals.
+    irreversible : bool
+        Whether the estimates are contrasts that have no meaning on the response's scale.
+    caution : str or None
+        A note on an interaction that the means hide.
     """
 
     method: WaldMethod
     by: list[str]
     averaged: list[str]
     scale: Scale | None
-    back: bool
+    back_transformed: bool
     level: float
-    stuck: bool = False
+    irreversible: bool = False
     caution: str | None = None
 
 
-class _Estimates(Table):
-    """Linear functions of beta, with intervals or else with tests."""
+class LinearFunctionTable(Table):
+    """Estimates of linear functions of the fixed effects, with intervals or else with tests."""
 
     def __init__(
-        self, functions: LinearFunctions, setting: _Setting, name: str, adjust: str, tests: bool
+        self,
+        functions: LinearFunctions,
+        settings: _Settings,
+        heading: str,
+        adjust: str,
+        *,
+        with_tests: bool,
     ) -> None:
-        self._functions, self._setting = functions, setting
-        self._name, self._adjust, self._tests = name, adjust, tests
+        self._functions, self._settings = functions, settings
+        self._heading = heading  # of the column of estimates, unless they are back-transformed
+        self._adjust, self._with_tests = adjust, with_tests
 
-    def _families(self) -> list[np.ndarray]:
-        """The rows in each combination of `by`."""
-        labels, by = self._functions.labels, self._setting.by
-        codes = (
-            labels.groupby(by, sort=False, observed=True).ngroup().to_numpy()
-            if by
-            else np.zeros(len(labels))
-        )
+    def _families(self) -> list[Ints]:
+        """Return the rows in each combination of `by`, which are adjusted as one family."""
+        labels, by = self._functions.labels, self._settings.by
+        if by:
+            codes = labels.groupby(by, sort=False, observed=True).ngroup().to_numpy()
+        else:
+            codes = np.zeros(len(labels))
         return [np.flatnonzero(codes == code) for code in np.unique(codes)]
+
+    def _with_intervals(self, level: float) -> "LinearFunctionTable":
+        """Return the same estimates with intervals of a coverage, under the same adjustment."""
+        settings = replace(self._settings, level=level)
+        return LinearFunctionTable(
+            self._functions, settings, self._heading, self._adjust, with_tests=False
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Return the table with emmeans' column names; what cannot be estimated is NaN."""
-        functions, setting = self._functions, self._setting
-        method, known = setting.method, functions.estimable
-        back = setting.scale if setting.back else None
-        estimate = np.where(known, functions.L @ method.beta + functions.offset, np.nan)
-        error = np.where(known, method.errors(functions.L), np.nan)
-        df, adjusted = np.full((2, len(error)), np.nan)
-        df[error > 0] = method.df(functions.L[error > 0])
-        ratio = estimate / np.where(error > 0, error, np.nan)
-        for rows in (own[error[own] > 0] for own in self._families()):
-            if self._tests:
-                adjusted[rows] = adjusted_p(self._adjust, ratio[rows], df[rows])
-            else:
-                adjusted[rows] = adjusted_critical(self._adjust, setting.level, df[rows])
-        ends, normal = (
-            estimate + np.array([[-1], [1]]) * adjusted * error,
-            method.name == "asymptotic",
-        )
-        if back:
-            error = error * np.abs(back.slope(estimate))
-            estimate, ends = back.undone(estimate), np.sort(back.undone(ends), axis=0)
-        name = back.back if back else self._name
-        columns: dict[str, Any] = {name: estimate, "SE": error, "df": df}
-        if self._tests:
-            columns |= {"null": 1.0} if back else {}
-            columns |= {"z.ratio" if normal else "t.ratio": ratio, "p.value": adjusted}
+        functions, settings, method = self._functions, self._settings, self._settings.method
+        estimable = functions.estimable
+        estimate = np.where(estimable, functions.L @ method.beta + functions.offset, np.nan)
+        error = np.where(estimable, method.errors(functions.L), np.nan)
+        testable = error > 0
+        df = np.full(len(error), np.nan)
+        df[testable] = method.df(functions.L[testable])
+        families = [rows[testable[rows]] for rows in self._families()]
+
+        columns: dict[str, Any] = {self._heading: estimate, "SE": error, "df": df}
+        scale = settings.scale if settings.back_transformed else None
+        if scale:
+            delta_method_error = error * np.abs(scale.derivative(estimate))
+            columns = {scale.heading: scale.to_response(estimate), "SE": delta_method_error}
+            columns["df"] = df
+        if self._with_tests:
+            ratio = estimate / np.where(testable, error, np.nan)
+            p_values = np.full(len(error), np.nan)
+            for rows in families:
+                p_values[rows] = adjusted_p(self._adjust, ratio[rows], df[rows])
+            if scale:
+                columns["null"] = 1.0
+            columns["z.ratio" if method.is_asymptotic else "t.ratio"] = ratio
+            columns["p.value"] = p_values
         else:
-            columns |= dict(
-                zip(
-                    ("asymp.LCL", "asymp.UCL") if normal else ("lower.CL", "upper.CL"),
-                    ends,
-                    strict=True,
-                )
-            )
+            critical_values = np.full(len(error), np.nan)
+            for rows in families:
+                critical_values[rows] = adjusted_critical(self._adjust, settings.level, df[rows])
+            limits = estimate + np.array([[-1], [1]]) * critical_values * error
+            if scale:
+                limits = np.sort(scale.to_response(limits), axis=0)
+            names = ("asymp.LCL", "asymp.UCL") if method.is_asymptotic else ("lower.CL", "upper.CL")
+            columns.update(zip(names, limits, strict=True))
         return pd.concat([functions.labels, pd.DataFrame(columns)], axis=1)
 
     def _notes(self) -> list[str]:
-        setting, notes = self._setting, []
-        if setting.averaged:
-            notes.append(f"Results are averaged over the levels of: {', '.join(setting.averaged)}")
-        if setting.scale and setting.stuck:
-            notes.append(f"Note: contrasts are still on the {setting.scale.name} scale")
-        if setting.method.name != "asymptotic":
-            notes.append(f"Degrees-of-freedom method: {setting.method.name.lower()}")
-        if setting.scale and not (setting.back or setting.stuck):
-            notes.append(f"Results are given on the {setting.scale.name} (not the response) scale.")
-        if not self._tests:
-            notes.append(f"Confidence level used: {setting.level:g}")
-        counts = {int(self._functions.estimable[rows].sum()) for rows in self._families()} - {0}
-        if self._adjust != "none" and (count := max(counts, default=0)) > 1:
-            stepwise = self._adjust in STEPWISE and not self._tests
-            family = f"{count} {'tests' if self._tests else 'estimates'}"
-            if self._adjust == "tukey":
-                family = f"comparing a family of {(1 + np.sqrt(1 + 8 * count)) / 2:.3g} estimates"
-            family = "varying family sizes" if len(counts) > 1 else family
-            what = "P value" if self._tests else "Conf-level"
-            name = "bonferroni" if stepwise else self._adjust
-            notes.append(f"{what} adjustment: {name} method for {family}")
-        if setting.scale and setting.back:
-            how = "Tests are performed on" if self._tests else "Intervals are back-transformed from"
-            notes.append(f"{how} the {setting.scale.name} scale")
-        return [*notes, setting.caution] if setting.caution else notes
+        """Return the lines under the table, in emmeans' words and order."""
+        settings, scale = self._settings, self._settings.scale
+        notes = []
+        if settings.averaged:
+            notes.append(f"Results are averaged over the levels of: {', '.join(settings.averaged)}")
+        if scale and settings.irreversible:
+            notes.append(f"Note: contrasts are still on the {scale.name} scale")
+        if not settings.method.is_asymptotic:
+            notes.append(f"Degrees-of-freedom method: {settings.method.name.lower()}")
+        if scale and not (settings.back_transformed or settings.irreversible):
+            notes.append(f"Results are given on the {scale.name} (not the response) scale.")
+        if not self._with_tests:
+            notes.append(f"Confidence level used: {settings.level:g}")
+        if adjustment := self._adjustment_note():
+            notes.append(adjustment)
+        if scale and settings.back_transformed:
+            if self._with_tests:
+                notes.append(f"Tests are performed on the {scale.name} scale")
+            else:
+                notes.append(f"Intervals are back-transformed from the {scale.name} scale")
+        if settings.caution:
+            notes.append(settings.caution)
+        return notes
+
+    def _adjustment_note(self) -> str | None:
+        """Return the line that names the adjustment for multiplicity, if one was made."""
+        sizes = {int(self._functions.estimable[rows].sum()) for rows in self._families()} - {0}
+        size = max(sizes, default=0)
+        if self._adjust == "none" or size <= 1:
+            return None
+        if len(sizes) > 1:
+            family = "varying family sizes"
+        elif self._adjust == "tukey":
+            family = f"comparing a family of {means_compared(size):.3g} estimates"
+        else:
+            family = f"{size} {'tests' if self._with_tests else 'estimates'}"
+        if self._with_tests:
+            return f"P value adjustment: {self._adjust} method for {family}"
+        name = "bonferroni" if self._adjust in STEPWISE else self._adjust
+        return f"Conf-level adjustment: {name} method for {family}"
+
+    def _label_columns(self) -> list[str]:
+        """Return the names of the columns that tell the rows of one family apart."""
+        return [name for name in self._functions.labels if name not in self._settings.by]
 
     def _lines(self) -> list[str]:
-        by = self._setting.by
-        labels = [name for name in self._functions.labels if name not in by]
-        return means_lines(self.to_frame(), labels, by, self._notes())
+        """Return a block of text for each combination of `by`, and then the notes."""
+        return means_lines(self.to_frame(), self._label_columns(), self._settings.by, self._notes())
 
     def _blocks(self) -> list[str | pd.DataFrame]:
+        """Return the table and its notes, for a notebook or an export."""
         return [self.to_frame(), *self._notes()]
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None) -> "Figure":
         """Draw the estimates with their intervals, in a panel for each combination of `by`.
 
         Parameters
@@ -154,56 +205,56 @@ class _Estimates(Table):
         """
         from mixedformula.report.plots.estimates import intervals
 
-        setting, labels = self._setting, self._functions.labels
-        table = _Estimates(self._functions, setting, self._name, self._adjust, False).to_frame()
-        ends = table.iloc[:, [labels.shape[1], -2, -1]]
-        own = [name for name in labels if name not in setting.by]
-        ends.index = [
-            " ".join(map(label_name, row)) for row in labels[own].astype(object).to_numpy()
-        ]
-        panels = {
-            ", ".join(
-                f"{k} = {label_name(labels[k].iloc[rows[0]])}" for k in setting.by
-            ): ends.iloc[rows]
-            for rows in self._families()
-        }
-        name = f"{ends.columns[0]}, {100 * setting.level:g}% interval"
-        null = float(setting.back) if self._name == "estimate" else None
-        return intervals(ax, panels, (name, " ".join(own)), null, shared=True)
+        settings, labels, names = self._settings, self._functions.labels, self._label_columns()
+        table = self._with_intervals(settings.level).to_frame()
+        drawn = table.iloc[:, [labels.shape[1], -2, -1]]  # the estimates and their limits
+        row_labels = labels[names].astype(object).to_numpy()
+        drawn.index = [" ".join(map(label_name, row)) for row in row_labels]
+        panels = {}
+        for rows in self._families():
+            levels = (f"{name} = {label_name(labels[name].iloc[rows[0]])}" for name in settings.by)
+            panels[", ".join(levels)] = drawn.iloc[rows]
+        axis_title = f"{drawn.columns[0]}, {100 * settings.level:g}% interval"
+        no_effect = None
+        if self._heading == "estimate":  # a contrast is marked at a ratio of 1 or a difference of 0
+            no_effect = 1.0 if settings.back_transformed else 0.0
+        return intervals(ax, panels, (axis_title, " ".join(names)), no_effect, shared=True)
 
 
-class Contrasts(_Estimates):
+class Contrasts(LinearFunctionTable):
     """Contrasts of marginal means, with their tests."""
 
-    def confint(self, level: float | None = None) -> Table:
+    def confint(self, level: float | None = None) -> LinearFunctionTable:
         """Return intervals, with the same adjustment, in place of the tests.
 
         Parameters
         ----------
         level : float, optional
-            By default, that of the means.
+            The coverage; by default, that of the means' intervals.
         """
-        level = self._setting.level if level is None else probability("level", level)
-        return _Estimates(
-            self._functions, replace(self._setting, level=level), self._name, self._adjust, False
-        )
+        level = self._settings.level if level is None else probability("level", level)
+        return self._with_intervals(level)
 
 
-class MarginalMeans(_Estimates):
+class MarginalMeans(LinearFunctionTable):
     """Estimated marginal means, with their intervals."""
 
-    def pairs(self, adjust: str = "tukey") -> Contrasts:
+    def pairs(self, adjust: Adjustment = "tukey") -> Contrasts:
         """Compare every two means, within each combination of `by`.
 
         Parameters
         ----------
         adjust : str, default "tukey"
-            As in `contrast`.
+            The adjustment for multiplicity, as in `contrast`.
         """
         return self.contrast("pairwise", adjust=adjust)
 
     def contrast(
-        self, method: str | Mapping[str, Any], *, adjust: str | None = None, ref: Any = None
+        self,
+        method: ContrastMethod | Mapping[str, Any],
+        *,
+        adjust: Adjustment | None = None,
+        ref: Any = None,
     ) -> Contrasts:
         """Test contrasts of the means, within each combination of `by`.
 
@@ -223,101 +274,89 @@ class MarginalMeans(_Estimates):
         Contrasts
             On the response scale, differences of logs or logits become ratios.
         """
-        functions, setting, method = self._functions, self._setting, spelled(method, KINDS)
+        functions, settings = self._functions, self._settings
+        method = spelled(method, KINDS)
         default = default_adjustment(method, ref)
-        adjust = option("adjust", default if adjust is None else adjust, ADJUSTMENTS)
-        if adjust in ("tukey", "dunnett") and adjust != default:
+        adjustment = option("adjust", default if adjust is None else adjust, ADJUSTMENTS)
+        if adjustment in ("tukey", "dunnett") and adjustment != default:
             raise MixedFormulaError(
-                f"The {adjust} adjustment does not hold for these contrasts: Tukey's is for all "
-                "pairs, and Dunnett's for a control. Use 'holm', 'sidak' or 'bonferroni'."
+                f"The {adjustment} adjustment does not hold for these contrasts: Tukey's is for "
+                "all pairs, and Dunnett's for a control. Use 'holm', 'sidak' or 'bonferroni'."
             )
-        families = self._families()
-        own = functions.labels.drop(columns=setting.by)
-        found = [coefficients(method, own.iloc[rows], ref) for rows in families]
-        if not any(found):
+        mean_labels = functions.labels.drop(columns=settings.by)
+        keys: list[str | tuple[str, str]] = []
+        blocks, first_rows = [], []
+        for rows in self._families():
+            contrasts = coefficients(method, mean_labels.iloc[rows], ref)
+            keys += contrasts
+            blocks.append(np.reshape(list(contrasts.values()), (-1, len(rows))))
+            first_rows += [rows[0]] * len(contrasts)
+        if not keys:
             raise MixedFormulaError(
                 "There is only one mean to compare. Give a number's values in at=."
             )
-        weights = block_diag(
-            *(
-                np.reshape(list(each.values()), (-1, len(rows)))
-                for each, rows in zip(found, families, strict=True)
-            )
-        )
-        ratios = setting.scale and setting.scale.of_differences()
-        if ratios and np.allclose(weights.sum(axis=1), 0):
-            setting = replace(setting, scale=ratios)
+        weights = block_diag(*blocks)
+        ratio_scale = settings.scale and settings.scale.of_differences()
+        if ratio_scale and np.allclose(weights.sum(axis=1), 0):
+            settings = replace(settings, scale=ratio_scale)
         else:
-            setting = replace(setting, back=False, stuck=True)
-        sign = " / " if setting.back else " - "
-        names = [sign.join(k) if isinstance(k, tuple) else k for each in found for k in each]
-        firsts = np.repeat([rows[0] for rows in families], list(map(len, found)))
-        groups = functions.labels[setting.by].iloc[firsts].reset_index(drop=True)
+            settings = replace(settings, back_transformed=False, irreversible=True)
+        sign = " / " if settings.back_transformed else " - "
+        names = [sign.join(key) if isinstance(key, tuple) else key for key in keys]
+        groups = functions.labels[settings.by].iloc[first_rows].reset_index(drop=True)
         labels = pd.concat([pd.DataFrame({"contrast": names}), groups], axis=1)
-        return Contrasts(functions.combined(labels, weights), setting, "estimate", adjust, True)
+        combined = functions.combined(labels, weights)
+        return Contrasts(combined, settings, "estimate", adjustment, with_tests=True)
 
 
 def means_of(
-    estimates: Estimates, method: WaldMethod, specs: Any, by: Any, at: Any, kind: str, level: float
+    estimates: Estimates,
+    method: WaldMethod,
+    specs: Names,
+    by: Names | None,
+    at: Mapping[str, Any] | None,
+    scale_type: str,
+    level: float,
 ) -> MarginalMeans:
-    """The work of `emmeans`."""
-    names, groups = _specified(specs, estimates.design)
-    groups = list(dict.fromkeys(groups + ([] if by is None else _columns("by", by))))
+    """Return the table of a fit's marginal means; the arguments are those of `emmeans`."""
+    estimates.require(Ability.MARGINAL_MEANS)
+    design = estimates.design
+    names, groups = specified_columns(specs, by, design)
     if not isinstance(at, Mapping | None):
         raise MixedFormulaError("at must be a dict, such as {'Days': [0, 9]}.")
-    scale, formula = scale_of(estimates), estimates.design.formula
-    back = option("type", kind, ("link", "response")) == "response"
-    if back and not scale and not isinstance(formula.left, Name):
+    scale = estimates.response_scale()
+    on_response = option("type", scale_type, get_args(ScaleType)) == "response"
+    if on_response and not scale and not isinstance(design.formula.left, Name):
         raise MixedFormulaError(
-            f"type='response' can undo {', '.join(UNDONE)} of a column, but not "
-            f"{formula.response}. Use type='link' instead."
+            f"type='response' can undo {', '.join(REVERSIBLE_FUNCTIONS)} of a column, but not "
+            f"{design.formula.response}. Use type='link' instead."
         )
-    functions, averaged = marginal_means(estimates.design, names, groups, at or {})
-    level = probability("level", level)
-    setting = _Setting(method, groups, averaged, scale, back and scale is not None, level)
-    caution = _interaction_note(estimates.design, names, groups, at or {}, averaged)
-    return MarginalMeans(functions, replace(setting, caution=caution), "emmean", "none", False)
+    functions, averaged = marginal_means(design, names, groups, at or {})
+    settings = _Settings(
+        method=method,
+        by=groups,
+        averaged=averaged,
+        scale=scale,
+        back_transformed=on_response and scale is not None,
+        level=probability("level", level),
+        caution=_interaction_note(design, names, groups, at or {}, averaged),
+    )
+    return MarginalMeans(functions, settings, "emmean", "none", with_tests=False)
 
 
 def _interaction_note(
     design: Design, names: list[str], by: list[str], at: Mapping[str, Any], averaged: list[str]
 ) -> str | None:
-    """The note under means that hide an interaction, with the arguments that show it."""
+    """Return the note under means that hide an interaction, with the arguments that show it."""
     pairs = hidden_interactions(design, names, by, at)
     if not pairs:
         return None
-    firsts, others = (list(dict.fromkeys(column)) for column in zip(*pairs, strict=True))
-    grouping = [*by, *others]
+    shown, hidden = (list(dict.fromkeys(column)) for column in zip(*pairs, strict=True))
+    grouping = [*by, *hidden]
     remedy = f"by={grouping[0] if len(grouping) == 1 else grouping!r}"
-    if covariates := [name for name in others if name not in averaged]:
+    if covariates := [name for name in hidden if name not in averaged]:
         remedy += f", with some values of {', '.join(covariates)} in at="
     return (
-        f"NOTE: These results may mislead, since they hide the interaction of {', '.join(firsts)} "
-        f"with {', '.join(others)}. To see it, pass {remedy}."
+        f"NOTE: These results may mislead, since they hide the interaction of {', '.join(shown)} "
+        f"with {', '.join(hidden)}. To see it, pass {remedy}."
     )
-
-
-def _specified(specs: Any, design: Design) -> tuple[list[str], list[str]]:
-    """The columns that get means and those that group them, from names or from "~ a * b | c"."""
-    if not isinstance(specs, str) or "~" not in specs or specs in design.table:
-        return _columns("specs", specs), []
-    *left, right = parse_sides(specs)
-    if left != [None] or right is None:
-        raise FormulaError(
-            f"specs has no left side, unlike {specs!r}. For contrasts, add .pairs() or .contrast()."
-        )
-    split = isinstance(right, Chain) and right.operators == ("|",)
-    names, groups = (
-        [plain_name(node) for node in expand(side, specs).variables.values()]
-        for side in (right.children if split else (right, ONE))
-    )
-    return names, groups
-
-
-def _columns(name: str, given: Any) -> list[str]:
-    names = [given] if isinstance(given, str) else given
-    if not (isinstance(names, list | tuple) and all(isinstance(own, str) for own in names)):
-        raise MixedFormulaError(
-            f"{name} must be a column's name, or a list of them, not {given!r}."
-        )
-    return list(dict.fromkeys(names))

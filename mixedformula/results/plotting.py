@@ -1,8 +1,8 @@
-"""The numbers behind each kind of `plot`."""
+"""The numbers behind each kind of a fit's `plot`; `report.plots` does the drawing."""
 
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,87 +10,132 @@ from scipy.special import ndtri
 
 from mixedformula._arguments import choice, flag, option, probability, refuse_unknown, spelled
 from mixedformula._machine import one_blas_thread
-from mixedformula._types import Floats
+from mixedformula._types import Floats, Ints
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.abilities import Ability, refusal
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula.data.values import label_names
 from mixedformula.inference.conditional_modes import by_group, conditional_sds, theta_names
 from mixedformula.inference.matrices import augmented_factor, augmented_products
 from mixedformula.report.plots import criterion, scatter
 from mixedformula.report.plots.estimates import intervals
+from mixedformula.results.fit_base import FitBase
 from mixedformula.results.panels import panel_plot
+from mixedformula.results.tidy import fixed_rows
 
-_ELSEWHERE = {"emmeans": "emmeans(...)", "profile": "profile()", "influence": "influence(...)"}
+if TYPE_CHECKING:
+    from mixedformula.report.plots.canvas import Figure
+
+# The results that have a plot method, each with the call that makes it and what that needs.
+_SELF_DRAWING = {
+    "emmeans": ("emmeans(...)", Ability.MARGINAL_MEANS),
+    "profile": ("profile()", Ability.PROFILES),
+    "influence": ("influence(...)", None),
+}
 
 
-def _trend(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """Running means, over windows of a quarter of the rows, and at least 15."""
+def plot(fit: FitBase, kind: str, ax: Any, options: Mapping[str, Any]) -> "Figure":
+    """Draw one kind of plot, whose options are the keywords of its function in `_KINDS`."""
+    kind = spelled(kind, _SELF_DRAWING)
+    if isinstance(kind, str) and kind in _SELF_DRAWING:
+        call, ability = _SELF_DRAWING[kind]
+        if ability is not None and ability not in fit._estimates.abilities:
+            raise refusal(fit._estimates, ability)
+        raise MixedFormulaError(f"That result draws itself. Use fit.{call}.plot().")
+    draw = _KINDS[option("kind", kind, _KINDS)]
+    refuse_unknown("plot", options, list(inspect.signature(draw).parameters)[1:])
+    return draw(fit, ax, **options)
+
+
+def _running_means(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Return the means of x and y in 13 windows along x, each a quarter of the rows, or 15."""
     order = np.argsort(x, kind="stable")
     order = order[np.isfinite(y[order])]
-    window = max(len(order) // 4, min(len(order), 15))
-    starts = np.unique(np.linspace(0, len(order) - window, 13).astype(np.int64))
-    means = [[own[order[k : k + window]].mean() for k in starts] for own in (x, y)]
-    return np.array(means[0]), np.array(means[1])
+    width = max(len(order) // 4, min(len(order), 15))
+    starts = np.unique(np.linspace(0, len(order) - width, 13).astype(np.int64))
+    windows = [order[start : start + width] for start in starts]
+    x_means = np.array([x[rows].mean() for rows in windows])
+    y_means = np.array([y[rows].mean() for rows in windows])
+    return x_means, y_means
 
 
-def _residuals(fit: Any, ax: Any) -> Any:
+def _residuals(fit: FitBase, ax: Any) -> "Figure":
+    """Draw the Pearson residuals against the fitted values."""
     mean, values = fit._estimates.mean, fit._estimates.residuals("pearson")
-    return scatter.against_fitted(ax, mean, values, _trend(mean, values), "Pearson residual")
+    trend = _running_means(mean, values)
+    return scatter.against_fitted(ax, mean, values, trend, "Pearson residual")
 
 
-def _scale_location(fit: Any, ax: Any) -> Any:
-    mean, name = fit._estimates.mean, "\u221a|scaled Pearson residual|"
-    values = np.sqrt(np.abs(fit._estimates.residuals("pearson") / fit.sigma()))
-    return scatter.against_fitted(ax, mean, values, _trend(mean, values), name)
+def _scale_location(fit: FitBase, ax: Any) -> "Figure":
+    """Draw the square root of each scaled Pearson residual's size against the fitted value."""
+    estimates = fit._estimates
+    mean = estimates.mean
+    values = np.sqrt(np.abs(estimates.residuals("pearson") / estimates.sigma_or_one))
+    trend = _running_means(mean, values)
+    return scatter.against_fitted(ax, mean, values, trend, "\u221a|scaled Pearson residual|")
 
 
-def _qq(fit: Any, ax: Any) -> Any:
-    name = "Scaled residual" if fit._estimates.is_normal else "Scaled deviance residual"
-    return scatter.quantiles(ax, {"": fit._estimates.residuals("deviance") / fit.sigma()}, name)
+def _qq(fit: FitBase, ax: Any) -> "Figure":
+    """Draw the scaled deviance residuals against normal quantiles."""
+    estimates = fit._estimates
+    name = "Scaled residual" if estimates.is_normal else "Scaled deviance residual"
+    values = estimates.residuals("deviance") / estimates.sigma_or_one
+    return scatter.quantiles(ax, {"": values}, name)
 
 
-def _chosen(frames: dict[str, pd.DataFrame], group: Any, term: Any) -> dict[str, pd.Series]:
-    """The columns of effects that were asked for, by their panels' titles.
+def _chosen_columns(
+    frames: dict[str, pd.DataFrame], group: str | None, term: str | None
+) -> dict[str, pd.Series]:
+    """Return the columns of random effects that `group` and `term` choose, by their panels' titles.
 
-    Each has the name of its grouping factor.
+    `frames` has a frame for each grouping factor. Each column is named after its factor.
     """
     if group is not None:
         frames = {group: frames[choice("group", group, frames)]}
     if term is not None:
-        choice("term", term, dict.fromkeys(name for own in frames.values() for name in own))
-    found: dict[str, pd.Series] = {}
-    for name, frame in frames.items():
-        for column, values in frame.items():
-            title = f"{column} | {name}"
-            if term in (None, column):
-                found[f"{title} ({len(found) + 1})" if title in found else title] = values.rename(
-                    name
-                )
-    return found
+        choice("term", term, dict.fromkeys(name for frame in frames.values() for name in frame))
+    columns: dict[str, pd.Series] = {}
+    for factor, frame in frames.items():
+        for name, values in frame.items():
+            if term not in (None, name):
+                continue
+            title = f"{name} | {factor}"
+            if title in columns:
+                title = f"{title} ({len(columns) + 1})"
+            columns[title] = values.rename(factor)
+    return columns
 
 
-def _qq_ranef(fit: Any, ax: Any, group: Any = None, term: Any = None) -> Any:
-    modes = _chosen(by_group(fit._estimates.design, fit._estimates.effects), group, term)
-    return scatter.quantiles(
-        ax, {k: own.to_numpy() for k, own in modes.items()}, "Conditional mode"
-    )
+def _qq_ranef(fit: FitBase, ax: Any, group: str | None = None, term: str | None = None) -> "Figure":
+    """Draw each column of conditional modes against normal quantiles."""
+    modes = _chosen_columns(by_group(fit._estimates.design, fit._estimates.effects), group, term)
+    samples = {title: column.to_numpy() for title, column in modes.items()}
+    return scatter.quantiles(ax, samples, "Conditional mode")
 
 
-def _caterpillar(fit: Any, ax: Any, group: Any = None, term: Any = None, level: Any = 0.95) -> Any:
-    estimates, z = fit._estimates, ndtri((1 + probability("level", level)) / 2)
-    modes = _chosen(by_group(estimates.design, estimates.effects), group, term)
-    sds, tables = _chosen(conditional_sds(estimates), group, term), {}
-    orders: dict[Any, Any] = {}
+def _caterpillar(
+    fit: FitBase, ax: Any, group: str | None = None, term: str | None = None, level: float = 0.95
+) -> "Figure":
+    """Draw the conditional modes in order, with intervals from their conditional SDs."""
+    estimates = fit._estimates
+    z = ndtri((1 + probability("level", level)) / 2)
+    modes = _chosen_columns(by_group(estimates.design, estimates.effects), group, term)
+    sds = _chosen_columns(conditional_sds(estimates), group, term)
+    tables = {}
+    orders: dict[str, Ints] = {}
     for title, effects in modes.items():
         # A grouping factor's first panel orders its levels, so that a row is one group throughout.
         order = orders.setdefault(effects.name, np.argsort(-effects.to_numpy(), kind="stable"))
-        ends = effects.to_numpy()[:, None] + np.outer(sds[title], [0, -z, z])
-        tables[title] = pd.DataFrame(ends, label_names(effects.index)).iloc[order]
+        with_limits = effects.to_numpy()[:, None] + np.outer(sds[title], [0, -z, z])
+        tables[title] = pd.DataFrame(with_limits, label_names(effects.index)).iloc[order]
     return intervals(ax, tables, (f"Conditional mode, {100 * level:g}% interval", ""), 0.0)
 
 
-def _forest(fit: Any, ax: Any, level: Any = 0.95, ddf: Any = None, intercept: Any = False) -> Any:
-    table = fit.tidy("fixed", ddf=ddf, conf_int=True, conf_level=probability("level", level))
+def _forest(
+    fit: FitBase, ax: Any, level: float = 0.95, ddf: str | None = None, intercept: bool = False
+) -> "Figure":
+    """Draw the fixed effects with their Wald intervals."""
+    table = fixed_rows(fit, ddf, probability("level", level))
     table = table.set_index("term")[["estimate", "conf.low", "conf.high"]]
     if not len(table):
         raise MixedFormulaError("The model has no fixed effects to draw. Try plot('caterpillar').")
@@ -99,41 +144,41 @@ def _forest(fit: Any, ax: Any, level: Any = 0.95, ddf: Any = None, intercept: An
     return intervals(ax, {"": table}, (f"Estimate, {100 * level:g}% interval", ""), 0.0)
 
 
-def _deviance(fit: Any, ax: Any, theta: Any = None) -> Any:
-    estimates = fit._estimates
-    if not fit._kind.startswith("lmer"):
-        raise MixedFormulaError("Only a linear fit's deviance is profiled. See getME('devfun').")
-    assert isinstance(estimates, LinearEstimates)
+def _deviance(fit: FitBase, ax: Any, theta: str | None = None) -> "Figure":
+    """Draw a linear fit's criterion and its two parts, as the element `theta` moves alone."""
+    fit._estimates.require(Ability.CRITERION_PLOT)
+    estimates = cast(LinearEstimates, fit._estimates)
     names, joint = theta_names(estimates), estimates.terms.structure
     k = 0 if theta is None else names.index(choice("theta", theta, names))
     best = estimates.theta[k]
+    # An element at zero gets its range from its natural unit, or else from the other elements.
     unit = estimates.terms.to_user(joint.nearest(np.eye(joint.size)))[k]
     reach = max(abs(best), 0.3 * abs(unit)) or 0.5 * np.abs(estimates.theta).max() or 1.0
-    grid = np.linspace(
-        max(best - 2 * reach, joint.lower[k]), min(best + 2 * reach, joint.upper[k]), 61
-    )
+    lowest, highest = max(best - 2 * reach, joint.lower[k]), min(best + 2 * reach, joint.upper[k])
+    grid = np.linspace(lowest, highest, 61)
+    thetas = np.tile(estimates.theta, (len(grid), 1))
+    thetas[:, k] = grid
     with one_blas_thread():
-        moved = [np.where(np.arange(len(names)) == k, x, estimates.theta) for x in grid]
-        parts = np.transpose([estimates.parts_at(own) for own in moved])
+        parts = np.transpose([estimates.parts_at(moved) for moved in thetas])
     titles = ["Deviance", "log|L|\u00b2", "n log r\u00b2"]
     if estimates.reml:
         titles = ["REML criterion", "log|L|\u00b2 + log|RX|\u00b2", "(n \u2212 p) log r\u00b2"]
-    pairs = zip(titles, parts, strict=True)
-    return criterion.curves(
-        ax, [(f"\u03b8: {names[k]}", title, grid, y, best) for title, y in pairs]
-    )
+    curves = [
+        (f"\u03b8: {names[k]}", title, grid, values, best)
+        for title, values in zip(titles, parts, strict=True)
+    ]
+    return criterion.curves(ax, curves)
 
 
-def _sparsity(fit: Any, ax: Any) -> Any:
-    estimates = fit._estimates
-    if not isinstance(estimates, LinearEstimates):
-        raise MixedFormulaError("A generalized fit has no one matrix A. See getME('L').")
-    return criterion.patterns(
-        ax, {"A": augmented_products(estimates), "L": augmented_factor(estimates)}
-    )
+def _sparsity(fit: FitBase, ax: Any) -> "Figure":
+    """Draw where the cross-product matrix A, and its Cholesky factor, are not zero."""
+    fit._estimates.require(Ability.SPARSITY_PLOT)
+    estimates = cast(LinearEstimates, fit._estimates)
+    matrices = {"A": augmented_products(estimates), "L": augmented_factor(estimates)}
+    return criterion.patterns(ax, matrices)
 
 
-_KINDS: dict[str, Callable[..., Any]] = {
+_KINDS: dict[str, Callable[..., "Figure"]] = {
     "residuals": _residuals,
     "scale-location": _scale_location,
     "qq": _qq,
@@ -144,15 +189,3 @@ _KINDS: dict[str, Callable[..., Any]] = {
     "deviance": _deviance,
     "sparsity": _sparsity,
 }
-
-
-def plot(fit: Any, kind: Any, ax: Any, options: dict[str, Any]) -> Any:
-    """The work of `plot`."""
-    kind = spelled(kind, _ELSEWHERE)
-    if isinstance(kind, str) and kind in _ELSEWHERE:
-        if fit._kind == "nlmer" and kind != "influence":
-            getattr(fit, kind)()  # its error says what a nonlinear fit has instead
-        raise MixedFormulaError(f"That result draws itself. Use fit.{_ELSEWHERE[kind]}.plot().")
-    draw = _KINDS[option("kind", kind, _KINDS)]
-    refuse_unknown("plot", options, list(inspect.signature(draw).parameters)[1:])
-    return draw(fit, ax, **options)

@@ -1,62 +1,31 @@
-"""broom.mixed's tables of one fit, and the table of several fits side by side."""
+"""A fit's estimates and criteria as the tables of broom.mixed, `tidy` and `glance`."""
 
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from mixedformula._arguments import option
+from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.estimates import Estimates
 from mixedformula.inference.test_statistics import critical
-from mixedformula.results.fit import MerMod
+from mixedformula.results.describe import information_criteria, random_effects, term_covariances
+from mixedformula.results.fit_base import FitBase
 
 _COLUMNS = "effect group level term estimate std.error statistic df p.value conf.low conf.high"
 
 
-def _fixed(fit: MerMod[Any], ddf: str | None, level: float | None) -> pd.DataFrame:
-    table = fit._summary_parts(ddf, None)[1]
-    names = ["estimate", "std.error", *["df"] * ("df" in table), "statistic", "p.value"]
-    table = table.set_axis(names[: table.shape[1]], axis=1).reset_index(drop=True)
-    if level is not None:
-        df = table["df"].to_numpy() if "df" in table else np.full(len(table), np.inf)
-        table = _with_interval(table, critical(level, df))
-    return table.assign(effect="fixed", term=list(fit._estimates.design.names))
-
-
-def _with_interval(table: pd.DataFrame, multiple: Any) -> pd.DataFrame:
-    half = multiple * table["std.error"]
-    return table.assign(**{"conf.low": table.estimate - half, "conf.high": table.estimate + half})
-
-
-def _parameters(fit: MerMod[Any]) -> pd.DataFrame:
-    rows = []
-    for term in fit.VarCorr()._terms:
-        names, correlation = term.columns, term.correlation
-        for i, j in combinations_with_replacement(range(len(names)), 2):
-            if i == j:
-                rows.append((term.name, f"sd__{names[i]}", np.sqrt(term.covariance[i, i])))
-            elif term.structure.has_correlations:
-                rows.append((term.name, f"cor__{names[i]}.{names[j]}", correlation[i, j]))
-    if fit._estimates.sigma is not None:
-        rows.append(("Residual", "sd__Observation", fit.sigma()))
-    return pd.DataFrame(rows, columns=["group", "term", "estimate"]).assign(effect="ran_pars")
-
-
-def _modes(fit: MerMod[Any], level: float | None) -> pd.DataFrame:
-    table = fit.ranef().to_frame()
-    table = table.set_axis(["group", "term", "level", "estimate", "std.error"], axis=1)
-    table = table if level is None else _with_interval(table, ndtri((1 + level) / 2))
-    return table.assign(effect="ran_vals")
-
-
-def tidy(fit: MerMod[Any], effects: Any, ddf: str | None, level: float | None) -> pd.DataFrame:
-    """The work of `tidy`; a `level` asks for intervals."""
+def tidy(
+    fit: FitBase, effects: str | Sequence[str], ddf: str | None, level: float | None
+) -> pd.DataFrame:
+    """Return the long table of the kinds of `effects`, with Wald intervals if there is a level."""
     makers = {
-        "fixed": lambda: _fixed(fit, ddf, level),
-        "ran_pars": lambda: _parameters(fit),
-        "ran_vals": lambda: _modes(fit, level),
+        "fixed": lambda: fixed_rows(fit, ddf, level),
+        "ran_pars": lambda: variance_rows(fit._estimates),
+        "ran_vals": lambda: _mode_rows(fit._estimates, level),
     }
     listed = effects if isinstance(effects, list | tuple) and effects else [effects]
     wanted = {option("effects", name, makers) for name in listed}
@@ -67,8 +36,64 @@ def tidy(fit: MerMod[Any], effects: Any, ddf: str | None, level: float | None) -
     return table[[name for name in _COLUMNS.split() if name in table]]
 
 
-def glance(fit: Any) -> pd.DataFrame:
-    """The work of `glance`."""
-    row = {name: getattr(fit, name)() for name in ("nobs", "sigma", "logLik", "AIC", "BIC")}
-    row["REMLcrit" if fit.isREML() else "deviance"] = fit.deviance()
-    return pd.DataFrame([row | {"df.residual": fit.df_residual()}])
+def fixed_rows(fit: FitBase, ddf: str | None, level: float | None) -> pd.DataFrame:
+    """Return the summary's table of fixed effects under broom's names, perhaps with intervals."""
+    table = fit._summary_parts(ddf, None).coefficients
+    has_df = "df" in table
+    names = ["estimate", "std.error", "df", "statistic", "p.value"]
+    if not has_df:
+        names.remove("df")
+    table = table.set_axis(names[: table.shape[1]], axis=1).reset_index(drop=True)
+    if level is not None:
+        df = table["df"].to_numpy() if has_df else np.full(len(table), np.inf)
+        table = _with_interval(table, critical(level, df))
+    return table.assign(effect="fixed", term=list(fit._estimates.design.names))
+
+
+def variance_rows(estimates: Estimates) -> pd.DataFrame:
+    """Return a row for each SD and correlation of the random terms, and then for the residual's.
+
+    A structured term has a row for each entry of its matrix, though it has fewer parameters.
+    """
+    rows = []
+    for term in term_covariances(estimates):
+        names, correlation = term.columns, term.correlation
+        for i, j in combinations_with_replacement(range(len(names)), 2):
+            if i == j:
+                rows.append((term.name, f"sd__{names[i]}", np.sqrt(term.covariance[i, i])))
+            elif term.structure.has_correlations:
+                rows.append((term.name, f"cor__{names[i]}.{names[j]}", correlation[i, j]))
+    for parameter in estimates.reported_parameters:
+        if parameter.is_of_the_response:
+            name = "sd__Observation" if parameter.kind == "sigma" else parameter.name
+            rows.append(("Residual", name, parameter.estimate))
+    return pd.DataFrame(rows, columns=["group", "term", "estimate"]).assign(effect="ran_pars")
+
+
+def _mode_rows(estimates: Estimates, level: float | None) -> pd.DataFrame:
+    """Return a row for each conditional mode, with its conditional SD and perhaps an interval."""
+    table = random_effects(estimates).to_frame()
+    table = table.set_axis(["group", "term", "level", "estimate", "std.error"], axis=1)
+    if level is not None:
+        table = _with_interval(table, ndtri((1 + level) / 2))
+    return table.assign(effect="ran_vals")
+
+
+def _with_interval(table: pd.DataFrame, critical_value: Floats | float) -> pd.DataFrame:
+    """Return the table with limits that lie `critical_value` standard errors from the estimates."""
+    margin = critical_value * table["std.error"]
+    limits = {"conf.low": table.estimate - margin, "conf.high": table.estimate + margin}
+    return table.assign(**limits)
+
+
+def glance(estimates: Estimates) -> pd.DataFrame:
+    """Return one row with a fit's size, sigma and criteria."""
+    criteria = information_criteria(estimates)
+    row = {
+        "nobs": estimates.nobs,
+        "sigma": estimates.sigma_or_one,
+        **{name: criteria[name] for name in ("logLik", "AIC", "BIC")},
+        "REMLcrit" if estimates.reml else "deviance": estimates.deviance,
+        "df.residual": estimates.df_residual,
+    }
+    return pd.DataFrame([row])

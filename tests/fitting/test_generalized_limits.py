@@ -11,7 +11,7 @@ from scipy import special, stats
 import mixedformula as mf
 from mixedformula.engine import quadrature
 from mixedformula.families import Binomial, Gamma, Gaussian, Poisson
-from mixedformula.inference.surface import Surface
+from mixedformula.inference.constrained_minima import ConstrainedMinima
 from tests.hard_data import (
     HERDS,
     herds_without,
@@ -108,10 +108,12 @@ def test_a_profile_that_levels_off_under_its_cutoff_gives_the_bound(link, side, 
 
 @pytest.mark.parametrize("model", ["slopes", "herds"])
 def test_a_limit_behind_a_failing_solve_is_unknown(model, request, monkeypatch):
-    fit, held = request.getfixturevalue(model), Surface.held
+    fit, held = request.getfixturevalue(model), ConstrainedMinima.holding
     wall = fit.fixef().iloc[0] + fit.vcov().iloc[0, 0] ** 0.5
     monkeypatch.setattr(
-        Surface, "held", lambda self, p, x, *more: None if x > wall else held(self, p, x, *more)
+        ConstrainedMinima,
+        "holding",
+        lambda self, p, x, *more: None if x > wall else held(self, p, x, *more),
     )
     with pytest.warns(mf.ConvergenceWarning, match="upper limit is unknown"):
         lower, upper = limits(fit, "(Intercept)")

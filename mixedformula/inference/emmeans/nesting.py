@@ -7,54 +7,73 @@ from mixedformula._types import Floats
 from mixedformula.formula import Design
 from mixedformula.formula.data.values import Factor, as_factor, crossed, match_labels
 from mixedformula.formula.variables import columns_in, fitted_column
-from mixedformula.formula.without_rows import DesignWithoutRows
 
 
 class Nesting:
-    """`parents` maps each nested column to those that it is nested in.
+    """The nesting among a design's fixed factors, given each column's reference `values`.
 
-    As in emmeans, it is nested in a factor that is in all of its terms, or that its level decides.
+    As in emmeans, a factor is nested in another if the other is in all of its terms and in more,
+    or if its level decides the other's.
+
+    Attributes
+    ----------
+    parents : dict
+        For each nested column, the columns that it is nested in.
     """
 
     def __init__(self, design: Design, values: dict[str, pd.Index]) -> None:
+        self._design = design
         fixed = design.recipe.fixed
-        terms = [
-            {own.name for own in columns_in(design, filter(fixed.levels.__contains__, term))}
-            for term in fixed.terms.terms
-        ]
-        names = [name for name, own in values.items() if len(own) > 1]
-        within = {name: {k for k, own in enumerate(terms) if name in own} for name in names}
-        names = [name for name in names if within[name]]
-        self.design = design
+        terms_with: dict[str, set[int]] = {name: set() for name in values}
+        for k, term in enumerate(fixed.terms.terms):
+            for column in columns_in(design, [name for name in term if name in fixed.levels]):
+                terms_with[column.name].add(k)
+        factors = [name for name in values if len(values[name]) > 1 and terms_with[name]]
         self.parents: dict[str, list[str]] = {}
-        for name in names:
-            own = [k for k in names if within[name] < within[k] or self._decides(name, k)]
-            self.parents |= {name: own} if own else {}
+        for name in factors:
+            parents = [
+                other
+                for other in factors
+                if terms_with[name] < terms_with[other] or self._decides(name, other)
+            ]
+            if parents:
+                self.parents[name] = parents
 
-    def _seen(self, name: str) -> Factor:
-        return as_factor(fitted_column(self.design, name)).used()
+    def _observed(self, name: str) -> Factor:
+        """Return a column on the fitted rows, as a factor with the levels that occur there."""
+        return as_factor(fitted_column(self._design, name)).used()
 
     def _decides(self, name: str, other: str) -> bool:
+        """Return whether a column has more levels than another, and its level fixes the other's."""
         # Such a pair always has aliased columns.
-        if isinstance(self.design, DesignWithoutRows) or not self.design.dropped:
+        if not (self._design.has_rows and self._design.dropped):
             return False
-        inner, outer = self._seen(name), self._seen(other)
-        return len(outer.labels) < len(inner.labels) == len(crossed([inner, outer])[1][0])
+        inner, outer = self._observed(name), self._observed(other)
+        n_combinations = len(crossed([inner, outer])[1][0])
+        return len(outer.labels) < len(inner.labels) == n_combinations
 
     def weights(self, grid: pd.DataFrame) -> Floats:
-        """For each cell of a full grid: a parent's weight is shared among the levels it has."""
-        weights = np.ones(len(grid))
+        """Return a weight for each cell of a full grid: a parent's is shared among its levels.
+
+        A combination of nested levels that the data lack has a weight of zero.
+        """
+        n_cells = len(grid)
+        weights = np.ones(n_cells)
         # Sums do not tell which combinations exist, so a mean that needs a lacking one has none.
-        for name, parents in (
-            {} if isinstance(self.design, DesignWithoutRows) else self.parents.items()
-        ):
-            both = []
-            for column in (*parents, name):
-                seen, own = self._seen(column), grid[column].factorize()
-                codes = match_labels(pd.Index(own[1].tolist()), seen.labels)[own[0]]
-                both.append(Factor(np.concatenate([codes, seen.codes]), seen.labels))
-            cells, outer = crossed(both)[0], crossed(both[:-1])[0][: len(grid)] + 1
-            exists = np.isin(cells[: len(grid)], cells[len(grid) :])
-            share = np.bincount(outer, exists)[outer] / np.bincount(outer)[outer]
+        if not self._design.has_rows:
+            return weights
+        for name, parents in self.parents.items():
+            factors = [self._cells_then_rows(grid, column) for column in (*parents, name)]
+            combinations = crossed(factors)[0]
+            exists = np.isin(combinations[:n_cells], combinations[n_cells:])
+            parent = crossed(factors[:-1])[0][:n_cells] + 1  # a missing level has the code -1
+            share = np.bincount(parent, exists)[parent] / np.bincount(parent)[parent]
             weights *= exists / np.where(exists, share, 1)
         return weights
+
+    def _cells_then_rows(self, grid: pd.DataFrame, name: str) -> Factor:
+        """Return one factor with a column's level in each cell of the grid, and then each row."""
+        observed = self._observed(name)
+        grid_codes, grid_labels = grid[name].factorize()
+        codes = match_labels(pd.Index(grid_labels.tolist()), observed.labels)[grid_codes]
+        return Factor(np.concatenate([codes, observed.codes]), observed.labels)

@@ -161,7 +161,7 @@ class Fitter:
             raise DataError("The response has infinite values. Make them NaN to leave them out.")
         estimates = estimate_linear(self.call, replace(self.design, y=y), None, shared=self.shared)
         fit = LmerMod(self.call, estimates)
-        df = fit._method(None).df(np.eye(len(estimates.beta)))
+        df = fit._wald_method(None).df(np.eye(len(estimates.beta)))
         part.tests[k] = np.column_stack([estimates.beta, np.sqrt(estimates.vcov.diagonal()), df])
         for covariances, factor in zip(part.covariances, estimates.factors, strict=True):
             covariances[k] = estimates.sigma**2 * factor @ factor.T

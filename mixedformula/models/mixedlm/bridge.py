@@ -30,8 +30,7 @@ from mixedformula.models.mixedlm.params import covariance_root
 from mixedformula.models.mixedlm.translation import TranslatedTerm, Translation
 from mixedformula.optimize.problem import OptimalityCheck
 from mixedformula.optimize.search import OptimizerSummary
-from mixedformula.results.fit_without_rows import LmerModWithoutRows
-from mixedformula.results.linear_fit import LmerMod
+from mixedformula.results.linear_fit import LmerMod, LmerModWithoutRows
 
 # statsmodels fits models that have as many effects as rows.
 CONTROL = LmerControl(check_nobs_vs_nlev="warning", check_nobs_vs_nRE="warning")

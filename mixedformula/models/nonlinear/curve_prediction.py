@@ -31,7 +31,7 @@ class NonlinearPrediction(Prediction):
             rows = replace(
                 rows,
                 X=design.plain_X,
-                values=self._named([design.plain_values[k] for k in self.chosen]),
+                values=self._with_omitted_zeroed([design.plain_values[k] for k in self.chosen]),
             )
         else:
             formula, recipe = design.formula, design.recipe

@@ -1,6 +1,6 @@
 """The linearization of a nonlinear model, and a fit's estimates, which are based on it."""
 
-from collections.abc import Callable
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,8 +11,10 @@ from mixedformula._types import Floats
 from mixedformula.engine.cholesky.plan import Plan
 from mixedformula.engine.effects import RandomMatrix, TermLayout
 from mixedformula.errors import Caution
+from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.fitting.random_terms import engine_terms
+from mixedformula.fitting.simulator import Simulator
 from mixedformula.formula.row_values import weights_or_ones
 from mixedformula.models.nonlinear.criterion import NonlinearCriterion
 from mixedformula.models.nonlinear.pnls import NonlinearIterate, NonlinearSystem
@@ -82,6 +84,17 @@ class NonlinearEstimates(LinearEstimates):
     The linear predictor is the fitted mean.
     """
 
+    model_kind = "nonlinear"
+    abilities = frozenset(
+        {
+            Ability.SIMULATION,
+            Ability.RESAMPLING,
+            Ability.PREDICTION_ERRORS,
+            Ability.LEVERAGES,
+            Ability.SPARSITY_PLOT,
+        }
+    )
+
     design: NonlinearDesign
 
     def parameters_with(self, X: Floats, random: dict[int, tuple[Floats, Floats]]) -> Floats:
@@ -97,10 +110,9 @@ class NonlinearEstimates(LinearEstimates):
             phi += design.parameters_of(values, design.parameter_of_effect[k], effects)
         return phi
 
-    @property
-    def curve(self) -> Callable[[dict[int, Floats]], Floats]:
-        """The fitted rows' mean as a function of some terms' effects, for simulation."""
-        return self.mean_with
+    def simulator(self, kept: Collection[int]) -> Simulator:
+        """Return the fitted model to draw from, whose mean is the curve at the drawn effects."""
+        return replace(super().simulator(kept), curve=self.mean_with)
 
     def mean_with(self, drawn: dict[int, Floats]) -> Floats:
         """Return the fitted rows' mean, with the effects in `drawn` for some terms' modes."""

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from functools import partial
 from math import ceil
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.report.layout import escaped
+
+if TYPE_CHECKING:  # for annotations alone, since matplotlib is optional
+    from matplotlib.figure import Figure as Figure
 
 # Okabe and Ito's colours, which readers with any kind of colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

@@ -14,8 +14,7 @@ from mixedformula.formula.evaluation.polynomials import recurrence_only
 from mixedformula.optimize.problem import OptimalityCheck
 from mixedformula.optimize.search import OptimizerSummary
 from mixedformula.results.fit import MerMod
-from mixedformula.results.fit_without_rows import LmerModWithoutRows
-from mixedformula.results.linear_fit import LmerMod
+from mixedformula.results.linear_fit import LmerMod, LmerModWithoutRows
 from mixedformula.results.saving.arguments import restored_options
 from mixedformula.results.saving.data import decode_table, widened
 from mixedformula.results.saving.statistics import restored_fit_without_rows
@@ -34,13 +33,13 @@ def read_fit(
     file: BinaryIO,
     name: str,
     functions: Mapping[str, Callable[..., Any]] | None,
-    fit_classes: Iterable[type[MerMod[Any]]],
-) -> MerMod[Any]:
+    fit_classes: Iterable[type[MerMod]],
+) -> MerMod:
     """Return the fit in an open file, as one of `fit_classes`. Errors call the file `name`."""
     with reading(file, name) as reader, quietly(), np.errstate(all="ignore"):
         document = reader.document
         data = document["data"]
-        by_kind = {candidate._kind: candidate for candidate in fit_classes}
+        by_kind = {candidate._name_in_files: candidate for candidate in fit_classes}
         fit_class = by_kind[document["kind"]]
         arguments = decode(document["arguments"], reader)
         options = restored_options(arguments, fit_class._options_type, functions)
@@ -59,11 +58,11 @@ def read_fit(
 
 
 def _fit_at_saved_parameters(
-    fit_class: type[MerMod[Any]], call: Call, sums: Any, results: dict[str, Any]
-) -> MerMod[Any]:
+    fit_class: type[MerMod], call: Call, sums: Any, results: dict[str, Any]
+) -> MerMod:
     """Return the fit at the saved parameters; raise an error if it is not the saved fit."""
     if fit_class is LmerModWithoutRows:
-        fit: MerMod[Any] = restored_fit_without_rows(call, sums, _saved_optimum(results))
+        fit: MerMod = restored_fit_without_rows(call, sums, _saved_optimum(results))
     else:
         fit = fit_class(
             call, fit_class._estimate(call, call.design(), None, _saved_optimum(results))

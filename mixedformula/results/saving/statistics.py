@@ -22,7 +22,7 @@ from mixedformula.formula.variables import every_level
 from mixedformula.formula.without_rows import Digest
 from mixedformula.partitioned.learning import Reading
 from mixedformula.partitioned.sums import sample_design
-from mixedformula.results.fit_without_rows import LmerModWithoutRows
+from mixedformula.results.linear_fit import LmerModWithoutRows
 
 
 def _checked_array(saved: Any, *shape: int) -> Floats:

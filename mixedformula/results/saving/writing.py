@@ -22,7 +22,7 @@ from mixedformula.storage.files import file_path, replacing
 from mixedformula.storage.values import encode
 
 
-def save(fit: MerMod[Any], path: Any, columns: str = "all") -> None:
+def save(fit: MerMod, path: Any, columns: str = "all") -> None:
     """Write a fit to `path`, replacing any file there only once the new one has been read back."""
     target = file_path(path)
     columns = option("columns", columns, ("all", "used"))
@@ -39,7 +39,7 @@ def save(fit: MerMod[Any], path: Any, columns: str = "all") -> None:
     writer = Writer()
     document = {
         "written_by": __version__,
-        "kind": fit._kind,
+        "kind": fit._name_in_files,
         "formula": call.formula,
         "arguments": encode(arguments_to_save(call, design), writer),
         "response": encode(call.response, writer),
@@ -53,7 +53,7 @@ def save(fit: MerMod[Any], path: Any, columns: str = "all") -> None:
         _check_that_it_opens(draft, fit)
 
 
-def _check_that_it_opens(draft: BinaryIO, fit: MerMod[Any]) -> None:
+def _check_that_it_opens(draft: BinaryIO, fit: MerMod) -> None:
     """Raise an error unless the written draft opens as the same fit.
 
     So whatever the data and arguments were, `save` never leaves a file that `load` refuses.

@@ -1,0 +1,124 @@
+"""What a kind of fit may or may not be able to do, and the error for each thing that it cannot.
+
+A class of estimates lists its `abilities`, and code that is right only for some kinds calls
+`estimates.require` first. The list is not inherited, so a new kind is refused everything here
+until someone has checked that the code holds for it.
+"""
+
+from enum import Enum
+from typing import TYPE_CHECKING
+
+from mixedformula.errors import MixedFormulaError
+
+if TYPE_CHECKING:
+    from mixedformula.fitting.estimates import Estimates
+
+
+class Ability(Enum):
+    """A computation that holds for some kinds of fit only; its value names it for the user."""
+
+    SIMULATION = "Simulation"
+    RESAMPLING = "The semiparametric bootstrap"
+    PREDICTION_ERRORS = "The standard error of a prediction"
+    LEVERAGES = "The leverage of a row"
+    PROFILES = "profile()"
+    DENOMINATOR_DF = "ddf="
+    ROBUST_ERRORS = "vcov='CR2'"
+    DELETION_TESTS = "drop1()"
+    DELETION_F_TESTS = "drop1(test='F')"
+    RANDOM_TERM_TESTS = "ranova()"
+    ELIMINATION = "step()"
+    MARGINAL_MEANS = "emmeans()"
+    EXPLAINED_VARIANCE = "icc() or r2()"
+    REML_CRITERION = "REMLcrit()"
+    OVERDISPERSION_TEST = "check_overdispersion()"
+    CRITERION_PLOT = "plot('deviance')"
+    SPARSITY_PLOT = "plot('sparsity')"
+
+
+class UndefinedError(MixedFormulaError):
+    """The ICC and R squared are not defined for a model."""
+
+
+def refusal(estimates: "Estimates", ability: Ability, argument: object = None) -> MixedFormulaError:
+    """Return the error for estimates that lack an ability, which says what to use instead.
+
+    `argument` is the user's value that asked for the ability, for the messages that quote it.
+    """
+    error = UndefinedError if ability is Ability.EXPLAINED_VARIANCE else MixedFormulaError
+    return error(_message(estimates, ability, argument))
+
+
+def _message(estimates: "Estimates", ability: Ability, argument: object) -> str:
+    """Return the text of a refusal."""
+    kind = estimates.model_kind
+    match ability:
+        case Ability.RESAMPLING:
+            return f"A {kind} fit has no residuals to resample. Use type='parametric'."
+        case Ability.PROFILES if ability in estimates.abilities:  # its kind can, but not this fit
+            return (
+                "A fit with nAGQ=0 is not at the likelihood's maximum, so it has no profile. "
+                "Use update(nAGQ=1), or method='Wald' or 'boot'."
+            )
+        case Ability.PROFILES:
+            return f"A {kind} fit has no profiles. Use confint(method='boot') or 'Wald'."
+        case Ability.DENOMINATOR_DF:
+            return (
+                f"ddf={argument!r} is for linear fits. This fit has Wald tests if ddf is left out, "
+                "and likelihood-ratio tests by mixedformula.anova() or PBmodcomp()."
+            )
+        case Ability.ROBUST_ERRORS:
+            return (
+                "Cluster-robust errors are for linear fits. For errors from a bootstrap, use "
+                "bootMer(lambda fit: fit.fixef())."
+            )
+        case Ability.DELETION_TESTS:
+            return f"drop1() is not for {kind} fits. Use update() and mixedformula.anova()."
+        case Ability.DELETION_F_TESTS:
+            return (
+                "F tests and ddf are for linear fits. Leave test and ddf out for likelihood-ratio "
+                "tests, or use anova() for Wald tests."
+            )
+        case Ability.RANDOM_TERM_TESTS:
+            return f"ranova() is for linear fits. {_instead_of_ranova(estimates)}"
+        case Ability.ELIMINATION:
+            has_drop1 = estimates.can(Ability.DELETION_TESTS)
+            drop1 = " drop1() tests each fixed term." if has_drop1 else ""
+            return (
+                "step() is for linear fits. Remove one term at a time with update(), and compare "
+                f"the fits by mixedformula.anova().{drop1}"
+            )
+        case Ability.MARGINAL_MEANS:
+            return (
+                f"emmeans() is not for {kind} fits. Use contest(), or predict() with se_fit=True."
+            )
+        case Ability.EXPLAINED_VARIANCE:
+            return f"The ICC and R2 are not defined for a {kind} fit. See VarCorr()."
+        case Ability.REML_CRITERION:
+            return "Only a linear fit has a REML criterion. Use -2 * logLik()."
+        case Ability.OVERDISPERSION_TEST if estimates.sigma is not None:
+            return (
+                "This fit estimates its residual variance, so it cannot be overdispersed. "
+                "See sigma(), and plot('scale-location')."
+            )
+        case Ability.CRITERION_PLOT:
+            return "Only a linear fit's deviance is profiled. See getME('devfun')."
+        case Ability.SPARSITY_PLOT:
+            return f"A {kind} fit has no one matrix A. See getME('L')."
+    return f"{ability.value} is not available for a {kind} fit."
+
+
+def _instead_of_ranova(estimates: "Estimates") -> str:
+    """Return the advice on how to judge a random term without `ranova`."""
+    terms = estimates.design.terms
+    if len(terms) > 1 or len(terms[0].columns) > 1:
+        return (
+            "Fit the smaller model with update(), and compare the two by mixedformula.anova() or "
+            "PBmodcomp()."
+        )
+    # Without its only random effect there is no mixed model to fit.
+    method = "" if Ability.PROFILES in estimates.abilities else ", method='boot'"
+    return (
+        f"To judge {terms[0].bar.text}, the only random term, see the interval for its standard "
+        f"deviation: confint('theta_'{method})."
+    )

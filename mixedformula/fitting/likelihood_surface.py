@@ -1,0 +1,195 @@
+"""A fit's deviance as a function of all its parameters, in the form that a profile needs.
+
+The parameters are theta, on the whitened scale, and a vector with no bounds. That vector has the
+fixed effects in a well-scaled basis, and then phi if the model estimates it.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mixedformula._types import Floats
+from mixedformula.engine.accuracy import Discrepancy, LaplaceCheck
+from mixedformula.engine.conditioning import triangular_inverse
+from mixedformula.engine.laplace import LaplaceSolution
+from mixedformula.engine.unprofiled import UnprofiledCriterion
+from mixedformula.errors import Caution
+from mixedformula.fitting.approximation import approximation_remedy
+from mixedformula.fitting.parameters import Parameter
+from mixedformula.optimize.problem import Criterion, Evaluation
+
+if TYPE_CHECKING:
+    from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
+    from mixedformula.fitting.linear_estimates import LinearEstimates
+
+_NO_ERROR = Discrepancy("", 0.0, 1.0)
+_INFINITE_ERROR = Discrepancy("", np.inf, 1.0)
+
+
+@dataclass(frozen=True)
+class SurfacePoint:
+    """A value of all the parameters, with the deviance there.
+
+    Attributes
+    ----------
+    excess : float
+        The deviance less the fit's.
+    theta, unbounded : ndarray
+        The covariance parameters, and the others.
+    eta : ndarray, optional
+        A generalized model's linear predictor, from which a neighbour's modes are sought.
+    discrepancy : Discrepancy
+        The error of the Laplace approximation, which is infinite if its curvature has vanished.
+    """
+
+    excess: float
+    theta: Floats
+    unbounded: Floats
+    eta: Floats | None = None
+    discrepancy: Discrepancy = _NO_ERROR
+
+    @property
+    def curvature_has_vanished(self) -> bool:
+        """Whether the Laplace approximation has no curvature at a mode here, and means nothing."""
+        return self.discrepancy.error == np.inf
+
+
+class LikelihoodSurface(ABC):
+    """The deviance of a fit by maximum likelihood, and what its kind of model tells a profile.
+
+    Attributes
+    ----------
+    optimum : SurfacePoint
+        The fit itself.
+    to_beta : ndarray of shape (p, p)
+        The map from a change of the first p unbounded parameters to the change of beta.
+    beta_step : float
+        The change of such a parameter that is about one standard error.
+    infinite_axes : ndarray or None
+        Orthonormal columns for the directions in which the unbounded parameters run to infinity.
+    is_nonlinear_in_beta : bool
+        Whether the mean is, so that a fixed effect's profile can curve and level off.
+    """
+
+    optimum: SurfacePoint
+    to_beta: Floats
+    beta_step: float
+    infinite_axes: Floats | None = None
+    is_nonlinear_in_beta = False
+
+    @abstractmethod
+    def criterion(self, near: SurfacePoint) -> Criterion:
+        """Return the deviance, ready to be evaluated around a point."""
+
+    @abstractmethod
+    def start_text(self, point: SurfacePoint) -> str:
+        """Return the value of ``start=``, as a user would type it, that starts a fit at a point."""
+
+    def completed(self, point: SurfacePoint, root: Floats, solution: Evaluation) -> SurfacePoint:
+        """Return a point with whatever else the criterion's solution there tells about it."""
+        return point
+
+    def is_infinite(self, parameter: Parameter, side: int) -> bool:
+        """Return whether a parameter's estimate really lies at infinity on a side, -1 or 1."""
+        return False
+
+    def obstacle(self, discrepancy: Discrepancy | None) -> Caution | None:
+        """Return why a profile could go no further, and the remedy, if the model can tell.
+
+        `discrepancy` belongs to the point that was rejected, and is None if none was reached.
+        """
+        return None
+
+
+class LinearSurface(LikelihoodSurface):
+    """A linear model's deviance, whose unbounded parameters are changes from the estimates."""
+
+    def __init__(self, estimates: "LinearEstimates") -> None:
+        self._terms = estimates.terms
+        self._criterion = UnprofiledCriterion(estimates.criterion, estimates.root)
+        no_change = np.zeros(len(estimates.beta) + 1)
+        self.optimum = SurfacePoint(0.0, estimates.whitened_theta, no_change)
+        self.to_beta = estimates.sigma * triangular_inverse(estimates.RX)
+        self.beta_step = 1.0
+
+    def criterion(self, near: SurfacePoint) -> Criterion:
+        """Return the exact deviance, which is the same around any point."""
+        return self._criterion
+
+    def start_text(self, point: SurfacePoint) -> str:
+        """Return a list with the point's theta, relative to the point's sigma."""
+        joint = self._terms.structure
+        root = joint.factor(point.theta) * np.exp(-point.unbounded[-1] / 2)
+        return _list_text(self._terms.to_user(joint.nearest(root @ root.T)))
+
+
+class GeneralizedSurface(LikelihoodSurface):
+    """A generalized model's approximate deviance, which checks its approximation at each point."""
+
+    is_nonlinear_in_beta = True
+
+    def __init__(self, estimates: "GeneralizedEstimates") -> None:
+        self._estimates, state = estimates, estimates.state
+        unbounded = np.append(state.coefficients, [state.phi] if state.phi_is_estimated else [])
+        discrepancy = self._discrepancy(estimates.root, state.eta, state.phi)
+        theta = estimates.whitened_theta
+        self.optimum = SurfacePoint(0.0, theta, unbounded, state.eta, discrepancy)
+        self.to_beta = triangular_inverse(state.basis)
+        self.beta_step = 0.2
+        if (span := estimates.infinite_directions[0]).size:
+            with_phi = np.pad(span, ((0, len(unbounded) - len(estimates.beta)), (0, 0)))
+            self.infinite_axes = np.linalg.qr(with_phi)[0]
+
+    def criterion(self, near: SurfacePoint) -> Criterion:
+        """Return a new criterion, which seeks the conditional modes from those at a point."""
+        assert near.eta is not None
+        state = replace(self._estimates.state, eta=near.eta)
+        return state.new_criterion(self._estimates.terms.structure)
+
+    def start_text(self, point: SurfacePoint) -> str:
+        """Return a dict with the point's theta and fixed effects."""
+        theta = self._estimates.terms.to_user(point.theta)
+        beta = self.to_beta @ point.unbounded[: len(self.to_beta)]
+        return f"{{'theta': {_list_text(theta)}, 'fixef': {_list_text(beta)}}}"
+
+    def completed(self, point: SurfacePoint, root: Floats, solution: Evaluation) -> SurfacePoint:
+        """Return a point with its linear predictor, and the error of the approximation there."""
+        assert isinstance(solution, LaplaceSolution)
+        eta = solution.point.eta
+        return replace(point, eta=eta, discrepancy=self._discrepancy(root, eta, solution.phi))
+
+    def _discrepancy(self, root: Floats, eta: Floats, phi: float) -> Discrepancy:
+        """Return the error of the Laplace approximation; quadrature is taken to have none."""
+        state = self._estimates.state
+        if state.nAGQ > 1:
+            return _NO_ERROR
+        check = LaplaceCheck(state.system, root, eta, phi)
+        return _INFINITE_ERROR if check.curvature_has_vanished() else check.discrepancy()
+
+    def is_infinite(self, parameter: Parameter, side: int) -> bool:
+        """Return whether separation puts a fixed effect, or a group's SD, at infinity on a side."""
+        estimates = self._estimates
+        if parameter.kind == "beta":
+            return estimates.infinite_coefficients.get(parameter.position) == side
+        if parameter.kind != "sd" or side < 0:
+            return False
+        term = estimates.design.terms[parameter.position]
+        return len(term.columns) == 1 and term.group.name == estimates.deciding_group()
+
+    def obstacle(self, discrepancy: Discrepancy | None) -> Caution | None:
+        """Return the breakdown of the approximation, or else the link's edge if it has one."""
+        design, family = self._estimates.design, self._estimates.family
+        if discrepancy:
+            remedy = approximation_remedy(design, discrepancy.error == np.inf, discrepancy.group)
+            return Caution("beyond that the Laplace approximation breaks down", remedy)
+        if family._has_edge:
+            cause = f"a fitted mean reaches the edge of the {family.link} link"
+            return Caution(cause, family._edge_remedy)
+        return None
+
+
+def _list_text(values: Floats) -> str:
+    """Return numbers as a Python list, to six significant digits."""
+    return f"[{', '.join(f'{value:.6g}' for value in values)}]"

@@ -1,0 +1,74 @@
+"""The types of the arguments of a fit's methods, with which a type checker finds a misspelling.
+
+When the program runs, an option is also accepted in any other letter case.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias, TypedDict
+
+import numpy as np
+
+from mixedformula.families import Family
+from mixedformula.fitting.control import GlmerControl, LmerControl
+from mixedformula.fitting.options import CountLink, FamilyName, Functions, NaAction
+
+DfMethod: TypeAlias = Literal["Satterthwaite", "Kenward-Roger"]
+AnovaType: TypeAlias = Literal[1, 2, 3, "I", "II", "III"]
+DeletionTest: TypeAlias = Literal["Chisq", "F", "none"]
+ResidualType: TypeAlias = Literal["response", "pearson", "deviance", "working"]
+ScaleType: TypeAlias = Literal["link", "response"]
+IntervalType: TypeAlias = Literal["confidence", "prediction"]
+IntervalMethod: TypeAlias = Literal["profile", "Wald", "boot"]
+BootstrapType: TypeAlias = Literal["parametric", "semiparametric"]
+BootstrapInterval: TypeAlias = Literal["perc", "basic", "norm"]
+TidyEffects: TypeAlias = Literal["fixed", "ran_pars", "ran_vals"]
+ContrastMethod: TypeAlias = Literal["pairwise", "revpairwise", "trt.vs.ctrl", "consec"]
+Adjustment: TypeAlias = Literal[
+    "none", "tukey", "dunnett", "sidak", "bonferroni", "holm", "fdr", "BH"
+]
+PlotKind: TypeAlias = Literal[
+    "residuals",
+    "scale-location",
+    "qq",
+    "qq-ranef",
+    "caterpillar",
+    "forest",
+    "panels",
+    "deviance",
+    "sparsity",
+]
+Names: TypeAlias = str | Sequence[str]
+Seed: TypeAlias = int | np.integer[Any] | np.random.Generator | None
+
+
+class PlotOptions(TypedDict, total=False):
+    """The keywords of all the kinds of `plot`. Each kind refuses those that it does not use."""
+
+    group: Names | None
+    term: str | None
+    level: float
+    ddf: DfMethod | None
+    intercept: bool
+    x: str | None
+    levels: Any
+    theta: str | None
+
+
+class Changes(TypedDict, total=False):
+    """The keywords of `update`. A fit refuses those that its fitting function does not take."""
+
+    data: Any
+    weights: Any
+    offset: Any
+    subset: Any
+    contrasts: Mapping[str, Any] | None
+    na_action: NaAction
+    functions: Functions | None
+    start: Any
+    control: LmerControl | GlmerControl | None
+    verbose: bool
+    REML: bool
+    family: FamilyName | Family | type[Family]
+    nAGQ: int
+    link: CountLink
+    method: Literal["laplace", "lindstrom-bates"]

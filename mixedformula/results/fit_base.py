@@ -1,0 +1,118 @@
+"""The state of a fit, and the few things that each kind of fit supplies for itself."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple, NoReturn, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._machine import one_blas_thread
+from mixedformula._types import Floats
+from mixedformula.batch.solver import Batch
+from mixedformula.fitting.abilities import Ability, refusal
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.control import Control
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.notices import announce
+from mixedformula.fitting.optimum import SavedOptimum
+from mixedformula.fitting.options import FitOptions
+from mixedformula.formula import Design
+from mixedformula.inference.prediction import Prediction
+from mixedformula.inference.test_statistics import t_tests
+from mixedformula.inference.wald import Asymptotic, WaldMethod
+from mixedformula.report import FitDescription
+from mixedformula.report.guidance import Guided
+from mixedformula.results.habits import FIT_HABITS
+
+
+class SummaryParts(NamedTuple):
+    """What a summary shows: the fit's description, its tests of beta, and beta's covariance."""
+
+    description: FitDescription
+    coefficients: pd.DataFrame
+    covariance: Floats
+
+
+class FitBase(Guided, ABC):
+    """A call and its estimates, which is all that a mixin of `MerMod` may rely on.
+
+    A new kind of fit sets the class attributes, and defines `_estimate` and `_description`.
+    """
+
+    _noun = "fit"
+    _way_to_numbers = "Take numbers from it with a method, such as fixef(), fitted() or tidy()."
+    _habits = FIT_HABITS
+
+    _name_in_files: ClassVar[str]
+    _options_type: ClassVar[type[FitOptions]]
+    _prediction_type: ClassVar[type[Prediction]] = Prediction
+
+    _call: Call[FitOptions]
+    _estimates: Estimates
+
+    def __init__(self, call: Call[FitOptions], estimates: Estimates) -> None:
+        vars(self).update(_call=call, _estimates=estimates)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("A fit is immutable; update() makes a changed one.")
+
+    @property
+    def _control(self) -> Control:
+        """The optimizer's options in this fit's call."""
+        return self._call.options.control
+
+    @staticmethod
+    @abstractmethod
+    def _estimate(
+        call: Call[Any], design: Design, earlier: Any, optimum: SavedOptimum | None = None, /
+    ) -> Estimates:
+        """Return the estimates for a design, without announcing them.
+
+        `earlier` is None, or estimates of the same kind for the same predictors, whose work is
+        reused. Given an `optimum`, the model is solved there, with no search.
+        """
+
+    @classmethod
+    def _estimate_from_data(cls, call: Call[Any]) -> Estimates:
+        """Return the estimates for a call, reading its data anew, without announcing them."""
+        return cls._estimate(call, call.design(), None)
+
+    @classmethod
+    def _fit(
+        cls, call: Call[Any], design: Design | None = None, earlier: Estimates | None = None
+    ) -> Self:
+        """Return a new fit for the user, and give its warnings.
+
+        A refit passes the `design` and the `earlier` estimates, so that neither is made again.
+        """
+        with one_blas_thread():
+            estimates = cls._estimate(call, design or call.design(), earlier)
+            announce(estimates, call.options.control)
+        return cls(call, estimates)
+
+    def _batch(self) -> Batch | None:
+        """Return a solver for many responses to this design at once, or None if there is none."""
+        return None
+
+    @abstractmethod
+    def _description(self) -> FitDescription:
+        """Return all that printing the fit shows."""
+
+    def _wald_method(self, ddf: str | None) -> WaldMethod:
+        """Return the covariance and degrees of freedom of the tests that `ddf` names."""
+        if ddf is not None:
+            raise refusal(self._estimates, Ability.DENOMINATOR_DF, ddf)
+        return Asymptotic(self._estimates.beta, self._estimates.vcov)
+
+    def _summary_parts(self, ddf: str | None, vcov: str | None) -> SummaryParts:
+        """Return what `summary` shows for these values of its arguments."""
+        if vcov is not None:
+            raise refusal(self._estimates, Ability.ROBUST_ERRORS)
+        method = self._wald_method(ddf)
+        table = t_tests(method, np.eye(len(method.beta)))
+        if self._estimates.sigma is not None:  # lme4 says "t" here, and still refers it to z
+            table = table.rename(columns={"z value": "t value"})
+        return SummaryParts(self._description(), table, method.vcov)
+
+
+Fit = TypeVar("Fit", bound=FitBase)

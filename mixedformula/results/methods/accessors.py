@@ -1,0 +1,144 @@
+"""The methods that return a fit's estimates, criteria, sizes, fitted values and residuals."""
+
+from typing import Any, get_args
+
+import pandas as pd
+
+from mixedformula import report
+from mixedformula._arguments import flag, option, positive
+from mixedformula.fitting.abilities import Ability, refusal
+from mixedformula.fitting.singular import SINGULAR_TOLERANCE
+from mixedformula.inference import conditional_modes
+from mixedformula.report.convergence import Convergence
+from mixedformula.report.pca import PrincipalComponents
+from mixedformula.results.argument_types import ResidualType
+from mixedformula.results.describe import (
+    convergence_of,
+    information_criteria,
+    is_singular,
+    random_effects,
+    variance_components,
+)
+from mixedformula.results.extract import extract, fixed_effects
+from mixedformula.results.fit_base import FitBase
+
+
+class AccessorMethods(FitBase):
+    """The accessors of a fit, under lme4's names. Each returns a copy."""
+
+    def fixef(self) -> pd.Series:
+        """Return the fixed effects, under R's names."""
+        return fixed_effects(self._estimates)
+
+    def vcov(self) -> pd.DataFrame:
+        """Return the covariance matrix of the fixed effects."""
+        names = list(self._estimates.design.names)
+        return pd.DataFrame(self._estimates.vcov, index=names, columns=names, copy=True)
+
+    def VarCorr(self) -> report.VarCorr:
+        """Return each term's covariance matrix, by group; ``.to_frame()`` is the long form."""
+        return variance_components(self._estimates)
+
+    def ranef(self) -> report.RandomEffects:
+        """Return the conditional modes, by group; ``.to_frame()`` adds their conditional SDs."""
+        return random_effects(self._estimates)
+
+    def coef(self) -> report.GroupTables:
+        """Return the fixed plus the random effects for each level, by group."""
+        return report.GroupTables(conditional_modes.coefficients(self._estimates))
+
+    def rePCA(self) -> PrincipalComponents:
+        """Return the principal components of each grouping factor's relative covariance."""
+        return PrincipalComponents(conditional_modes.principal_components(self._estimates))
+
+    def sigma(self) -> float:
+        """Return the residual standard deviation, or 1 for a family that has none."""
+        return self._estimates.sigma_or_one
+
+    def logLik(self) -> float:
+        """Return the log-likelihood; for a REML fit, the restricted one."""
+        return -self._estimates.value / 2
+
+    def deviance(self) -> float:
+        """Return -2 times the log-likelihood."""
+        return self._estimates.deviance
+
+    def REMLcrit(self) -> float:
+        """Raise an error that says what applies, since only a linear fit has a REML criterion."""
+        raise refusal(self._estimates, Ability.REML_CRITERION)
+
+    def AIC(self) -> float:
+        """Return Akaike's information criterion, from `logLik`."""
+        return information_criteria(self._estimates)["AIC"]
+
+    def BIC(self) -> float:
+        """Return the Bayesian information criterion, from `logLik`."""
+        return information_criteria(self._estimates)["BIC"]
+
+    def nobs(self) -> int:
+        """Return the number of rows that were fitted."""
+        return self._estimates.nobs
+
+    def ngrps(self) -> pd.Series:
+        """Return the number of levels of each grouping factor."""
+        return pd.Series(conditional_modes.group_counts(self._estimates.design))
+
+    def df_residual(self) -> int:
+        """Return the number of rows less the number of parameters."""
+        return self._estimates.df_residual
+
+    def isREML(self) -> bool:
+        """Return whether the fit is by REML."""
+        return self._estimates.reml
+
+    def isSingular(self, tol: float = SINGULAR_TOLERANCE) -> bool:
+        """Return whether a variance is zero, or some effects are perfectly correlated.
+
+        Parameters
+        ----------
+        tol : float, default 1e-4
+            The least relative SD that is not zero, for columns scaled to be orthonormal.
+        """
+        return is_singular(self._estimates, positive("tol", tol))
+
+    def convergence(self) -> Convergence:
+        """Return the optimizer's summary of its search, and the outcome of the optimality check."""
+        return convergence_of(self._estimates)
+
+    def fitted(self) -> pd.Series:
+        """Return the conditional means, with the data's index."""
+        return self._estimates.design.pad(self._estimates.mean.copy())
+
+    def residuals(self, type: ResidualType = "response", scaled: bool = False) -> pd.Series:
+        """Return the residuals, with the data's index.
+
+        Parameters
+        ----------
+        type : {"response", "pearson", "deviance", "working"}, default "response"
+            Pearson and deviance residuals are multiplied by the square root of the weights.
+        scaled : bool, default False
+            Whether to divide by sigma.
+        """
+        kind = option("type", type, get_args(ResidualType))
+        divisor = self._estimates.sigma_or_one if flag("scaled", scaled) else 1.0
+        return self._residuals(kind, divisor)
+
+    def _residuals(self, kind: str, divisor: float) -> pd.Series:
+        """Return the residuals of a checked `kind`, over `divisor`, with the data's index."""
+        return self._estimates.design.pad(self._estimates.residuals(kind) / divisor)
+
+    def getME(self, name: str) -> Any:
+        """Return a component of the fit.
+
+        Parameters
+        ----------
+        name : str
+            lme4's name, such as ``"X"``, ``"Z"``, ``"theta"``, ``"Lambda"``, ``"L"``, ``"ST"``,
+            ``"devcomp"`` or ``"devfun"``. An unknown one is an error that lists them all.
+
+        Returns
+        -------
+        object
+            A copy: the fit does not change with it.
+        """
+        return extract(self._estimates, name)

@@ -1,0 +1,80 @@
+"""The methods that check a fit against its data, in numbers and in plots."""
+
+from typing import TYPE_CHECKING, Any, Unpack
+
+import pandas as pd
+
+from mixedformula.fitting.abilities import Ability, refusal
+from mixedformula.inference.diagnostics import cooks_distances, studentized_residuals
+from mixedformula.inference.uncertainty import leverages
+from mixedformula.report.dispersion import Overdispersion
+from mixedformula.results.argument_types import Names, PlotKind, PlotOptions
+from mixedformula.results.fit_base import FitBase
+from mixedformula.results.influence import Influence, influence
+
+if TYPE_CHECKING:
+    from mixedformula.report.plots.canvas import Figure
+
+
+class CheckingMethods(FitBase):
+    """A fit's diagnostics and plots."""
+
+    def hatvalues(self) -> pd.Series:
+        """Return the derivative of each row's fitted value in that row's response, given theta."""
+        return self._estimates.design.pad(leverages(self._estimates))
+
+    def cooks_distance(self) -> pd.Series:
+        """Return each row's Cook's distance, from its leverage and residual, with no refits."""
+        return self._estimates.design.pad(cooks_distances(self._estimates))
+
+    def rstudent(self) -> pd.Series:
+        """Return the studentized residuals, which allow for each row's leverage."""
+        return self._estimates.design.pad(studentized_residuals(self._estimates))
+
+    def check_overdispersion(self) -> Overdispersion:
+        """Raise an error that says what applies, since this test is for binomial and count fits."""
+        raise refusal(self._estimates, Ability.OVERDISPERSION_TEST)
+
+    def influence(self, groups: Names | None = None, *, n_jobs: int = 1) -> Influence:
+        """Fit the model again without each group in turn.
+
+        Parameters
+        ----------
+        groups : str or list of str, optional
+            A grouping factor, or any columns of the data. By default, each row is deleted.
+        n_jobs : int, default 1
+            The number of processes, through joblib; -1 is all that there are.
+
+        Returns
+        -------
+        Influence
+            With ``dfbeta()``, ``dfbetas()``, ``cooks_distance()`` and ``plot()``.
+        """
+        return influence(self, groups, n_jobs)
+
+    def plot(
+        self, kind: PlotKind = "residuals", *, ax: Any = None, **options: Unpack[PlotOptions]
+    ) -> "Figure":
+        """Draw the fit, with matplotlib. The figure is not shown.
+
+        Parameters
+        ----------
+        kind : str, default "residuals"
+            ``"residuals"``, ``"scale-location"``, ``"qq"``, ``"qq-ranef"``, ``"caterpillar"``,
+            ``"forest"``, ``"panels"``, ``"deviance"`` or ``"sparsity"``. The results of
+            `emmeans`, `profile` and `influence` are drawn by their ``plot`` methods.
+        ax : Axes or sequence of Axes, optional
+            One for each panel; by default, a new figure's.
+        **options
+            For ``"qq-ranef"`` and ``"caterpillar"``, `group` and `term` choose the panels. For
+            the latter and ``"forest"``, `level` is the coverage, and the forest also takes `ddf`
+            and `intercept`. ``"panels"`` takes the column `x`, the `group` and its `levels`.
+            ``"deviance"`` takes `theta`, the name of the element that moves.
+
+        Returns
+        -------
+        Figure
+        """
+        from mixedformula.results.plotting import plot
+
+        return plot(self, kind, ax, options)

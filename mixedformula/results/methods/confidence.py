@@ -1,0 +1,78 @@
+"""The methods that give confidence intervals and likelihood profiles for a fit's parameters."""
+
+from typing import get_args
+
+from mixedformula._arguments import option, probability
+from mixedformula.errors import MixedFormulaError
+from mixedformula.report.anova import IntervalTable
+from mixedformula.results.argument_types import BootstrapInterval, IntervalMethod, Names, Seed
+from mixedformula.results.fit_base import FitBase
+from mixedformula.results.intervals import (
+    Profiles,
+    bootstrap_intervals,
+    chosen_parameters,
+    wald_intervals,
+)
+
+
+class ConfidenceMethods(FitBase):
+    """A fit's confidence intervals and profiles."""
+
+    def confint(
+        self,
+        parm: Names | None = None,
+        level: float = 0.95,
+        method: IntervalMethod = "profile",
+        *,
+        nsim: int | None = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        boot_type: BootstrapInterval | None = None,
+    ) -> IntervalTable:
+        """Compute confidence intervals.
+
+        Parameters
+        ----------
+        parm : str or list of str, optional
+            Rows such as ``"sd_Days|Subject"`` or ``"sigma"``; ``"beta_"`` for the fixed effects,
+            and ``"theta_"`` for the others. By default, all.
+        level : float, default 0.95
+            The coverage.
+        method : {"profile", "Wald", "boot"}, default "profile"
+            Profiles are of the full likelihood, also for a REML fit. Wald intervals are NaN for
+            all but the fixed effects.
+        nsim, seed, n_jobs, boot_type : optional
+            For the bootstrap: 500 replicates and percentiles by default; see `bootMer`.
+
+        Returns
+        -------
+        Table
+            With columns such as ``2.5 %`` and ``97.5 %``.
+        """
+        kind = option("method", method, get_args(IntervalMethod))
+        positions = chosen_parameters(self._estimates, parm)
+        level = probability("level", level)
+        if kind == "boot":
+            return bootstrap_intervals(self, positions, level, nsim, seed, n_jobs, boot_type)
+        bootstrap_options = {"nsim": nsim, "seed": seed, "n_jobs": n_jobs, "boot_type": boot_type}
+        for name, value in bootstrap_options.items():
+            if value is not None:
+                raise MixedFormulaError(f"{name}= applies to method='boot' alone.")
+        if kind == "profile":
+            return Profiles(self, positions).confint(level)
+        return wald_intervals(self._estimates, positions, level)
+
+    def profile(self, which: Names | None = None) -> Profiles:
+        """Profile the likelihood.
+
+        Parameters
+        ----------
+        which : str or list of str, optional
+            The parameters, named as for `parm` in `confint`. By default, all.
+
+        Returns
+        -------
+        Profiles
+            With ``.to_frame()`` and ``.confint(level)``.
+        """
+        return Profiles(self, chosen_parameters(self._estimates, which))

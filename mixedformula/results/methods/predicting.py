@@ -1,0 +1,212 @@
+"""The methods that predict from a fit: for rows of data, and for a reference grid."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, get_args, overload
+
+import pandas as pd
+
+from mixedformula._arguments import flag, option, probability
+from mixedformula.errors import MixedFormulaError
+from mixedformula.formula.data import is_dask
+from mixedformula.formula.newdata import select_columns
+from mixedformula.partitioned.lazy import predict_lazily
+from mixedformula.results.argument_types import DfMethod, IntervalType, Names, ScaleType
+from mixedformula.results.fit_base import FitBase
+from mixedformula.results.marginal_means import MarginalMeans, means_of
+
+
+@dataclass(frozen=True)
+class PredictionOptions:
+    """The keywords of `predict`, checked."""
+
+    re_form: str | None
+    allow_new_levels: bool
+    type: str
+    offset: Any
+    se_fit: bool
+    interval: str | None
+    level: float
+    weights: Any
+
+
+class PredictingMethods(FitBase):
+    """A fit's predictions and marginal means."""
+
+    @overload
+    def predict(
+        self,
+        newdata: Any = ...,
+        *,
+        re_form: str | None = ...,
+        allow_new_levels: bool = ...,
+        type: ScaleType = ...,
+        offset: Any = ...,
+        se_fit: Literal[False] = ...,
+        interval: None = ...,
+        level: float = ...,
+        weights: Any = ...,
+    ) -> pd.Series: ...
+
+    @overload
+    def predict(
+        self,
+        newdata: Any = ...,
+        *,
+        re_form: str | None = ...,
+        allow_new_levels: bool = ...,
+        type: ScaleType = ...,
+        offset: Any = ...,
+        se_fit: Literal[True],
+        interval: IntervalType | None = ...,
+        level: float = ...,
+        weights: Any = ...,
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def predict(
+        self,
+        newdata: Any = ...,
+        *,
+        re_form: str | None = ...,
+        allow_new_levels: bool = ...,
+        type: ScaleType = ...,
+        offset: Any = ...,
+        se_fit: bool = ...,
+        interval: IntervalType,
+        level: float = ...,
+        weights: Any = ...,
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def predict(
+        self,
+        newdata: Any = ...,
+        *,
+        re_form: str | None = ...,
+        allow_new_levels: bool = ...,
+        type: ScaleType = ...,
+        offset: Any = ...,
+        se_fit: bool = ...,
+        interval: IntervalType | None = ...,
+        level: float = ...,
+        weights: Any = ...,
+    ) -> pd.Series | pd.DataFrame: ...
+
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        re_form: str | None = None,
+        allow_new_levels: bool = False,
+        type: ScaleType = "link",
+        offset: Any = None,
+        se_fit: bool = False,
+        interval: IntervalType | None = None,
+        level: float = 0.95,
+        weights: Any = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Predict the fitted rows, or new ones.
+
+        Parameters
+        ----------
+        newdata : DataFrame or other table, optional
+            It needs only the columns that the prediction uses. A missing value gives NaN.
+            For a Dask frame the result is a lazy Dask series or frame.
+        re_form : str, optional
+            The random effects to include: all by default, none for ``"~0"``, or some, as in
+            ``"~ (1 | Subject)"``. Except for a prediction interval, that can be part of a term.
+        allow_new_levels : bool, default False
+            Whether a group that was not fitted gets random effects of zero, or is an error.
+        type : {"link", "response"}, default "link"
+            The scale of the predictions; for a linear model the two are the same.
+        offset : str or array, optional
+            The offset of the new rows, if the fit was given one as an array.
+        se_fit : bool, default False
+            Whether to give standard errors. They count the uncertainty of the fixed and random
+            effects, and for a new group the variance between groups, but not that of theta.
+        interval : {"confidence", "prediction"}, optional
+            An interval for the row's mean, or for a new observation, which needs
+            ``type="response"`` in a generalized fit. `se_fit` alone gives a confidence interval.
+        level : float, default 0.95
+            The interval's coverage.
+        weights : str or array, optional
+            For a prediction interval, each row's weight or its binomial trials.
+
+        Returns
+        -------
+        Series or DataFrame
+            With the index of the data; with `se_fit` or `interval`, ``fit se_fit lwr upr``.
+        """
+        kind = None if interval is None else option("interval", interval, get_args(IntervalType))
+        if weights is not None and kind != "prediction":
+            raise MixedFormulaError("weights= applies to interval='prediction' alone.")
+        options = PredictionOptions(
+            re_form=re_form,
+            allow_new_levels=flag("allow_new_levels", allow_new_levels),
+            type=option("type", type, get_args(ScaleType)),
+            offset=offset,
+            se_fit=flag("se_fit", se_fit),
+            interval=kind,
+            level=probability("level", level),
+            weights=weights,
+        )
+        if is_dask(newdata):
+            return self._predict_lazily(newdata, options, None)
+        return self._predict(newdata, options)
+
+    def _predict(self, newdata: Any, options: PredictionOptions) -> pd.Series | pd.DataFrame:
+        """Return the predictions for a table in memory, or for the fitted rows if it is None."""
+        prediction = self._prediction_type(
+            self._estimates, newdata, options.re_form, options.allow_new_levels, options.offset
+        )
+        as_mean = options.type == "response"
+        if options.se_fit or options.interval:
+            return prediction.frame(as_mean, options.interval, options.level, options.weights)
+        return prediction.series(prediction.mean if as_mean else prediction.link)
+
+    def _predict_lazily(
+        self, frame: Any, options: PredictionOptions, choose_rows: Callable[[Any], Any] | None
+    ) -> Any:
+        """Return lazy predictions for a Dask frame.
+
+        `choose_rows` maps a partition to the positions of the rows to predict, and to show.
+        """
+        select_columns(self._estimates.design, options.re_form)  # so that a mistake shows now
+        return predict_lazily(self, frame, vars(options), choose_rows)
+
+    def emmeans(
+        self,
+        specs: Names,
+        by: Names | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        type: ScaleType = "link",
+        ddf: DfMethod | None = None,
+        level: float = 0.95,
+    ) -> MarginalMeans:
+        """Estimate marginal means: other factors get equal weights, and numbers their means.
+
+        Parameters
+        ----------
+        specs : str or list of str
+            The columns whose levels get a mean each; an empty list gives the overall mean.
+            A formula such as ``"~ a * b | c"`` also names `by`.
+        by : str or list of str, optional
+            Further columns, within whose levels contrasts are made.
+        at : dict, optional
+            The values to use for some columns.
+        type : {"link", "response"}, default "link"
+            ``"response"`` undoes the link, or a linear model's log, root or scaling of the
+            response.
+        ddf : {"Satterthwaite", "Kenward-Roger"}, optional
+            The method for a linear fit's degrees of freedom.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        MarginalMeans
+            With ``.pairs()`` and ``.contrast()``.
+        """
+        return means_of(self._estimates, self._wald_method(ddf), specs, by, at, type, level)

@@ -1,0 +1,134 @@
+"""The methods that print a fit, or summarize it in a table or a few numbers."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from mixedformula import report
+from mixedformula._arguments import count, flag, probability
+from mixedformula._types import Floats
+from mixedformula.fitting.abilities import UndefinedError
+from mixedformula.formula.syntax.reductions import written
+from mixedformula.inference.explained import VarianceShares, variance_shares
+from mixedformula.report.markup import notebook
+from mixedformula.report.variance_shares import ICC, R2
+from mixedformula.results import refits
+from mixedformula.results.argument_types import DfMethod, TidyEffects
+from mixedformula.results.describe import information_criteria
+from mixedformula.results.fit_base import FitBase
+from mixedformula.results.tidy import glance, tidy
+
+
+class SummarizingMethods(FitBase):
+    """A fit's printed forms, its tidy tables, and its measures of explained variance."""
+
+    def __repr__(self) -> str:
+        return report.fit_text(self._description())
+
+    def _repr_html_(self) -> str:
+        """Return the HTML with which a notebook shows the fit."""
+        return notebook(report.fit_blocks(self._description()))
+
+    def summary(
+        self,
+        ddf: DfMethod | None = None,
+        vcov: Literal["CR2"] | None = None,
+        *,
+        correlation: bool | None = None,
+        digits: int | None = None,
+    ) -> report.Summary:
+        """Summarize the fit as lme4 does, or with `ddf` as lmerTest does.
+
+        Parameters
+        ----------
+        ddf : {"Satterthwaite", "Kenward-Roger"}, optional
+            Give a linear fit's coefficients degrees of freedom and p-values.
+        vcov : {"CR2"}, optional
+            Cluster-robust errors for a linear fit with nested groups, with df that suit them.
+        correlation : bool, optional
+            Whether to print the correlations of the fixed effects; by default, for up to 12.
+        digits : int, optional
+            Significant digits, as in R.
+
+        Returns
+        -------
+        Summary
+            It prints R's text; ``.coefficients`` is the table of fixed effects.
+        """
+        correlation = None if correlation is None else flag("correlation", correlation)
+        digits = None if digits is None else count("digits", digits, most=22)
+        description, table, matrix = self._summary_parts(ddf, vcov)
+        names = description.fixef.index
+        covariance = pd.DataFrame(matrix, names, names)
+        return report.Summary(
+            description, table.set_axis(names), self._quartiles(), covariance, correlation, digits
+        )
+
+    def _quartiles(self) -> Floats | None:
+        """Return the extremes and quartiles of the scaled Pearson residuals, if they are known."""
+        scaled = self._estimates.residuals("pearson") / self._estimates.sigma_or_one
+        return np.quantile(scaled, np.linspace(0, 1, 5))
+
+    def tidy(
+        self,
+        effects: TidyEffects | Sequence[TidyEffects] = ("fixed", "ran_pars"),
+        *,
+        ddf: DfMethod | None = None,
+        conf_int: bool = False,
+        conf_level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return the estimates as a long table, with broom.mixed's columns.
+
+        Parameters
+        ----------
+        effects : str or list of str, default ("fixed", "ran_pars")
+            ``"fixed"`` for the fixed effects, ``"ran_pars"`` for the SDs and correlations, and
+            ``"ran_vals"`` for the conditional modes.
+        ddf : {"Satterthwaite", "Kenward-Roger"}, optional
+            Give a linear fit's fixed effects ``df`` and ``p.value``.
+        conf_int : bool, default False
+            Add Wald intervals, ``conf.low`` and ``conf.high``.
+        conf_level : float, default 0.95
+            The coverage of those intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``effect group term estimate std.error statistic``, and the columns that were asked for.
+        """
+        level = probability("conf_level", conf_level)
+        return tidy(self, effects, ddf, level if flag("conf_int", conf_int) else None)
+
+    def glance(self) -> pd.DataFrame:
+        """Return one row: ``nobs sigma logLik AIC BIC``, the criterion and ``df.residual``."""
+        return glance(self._estimates)
+
+    def icc(self) -> ICC:
+        """Return the intraclass correlation, as ``.adjusted`` and ``.unadjusted``."""
+        return ICC(self._variance_shares())
+
+    def r2(self) -> R2:
+        """Return Nakagawa's R squared, as ``.marginal`` and ``.conditional``."""
+        return R2(self._variance_shares())
+
+    def _variance_shares(self) -> VarianceShares:
+        """Return the variances of the fixed part, the random part and the residual."""
+
+        def null_intercept() -> float:
+            formula = self._estimates.design.formula
+            terms = ["1", *formula.fixed.offsets, *map(written, formula.bars)]
+            null_model = refits.with_smaller_formula(self, f". ~ {' + '.join(terms)}")
+            return float(null_model._estimates.beta[0])
+
+        return variance_shares(self._estimates, null_intercept)
+
+    def apa(self) -> str:
+        """Return a line for a paper: the ICC, where the family has one, AIC, BIC and logLik."""
+        criteria = information_criteria(self._estimates)
+        parts = [f"{name} = {criteria[name]:.1f}" for name in ("AIC", "BIC", "logLik")]
+        with suppress(UndefinedError):
+            parts.insert(0, f"ICC = {self.icc().adjusted:.2f}")
+        return ", ".join(parts)

@@ -1,0 +1,90 @@
+"""The methods that test a fit's terms and coefficients."""
+
+from typing import Any, Self, get_args
+
+from mixedformula._arguments import option
+from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.abilities import Ability, refusal
+from mixedformula.report import Table
+from mixedformula.results.argument_types import AnovaType, DeletionTest, DfMethod
+from mixedformula.results.deletions import Step, drop_fixed_by_f, drop_fixed_by_likelihood
+from mixedformula.results.fit_base import FitBase
+from mixedformula.results.fixed_effect_tests import contrast_tests, term_tests
+
+
+class TestingMethods(FitBase):
+    """A fit's Wald, F and likelihood-ratio tests."""
+
+    def anova(self, type: AnovaType = 3, ddf: DfMethod | None = None) -> Table:
+        """Test each fixed term.
+
+        Parameters
+        ----------
+        type : {1, 2, 3}, default 3
+            Type I tests the terms in order. Type II tests each after those that do not contain
+            it. Type III tests each after all others, with equal weights for the levels of other
+            factors, whatever their contrasts.
+        ddf : {"Satterthwaite", "Kenward-Roger"}, optional
+            The method for a linear fit's degrees of freedom.
+
+        Returns
+        -------
+        Table
+            F tests, or for a generalized fit Wald chi-square tests.
+        """
+        return term_tests(self._estimates, self._wald_method(ddf), type)
+
+    def contest(
+        self,
+        L: Any,
+        rhs: Any = 0.0,
+        *,
+        joint: bool = True,
+        ddf: DfMethod | None = None,
+        level: float = 0.95,
+    ) -> Table:
+        """Test the hypothesis L beta = rhs.
+
+        Parameters
+        ----------
+        L : array of shape (p,) or (k, p), DataFrame or dict
+            A DataFrame or dict names the coefficients that are not zero.
+        rhs : float or array of shape (k,), default 0
+            The values under the hypothesis.
+        joint : bool, default True
+            Whether to make one test of all rows, or else a test and an interval for each.
+        ddf : {"Satterthwaite", "Kenward-Roger"}, optional
+            The method for a linear fit's degrees of freedom.
+        level : float, default 0.95
+            The coverage of those intervals.
+        """
+        return contrast_tests(self._estimates, self._wald_method(ddf), L, rhs, joint, level)
+
+    def drop1(self, test: DeletionTest = "Chisq", *, ddf: DfMethod | None = None) -> Table:
+        """Test the deletion of each fixed term that is part of no other, on this fit's rows.
+
+        Parameters
+        ----------
+        test : {"Chisq", "F", "none"}, default "Chisq"
+            ``"Chisq"`` gives likelihood-ratio tests, for which a REML fit is fitted again by
+            maximum likelihood. ``"F"`` gives a linear fit's F tests, and ``"none"`` AIC alone.
+        ddf : {"Satterthwaite", "Kenward-Roger"}, optional
+            The method for the degrees of freedom of the F tests.
+        """
+        self._estimates.require(Ability.DELETION_TESTS)
+        kind = option("test", test, get_args(DeletionTest))
+        if kind == "F" or ddf is not None:
+            self._estimates.require(Ability.DELETION_F_TESTS)
+        if kind == "F":
+            return drop_fixed_by_f(self._estimates, self._wald_method(ddf or "Satterthwaite"))
+        if ddf is not None:
+            raise MixedFormulaError("ddf= applies to test='F' alone.")
+        return drop_fixed_by_likelihood(self, with_tests=kind == "Chisq")
+
+    def ranova(self) -> Table:
+        """Raise an error that says what applies, since only a linear fit has these tests."""
+        raise refusal(self._estimates, Ability.RANDOM_TERM_TESTS)
+
+    def step(self, *_: Any, **__: Any) -> Step[Self]:
+        """Raise an error that says what applies, since only a linear fit eliminates terms."""
+        raise refusal(self._estimates, Ability.ELIMINATION)

@@ -1,0 +1,103 @@
+"""Fits that the package makes for itself: for tests, profiles, bootstraps and diagnostics.
+
+The user has seen the original fit's warnings, so none of these repeats them. The refits that a
+user asks for, such as `update`, are in `methods/updating.py`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mixedformula._parallel import attempt
+from mixedformula._types import Floats, Ints
+from mixedformula.errors import DataError, FitError, quietly
+from mixedformula.fitting.notices import warn_if_stopped
+from mixedformula.fitting.optimum import SavedOptimum
+from mixedformula.results.fit_base import Fit, FitBase
+
+# Larger batches gain little, and would leave too few to share among processes.
+_MOST_IN_A_BATCH = 100
+
+
+def with_options(fit: Fit, **changes: Any) -> Fit:
+    """Return the fit of the same design under other options, which must not change the design."""
+    call = fit._call.with_options(**changes)
+    return type(fit)(call, fit._estimate(call, fit._estimates.design, fit._estimates))
+
+
+def by_maximum_likelihood(fit: Fit) -> Fit:
+    """Return the fit of the same model by maximum likelihood, which may be `fit` itself."""
+    if not fit._estimates.reml:
+        return fit
+    refit = with_options(fit, REML=False, verbose=False)
+    warn_if_stopped(refit._estimates, refit._control)
+    return refit
+
+
+def with_smaller_formula(fit: Fit, formula: str) -> Fit:
+    """Return the fit of a smaller model to the same rows; `formula` is written as for `update`."""
+    design = fit._estimates.design
+    changes: dict[str, Any] = {"verbose": False}
+    if design.has_rows:
+        changes["subset"] = design.rows
+    call = fit._call.changed(design, formula, changes)
+    with quietly():
+        estimates = fit._estimate_from_data(call)
+    if estimates.nobs != design.nobs:
+        raise DataError(
+            "A smaller model has more complete rows than this one, so the two cannot be "
+            "compared. Drop the incomplete rows with dropna(), and fit again."
+        )
+    warn_if_stopped(estimates, call.options.control)
+    return type(fit)(call, estimates)
+
+
+def on_rows(fit: Fit, rows: Ints) -> Fit:
+    """Return the fit of the same model to the rows at some positions in its data."""
+    control = replace(fit._control, progress=False)
+    call = fit._call.with_options(subset=rows, verbose=False, control=control)
+    return type(fit)(call, fit._estimate_from_data(call))
+
+
+def for_replicates(fit: Fit) -> Fit:
+    """Return the same estimates with options that suit refits to many simulated responses.
+
+    Those refits print nothing, and make one start unless the user asked for more.
+    """
+    control = replace(fit._control, n_starts=fit._control.n_starts or 1, progress=False)
+    options = replace(fit._call.options.without_start(), control=control, verbose=False)
+    return type(fit)(replace(fit._call, options=options), fit._estimates)
+
+
+def batch_size(fit: FitBase) -> int:
+    """Return the number of simulated responses that `to_responses` is best given at a time."""
+    batch = for_replicates(fit)._batch()
+    return 1 if batch is None else min(batch.size, _MOST_IN_A_BATCH)
+
+
+def to_responses(fit: Fit, responses: list[Any]) -> Iterator[Fit | Exception]:
+    """Yield the fit to each simulated response, or the error with which it failed.
+
+    `fit` comes from `for_replicates`. An error in place of a response is passed on.
+    """
+    batch = fit._batch()
+    if batch is None or any(isinstance(y, Exception) for y in responses):
+        return (attempt(_to_response, fit, y) for y in responses)
+    with np.errstate(all="ignore"):
+        solved = batch.solve(np.array(responses))
+    return (
+        attempt(_to_response, fit, y, solved.saved_optimum(k, batch.system))
+        for k, y in enumerate(responses)
+    )
+
+
+def _to_response(fit: Fit, y: Floats, optimum: SavedOptimum | None = None) -> Fit:
+    """Return the fit to one simulated response; raise FitError if it does not converge."""
+    design = replace(fit._estimates.design, y=y, response_levels=None)
+    call = replace(fit._call, response=(design.rows, y))
+    estimates = fit._estimate(call, design, fit._estimates, optimum)
+    if not estimates.search.converged:
+        raise FitError("The optimizer did not converge")
+    return type(fit)(call, estimates)
