@@ -1,7 +1,7 @@
 """lme4 for Python: mixed models from R's formulas, with R's numbers and tables."""
 
+import typing as _typing  # mypy knows TYPE_CHECKING by that name alone
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from mixedformula._version import __version__ as __version__
 from mixedformula.errors import (
@@ -16,38 +16,83 @@ from mixedformula.errors import (
     SingularFitWarning,
 )
 
-if _TYPE_CHECKING:
+if _typing.TYPE_CHECKING:
     from mixedformula import components, datasets, families
     from mixedformula.fitting.control import GlmerControl, LmerControl
     from mixedformula.models.comparison import PBmodcomp, anova
     from mixedformula.models.glmer import glmer, glmer_nb
-    from mixedformula.models.lformula import lFormula
+    from mixedformula.models.lformula import ModelDesign, lFormula
     from mixedformula.models.lmer import lmer
     from mixedformula.models.load import load
     from mixedformula.models.many.lmer_many import lmer_many
+    from mixedformula.models.many.many_fits import LmerMany
     from mixedformula.models.mixedlm.arrays import VCSpec
     from mixedformula.models.mixedlm.model import MixedLM
     from mixedformula.models.mixedlm.params import MixedLMParams
+    from mixedformula.models.mixedlm.results import MixedLMResults
     from mixedformula.models.nonlinear.nlmer import nlmer
+    from mixedformula.models.nonlinear.nlmer_fit import NlmerMod
     from mixedformula.models.side_by_side import side_by_side
     from mixedformula.models.simulate import simulate
+    from mixedformula.report.anova import IntervalTable
+    from mixedformula.report.convergence import Convergence
+    from mixedformula.report.dispersion import Overdispersion
+    from mixedformula.report.pca import PrincipalComponents
+    from mixedformula.report.random_effects import GroupTables, RandomEffects, VarianceComponents
+    from mixedformula.report.summary import Summary
+    from mixedformula.report.table import Table
+    from mixedformula.report.variance_shares import ICC, R2
+    from mixedformula.results.allfit import AllFit
+    from mixedformula.results.bootstrap import Bootstrap
+    from mixedformula.results.deletions import Step
+    from mixedformula.results.fit import MerMod
+    from mixedformula.results.generalized_fit import GlmerMod
+    from mixedformula.results.influence import Influence
+    from mixedformula.results.intervals import Profiles
+    from mixedformula.results.linear_fit import LmerMod
+    from mixedformula.results.marginal_means import Contrasts, MarginalMeans
 
 __all__ = [
+    "ICC",
+    "R2",
+    "AllFit",
+    "Bootstrap",
+    "Contrasts",
+    "Convergence",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
     "FitError",
     "FormulaError",
     "GlmerControl",
+    "GlmerMod",
+    "GroupTables",
+    "Influence",
+    "IntervalTable",
     "LmerControl",
+    "LmerMany",
+    "LmerMod",
+    "MarginalMeans",
+    "MerMod",
     "MixedFormulaError",
     "MixedFormulaWarning",
     "MixedLM",
     "MixedLMParams",
+    "MixedLMResults",
+    "ModelDesign",
+    "NlmerMod",
+    "Overdispersion",
     "PBmodcomp",
+    "PrincipalComponents",
+    "Profiles",
+    "RandomEffects",
     "RankDeficiencyWarning",
     "SingularFitWarning",
+    "Step",
+    "Summary",
+    "Table",
     "VCSpec",
+    "VarianceComponents",
     "anova",
     "components",
     "datasets",
@@ -84,6 +129,32 @@ _HOMES = {
     "nlmer": "models.nonlinear.nlmer",
     "side_by_side": "models.side_by_side",
     "simulate": "models.simulate",
+    # The classes of results are for annotations and isinstance; only the package makes them.
+    "AllFit": "results.allfit",
+    "Bootstrap": "results.bootstrap",
+    "Contrasts": "results.marginal_means",
+    "Convergence": "report.convergence",
+    "GlmerMod": "results.generalized_fit",
+    "GroupTables": "report.random_effects",
+    "ICC": "report.variance_shares",
+    "Influence": "results.influence",
+    "IntervalTable": "report.anova",
+    "LmerMany": "models.many.many_fits",
+    "LmerMod": "results.linear_fit",
+    "MarginalMeans": "results.marginal_means",
+    "MerMod": "results.fit",
+    "MixedLMResults": "models.mixedlm.results",
+    "ModelDesign": "models.lformula",
+    "NlmerMod": "models.nonlinear.nlmer_fit",
+    "Overdispersion": "report.dispersion",
+    "PrincipalComponents": "report.pca",
+    "Profiles": "results.intervals",
+    "R2": "report.variance_shares",
+    "RandomEffects": "report.random_effects",
+    "Step": "results.deletions",
+    "Summary": "report.summary",
+    "Table": "report.table",
+    "VarianceComponents": "report.random_effects",
 }
 
 
@@ -93,7 +164,8 @@ def __dir__() -> list[str]:
 
 # These are functions in R, and methods of a fit here.
 _METHODS = """summary fixef ranef coef vcov VarCorr confint predict fitted residuals logLik AIC BIC
-    update refit getME isSingular rePCA allFit bootMer drop1 ranova step contest emmeans icc r2"""
+    update refit getME isSingular rePCA allFit bootMer drop1 ranova step contest emmeans icc r2
+    profile influence convergence"""
 
 
 def _instead_of(name: str) -> str:
@@ -109,7 +181,7 @@ def _instead_of(name: str) -> str:
     return f". Did you mean {folded[near[0]]!r}?" if near else ""
 
 
-if not _TYPE_CHECKING:
+if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         if name not in _HOMES:

@@ -1,6 +1,11 @@
 """Printing results as R does, in text, markup and plots. No statistic is estimated here."""
 
-from mixedformula.report.random_effects import GroupTables, RandomEffects, TermCovariance, VarCorr
+from mixedformula.report.random_effects import (
+    GroupTables,
+    RandomEffects,
+    TermCovariance,
+    VarianceComponents,
+)
 from mixedformula.report.summary import FitDescription, Summary, fit_blocks, fit_text
 from mixedformula.report.table import NamedTable, Table
 
@@ -12,7 +17,7 @@ __all__ = [
     "Summary",
     "Table",
     "TermCovariance",
-    "VarCorr",
+    "VarianceComponents",
     "fit_blocks",
     "fit_text",
 ]

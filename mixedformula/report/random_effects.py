@@ -57,7 +57,9 @@ def _with_decimals(values: Sequence[float] | Floats, decimals: int) -> list[str]
     return format_numbers(rounded(values, decimals), nsmall=decimals, missing="NaN")
 
 
-def _variance_rows(components: "VarCorr", digits: int) -> list[tuple[str, str, float, list[str]]]:
+def _variance_rows(
+    components: "VarianceComponents", digits: int
+) -> list[tuple[str, str, float, list[str]]]:
     """Return the group, effect, variance and correlation cells of each printed line."""
     rows: list[tuple[str, str, float, list[str]]] = []
     for term in components._terms:
@@ -68,7 +70,7 @@ def _variance_rows(components: "VarCorr", digits: int) -> list[tuple[str, str, f
     return rows
 
 
-def variance_frame(components: "VarCorr") -> pd.DataFrame:
+def variance_frame(components: "VarianceComponents") -> pd.DataFrame:
     """Return the printed table of variances as a DataFrame, for a notebook or an export."""
     groups, names, values, correlation_cells = zip(*_variance_rows(components, 4), strict=True)
     columns = {"Groups": groups, "Name": names, "Variance": values, "Std.Dev.": np.sqrt(values)}
@@ -78,7 +80,7 @@ def variance_frame(components: "VarCorr") -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def variance_lines(components: "VarCorr", digits: int, variances: bool) -> list[str]:
+def variance_lines(components: "VarianceComponents", digits: int, variances: bool) -> list[str]:
     """Return the printed lines of standard deviations, correlations and optionally variances."""
     groups, names, values, correlation_cells = zip(*_variance_rows(components, digits), strict=True)
     headers = ["Groups", "Name"]
@@ -94,7 +96,7 @@ def variance_lines(components: "VarCorr", digits: int, variances: bool) -> list[
     return matrix_lines([""] * len(groups), headers, columns + correlations, right=False)
 
 
-class VarCorr(NamedTable[pd.DataFrame]):
+class VarianceComponents(NamedTable[pd.DataFrame]):
     """The variance components of a fit, as a mapping from each term's name to its covariance."""
 
     def __init__(

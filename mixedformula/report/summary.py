@@ -13,7 +13,7 @@ from mixedformula.report.abbreviate import abbreviate
 from mixedformula.report.coefficients import coefficient_lines, rounded, zapsmall
 from mixedformula.report.layout import WIDTH, escaped, filled, matrix_lines, printable, vector_lines
 from mixedformula.report.markup import Block, notebook, one_row
-from mixedformula.report.random_effects import VarCorr, variance_frame, variance_lines
+from mixedformula.report.random_effects import VarianceComponents, variance_frame, variance_lines
 from mixedformula.report.table import Table
 
 _DIGITS = 4
@@ -51,7 +51,7 @@ class FitDescription:
     formula_lines: tuple[str, ...]
     arguments: Mapping[str, str | None]
     criteria: float | Mapping[str, float]
-    varcorr: VarCorr
+    varcorr: VarianceComponents
     nobs: int
     ngrps: Mapping[str, int]
     fixef: pd.Series

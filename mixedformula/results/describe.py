@@ -17,7 +17,7 @@ from mixedformula.inference.conditional_modes import (
     group_counts,
     term_names,
 )
-from mixedformula.report import FitDescription, RandomEffects, TermCovariance, VarCorr
+from mixedformula.report import FitDescription, RandomEffects, TermCovariance, VarianceComponents
 from mixedformula.report.convergence import Convergence
 
 
@@ -34,9 +34,9 @@ def term_covariances(estimates: Estimates) -> list[TermCovariance]:
     return covariances
 
 
-def variance_components(estimates: Estimates) -> VarCorr:
+def variance_components(estimates: Estimates) -> VarianceComponents:
     """Return the table of the random terms' covariance matrices and the residual variance."""
-    return VarCorr(term_covariances(estimates), estimates.sigma, estimates.is_normal)
+    return VarianceComponents(term_covariances(estimates), estimates.sigma, estimates.is_normal)
 
 
 def random_effects(estimates: Estimates) -> RandomEffects:

@@ -21,7 +21,7 @@ def subclasses(kind):
 def message_of(call, kind):
     with pytest.raises(kind) as caught:
         call()
-    names = {found.__name__ for found in subclasses(Guided)} - {"VarCorr"}  # also a method
+    names = {found.__name__ for found in subclasses(Guided)}
     assert not names & set(re.findall(r"\w+", str(caught.value)))
     return str(caught.value)
 

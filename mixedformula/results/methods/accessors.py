@@ -35,7 +35,7 @@ class AccessorMethods(FitBase):
         names = list(self._estimates.design.names)
         return pd.DataFrame(self._estimates.vcov, index=names, columns=names, copy=True)
 
-    def VarCorr(self) -> report.VarCorr:
+    def VarCorr(self) -> report.VarianceComponents:
         """Return each term's covariance matrix, by group; ``.to_frame()`` is the long form."""
         return variance_components(self._estimates)
 
