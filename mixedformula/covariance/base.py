@@ -164,12 +164,10 @@ class Structure(ABC):
     def nearest(self, covariance: Floats) -> Floats:
         """Return the theta of a member of the family that is near a positive definite matrix."""
 
-    def opposite_start(self, theta: Floats) -> Floats | None:
-        """Return a start on the far side of a ridge that the family itself puts beside `theta`.
-
-        Most families have no such ridge, and return None.
-        """
-        return None
+    @property
+    def has_competing_columns(self) -> bool:
+        """Whether the family's own constraint gives the criterion several minima, for any data."""
+        return False
 
     def random_axes(self, rng: np.random.Generator) -> Floats:
         """Return orthonormal axes for a random starting point, as the columns of a matrix."""

@@ -95,16 +95,14 @@ class Correlated(Scaled):
         """Return a chart in which a step beyond a bound of theta is reflected back."""
         return ReflectingChart(self, theta)
 
-    def opposite_start(self, theta: Floats) -> Floats | None:
-        """Return equal SDs with a strong correlation of the other sign.
+    @property
+    def has_competing_columns(self) -> bool:
+        """Whether three or more columns with SDs of their own share the one correlation.
 
-        If some effects correlate positively and others negatively, one rho can fit either set,
-        and the SDs of the other set then shrink. Each choice is a minimum of its own.
+        Rho can then suit any subset of the columns while the SDs of the others shrink, and each
+        choice can be a minimum.
         """
-        if self.n_sd <= 2 or not theta[:-1].any():
-            return None
-        bound = self.upper[-1] if theta[-1] < 0 else self.lower[-1]
-        return np.append(np.full(self.n_sd, theta[:-1].mean()), _START_WITHIN * bound)
+        return self.n_sd > 2
 
     def nearest(self, covariance: Floats) -> Floats:
         """Return the theta that keeps the variances and the mean correlation of neighbours."""

@@ -33,7 +33,9 @@ class JointStructure:
         has_competing_effects: bool,
     ) -> None:
         self.structures, self.places, self.resolutions = structures, places, resolutions
-        self.has_competing_effects = has_competing_effects
+        self.has_competing_effects = has_competing_effects or any(
+            structure.has_competing_columns for structure in structures
+        )
         ends = accumulate((len(structure.lower) for structure in structures), initial=0)
         self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.size = sum(structure.size for structure in structures)

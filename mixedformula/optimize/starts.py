@@ -17,7 +17,7 @@ from mixedformula.optimize.problem import Criterion, Outcome, Position
 
 
 def suggested_starts(criterion: Criterion, outcome: Outcome) -> list[Position]:
-    """Return the starts that the structures, and the test for other minima, suggest."""
+    """Return the starts that the criterion's test for other minima suggests at `outcome`."""
     joint, position = criterion.structure, outcome.position
     try:
         with np.errstate(all="ignore"):
@@ -25,22 +25,10 @@ def suggested_starts(criterion: Criterion, outcome: Outcome) -> list[Position]:
     except np.linalg.LinAlgError:  # Rounding error spoils the test, so look far and wide instead.
         thetas = sized_starts(joint, tuning.FALLBACK_START_SIZES)
         return [Position(joint.chart(theta), position.unbounded) for theta in thetas]
-    return list(_opposite_starts(joint, position)) + [
+    return [
         Position(joint.chart(joint.nearest(_off_the_boundary(joint, template))), unbounded)
         for template, unbounded in suggestions
     ]
-
-
-def _opposite_starts(joint: JointStructure, position: Position) -> Iterator[Position]:
-    """Yield `position` with one term at a time moved beyond a ridge of that term's structure."""
-    for structure, chart, span in zip(
-        joint.structures, position.chart.charts, joint.spans, strict=True
-    ):
-        if (opposite := structure.opposite_start(chart.theta())) is None:
-            continue
-        theta = position.chart.theta()
-        theta[span] = opposite
-        yield Position(joint.chart(theta), position.unbounded)
 
 
 def _off_the_boundary(joint: JointStructure, template: Floats) -> Floats:
