@@ -30,5 +30,5 @@ nav:
   - large-data.md
   - Switching: [from-r.md, from-statsmodels.md]
   - Background: [methods.md, validation.md, performance.md, limits.md]
-  - extending.md
+  - Developing: [architecture.md, extending.md]
   - reference.md
