@@ -19,6 +19,7 @@ from mixedformula.errors import (
 if _typing.TYPE_CHECKING:
     from mixedformula import components, datasets, families
     from mixedformula.fitting.control import GlmerControl, LmerControl
+    from mixedformula.models.baselines import lm
     from mixedformula.models.comparison import PBmodcomp, anova
     from mixedformula.models.glmer import glmer, glmer_nb
     from mixedformula.models.lformula import ModelDesign, lFormula
@@ -43,6 +44,7 @@ if _typing.TYPE_CHECKING:
     from mixedformula.report.table import Table
     from mixedformula.report.variance_shares import ICC, R2
     from mixedformula.results.allfit import AllFit
+    from mixedformula.results.baseline_fit import LmMod
     from mixedformula.results.bootstrap import Bootstrap
     from mixedformula.results.deletions import Step
     from mixedformula.results.fit import MerMod
@@ -69,6 +71,7 @@ __all__ = [
     "GroupTables",
     "Influence",
     "IntervalTable",
+    "LmMod",
     "LmerControl",
     "LmerMany",
     "LmerMod",
@@ -100,6 +103,7 @@ __all__ = [
     "glmer",
     "glmer_nb",
     "lFormula",
+    "lm",
     "lmer",
     "lmer_many",
     "load",
@@ -123,6 +127,7 @@ _HOMES = {
     "glmer": "models.glmer",
     "glmer_nb": "models.glmer",
     "lFormula": "models.lformula",
+    "lm": "models.baselines",
     "lmer": "models.lmer",
     "lmer_many": "models.many.lmer_many",
     "load": "models.load",
@@ -139,6 +144,7 @@ _HOMES = {
     "ICC": "report.variance_shares",
     "Influence": "results.influence",
     "IntervalTable": "report.anova",
+    "LmMod": "results.baseline_fit",
     "LmerMany": "models.many.many_fits",
     "LmerMod": "results.linear_fit",
     "MarginalMeans": "results.marginal_means",

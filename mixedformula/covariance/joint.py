@@ -9,6 +9,11 @@ from mixedformula._types import Floats
 from mixedformula.covariance.base import Chart, Structure
 
 
+def _end_to_end(vectors: Sequence[Floats]) -> Floats:
+    """Return the terms' vectors as one, which is empty for a model with no random terms."""
+    return np.concatenate(vectors) if vectors else np.empty(0)
+
+
 class JointStructure:
     """The terms' structures, with the place of each in theta and in the template.
 
@@ -39,8 +44,8 @@ class JointStructure:
         ends = accumulate((len(structure.lower) for structure in structures), initial=0)
         self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.size = sum(structure.size for structure in structures)
-        self.lower = np.concatenate([structure.lower for structure in structures])
-        self.upper = np.concatenate([structure.upper for structure in structures])
+        self.lower = _end_to_end([structure.lower for structure in structures])
+        self.upper = _end_to_end([structure.upper for structure in structures])
 
     def split(self, theta: Floats) -> list[tuple[Structure, Floats]]:
         """Return each term's structure with its part of `theta`."""
@@ -76,14 +81,14 @@ class JointStructure:
     def nearest(self, covariance: Floats) -> Floats:
         """Return a theta whose template is near the positive definite template `covariance`."""
         terms = zip(self.structures, self.places, strict=True)
-        return np.concatenate(
+        return _end_to_end(
             [structure.nearest(covariance[place, place]) for structure, place in terms]
         )
 
     def transformed(self, theta: Floats, matrices: Sequence[Floats]) -> Floats:
         """Return the theta of matrix @ Sigma @ matrix.T, given one matrix for each term."""
         terms = zip(self.split(theta), matrices, strict=True)
-        return np.concatenate(
+        return _end_to_end(
             [structure.transformed(part, matrix) for (structure, part), matrix in terms]
         )
 
@@ -97,7 +102,7 @@ class JointChart:
 
     def theta(self) -> Floats:
         """Return the parameters of all terms at the origin."""
-        return np.concatenate([chart.theta() for chart in self.charts])
+        return _end_to_end([chart.theta() for chart in self.charts])
 
     def directions(self) -> Floats:
         """Return the derivative of the template in each coordinate, shape (k, D, D)."""
@@ -114,7 +119,7 @@ class JointChart:
     def units(self) -> Floats:
         """Return the length of a large step in each coordinate."""
         terms = zip(self.charts, self.structure.resolutions, strict=True)
-        return np.concatenate([chart.units(resolution) for chart, resolution in terms])
+        return _end_to_end([chart.units(resolution) for chart, resolution in terms])
 
     def moved(self, step: Floats) -> "JointChart":
         """Return the chart whose origin has the coordinates `step` in this one."""
@@ -151,7 +156,7 @@ class JointChart:
         """
         joint = self.structure
         terms = zip(self.charts, joint.resolutions, strict=True)
-        largest = max(chart.spreads.max() / resolution for chart, resolution in terms)
+        largest = max((chart.spreads.max() / resolution for chart, resolution in terms), default=0)
         if largest < huge:
             return None
         scalings = [np.eye(structure.size) * moderate / largest for structure in joint.structures]
@@ -159,7 +164,7 @@ class JointChart:
 
     def smallest_spread(self) -> float:
         """Return the least standard deviation along any axis of any term."""
-        return min(float(chart.spreads.min()) for chart in self.charts)
+        return min((float(chart.spreads.min()) for chart in self.charts), default=np.inf)
 
     def may_hide_descent(self) -> bool:
         """Return whether any term's derivatives can miss a way down from the origin."""

@@ -13,7 +13,7 @@ from mixedformula._types import Bools, Floats, Ints
 from mixedformula.covariance import JointStructure, Structure
 from mixedformula.engine.cholesky.kernels import sum_by
 from mixedformula.engine.conditioning import qr_triangle
-from mixedformula.engine.layout import Block, apply_template, lay_out
+from mixedformula.engine.layout import Block, apply_template, effect_count, lay_out
 
 # Effects compete, so that other minima are likely and the search makes further starts, in two
 # cases. Columns that share an SD each call for a different one if their mean squares differ by
@@ -53,7 +53,7 @@ class TermLayout:
     """How a model's terms map to blocks and to the whitened scale. It holds no rows.
 
     If the number of `rows` is given, the terms' values may be any matrices that have the same
-    cross-products as the rows.
+    cross-products as the rows. That number must be given if there are no terms.
 
     Attributes
     ----------
@@ -85,9 +85,9 @@ class TermLayout:
             for name, members in groups.items()
         ]
         self.blocks = lay_out(sorted(sizes, key=lambda size: (-size[1] * size[2], -size[1])))
-        self.size = self.blocks[-1].span.stop
+        self.size = effect_count(self.blocks)
         self.members = [groups[block.name] for block in self.blocks]
-        self.block_of: list[Block] = [self.blocks[0]] * len(terms)
+        self.block_of: list[Block] = self.blocks[:1] * len(terms)
         places = [slice(0)] * len(terms)
         for block, members in zip(self.blocks, self.members, strict=True):
             corner = block.place.start
@@ -173,13 +173,14 @@ class RandomMatrix:
     """Z on the whitened scale, and its products.
 
     A row of Z has D entries that can be nonzero, one for each column of the template. They are held
-    in `values`, shape (D, n), and `codes` gives each row's level in each block.
+    in `values`, shape (D, n), and `codes` gives each row's level in each block. The number of
+    `rows` must be given if there are no terms, so that Z has no columns.
     """
 
-    def __init__(self, layout: TermLayout, terms: Sequence[EngineTerm]) -> None:
+    def __init__(self, layout: TermLayout, terms: Sequence[EngineTerm], rows: int = 0) -> None:
         self.blocks, self.size = layout.blocks, layout.size
         self.codes = [terms[members[0]].codes for members in layout.members]
-        self.rows = len(self.codes[0])
+        self.rows = rows or len(self.codes[0])
         self.values: Floats = np.empty((layout.structure.size, self.rows))
         for term, place, whitening in zip(
             terms, layout.structure.places, layout.whitenings, strict=True
@@ -224,6 +225,8 @@ class RandomMatrix:
             block.span.start + c * block.levels for block in self.blocks for c in range(block.width)
         ]
         column_pairs = list(self._column_pairs())
+        if not column_pairs:
+            return np.empty(0, np.intp), np.empty(0, np.intp)
         return (
             np.concatenate([origin[a] + pairs.left for pairs, a, _ in column_pairs]),
             np.concatenate([origin[b] + pairs.right for pairs, _, b in column_pairs]),
@@ -252,7 +255,7 @@ class RandomMatrix:
         for pairs, a, b in self._column_pairs():
             sums = np.bincount(pairs.of_row, products(a, b), len(pairs.left))
             parts.append(sums if a == b else 2 * sums)
-        return np.concatenate(parts)
+        return np.concatenate(parts) if parts else np.empty(0)
 
     def within_levels(self, weights: Floats) -> list[Floats]:
         """Return, for each block, the part of Z'WZ within each of its levels, shape (d, d, m)."""
@@ -293,6 +296,8 @@ class RandomMatrix:
     @cached_property
     def _places(self) -> Ints:
         """The position among all q effects of each entry of each row, shape (D, n)."""
+        if not self.blocks:
+            return np.empty((0, self.rows), np.intp)
         return np.vstack(
             [block.positions(codes) for block, codes in zip(self.blocks, self.codes, strict=True)]
         )
@@ -322,7 +327,7 @@ class RandomMatrix:
         for block, codes in zip(self.blocks, self.codes, strict=True):
             for c in range(block.width):
                 columns[:, block.place.start + c] = codes + (block.span.start + c * block.levels)
-        starts = np.arange(0, columns.size + 1, width, dtype=kind)
+        starts = width * np.arange(self.rows + 1, dtype=kind)
         parts = (self.values.T.ravel(), columns.ravel(), starts)
         return sparse.csr_array(parts, shape=(self.rows, self.size))
 

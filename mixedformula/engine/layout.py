@@ -2,7 +2,8 @@
 
 Terms that share a grouping factor are merged into one block, and the largest block comes first.
 Within a block, effects go by column and then by level, so that a column's effects for all levels
-are contiguous and one array operation treats every level.
+are contiguous and one array operation treats every level. A model with no random terms has no
+blocks, and its template is a 0 x 0 matrix.
 """
 
 from collections.abc import Sequence
@@ -55,6 +56,16 @@ def lay_out(sizes: Sequence[tuple[str, int, int]]) -> list[Block]:
     return blocks
 
 
+def effect_count(blocks: Sequence[Block]) -> int:
+    """Return the number of random effects in all the blocks, q, which is 0 if there are none."""
+    return blocks[-1].span.stop if blocks else 0
+
+
+def template_size(blocks: Sequence[Block]) -> int:
+    """Return the number of rows of the template, D, which is 0 if there are no blocks."""
+    return blocks[-1].place.stop if blocks else 0
+
+
 def apply_template(blocks: Sequence[Block], template: Floats, effects: Floats) -> Floats:
     """Return a (q, ...) array with each level's effects multiplied by its part of `template`."""
     result = np.empty(effects.shape)
@@ -71,7 +82,7 @@ def sum_of_products(blocks: Sequence[Block], left: Floats, right: Floats) -> Flo
     l and r are one level's effects in the (q, ...) arrays `left` and `right`. The sum also runs
     over any further axes.
     """
-    size = blocks[-1].place.stop
+    size = template_size(blocks)
     result = np.zeros((size, size))
     for block in blocks:
         first, second = (side[block.span].reshape(block.width, -1) for side in (left, right))

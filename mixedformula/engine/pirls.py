@@ -184,7 +184,7 @@ class Pirls:
 
         `guess` is a linear predictor inside the family's range. `rough` asks for a loose tolerance.
         """
-        tolerance = (_ROUGH if rough else _CONVERGED) * self.system.effects.size
+        tolerance = (_ROUGH if rough else _CONVERGED) * max(self.system.effects.size, 1)
         point = self._start(beta, guess)
         last = np.inf
         for _ in range(_MOST_STEPS):

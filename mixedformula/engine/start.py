@@ -32,7 +32,7 @@ class MomentStart:
 
     def __init__(self, gram: Gram, blocks: Sequence[Block], rows: int) -> None:
         self.blocks, self.rows = blocks, rows
-        self.levels = np.array([block.levels for block in blocks for _ in range(block.width)])
+        self.levels = np.array([block.levels for block in blocks for _ in range(block.width)], int)
         size = len(self.levels)
         column = np.repeat(np.arange(size), self.levels)
         on_diagonal = gram.rows == gram.columns
@@ -57,6 +57,8 @@ class MomentStart:
 
     def __call__(self, sums: Floats) -> Floats:
         """Return a positive definite whitened template, from one response's (q,) sums Z'Wy."""
+        if not self.blocks:
+            return np.empty((0, 0))
         return self.many(sums[None])[0]
 
     def many(self, sums: Floats) -> Floats:

@@ -54,7 +54,8 @@ class GlmmState:
     @property
     def levels_for_scaling(self) -> int:
         """The number of levels by which a step in beta is made comparable with one in theta."""
-        return max(min(block.levels for block in self.system.effects.blocks), _FEWEST_LEVELS)
+        fewest = min((block.levels for block in self.system.effects.blocks), default=0)
+        return max(fewest, _FEWEST_LEVELS)
 
     def new_criterion(self, structure: JointStructure) -> LaplaceCriterion:
         """Return a criterion that starts from this point; each search needs a separate one."""

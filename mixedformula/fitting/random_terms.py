@@ -24,7 +24,7 @@ def engine_terms(design: Design) -> list[EngineTerm]:
 
 def engine_effects(design: Design, terms: TermLayout) -> RandomMatrix:
     """Return Z with its columns whitened as in `terms`, the layout of an earlier fit."""
-    return RandomMatrix(terms, engine_terms(design))
+    return RandomMatrix(terms, engine_terms(design), len(design.y))
 
 
 def linear_predictor(design: Design, beta: Floats, effects: list[Floats]) -> Floats:
@@ -38,7 +38,7 @@ def linear_predictor(design: Design, beta: Floats, effects: list[Floats]) -> Flo
 def random_effects(design: Design, weights: Floats | None) -> tuple[TermLayout, RandomMatrix]:
     """Return the layout of the terms, and Z whitened under `weights`. Warn of collinear terms."""
     unwhitened = engine_terms(design)
-    terms = TermLayout(unwhitened, weights)
+    terms = TermLayout(unwhitened, weights, len(design.y))
     for k in terms.collinear:
         warn_of_collinear(design.terms[k])
-    return terms, RandomMatrix(terms, unwhitened)
+    return terms, RandomMatrix(terms, unwhitened, len(design.y))

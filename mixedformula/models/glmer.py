@@ -15,6 +15,7 @@ from mixedformula.fitting.options import (
     NaAction,
     NegativeBinomialOptions,
 )
+from mixedformula.formula.syntax.model_formula import require_bars
 from mixedformula.results.generalized_fit import GlmerMod
 
 
@@ -89,6 +90,7 @@ def glmer(
         control=control,
         verbose=verbose,
     )
+    require_bars(formula, "glm()")
     return GlmerMod._fit(Call.of(formula, data, options))
 
 
@@ -125,6 +127,7 @@ def glmer_nb(
     GlmerMod
         The fit; ``getME("glmer_nb_theta")`` is the shape.
     """
+    require_bars(formula, "glm(), or remove the last random term of a glmer_nb() fit by update()")
     options = NegativeBinomialOptions.from_user(
         link=link,
         nAGQ=nAGQ,

@@ -9,6 +9,7 @@ from scipy import sparse
 from mixedformula._arguments import explains_wrong_arguments
 from mixedformula.fitting.options import DesignOptions, Functions, NaAction
 from mixedformula.formula import Design
+from mixedformula.formula.syntax.model_formula import require_bars
 from mixedformula.inference.matrices import random_matrix
 from mixedformula.report.guidance import Guided
 from mixedformula.report.layout import printable
@@ -97,4 +98,5 @@ def lFormula(
         na_action=na_action,
         functions=functions,
     )
+    require_bars(formula)
     return ModelDesign(options.build_design(formula, data))

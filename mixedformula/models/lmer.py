@@ -7,6 +7,7 @@ from mixedformula._arguments import explains_wrong_arguments
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import LmerControl
 from mixedformula.fitting.options import Functions, LinearOptions, NaAction
+from mixedformula.formula.syntax.model_formula import require_bars
 from mixedformula.results.linear_fit import LmerMod, fit_linear
 
 
@@ -88,4 +89,5 @@ def lmer(
         control=control,
         verbose=verbose,
     )
+    require_bars(formula, "lm()")
     return fit_linear(Call.of(formula, data, options))

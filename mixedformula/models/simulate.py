@@ -18,6 +18,7 @@ from mixedformula.fitting.start_values import checked_theta
 from mixedformula.formula.data import numbers
 from mixedformula.formula.row_values import offset_or_zero
 from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.model_formula import require_bars
 from mixedformula.formula.syntax.parser import parse_sides
 
 
@@ -79,7 +80,9 @@ def simulate(
         functions=functions,
     )
     right = parse_sides(formula)[-1]
-    design = options.build_design(f"0 ~ {deparse(right)}" if right else formula, data)
+    formula = f"0 ~ {deparse(right)}" if right else formula
+    require_bars(formula, "lm() or glm(), and call the fit's simulate()")
+    design = options.build_design(formula, data)
     distribution = Gaussian() if family is None else family_of(family)
     dispersed = distribution.has_dispersion
     needed = ["beta", "theta", "sigma"] if dispersed else ["beta", "theta"]

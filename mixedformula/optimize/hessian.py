@@ -16,7 +16,7 @@ def hessian(criterion: Criterion, position: Position) -> Floats:
     every chart. The chart's curvature is then added exactly.
     """
     chart = position.chart
-    directions = chart.directions().reshape(len(chart.units()), -1)
+    directions = chart.directions().reshape(len(chart.units()), chart.root.size)
     units = np.concatenate([chart.units(), criterion.unbounded_units])
     covariance_gradient = criterion.evaluate(chart.root, position.unbounded).covariance_gradient
 

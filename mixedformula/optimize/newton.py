@@ -60,7 +60,7 @@ class QuadraticModel:
         # The recent steps serve as further directions, until they have corrected the curvature.
         moves = [after.covariance - before.covariance for before, after in pairwise(path)]
         directions = np.concatenate([chart_directions, moves]) if past else chart_directions
-        flat = directions.reshape(len(directions), -1)
+        flat = directions.reshape(len(directions), chart.root.size)
         hessian = evaluation.information(directions)
         gradient = np.concatenate(
             [flat @ self.here.covariance_gradient.ravel(), self.here.unbounded_gradient]

@@ -27,6 +27,11 @@ from mixedformula.optimize.starts import spread_starts, spread_starts_needed, su
 
 OPTIMIZERS = ("newton", *SCIPY, *NLOPT)
 
+_NO_START = (
+    "The criterion cannot be computed at the starting values. If you gave `start`, leave "
+    "it out or bring it nearer to the data's scale; otherwise check for extreme values."
+)
+
 
 @dataclass(frozen=True)
 class SearchSettings:
@@ -77,14 +82,13 @@ def minimize(
         If the criterion cannot be computed at the start.
     """
     counted = CountedCriterion(criterion, settings.maxfun or np.inf, observer)
+    if not len(criterion.structure.lower) + len(start.unbounded):
+        return _without_parameters(counted, start, settings)
     is_newton = settings.optimizer == "newton"
     run = partial(newton if is_newton else partial(external, name=settings.optimizer), counted)
     best = run(start, settings.tol)
     if best is None:
-        raise FitError(
-            "The criterion cannot be computed at the starting values. If you gave `start`, leave "
-            "it out or bring it nearer to the data's scale; otherwise check for extreme values."
-        )
+        raise FitError(_NO_START)
     best, starts = _restarted(counted, best, settings)
     if is_newton and not (best.finished or counted.exhausted):
         # Newton's method crawls where its approximate curvature is far too high; BFGS learns it.
@@ -107,6 +111,19 @@ def minimize(
         settings.optimizer, best.message, best.iterations, counted.evaluations, starts, best.check
     )
     return best, summary
+
+
+def _without_parameters(
+    counted: CountedCriterion, position: Position, settings: SearchSettings
+) -> tuple[Outcome, OptimizerSummary]:
+    """Return the one solution of a criterion in which every parameter is profiled out."""
+    evaluation = counted.evaluate_at(position)
+    if evaluation is None:
+        raise FitError(_NO_START)
+    message = "no parameter needs a search"
+    check = OptimalityCheck(remaining=0.0, gradient=0.0, curvature=np.inf)
+    summary = OptimizerSummary(settings.optimizer, message, 0, 1, 1, check)
+    return Outcome(position, evaluation, 0, message, True, check), summary
 
 
 def _better(new: Outcome, old: Outcome) -> bool:

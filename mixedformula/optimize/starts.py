@@ -52,6 +52,8 @@ def is_settled(joint: JointStructure, inside: Bools | bool, curvature: Floats | 
 
 def spread_starts_needed(criterion: Criterion, first: Outcome) -> int:
     """Return 0 if the minimum `first` is settled, and else as many spread starts as are cheap."""
+    if not criterion.structure.size:
+        return 0
     chart = first.position.chart
     inside = chart.snapped(tuning.NEAR_BOUNDARY) is chart and chart.smallest_spread() > 0
     if is_settled(criterion.structure, inside, first.check.curvature):
@@ -69,6 +71,8 @@ def affordable_starts(joint: JointStructure, flops: float) -> int:
 def spread_starts(criterion: Criterion, first: Position) -> Iterator[Position]:
     """Yield large and small starts, `first` with an axis lost, and then random ones for ever."""
     joint = criterion.structure
+    if not joint.size:  # With no random terms there is no covariance to vary.
+        return
     sized = map(joint.chart, sized_starts(joint, criterion.start_sizes))
     collapsed = first.chart.collapsed(tuning.COLLAPSED_SPREAD, tuning.TIED_SPREADS)
     for chart in chain(sized, collapsed, map(joint.chart, random_starts(joint))):

@@ -43,6 +43,8 @@ class FitDescription:
         What the fit's methods of those names return.
     notes : tuple of str
         The lines that are printed last, such as a notice of a singular fit.
+    residual_lines : tuple of str
+        What a model with no random terms says of its residuals, such as their standard error.
     """
 
     title: str
@@ -56,6 +58,7 @@ class FitDescription:
     ngrps: Mapping[str, int]
     fixef: pd.Series
     notes: tuple[str, ...]
+    residual_lines: tuple[str, ...] = ()
 
 
 def _heading_lines(fit: FitDescription) -> list[str]:
@@ -84,8 +87,15 @@ def _criterion_lines(fit: FitDescription, decimals: int) -> list[str]:
     return vector_lines(list(fit.criteria), cells)
 
 
+def _baseline_lines(fit: FitDescription) -> list[str]:
+    """Return the lines that stand in for the random effects of a model that has none."""
+    return [*fit.residual_lines, f"Number of obs: {fit.nobs}"]
+
+
 def _random_effect_lines(fit: FitDescription, digits: int, variances: bool) -> list[str]:
     """Return the printed table of random effects, and the numbers of observations and groups."""
+    if not fit.ngrps:
+        return _baseline_lines(fit)
     groups = "; ".join(f"{name}, {count}" for name, count in fit.ngrps.items())
     counts = filled([f"Number of obs: {fit.nobs}, groups: ", groups])
     return ["Random effects:", *variance_lines(fit.varcorr, digits, variances), *counts]
@@ -123,8 +133,11 @@ def fit_blocks(fit: FitDescription, coefficients: pd.DataFrame | None = None) ->
     else:
         blocks += _criterion_lines(fit, 1)
     groups = "; ".join(f"{name}, {count}" for name, count in fit.ngrps.items())
-    blocks += ["Random effects:", variance_frame(fit.varcorr)]
-    blocks.append(f"Number of obs: {fit.nobs}, groups: {groups}")
+    if fit.ngrps:
+        blocks += ["Random effects:", variance_frame(fit.varcorr)]
+        blocks.append(f"Number of obs: {fit.nobs}, groups: {groups}")
+    else:
+        blocks += _baseline_lines(fit)
     if len(fit.fixef):
         table = fit.fixef.to_frame("Estimate") if coefficients is None else coefficients
         blocks += ["Fixed effects:", table]
@@ -185,7 +198,8 @@ class Summary(Table):
         blocks = fit_blocks(self._fit, self._coefficients)
         if self._quartiles is not None:
             texts = [block if isinstance(block, str) else None for block in blocks]
-            position = texts.index("Random effects:")
+            following = "Random effects:" if self._fit.ngrps else _baseline_lines(self._fit)[0]
+            position = texts.index(following)
             quartiles = pd.DataFrame(self._quartiles[None], columns=_QUARTILES)
             blocks[position:position] = ["Scaled residuals:", quartiles]
         if self._shows_correlations:

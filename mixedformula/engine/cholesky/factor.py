@@ -10,6 +10,7 @@ from mixedformula._types import Floats
 from mixedformula.engine.cholesky.level_block import Elimination
 from mixedformula.engine.cholesky.plan import Plan
 from mixedformula.engine.cholesky.trailing_block import FactoredTrailingBlock
+from mixedformula.engine.layout import template_size
 
 
 class BlockedMatrix:
@@ -61,8 +62,8 @@ class BlockedFactor:
         In the recursion, `first` level blocks have been eliminated, and `columns` has rows only for
         the effects after them.
         """
-        if first == len(self.eliminations) and self.trailing_block is not None:
-            return self.trailing_block.solve(columns)
+        if first == len(self.eliminations):  # No trailing block here means no effects at all.
+            return columns if self.trailing_block is None else self.trailing_block.solve(columns)
         elimination = self.eliminations[first]
         loaded = elimination.loaded
         if not loaded.level_block.later:
@@ -116,7 +117,7 @@ class BlockedFactor:
         Each block needs K only for the blocks after it, so they are taken from last to first.
         """
         plan = self.plan
-        size = plan.blocks[-1].place.stop
+        size = template_size(plan.blocks)
         trace = np.zeros((size, size))
         values: Floats = np.empty(0)
         if self.trailing_block is not None:

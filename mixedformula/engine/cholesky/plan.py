@@ -11,7 +11,7 @@ from mixedformula.engine.cholesky.level_block import LevelBlock
 from mixedformula.engine.cholesky.multifrontal import SparseTrailingBlock
 from mixedformula.engine.cholesky.ordering import analyse
 from mixedformula.engine.cholesky.trailing_block import DenseTrailingBlock, TrailingBlock
-from mixedformula.engine.layout import Block
+from mixedformula.engine.layout import Block, effect_count
 from mixedformula.errors import FitError
 
 # Up to this many effects, one dense factorization takes less time than a level block's calls.
@@ -54,9 +54,12 @@ class Plan:
 
     def __init__(self, blocks: Sequence[Block], rows: Ints, columns: Ints, memory: float) -> None:
         self.blocks, self.memory = blocks, memory
-        self.order = blocks[-1].span.stop
+        self.order = effect_count(blocks)
         self.level_blocks: list[LevelBlock] = []
         self.trailing_block: TrailingBlock | None = None
+        if not blocks:  # With no random effects there is nothing to factor, or to store.
+            self.offsets, self.size, self.positions = [0], 0, rows
+            return
         if self.order <= _TINY:
             self.trailing_block = DenseTrailingBlock(blocks)
         elif blocks[0].width == 1 and ((columns < blocks[0].levels) & (rows < columns)).any():

@@ -143,6 +143,26 @@ def parse_formula(source: str, dot: tuple[str, ...] = ()) -> Formula:
     return _parsed(source, dot)
 
 
+def require_bars(source: str, baseline: str = "lm() or glm()") -> None:
+    """Raise FormulaError if a formula has no random-effects term; `baseline` fits such a model."""
+    formula = parse_formula(source)
+    if not formula.bars:
+        raise FormulaError(
+            "The formula has no random-effects term. Add one for your grouping column, as in "
+            f"{formula.response} ~ {deparse(formula.right)} + (1 | group). A model with none is an "
+            f"ordinary regression: fit it with {baseline}."
+        )
+
+
+def refuse_bars(source: str, function: str, mixed: str) -> None:
+    """Raise FormulaError if the formula of `function` has a random term, which `mixed` can fit."""
+    if bars := parse_formula(source).bars:
+        raise FormulaError(
+            f"The formula has the random-effects term {bars[0].text}, and {function} fits no "
+            f"random effects. Use {mixed}, or remove the term."
+        )
+
+
 @lru_cache(maxsize=64)
 def _parsed(source: str, dot: tuple[str, ...]) -> Formula:
     """Parse a formula whose source is a string, and cache the result."""
@@ -161,12 +181,6 @@ def _parsed(source: str, dot: tuple[str, ...]) -> Formula:
     check_structures(right, source)
     typed_bars: list[Node] = []
     fixed = expand(with_dot(separate_bars(right, source, typed_bars) or ONE, dot), source)
-    if not typed_bars:
-        raise FormulaError(
-            "The formula has no random-effects term. Add one for your grouping column, as in "
-            f"{deparse(left)} ~ {deparse(right)} + (1 | group). A model with none is an ordinary "
-            "regression, which this package does not fit; statsmodels' ols() and glm() do."
-        )
     if (response := deparse(left)) in fixed.variables:  # it appeared first, so it leads its terms
         terms = (tuple(sorted(term, key=lambda text: text != response)) for term in fixed.terms)
         fixed = replace(fixed, terms=tuple(terms))

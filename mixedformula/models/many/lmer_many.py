@@ -19,6 +19,7 @@ from mixedformula.formula import DataTable, snapshot
 from mixedformula.formula.data import as_series, float_array, is_table, read_column
 from mixedformula.formula.data.libraries import is_foreign_series
 from mixedformula.formula.data.values import Numbers
+from mixedformula.formula.syntax.model_formula import require_bars
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.tree import Name, walk
 from mixedformula.models.many.fitter import FittedResponses, Fitter, SharedModel, fit_part
@@ -98,6 +99,7 @@ def lmer_many(
         raise FormulaError(
             f"The formula must have no left side, as in '~ x + (1 | g)', unlike {formula!r}."
         )
+    require_bars(f"y ~ {formula.strip().removeprefix('~')}", "lm(), one response at a time")
     table = snapshot(data)
     labels, values, errors, response_columns = _responses(responses, table)
     used = {node.name for node in walk(right) if isinstance(node, Name)}
