@@ -21,7 +21,7 @@ def satterthwaite(charts: Charts, solutions: Solutions, beta_roots: Floats, nu: 
     """Return the df of each coefficient, shape (R, p).
 
     `beta_roots` holds a root of each response's covariance of the coefficients, shape (R, p, p),
-    and `nu` is n for ML or n - p for REML.
+    and `nu` is n for ML or n - p for REML. Given L times those roots, the df are those of L beta.
     """
     _, directions, _, hessian = quadratic_models(charts, solutions)
     rows = beta_roots / np.linalg.norm(beta_roots, axis=2, keepdims=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedformula._types import Bools, Floats
-from mixedformula.batch.batch_criterion import MOST_DENSE, BatchCriterion
+from mixedformula.batch.batch_criterion import MOST_DENSE, BatchCriterion, Solutions
 from mixedformula.batch.batch_search import Ends, minimize_many
 from mixedformula.batch.charts import Charts
 from mixedformula.engine.conditioning import qr_triangle, triangular_inverse
@@ -70,6 +70,29 @@ class Solved:
         )
 
 
+@dataclass(frozen=True)
+class BatchEstimates:
+    """The estimates for the R usable responses of a batch.
+
+    Attributes
+    ----------
+    charts : Charts
+        The covariances of the random effects.
+    solutions : Solutions
+        The criterion and its derivatives at those covariances.
+    beta, sigma : ndarray of shape (R, p) and (R,)
+        The fixed effects, and the residual standard deviation.
+    beta_roots : ndarray of shape (R, p, p)
+        A root of the covariance of beta, relative to sigma.
+    """
+
+    charts: Charts
+    solutions: Solutions
+    beta: Floats
+    sigma: Floats
+    beta_roots: Floats
+
+
 class Batch:
     """The work that all responses of one design share. A good batch has `size` responses."""
 
@@ -110,3 +133,14 @@ class Batch:
         is_moderate = ends.charts.spreads < tuning.BATCH_LARGEST_SPREAD * starts.resolutions
         usable &= np.isfinite(ends.value) & is_moderate.all(axis=1)
         return Solved(ends, usable, coefficients @ triangular_inverse(self.upper).T, scale, sums)
+
+    def estimates(self, solved: Solved) -> BatchEstimates:
+        """Return the estimates for the usable responses, of which there must be at least one."""
+        usable = solved.usable
+        charts = solved.ends.charts.take(usable)
+        solutions = self.criterion.evaluate(charts.roots, solved.Zty[usable])
+        inverse, to_beta = solutions.inverse, triangular_inverse(self.upper)
+        r = solved.scale[usable] / inverse[:, -1, -1]
+        beta = solved.coefficients[usable] - r[:, None] * inverse[:, :-1, -1] @ to_beta.T
+        sigma = r / np.sqrt(self.criterion.nu)
+        return BatchEstimates(charts, solutions, beta, sigma, to_beta @ inverse[:, :-1, :-1])

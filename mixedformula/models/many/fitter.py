@@ -10,7 +10,6 @@ import pandas as pd
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.batch.satterthwaite import relative_covariances, satterthwaite
 from mixedformula.batch.solver import Batch, can_batch
-from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.effects import RandomMatrix
 from mixedformula.engine.pls import RandomSystem, profiled_residual_term
 from mixedformula.errors import DataError
@@ -130,18 +129,11 @@ class Fitter:
         if not (usable := solved.usable).any():
             return
         rows, scale = rows[usable], solved.scale[usable]
-        charts = solved.ends.charts.take(usable)
-        nu = criterion.nu
-        solution = criterion.evaluate(charts.roots, solved.Zty[usable])
-        to_beta = triangular_inverse(batch.upper)
-        r = scale / solution.inverse[:, -1, -1]
-        beta = solved.coefficients[usable] - r[:, None] * solution.inverse[:, :-1, -1] @ to_beta.T
-        vcov_roots = to_beta @ solution.inverse[:, :-1, :-1]
-        sigma = r / np.sqrt(nu)
-        errors = sigma[:, None] * np.linalg.norm(vcov_roots, axis=2)
-        part.tests[rows] = np.stack(
-            [beta, errors, satterthwaite(charts, solution, vcov_roots, nu)], axis=2
-        )
+        estimates, nu = batch.estimates(solved), criterion.nu
+        charts, sigma = estimates.charts, estimates.sigma
+        errors = sigma[:, None] * np.linalg.norm(estimates.beta_roots, axis=2)
+        df = satterthwaite(charts, estimates.solutions, estimates.beta_roots, nu)
+        part.tests[rows] = np.stack([estimates.beta, errors, df], axis=2)
         for covariances, relative in zip(
             part.covariances, relative_covariances(batch.system.terms, charts), strict=True
         ):
@@ -149,7 +141,7 @@ class Fitter:
         constant = -np.log(batch.weights).sum()
         if criterion.reml:
             constant += 2 * np.log(batch.upper.diagonal()).sum()
-        value = solution.value + profiled_residual_term(nu, scale=scale) + constant
+        value = estimates.solutions.value + profiled_residual_term(nu, scale=scale) + constant
         converged = [solved.ends.summary(k).converged for k in np.flatnonzero(usable).tolist()]
         part.facts[rows] = np.column_stack(
             [sigma, value, charts.spreads.min(axis=1) < SINGULAR_TOLERANCE, converged]
