@@ -98,6 +98,12 @@ def run_tasks(
     return results
 
 
+def split_into_batches(seeds: Sequence[Any], least: int = 1) -> list[Sequence[Any]]:
+    """Return the seeds in consecutive batches, all but the last with at least `least` of them."""
+    size = max(min(_MOST_IN_A_BATCH, len(seeds) // _BATCHES + 1), least)
+    return [seeds[start : start + size] for start in range(0, len(seeds), size)]
+
+
 def replicate(
     task: Callable[[Sequence[Any]], list[Any]],
     seeds: Sequence[Any],
@@ -110,7 +116,5 @@ def replicate(
     The batches are the same for any `n_jobs`, and all but the last have at least `least` seeds.
     `title` is the title of the progress bar, or False for none.
     """
-    size = max(min(_MOST_IN_A_BATCH, len(seeds) // _BATCHES + 1), least)
-    batches = (seeds[start : start + size] for start in range(0, len(seeds), size))
-    tasks = ((partial(task, batch), len(batch)) for batch in batches)
+    tasks = ((partial(task, batch), len(batch)) for batch in split_into_batches(seeds, least))
     return [result for batch in run_tasks(tasks, len(seeds), n_jobs, title) for result in batch]
