@@ -20,6 +20,7 @@ from mixedformula._types import Floats
 from mixedformula.errors import Caution, MixedFormulaError
 from mixedformula.families.likelihood import Likelihood, RowDerivatives
 from mixedformula.families.links import LINKS, Link, MeanLink
+from mixedformula.families.ratios import MEAN_RATIO, RATE_RATIO, Ratio
 from mixedformula.families.response import Response
 
 Support: TypeAlias = Literal["counts", "positive", "real"]
@@ -319,6 +320,13 @@ class Family(ABC):
         fits the model with no predictors, and returns its intercept.
         """
         return None
+
+    @property
+    def _ratio(self) -> Ratio | None:
+        """The kind of ratio that a coefficient's exponential is under this link, if it is one."""
+        if self.link != "log":
+            return None
+        return RATE_RATIO if self.support == "counts" else MEAN_RATIO
 
     def _printed_name(self, phi: float) -> str:
         """Return the family's name as a printed fit shows it."""

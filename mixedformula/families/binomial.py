@@ -12,6 +12,7 @@ from mixedformula.errors import DataError, DataWarning, warn
 from mixedformula.families.base import Family
 from mixedformula.families.likelihood import Likelihood, RowDerivatives
 from mixedformula.families.links import Logit, ProbabilityLink
+from mixedformula.families.ratios import HAZARD_RATIO, ODDS_RATIO, RISK_RATIO, Ratio
 from mixedformula.families.response import Response
 
 _RESPONSE_FORMS = (
@@ -20,6 +21,7 @@ _RESPONSE_FORMS = (
 )
 # The variance of the latent error whose distribution function is the inverse link.
 _LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
+_RATIOS = {"logit": ODDS_RATIO, "log": RISK_RATIO, "cloglog": HAZARD_RATIO}
 # Weights within this rounding error of a whole number are a number of trials.
 _TRIALS_TOLERANCE = 1e-8
 
@@ -116,6 +118,11 @@ class Binomial(Family):
 
     def _latent_variance(self, phi: float, null_intercept: Callable[[], float]) -> float | None:
         return _LATENT_VARIANCES.get(self.link)
+
+    @property
+    def _ratio(self) -> Ratio | None:
+        """An odds, risk or hazard ratio; the probit and cauchit links have none."""
+        return _RATIOS.get(self.link)
 
 
 @dataclass(frozen=True, eq=False)

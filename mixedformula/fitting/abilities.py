@@ -30,6 +30,8 @@ class Ability(Enum):
     ELIMINATION = "step()"
     MARGINAL_MEANS = "emmeans()"
     EXPLAINED_VARIANCE = "icc() or r2()"
+    RATIOS = "exponentiate=True"
+    INFLATION_FACTORS = "vif()"
     REML_CRITERION = "REMLcrit()"
     OVERDISPERSION_TEST = "check_overdispersion()"
     CRITERION_PLOT = "plot('deviance')"
@@ -94,6 +96,8 @@ def _message(estimates: "Estimates", ability: Ability, argument: object) -> str:
             )
         case Ability.EXPLAINED_VARIANCE:
             return f"The ICC and R2 are not defined for a {kind} fit. See VarCorr()."
+        case Ability.INFLATION_FACTORS:
+            return f"vif() is not for {kind} fits. summary() shows the estimates' correlations."
         case Ability.REML_CRITERION:
             return "Only a linear fit has a REML criterion. Use -2 * logLik()."
         case Ability.OVERDISPERSION_TEST if estimates.sigma is not None:

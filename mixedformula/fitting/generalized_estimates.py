@@ -66,6 +66,8 @@ class GeneralizedEstimates(Estimates):
             Ability.DELETION_TESTS,
             Ability.MARGINAL_MEANS,
             Ability.EXPLAINED_VARIANCE,
+            Ability.RATIOS,
+            Ability.INFLATION_FACTORS,
             Ability.OVERDISPERSION_TEST,
         }
     )

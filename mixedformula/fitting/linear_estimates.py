@@ -62,6 +62,8 @@ class LinearEstimates(Estimates):
             Ability.ELIMINATION,
             Ability.MARGINAL_MEANS,
             Ability.EXPLAINED_VARIANCE,
+            Ability.RATIOS,
+            Ability.INFLATION_FACTORS,
             Ability.REML_CRITERION,
             Ability.CRITERION_PLOT,
             Ability.SPARSITY_PLOT,

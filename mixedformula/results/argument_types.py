@@ -49,6 +49,7 @@ class PlotOptions(TypedDict, total=False):
     level: float
     ddf: DfMethod | None
     intercept: bool
+    exponentiate: bool
     x: str | None
     levels: Any
     theta: str | None

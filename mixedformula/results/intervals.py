@@ -16,8 +16,10 @@ from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.inference.profile_warnings import warn_of_doubts
 from mixedformula.inference.profiles import profiles
+from mixedformula.inference.ratios import RatioScale
 from mixedformula.report import Table
 from mixedformula.report.anova import IntervalTable
+from mixedformula.report.paper import capitalized
 from mixedformula.results import refits
 from mixedformula.results.argument_types import BootstrapInterval, Names, Seed
 from mixedformula.results.bootstrap import bootstrap, interval_table
@@ -74,6 +76,28 @@ def bootstrap_intervals(
     n_jobs = 1 if n_jobs is None else n_jobs
     statistic = partial(_chosen_values, positions)
     return bootstrap(fit, statistic, nsim, seed, n_jobs, "parametric", False).confint(level, kind)
+
+
+def ratio_intervals(
+    table: IntervalTable, estimates: Estimates, positions: list[int], ratios: RatioScale
+) -> IntervalTable:
+    """Return the chosen parameters' intervals with the fixed effects' limits exponentiated.
+
+    Notes under the table say what each row then is.
+    """
+    limits, parameters = table.to_frame(), estimates.reported_parameters
+    chosen = [parameters[k] for k in positions]
+    is_fixed = np.array([parameter.kind == "beta" for parameter in chosen], dtype=bool)
+    limits.loc[is_fixed] = ratios.exponential(limits.loc[is_fixed])
+    names_by_measure: dict[str, list[str]] = {}
+    measures = ratios.measures
+    for parameter in chosen:
+        measure = measures[parameter.position] if parameter.kind == "beta" else "not exponentiated"
+        names_by_measure.setdefault(measure, []).append(parameter.name)
+    notes = [
+        f"{capitalized(measure)}: {', '.join(names)}" for measure, names in names_by_measure.items()
+    ]
+    return IntervalTable(limits, notes=notes)
 
 
 def _parameter_values(estimates: Estimates) -> pd.Series:

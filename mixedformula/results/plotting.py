@@ -17,6 +17,8 @@ from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula.data.values import label_names
 from mixedformula.inference.conditional_modes import by_group, conditional_sds, theta_names
 from mixedformula.inference.matrices import augmented_factor, augmented_products
+from mixedformula.inference.ratios import requested_ratios
+from mixedformula.report.paper import capitalized
 from mixedformula.report.plots import criterion, scatter
 from mixedformula.report.plots.estimates import intervals
 from mixedformula.results.fit_base import FitBase
@@ -132,16 +134,26 @@ def _caterpillar(
 
 
 def _forest(
-    fit: FitBase, ax: Any, level: float = 0.95, ddf: str | None = None, intercept: bool = False
+    fit: FitBase,
+    ax: Any,
+    level: float = 0.95,
+    ddf: str | None = None,
+    intercept: bool = False,
+    exponentiate: bool = False,
 ) -> "Figure":
-    """Draw the fixed effects with their Wald intervals."""
-    table = fixed_rows(fit, ddf, probability("level", level))
-    table = table.set_index("term")[["estimate", "conf.low", "conf.high"]]
+    """Draw the fixed effects with their Wald intervals, or their ratios on a logarithmic axis."""
+    ratios = requested_ratios(fit._estimates, exponentiate)
+    table = fixed_rows(fit, ddf, probability("level", level), ratios).set_index("term")
     if not len(table):
         raise MixedFormulaError("The model has no fixed effects to draw. Try plot('caterpillar').")
     if not flag("intercept", intercept) and len(table) > 1:
         table = table.drop("(Intercept)", errors="ignore")
-    return intervals(ax, {"": table}, (f"Estimate, {100 * level:g}% interval", ""), 0.0)
+    drawn = table[["estimate", "conf.low", "conf.high"]]
+    coverage = f"{100 * level:g}% interval"
+    if ratios is None:
+        return intervals(ax, {"": drawn}, (f"Estimate, {coverage}", ""), 0.0)
+    measures = capitalized(" or ".join(table["measure"].unique()))
+    return intervals(ax, {"": drawn}, (f"{measures}, {coverage}", ""), 1.0, logarithmic=True)
 
 
 def _deviance(fit: FitBase, ax: Any, theta: str | None = None) -> "Figure":

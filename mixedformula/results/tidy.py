@@ -11,19 +11,29 @@ from mixedformula._arguments import option
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.estimates import Estimates
+from mixedformula.inference.ratios import RatioScale
 from mixedformula.inference.test_statistics import critical
 from mixedformula.results.describe import information_criteria, random_effects, term_covariances
 from mixedformula.results.fit_base import FitBase
 
-_COLUMNS = "effect group level term estimate std.error statistic df p.value conf.low conf.high"
+_COLUMNS = (
+    "effect group level term estimate std.error statistic df p.value conf.low conf.high measure"
+)
 
 
 def tidy(
-    fit: FitBase, effects: str | Sequence[str], ddf: str | None, level: float | None
+    fit: FitBase,
+    effects: str | Sequence[str],
+    ddf: str | None,
+    level: float | None,
+    ratios: RatioScale | None,
 ) -> pd.DataFrame:
-    """Return the long table of the kinds of `effects`, with Wald intervals if there is a level."""
+    """Return the long table of the kinds of `effects`, with Wald intervals if there is a level.
+
+    Given `ratios`, the fixed effects are exponentiated.
+    """
     makers = {
-        "fixed": lambda: fixed_rows(fit, ddf, level),
+        "fixed": lambda: fixed_rows(fit, ddf, level, ratios),
         "ran_pars": lambda: variance_rows(fit._estimates),
         "ran_vals": lambda: _mode_rows(fit._estimates, level),
     }
@@ -31,14 +41,31 @@ def tidy(
     wanted = {option("effects", name, makers) for name in listed}
     if ddf is not None and "fixed" not in wanted:
         raise MixedFormulaError("ddf= applies to the fixed effects. Add 'fixed' to effects.")
+    if ratios is not None and "ran_vals" in wanted and "fixed" not in wanted:
+        raise MixedFormulaError(
+            "exponentiate= applies to the fixed effects. For each level's ratio to a typical level, "
+            "apply numpy.exp() to the conditional modes."
+        )
     parts = [make() for name, make in makers.items() if name in wanted]
     table = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
     return table[[name for name in _COLUMNS.split() if name in table]]
 
 
-def fixed_rows(fit: FitBase, ddf: str | None, level: float | None) -> pd.DataFrame:
-    """Return the summary's table of fixed effects under broom's names, perhaps with intervals."""
-    table = fit._summary_parts(ddf, None).coefficients
+def fixed_rows(
+    fit: FitBase, ddf: str | None, level: float | None, ratios: RatioScale | None = None
+) -> pd.DataFrame:
+    """Return the summary's table of fixed effects under broom's names; see `coefficient_rows`."""
+    return coefficient_rows(fit, fit._summary_parts(ddf, None).coefficients, level, ratios)
+
+
+def coefficient_rows(
+    fit: FitBase, table: pd.DataFrame, level: float | None, ratios: RatioScale | None
+) -> pd.DataFrame:
+    """Return a table of t or z tests of a fit's coefficients under broom's names.
+
+    Given a `level`, it has intervals. Given `ratios`, the estimates, errors and limits are those of
+    the ratios, and the column "measure" says what they are.
+    """
     has_df = "df" in table
     names = ["estimate", "std.error", "df", "statistic", "p.value"]
     if not has_df:
@@ -47,6 +74,11 @@ def fixed_rows(fit: FitBase, ddf: str | None, level: float | None) -> pd.DataFra
     if level is not None:
         df = table["df"].to_numpy() if has_df else np.full(len(table), np.inf)
         table = _with_interval(table, critical(level, df))
+    if ratios is not None:
+        table["std.error"] = ratios.errors(table["estimate"], table["std.error"])
+        for name in table.columns.intersection(["estimate", "conf.low", "conf.high"]):
+            table[name] = ratios.exponential(table[name])
+        table["measure"] = ratios.measures
     return table.assign(effect="fixed", term=list(fit._estimates.design.names))
 
 

@@ -77,6 +77,7 @@ class NlmerMod(MerMod):
         seed: Seed = None,
         n_jobs: int | None = None,
         boot_type: BootstrapInterval | None = None,
+        exponentiate: bool = False,
     ) -> IntervalTable:
         """Compute confidence intervals, by default Wald's, since a nonlinear fit has no profiles.
 
@@ -84,11 +85,18 @@ class NlmerMod(MerMod):
         ----------
         method : {"Wald", "boot"}, default "Wald"
             Wald intervals are NaN for all but the fixed effects.
-        parm, level, nsim, seed, n_jobs, boot_type
+        parm, level, nsim, seed, n_jobs, boot_type, exponentiate
             As in `MerMod.confint`.
         """
         return super().confint(
-            parm, level, method, nsim=nsim, seed=seed, n_jobs=n_jobs, boot_type=boot_type
+            parm,
+            level,
+            method,
+            nsim=nsim,
+            seed=seed,
+            n_jobs=n_jobs,
+            boot_type=boot_type,
+            exponentiate=exponentiate,
         )
 
     # These three take any arguments, so that a missing or wrong one does not hide the refusal.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._types import Floats
-from mixedformula.report.plots import canvas
+from mixedformula.report.plots import canvas, ratio_axis
 from mixedformula.report.plots.canvas import COLOURS, GUIDE, LITERAL, MOST_LABELS
 
 # Where there are too many Cook's distances to name them all, this many of the largest are named.
@@ -24,12 +24,14 @@ def intervals(
     names: tuple[str, str],
     null: float | None,
     shared: bool = False,
+    logarithmic: bool = False,
 ) -> Any:
     """Draw estimates with their intervals, a panel for each table, and return the figure.
 
     `tables` maps each panel's title to columns of estimates, lower ends and upper ends; the first
     row is drawn at the top. `names` labels the x and y axes. A vertical line is drawn at `null`,
-    unless that is None. If `shared` is true, the panels share their x axis.
+    unless that is None. If `shared` is true, the panels share their x axis. If `logarithmic` is
+    true, the values are ratios, and that axis is logarithmic.
     """
     x_label, y_label = names
     rows = max(len(table) for table in tables.values())
@@ -39,7 +41,11 @@ def intervals(
     axes = canvas.axes_for(ax, len(tables), (width, max(height, 2.2)), sharex=shared)
     for panel, (title, table) in zip(axes, tables.items(), strict=True):
         labels, places = _rows_for(panel, list(table.index))
-        middle, low, high = table.to_numpy(float).T
+        values = table.to_numpy(float)
+        if logarithmic:
+            panel.set_xscale("log")
+            values = ratio_axis.drawable(values)
+        middle, low, high = values.T
         count = len(labels)
         crowded = count > MOST_LABELS
         if crowded:
@@ -50,6 +56,8 @@ def intervals(
         panel.plot(middle, places, "o", color=COLOURS[0], markersize=1.5 if crowded else 4.5)
         if null is not None:
             panel.axvline(null, **GUIDE | {"zorder": 2.5 if crowded else 0})
+        if logarithmic:
+            ratio_axis.label_ratios(panel)
         margin = max(0.6, 0.02 * count)
         panel.set_ylim(count - 1 + margin, -margin)
         shown = [round(k) for k in np.linspace(0, count - 1, 15 if crowded else count).tolist()]

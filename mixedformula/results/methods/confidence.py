@@ -4,6 +4,7 @@ from typing import get_args
 
 from mixedformula._arguments import option, probability
 from mixedformula.errors import MixedFormulaError
+from mixedformula.inference.ratios import requested_ratios
 from mixedformula.report.anova import IntervalTable
 from mixedformula.results.argument_types import BootstrapInterval, IntervalMethod, Names, Seed
 from mixedformula.results.fit_base import FitBase
@@ -11,6 +12,7 @@ from mixedformula.results.intervals import (
     Profiles,
     bootstrap_intervals,
     chosen_parameters,
+    ratio_intervals,
     wald_intervals,
 )
 
@@ -28,6 +30,7 @@ class ConfidenceMethods(FitBase):
         seed: Seed = None,
         n_jobs: int | None = None,
         boot_type: BootstrapInterval | None = None,
+        exponentiate: bool = False,
     ) -> IntervalTable:
         """Compute confidence intervals.
 
@@ -43,6 +46,9 @@ class ConfidenceMethods(FitBase):
             all but the fixed effects.
         nsim, seed, n_jobs, boot_type : optional
             For the bootstrap: 500 replicates and percentiles by default; see `bootMer`.
+        exponentiate : bool, default False
+            Give the limits of the fixed effects as odds ratios, rate ratios or the like; see
+            `tidy`. Those of the SDs and correlations stay as they are.
 
         Returns
         -------
@@ -52,15 +58,20 @@ class ConfidenceMethods(FitBase):
         kind = option("method", method, get_args(IntervalMethod))
         positions = chosen_parameters(self._estimates, parm)
         level = probability("level", level)
-        if kind == "boot":
-            return bootstrap_intervals(self, positions, level, nsim, seed, n_jobs, boot_type)
+        ratios = requested_ratios(self._estimates, exponentiate)
         bootstrap_options = {"nsim": nsim, "seed": seed, "n_jobs": n_jobs, "boot_type": boot_type}
         for name, value in bootstrap_options.items():
-            if value is not None:
+            if kind != "boot" and value is not None:
                 raise MixedFormulaError(f"{name}= applies to method='boot' alone.")
-        if kind == "profile":
-            return Profiles(self, positions).confint(level)
-        return wald_intervals(self._estimates, positions, level)
+        if kind == "boot":
+            table = bootstrap_intervals(self, positions, level, nsim, seed, n_jobs, boot_type)
+        elif kind == "profile":
+            table = Profiles(self, positions).confint(level)
+        else:
+            table = wald_intervals(self._estimates, positions, level)
+        if ratios is None:
+            return table
+        return ratio_intervals(table, self._estimates, positions, ratios)
 
     def profile(self, which: Names | None = None) -> Profiles:
         """Profile the likelihood.

@@ -13,6 +13,7 @@ from mixedformula._types import Floats
 from mixedformula.fitting.abilities import UndefinedError
 from mixedformula.formula.syntax.reductions import written
 from mixedformula.inference.explained import VarianceShares, variance_shares
+from mixedformula.inference.ratios import requested_ratios
 from mixedformula.report.markup import notebook
 from mixedformula.report.variance_shares import ICC, R2
 from mixedformula.results import refits
@@ -79,6 +80,7 @@ class SummarizingMethods(FitBase):
         ddf: DfMethod | None = None,
         conf_int: bool = False,
         conf_level: float = 0.95,
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
         """Return the estimates as a long table, with broom.mixed's columns.
 
@@ -93,6 +95,11 @@ class SummarizingMethods(FitBase):
             Add Wald intervals, ``conf.low`` and ``conf.high``.
         conf_level : float, default 0.95
             The coverage of those intervals.
+        exponentiate : bool, default False
+            Give the fixed effects and their limits as odds ratios, rate ratios or the like, which
+            the column ``measure`` names. This needs a log, logit or cloglog link, or a response
+            such as ``log(y)``. Standard errors are by the delta method. The tests, the SDs and the
+            conditional modes stay as they are.
 
         Returns
         -------
@@ -100,7 +107,8 @@ class SummarizingMethods(FitBase):
             ``effect group term estimate std.error statistic``, and the columns that were asked for.
         """
         level = probability("conf_level", conf_level)
-        return tidy(self, effects, ddf, level if flag("conf_int", conf_int) else None)
+        ratios = requested_ratios(self._estimates, exponentiate)
+        return tidy(self, effects, ddf, level if flag("conf_int", conf_int) else None, ratios)
 
     def glance(self) -> pd.DataFrame:
         """Return one row: ``nobs sigma logLik AIC BIC``, the criterion and ``df.residual``."""
