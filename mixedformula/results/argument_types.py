@@ -14,6 +14,7 @@ from mixedformula.fitting.options import CountLink, FamilyName, Functions, NaAct
 
 DfMethod: TypeAlias = Literal["Satterthwaite", "Kenward-Roger"]
 AnovaType: TypeAlias = Literal[1, 2, 3, "I", "II", "III"]
+AnovaTest: TypeAlias = Literal["F", "Chisq"]
 DeletionTest: TypeAlias = Literal["Chisq", "F", "none"]
 ResidualType: TypeAlias = Literal["response", "pearson", "deviance", "working"]
 ScaleType: TypeAlias = Literal["link", "response"]

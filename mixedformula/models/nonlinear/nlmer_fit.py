@@ -16,6 +16,7 @@ from mixedformula.models.nonlinear.stages import estimate_nonlinear
 from mixedformula.report import FitDescription, Table
 from mixedformula.report.anova import AnovaTable, IntervalTable
 from mixedformula.results.argument_types import (
+    AnovaTest,
     AnovaType,
     BootstrapInterval,
     DfMethod,
@@ -50,12 +51,14 @@ class NlmerMod(MerMod):
         parts = super()._summary_parts(ddf, vcov)
         return parts._replace(coefficients=parts.coefficients.iloc[:, :3])
 
-    def anova(self, type: AnovaType = 3, ddf: DfMethod | None = None) -> Table:
+    def anova(
+        self, type: AnovaType = 3, ddf: DfMethod | None = None, *, test: AnovaTest | None = None
+    ) -> Table:
         """Test each fixed term's coefficients together, given all others, by Wald's chi-square.
 
         Parameters
         ----------
-        type, ddf
+        type, ddf, test
             Only the defaults apply.
         """
         if spelled(type, ["III"]) not in (3, "III"):
@@ -64,7 +67,7 @@ class NlmerMod(MerMod):
         assign = np.array(recipe.fixed.assign)[recipe.kept]
         identity = np.eye(len(assign))
         L = {label: identity[assign == k + 1] for k, label in enumerate(recipe.fixed.terms.labels)}
-        tests = joint_tests(self._wald_method(ddf), L, 1.0)
+        tests = joint_tests(self._method_for_test(test, ddf), L, 1.0)
         return AnovaTable(tests, ["Marginal Wald chisquare tests", ""])
 
     def confint(

@@ -6,6 +6,7 @@ import pandas as pd
 
 from mixedformula import report
 from mixedformula._arguments import flag, option, positive
+from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.abilities import Ability, refusal
 from mixedformula.fitting.singular import SINGULAR_TOLERANCE
 from mixedformula.inference import conditional_modes
@@ -70,6 +71,19 @@ class AccessorMethods(FitBase):
     def AIC(self) -> float:
         """Return Akaike's information criterion, from `logLik`."""
         return information_criteria(self._estimates)["AIC"]
+
+    def AICc(self) -> float:
+        """Return AIC with Hurvich and Tsai's (1989) correction for small samples.
+
+        With k parameters and n rows, the correction is 2 k (k + 1) / (n - k - 1).
+        """
+        n, k = self._estimates.nobs, self._estimates.n_parameters
+        if n <= k + 1:
+            raise MixedFormulaError(
+                f"AICc needs at least two more rows than parameters, and this fit has {n} rows and "
+                f"{k} parameters. Simplify the model."
+            )
+        return self.AIC() + 2 * k * (k + 1) / (n - k - 1)
 
     def BIC(self) -> float:
         """Return the Bayesian information criterion, from `logLik`."""

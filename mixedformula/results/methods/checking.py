@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING, Any, Unpack
 import pandas as pd
 
 from mixedformula.fitting.abilities import Ability, refusal
+from mixedformula.inference.collinearity import inflation_factors
 from mixedformula.inference.diagnostics import cooks_distances, studentized_residuals
 from mixedformula.inference.uncertainty import leverages
+from mixedformula.report import Table
+from mixedformula.report.anova import FrameTable
 from mixedformula.report.dispersion import Overdispersion
 from mixedformula.results.argument_types import Names, PlotKind, PlotOptions
 from mixedformula.results.fit_base import FitBase
@@ -30,6 +33,30 @@ class CheckingMethods(FitBase):
     def rstudent(self) -> pd.Series:
         """Return the studentized residuals, which allow for each row's leverage."""
         return self._estimates.design.pad(studentized_residuals(self._estimates))
+
+    def vif(self) -> Table:
+        """Return how far collinearity inflates the variance of each fixed term's coefficients.
+
+        Returns
+        -------
+        Table
+            car's generalized factors, ``GVIF Df GVIF^(1/(2*Df))``. With one degree of freedom the
+            first is the usual VIF. The last is the factor by which a standard error grows, and can
+            be compared between terms of different sizes.
+
+        Examples
+        --------
+        >>> import mixedformula as mf
+        >>> fit = mf.lmer("yield ~ nitro + Variety + (1 | Block)", mf.datasets.load("Oats"))
+        >>> fit.vif().to_frame()["GVIF"].round(2).tolist()
+        [1.0, 1.0]
+        """
+        factors, design, notes = inflation_factors(self._estimates), self._estimates.design, []
+        if any(len(term) > 1 for term in design.recipe.fixed.terms.terms):
+            notes.append("NOTE: With interactions, the factors depend on centring and contrasts.")
+        if design.dropped:
+            notes.append(f"NOTE: Aliased columns were dropped first: {', '.join(design.dropped)}")
+        return FrameTable(factors, notes=notes)
 
     def check_overdispersion(self) -> Overdispersion:
         """Raise an error that says what applies, since this test is for binomial and count fits."""
@@ -67,8 +94,9 @@ class CheckingMethods(FitBase):
             One for each panel; by default, a new figure's.
         **options
             For ``"qq-ranef"`` and ``"caterpillar"``, `group` and `term` choose the panels. For
-            the latter and ``"forest"``, `level` is the coverage, and the forest also takes `ddf`
-            and `intercept`. ``"panels"`` takes the column `x`, the `group` and its `levels`.
+            the latter and ``"forest"``, `level` is the coverage, and the forest also takes `ddf`,
+            `intercept`, and `exponentiate` for ratios on a logarithmic axis.
+            ``"panels"`` takes the column `x`, the `group` and its `levels`.
             ``"deviance"`` takes `theta`, the name of the element that moves.
 
         Returns

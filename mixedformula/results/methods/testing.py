@@ -5,8 +5,9 @@ from typing import Any, Self, get_args
 from mixedformula._arguments import option
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.abilities import Ability, refusal
+from mixedformula.inference.wald import Asymptotic, WaldMethod
 from mixedformula.report import Table
-from mixedformula.results.argument_types import AnovaType, DeletionTest, DfMethod
+from mixedformula.results.argument_types import AnovaTest, AnovaType, DeletionTest, DfMethod
 from mixedformula.results.deletions import Step, drop_fixed_by_f, drop_fixed_by_likelihood
 from mixedformula.results.fit_base import FitBase
 from mixedformula.results.fixed_effect_tests import contrast_tests, term_tests
@@ -15,7 +16,9 @@ from mixedformula.results.fixed_effect_tests import contrast_tests, term_tests
 class TestingMethods(FitBase):
     """A fit's Wald, F and likelihood-ratio tests."""
 
-    def anova(self, type: AnovaType = 3, ddf: DfMethod | None = None) -> Table:
+    def anova(
+        self, type: AnovaType = 3, ddf: DfMethod | None = None, *, test: AnovaTest | None = None
+    ) -> Table:
         """Test each fixed term.
 
         Parameters
@@ -26,13 +29,33 @@ class TestingMethods(FitBase):
             factors, whatever their contrasts.
         ddf : {"Satterthwaite", "Kenward-Roger"}, optional
             The method for a linear fit's degrees of freedom.
+        test : {"F", "Chisq"}, optional
+            By default a linear fit has F tests, and any other fit Wald's chi-square tests.
+            ``"Chisq"`` gives those for a linear fit too, as ``car::Anova`` does.
 
         Returns
         -------
         Table
-            F tests, or for a generalized fit Wald chi-square tests.
+            A row for each term. Chi-square tests have the columns ``Chisq Df Pr(>Chisq)``.
         """
-        return term_tests(self._estimates, self._wald_method(ddf), type)
+        return term_tests(self._estimates, self._method_for_test(test, ddf), type)
+
+    def _method_for_test(self, test: str | None, ddf: str | None) -> WaldMethod:
+        """Return the method that gives the F or chi-square tests that `test` and `ddf` ask for."""
+        kind = None if test is None else option("test", test, get_args(AnovaTest))
+        if kind == "Chisq":
+            if ddf is not None:
+                raise MixedFormulaError(
+                    "A chi-square test has no denominator degrees of freedom. Leave ddf out, or "
+                    "use test='F'."
+                )
+            return Asymptotic(self._estimates.beta, self._estimates.vcov)
+        method = self._wald_method(ddf)
+        if kind == "F" and method.is_asymptotic:
+            raise MixedFormulaError(
+                "F tests are for linear fits. Leave test out for Wald's chi-square tests."
+            )
+        return method
 
     def contest(
         self,
