@@ -42,7 +42,7 @@ if _typing.TYPE_CHECKING:
     from mixedformula.report.random_effects import GroupTables, RandomEffects, VarianceComponents
     from mixedformula.report.summary import Summary
     from mixedformula.report.table import Table
-    from mixedformula.report.variance_shares import ICC, R2
+    from mixedformula.report.variance_shares import ICC, R2, GroupICC
     from mixedformula.results.allfit import AllFit
     from mixedformula.results.baseline_fit import LmMod
     from mixedformula.results.bootstrap import Bootstrap
@@ -68,6 +68,7 @@ __all__ = [
     "FormulaError",
     "GlmerControl",
     "GlmerMod",
+    "GroupICC",
     "GroupTables",
     "Influence",
     "IntervalTable",
@@ -142,6 +143,7 @@ _HOMES = {
     "GlmerMod": "results.generalized_fit",
     "GroupTables": "report.random_effects",
     "ICC": "report.variance_shares",
+    "GroupICC": "report.variance_shares",
     "Influence": "results.influence",
     "IntervalTable": "report.anova",
     "LmMod": "results.baseline_fit",

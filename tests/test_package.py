@@ -88,7 +88,7 @@ def test_the_public_names_are_these(slopes, herds):
     result_classes = """MerMod LmerMod GlmerMod NlmerMod LmerMany MixedLMResults ModelDesign Table
         Summary VarianceComponents RandomEffects GroupTables PrincipalComponents
         Convergence IntervalTable Profiles Bootstrap MarginalMeans Contrasts Step
-        AllFit LmMod Influence Overdispersion ICC R2"""
+        AllFit LmMod Influence Overdispersion ICC GroupICC R2"""
     assert public(mf) == {*names.split(), *result_classes.split()}
     methods = """summary fixef vcov VarCorr ranef coef sigma logLik AIC BIC deviance nobs ngrps
         df_residual isSingular isREML fitted residuals hatvalues cooks_distance rstudent predict

@@ -10,11 +10,17 @@ from mixedformula.inference.uncertainty import prior_variances
 
 @dataclass(frozen=True)
 class VarianceShares:
-    """The variances of the fixed part, the random part and the rest, on the scale of the link."""
+    """The variances of the fixed part, the random part and the rest, on the scale of the link.
+
+    `by_group` has the variance of all the terms of each grouping factor. The factors that are
+    named in `by_row` have a level for every row, and count in `residual` rather than in `random`.
+    """
 
     fixed: float
     random: float
     residual: float
+    by_group: dict[str, float]
+    by_row: frozenset[str]
 
 
 def variance_shares(estimates: Estimates, null_intercept: Callable[[], float]) -> VarianceShares:
@@ -33,10 +39,15 @@ def variance_shares(estimates: Estimates, null_intercept: Callable[[], float]) -
             "identity link."
         )
     design, random = estimates.design, 0.0
+    by_group: dict[str, float] = {}
+    by_row = set()
     for k, (term, columns) in enumerate(zip(design.terms, design.random_columns(), strict=True)):
         variance = float(prior_variances(estimates, k, columns).sum()) / design.nobs
+        by_group[term.group.name] = by_group.get(term.group.name, 0.0) + variance
         if term.group.n_levels == design.nobs:
+            by_row.add(term.group.name)
             residual += variance
         else:
             random += variance
-    return VarianceShares(design.variance_of_fixed_part(estimates.beta), random, residual)
+    fixed = design.variance_of_fixed_part(estimates.beta)
+    return VarianceShares(fixed, random, residual, by_group, frozenset(by_row))

@@ -3,7 +3,9 @@
 import pandas as pd
 
 from mixedformula.inference.explained import VarianceShares
-from mixedformula.report.table import Table
+from mixedformula.report.layout import escaped, padded, width
+from mixedformula.report.markup import Block
+from mixedformula.report.table import NamedTable, Table
 
 
 class ICC(Table):
@@ -31,6 +33,38 @@ class ICC(Table):
             f"  Unadjusted ICC: {self.unadjusted:.3f}",
         ]
         return ["# Intraclass Correlation Coefficient", "", *values]
+
+
+class GroupICC(NamedTable[float]):
+    """Each grouping factor's share of the variance of the random effects and the residual.
+
+    It maps the factors' names to their shares, so a function that is given to `bootMer` can
+    return it as it is.
+    """
+
+    def __init__(self, shares: VarianceShares) -> None:
+        total = shares.random + shares.residual
+        super().__init__({name: variance / total for name, variance in shares.by_group.items()})
+        self._notes = [
+            f"NOTE: {name} has a level for every row, so icc() and r2() count it as residual."
+            for name in sorted(shares.by_row)
+        ]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each factor, with the column names of R's performance package."""
+        return pd.DataFrame({"Group": list(self), "ICC": list(self.values())})
+
+    def _lines(self) -> list[str]:
+        """Return the printed lines, in the layout of R's ``performance::icc``."""
+        rows = [("Group", "ICC")]
+        rows += [(escaped(name), f"{share:.3f}") for name, share in self.items()]
+        size = max(width(name) for name, _ in rows)
+        header, *body = (f"{padded(name, size, False)} | {share:>5}" for name, share in rows)
+        return ["# ICC by Group", "", header, "-" * len(header), *body, *self._notes]
+
+    def _blocks(self) -> list[Block]:
+        """Return the table and its notes, for a notebook or an export."""
+        return [self.to_frame(), *self._notes]
 
 
 class R2(Table):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Literal
+from typing import Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from mixedformula.formula.syntax.reductions import written
 from mixedformula.inference.explained import VarianceShares, variance_shares
 from mixedformula.inference.ratios import requested_ratios
 from mixedformula.report.markup import notebook
-from mixedformula.report.variance_shares import ICC, R2
+from mixedformula.report.variance_shares import ICC, R2, GroupICC
 from mixedformula.results import refits
 from mixedformula.results.argument_types import DfMethod, TidyEffects
 from mixedformula.results.describe import information_criteria
@@ -114,9 +114,35 @@ class SummarizingMethods(FitBase):
         """Return one row: ``nobs sigma logLik AIC BIC``, the criterion and ``df.residual``."""
         return glance(self._estimates)
 
-    def icc(self) -> ICC:
-        """Return the intraclass correlation, as ``.adjusted`` and ``.unadjusted``."""
-        return ICC(self._variance_shares())
+    @overload
+    def icc(self, *, by_group: Literal[False] = False) -> ICC: ...
+    @overload
+    def icc(self, *, by_group: Literal[True]) -> GroupICC: ...
+    @overload
+    def icc(self, *, by_group: bool) -> ICC | GroupICC: ...
+    def icc(self, *, by_group: bool = False) -> ICC | GroupICC:
+        """Return the intraclass correlation, which is the groups' share of the variance.
+
+        Parameters
+        ----------
+        by_group : bool, default False
+            Whether to split the adjusted ICC among the grouping factors. A factor's random slopes
+            count by their mean variance over the rows.
+
+        Returns
+        -------
+        ICC or GroupICC
+            The first has ``.adjusted`` and ``.unadjusted``; the second maps factors to shares.
+
+        Examples
+        --------
+        >>> import mixedformula as mf
+        >>> fit = mf.lmer("yield ~ nitro + (1 | Block/Variety)", mf.datasets.load("Oats"))
+        >>> round(fit.icc(by_group=True)["Block"], 3)
+        0.423
+        """
+        table_type = GroupICC if flag("by_group", by_group) else ICC
+        return table_type(self._variance_shares())
 
     def r2(self) -> R2:
         """Return Nakagawa's R squared, as ``.marginal`` and ``.conditional``."""
