@@ -7,18 +7,16 @@ from mixedformula.results.methods.accessors import AccessorMethods
 from mixedformula.results.methods.checking import CheckingMethods
 from mixedformula.results.methods.confidence import ConfidenceMethods
 from mixedformula.results.methods.predicting import PredictingMethods
+from mixedformula.results.methods.reporting import ReportingMethods
 from mixedformula.results.methods.simulating import SimulatingMethods
-from mixedformula.results.methods.summarizing import SummarizingMethods
-from mixedformula.results.methods.testing import TestingMethods
 from mixedformula.results.methods.updating import UpdatingMethods
 
 
 class MerMod(
-    SummarizingMethods,
+    ReportingMethods,
     AccessorMethods,
     UpdatingMethods,
     PredictingMethods,
-    TestingMethods,
     ConfidenceMethods,
     SimulatingMethods,
     CheckingMethods,

@@ -1,7 +1,6 @@
 """The methods that print a fit, or summarize it in a table or a few numbers."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Literal, overload
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 from mixedformula import report
 from mixedformula._arguments import count, flag, probability
 from mixedformula._types import Floats
-from mixedformula.fitting.abilities import UndefinedError
 from mixedformula.formula.syntax.reductions import written
 from mixedformula.inference.explained import VarianceShares, variance_shares
 from mixedformula.inference.ratios import requested_ratios
@@ -18,7 +16,6 @@ from mixedformula.report.markup import notebook
 from mixedformula.report.variance_shares import ICC, R2, GroupICC
 from mixedformula.results import refits
 from mixedformula.results.argument_types import DfMethod, TidyEffects
-from mixedformula.results.describe import information_criteria
 from mixedformula.results.fit_base import FitBase
 from mixedformula.results.tidy import glance, tidy
 
@@ -158,11 +155,3 @@ class SummarizingMethods(FitBase):
             return float(null_model._estimates.beta[0])
 
         return variance_shares(self._estimates, null_intercept)
-
-    def apa(self) -> str:
-        """Return a line for a paper: the ICC, where the family has one, AIC, BIC and logLik."""
-        criteria = information_criteria(self._estimates)
-        parts = [f"{name} = {criteria[name]:.1f}" for name in ("AIC", "BIC", "logLik")]
-        with suppress(UndefinedError):
-            parts.insert(0, f"ICC = {self.icc().adjusted:.2f}")
-        return ", ".join(parts)
