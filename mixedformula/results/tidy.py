@@ -43,8 +43,8 @@ def tidy(
         raise MixedFormulaError("ddf= applies to the fixed effects. Add 'fixed' to effects.")
     if ratios is not None and "ran_vals" in wanted and "fixed" not in wanted:
         raise MixedFormulaError(
-            "exponentiate= applies to the fixed effects. For each level's ratio to a typical level, "
-            "apply numpy.exp() to the conditional modes."
+            "exponentiate= applies to the fixed effects. For each level's ratio to a typical "
+            "level, apply numpy.exp() to the conditional modes."
         )
     parts = [make() for name, make in makers.items() if name in wanted]
     table = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)

@@ -1,5 +1,6 @@
 """The methods that put a fit's results into the words of a paper."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 
 from mixedformula._arguments import choice, count, flag, probability
@@ -69,7 +70,7 @@ class ReportingMethods(SummarizingMethods, TestingMethods):
         }
         for_term = {"type": type, "test": test}
         if term is None:
-            _refuse_any({"ddf": ddf} | for_coefficient | for_term, "needs a term, as in apa('x').")
+            _refuse_any({"ddf": ddf, **for_coefficient, **for_term}, "needs a term: apa('x', ...).")
             return self._whole_fit_phrase()
 
         design = self._estimates.design
@@ -104,7 +105,7 @@ class ReportingMethods(SummarizingMethods, TestingMethods):
         return ", ".join(parts)
 
 
-def _refuse_any(arguments: dict[str, object], reason: str) -> None:
+def _refuse_any(arguments: Mapping[str, object], reason: str) -> None:
     """Raise an error that gives the `reason` why the first argument that is not None is wrong."""
     for name, value in arguments.items():
         if value is not None:
