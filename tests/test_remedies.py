@@ -98,7 +98,6 @@ TERMS = [
     ("body mass", "backticks", "`body mass`", 1),
     ("'body mass'", "backticks", "`body mass`", 1),
     ("Q('body mass')", "backticks", "`body mass`", 1),
-    ("center(Days)", "scale(x, scale = FALSE)", "scale(Days, scale = FALSE)", 1),
     ("standardize(Days)", "scale(x)", "scale(Days)", 1),
     ("cr(Days, df = 3)", "ns(x, df = 3)", "ns(Days, df = 3)", 3),
     ("np.power(Days, 2)", "I(x^2)", "I(Days^2)", 1),

@@ -1,6 +1,7 @@
 """Contrasts, which turn a factor's levels into columns of a model matrix, as in R."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from mixedformula.formula.data.values import Factor, label_names, match_labels
 from mixedformula.formula.evaluation.backend import coding_matrix
 from mixedformula.formula.evaluation.polynomials import orthogonal_polynomials
 
-NAMES = ("contr.treatment", "contr.sum", "contr.helmert", "contr.poly", "contr.SAS")
+NAMES = ("contr.treatment", "contr.sum", "contr.helmert", "contr.poly", "contr.SAS", "contr.sdif")
 # R's limit. A factor with more ordered levels is almost surely a number or an identifier.
 _MOST_POLYNOMIAL = 95
 
@@ -92,7 +93,10 @@ def contrast_coding(name: str, factor: Factor, chosen: Any) -> Coding:
             inner = "contr.poly" if factor.ordered else "contr.treatment"
         if isinstance(inner, str) and inner in ("contr.treatment", "contr.SAS"):
             inner = Treatment(0 if inner == "contr.treatment" else levels - 1)  # R numbers these
-        full_coding = contrast_coding(name, factor, inner)
+        if isinstance(inner, str) and inner == "contr.sdif":
+            full_coding = _successive_differences([str(k + 1) for k in range(levels)])
+        else:
+            full_coding = contrast_coding(name, factor, inner)
         return _resized(name, full_coding, levels, chosen.count or levels - 1)
     if not isinstance(chosen, str):
         coding = _from_matrix(name, factor, chosen)
@@ -104,6 +108,8 @@ def contrast_coding(name: str, factor: Factor, chosen: Any) -> Coding:
         )
     if chosen in ("contr.treatment", "contr.SAS"):
         return indicators(factor, 0 if chosen == "contr.treatment" else levels - 1)
+    if chosen == "contr.sdif":
+        return _successive_differences(factor.names)
     suffixes = [str(k) for k in range(1, levels)]
     if chosen == "contr.poly":
         if levels > _MOST_POLYNOMIAL:
@@ -114,6 +120,16 @@ def contrast_coding(name: str, factor: Factor, chosen: Any) -> Coding:
         suffixes = [".L", ".Q", ".C", *(f"^{k}" for k in range(4, levels))][: levels - 1]
         return Coding(suffixes, orthogonal_polynomials(np.arange(float(levels)), levels - 1, {}))
     return Coding(suffixes, coding_matrix(chosen, levels))
+
+
+def _successive_differences(names: list[str]) -> Coding:
+    """Return the coding whose coefficients are each level's mean less that of the level before.
+
+    Column j is a step up by one after level j, less its mean (Venables and Ripley 2002).
+    """
+    steps = np.tri(len(names), len(names) - 1, -1)
+    suffixes = [f"{later}-{earlier}" for earlier, later in pairwise(names)]
+    return Coding(suffixes, steps - steps.mean(axis=0))
 
 
 def _resized(name: str, coding: Coding, levels: int, count: int) -> Coding:

@@ -2,12 +2,13 @@
 
 Each function learns by its usual code, from a small stand-in for the data. For levels that is a
 few rows among which all of them occur. For numbers it is a Gauss quadrature rule: a few weighted
-points with the same moments as the data (Golub and Welsch 1969).
+points with the same moments as the data (Golub and Welsch 1969). Means by group are merged from
+those of the partitions.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,14 +20,15 @@ from mixedformula.fitting.options import DesignOptions
 from mixedformula.formula import Formula, snapshot
 from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor, crossed
 from mixedformula.formula.evaluation.bases import State
-from mixedformula.formula.evaluation.evaluator import Evaluator, builtin_name
+from mixedformula.formula.evaluation.centring import GroupCall, GroupMeans
+from mixedformula.formula.evaluation.evaluator import Evaluator, builtin_name, group_call
 from mixedformula.formula.evaluation.other_rows import same_values
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import FunctionCall, Name, Node, walk
 from mixedformula.partitioned.passes import reduce_partitions, stacked
 
 # The functions that learn from the values of their arguments, and those that learn their levels.
-_FROM_NUMBERS = {"mean", "scale", "poly", "bs", "ns", "cut"}
+_FROM_NUMBERS = {"mean", "scale", "center", "group_mean", "poly", "bs", "ns", "cut"}
 _FROM_LEVELS = {
     "factor",
     "as.factor",
@@ -110,11 +112,25 @@ def _cannot(node: FunctionCall, why: str) -> DataError:
     )
 
 
+class _Summary(NamedTuple):
+    """What a learning pass keeps of some partitions.
+
+    `rows` has every level. `rules` has a Gauss rule for each numeric argument, whose key is the
+    call, the argument's position and the number of points. `means` is by the text of the call.
+    """
+
+    rows: pd.DataFrame
+    rules: dict[Any, Numbers]
+    means: dict[str, GroupMeans]
+
+
 class _LearningPass:
     """One pass over the partitions, for calls whose arguments have nothing left to learn."""
 
     def __init__(self, reading: Reading, calls: list[FunctionCall], columns: Iterable[str]) -> None:
         self.reading, self.columns = reading, set(columns)
+        self.grouped = [*filter(None, (group_call(c, reading.options.functions) for c in calls))]
+        calls = [call for call in calls if not group_call(call, reading.options.functions)]
         self.numeric = [call for call in calls if reading.builtin(call) in _FROM_NUMBERS]
         self.levelled = [call for call in calls if call not in self.numeric]
 
@@ -157,11 +173,8 @@ class _LearningPass:
         ]
         return rows.iloc[np.unique(np.concatenate(picks))]
 
-    def summarize(self, rows: pd.DataFrame) -> tuple[pd.DataFrame, dict[Any, Numbers]]:
-        """Return a partition's rows with every level, and a Gauss rule for each numeric argument.
-
-        A rule's key is the call, the argument's position and the number of points.
-        """
+    def summarize(self, rows: pd.DataFrame) -> _Summary:
+        """Return the summary of one partition."""
         evaluator, rules = self.reading.evaluator(rows), {}
         with quietly():
             for call in self.numeric if len(rows) else []:
@@ -176,30 +189,45 @@ class _LearningPass:
                         rules[call, k, size] = _condensed(
                             value.values.ravel(), np.ones(len(rows)), size
                         )
-            return self._levels(rows), rules
+            means = {
+                deparse(call.node): self._group_means(call, evaluator)
+                for call in (self.grouped if len(rows) else [])
+            }
+            return _Summary(self._levels(rows), rules, means)
 
-    def merge(self, parts: Sequence[Any]) -> tuple[pd.DataFrame, dict[Any, Numbers]]:
+    def _group_means(self, call: GroupCall, evaluator: Evaluator) -> GroupMeans:
+        """Return one partition's means for a call, or raise the error that a DataFrame would."""
+        with np.errstate(all="ignore"):
+            evaluator.evaluate(call.node)
+        return GroupMeans.of(evaluator.variable(call.x), evaluator.variable(call.by))
+
+    def merge(self, parts: Sequence[_Summary]) -> _Summary:
         """Merge the summaries of several partitions into one of the same form."""
         rules = {}
-        for key in dict.fromkeys(key for _, part_rules in parts for key in part_rules):
+        for key in dict.fromkeys(key for part in parts for key in part.rules):
             pieces = [
-                (part_rules[key].values, part_rules[key].counts)
-                for _, part_rules in parts
-                if key in part_rules
+                (part.rules[key].values, part.rules[key].counts)
+                for part in parts
+                if key in part.rules
             ]
             values, counts = map(np.concatenate, zip(*pieces, strict=True))
             rules[key] = _condensed(values, counts, key[2])
+        means = {
+            text: GroupMeans.merged([part.means[text] for part in parts if text in part.means])
+            for text in dict.fromkeys(text for part in parts for text in part.means)
+        }
         with quietly():
-            return self._levels(stacked([rows for rows, _ in parts])), rules
+            return _Summary(self._levels(stacked([part.rows for part in parts])), rules, means)
 
-    def learned(self, rows: pd.DataFrame, rules: dict[Any, Numbers]) -> dict[str, State]:
+    def learned(self, summary: _Summary) -> dict[str, State]:
         """Return what every call has learned, from the summary of all the partitions."""
+        rows, rules, means = summary
         if not len(rows):
             raise DataError("The data have no rows.")
         evaluator = self.reading.evaluator(rows)
         for call in self.levelled:
             evaluator.evaluate(call)
-        state = dict(evaluator.state)
+        state = evaluator.state | {text: by_group.state() for text, by_group in means.items()}
         for call in self.numeric:
             call_rules = {k: rule for (other, k, _), rule in rules.items() if other == call}
             state[deparse(call)] = learned = _from_rules(
@@ -243,7 +271,7 @@ def learn(frame: Any, reading: Reading) -> Reading:
         calls = [call for call, call_depth in depths.items() if call_depth == level]
         learning = _LearningPass(reading, calls, map(str, frame.columns))
         summary = reduce_partitions(frame, _LearningPass.summarize, _LearningPass.merge, learning)
-        reading = replace(reading, state=learning.learned(*summary))
+        reading = replace(reading, state=learning.learned(summary))
     return reading
 
 

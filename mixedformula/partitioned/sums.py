@@ -16,7 +16,7 @@ from mixedformula.fitting.sufficient_statistics import Moments, Sums
 from mixedformula.formula import Design, build_design
 from mixedformula.formula.data.values import Numbers
 from mixedformula.formula.frame import NoRowsError
-from mixedformula.formula.variables import columns_in, every_level
+from mixedformula.formula.variables import every_level, grid_columns
 from mixedformula.formula.without_rows import DesignWithoutRows
 from mixedformula.partitioned.learning import Reading
 from mixedformula.partitioned.passes import WatchedFrame, reduce_partitions
@@ -85,8 +85,10 @@ def _moments(task: Task, part: pd.DataFrame) -> Moments:
     with one_blas_thread():
         levels = rows.X[:, :0] if all_levels is None else rows.builder.matrix(all_levels)
         moments = Moments.of(rows.X, levels, rows.y - rows.offset, rows.values, rows.weights)
-    used = columns_in(task.design, fixed.terms.variables)
-    columns = {name.name: frame.evaluator.evaluate(name).take(frame.rows) for name in used}
+    columns = {
+        name: column.take(frame.rows)
+        for name, column in grid_columns(task.design, frame.evaluator).items()
+    }
     means = {
         name: float(np.nanmean(column.values))
         for name, column in columns.items()

@@ -13,7 +13,7 @@ import numpy as np
 
 from mixedformula._types import Floats
 from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor, from_names
-from mixedformula.formula.evaluation import bases, factors
+from mixedformula.formula.evaluation import bases, centring, factors
 from mixedformula.formula.evaluation.bases import State
 from mixedformula.formula.evaluation.operators import (
     aligned,
@@ -152,6 +152,8 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "floor": _elementwise(np.floor),
     "I": _identity,
     "scale": bases.scale,
+    "center": centring.center,
+    "group_mean": centring.group_mean,
     "poly": bases.poly,
     "ns": bases.ns,
     "bs": bases.bs,

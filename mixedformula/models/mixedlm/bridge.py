@@ -165,7 +165,9 @@ class Bridge:
         with quietly(), suppress(MixedFormulaError):
             other = Bridge(Translation(translation.arrays, translation.blocks, as_written=True))
             X = translation.arrays.X
-            if other.design.X.shape != X.shape:
+            # With patsy's center(), `to_lmer` promises the columns, in statsmodels' order.
+            centres = any(key.startswith("center(") for key in other.design.recipe.state)
+            if centres or other.design.X.shape != X.shape:
                 return None
             # The models are the same if their fixed effects' columns span the same space.
             if len(independent_columns(np.hstack([X, other.design.X]))) == X.shape[1]:

@@ -11,6 +11,7 @@ from mixedformula._version import __version__
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows
+from mixedformula.formula.variables import typical_group_calls
 from mixedformula.formula.without_rows import DesignWithoutRows
 from mixedformula.results.fit import MerMod
 from mixedformula.results.saving.arguments import arguments_to_save
@@ -107,6 +108,7 @@ def _sums_to_save(estimates: EstimatesWithoutRows, source: Source) -> dict[str, 
     assert isinstance(design, DesignWithoutRows)
     digest, moments = design.digest, estimates.moments
     gram, products = criterion.system.gram, criterion.products
+    in_grid = {*source.call.data.names, *(call.means_name for call in typical_group_calls(design))}
     return {
         "state": source.state,
         "digest": {
@@ -115,9 +117,7 @@ def _sums_to_save(estimates: EstimatesWithoutRows, source: Source) -> dict[str, 
             "zero_weight": digest.zero_weight,
             "fixed": digest.fixed,
             "random": digest.random,
-            "means": {
-                name: mean for name, mean in digest.means.items() if name in source.call.data
-            },
+            "means": {name: mean for name, mean in digest.means.items() if name in in_grid},
             "offset_means": digest.offset_means,
         },
         "moments": {

@@ -308,7 +308,7 @@ def test_the_lme4_fit_has_the_terms_that_were_written():
     pd.testing.assert_frame_equal(ours.anova().to_frame(), other.anova().to_frame(), rtol=1e-4)
     assert_allclose(ours.predict(DATA), fit.fittedvalues)
     assert_allclose(ours.predict(DATA, re_form="~0"), fit.predict(DATA))
-    # center() is not R's, so its columns are the terms.
+    # With patsy's center(), the columns are the terms.
     columns = mf.MixedLM.from_formula("y ~ center(x) + a", DATA, groups="g").fit()
     assert_allclose(columns.to_lmer().fixef(), columns.fe_params)
 

@@ -35,6 +35,9 @@ STATE = {
     "column f": "levels ordered origin",
     "mean(x)": "mean trim",
     "scale(z)": "center scale",
+    "center(s)": "center scale",
+    "center(r, by = k)": "groups means",
+    "group_mean(u, Subject)": "groups means",
     "poly(u, 2)": "positional bases",
     "bs(v, knots = 0.5)": "knots boundary",
     "ns(w, knots = 0.5)": "knots boundary",
@@ -156,7 +159,7 @@ def test_a_family_has_rs_names(family, expected, sleep, tmp_path):
 def test_the_state_of_a_design_has_the_keys(sleep, tmp_path):
     rng = np.random.default_rng(0)
     data = sleep.assign(
-        **{name: rng.random(180) for name in "xzuvw"},
+        **{name: rng.random(180) for name in "xzuvwsr"},
         **{name: rng.integers(3, size=180) for name in "km"},
         **{name: rng.choice(["p", "q"], 180) for name in "fabcd"},
     )
