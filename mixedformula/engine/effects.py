@@ -232,6 +232,13 @@ class RandomMatrix:
             np.concatenate([origin[b] + pairs.right for pairs, _, b in column_pairs]),
         )
 
+    def entries_by_row(self) -> Iterator[tuple[Ints, int, int]]:
+        """Yield each row's position in `entries` for each two template columns, and those two."""
+        start = 0
+        for pairs, a, b in self._column_pairs():
+            yield start + pairs.of_row.astype(np.int64), a, b
+            start += len(pairs.left)
+
     def entries_with_rows(self) -> Bools:
         """Return which of `entries` some row adds to, which is all if every level has a row."""
         return np.concatenate(

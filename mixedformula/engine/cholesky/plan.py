@@ -62,8 +62,8 @@ class Plan:
             return
         if self.order <= _TINY:
             self.trailing_block = DenseTrailingBlock(blocks)
-        elif blocks[0].width == 1 and ((columns < blocks[0].levels) & (rows < columns)).any():
-            # A row is in several levels of the first block, so those cannot go one by one.
+        elif ((columns < blocks[0].levels) & (rows < columns)).any():
+            # A row, or two correlated rows, join levels of the first block: none can go alone.
             self._end_sparse(blocks, _level_graph(blocks, rows, columns), None)
         elif len(blocks) == 1:
             self._add_level_block(blocks[0], sparse.csr_array((blocks[0].levels, 0), dtype=bool))
