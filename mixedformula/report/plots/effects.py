@@ -85,6 +85,8 @@ class Labels:
         Whether the series are values of a number, whose colours then run from dark to light.
     note : str
         Sentences to print in small type under the plot.
+    y_remark : str
+        A further line for the label of the vertical axis.
     """
 
     x: str
@@ -94,6 +96,7 @@ class Labels:
     series: Sequence[str] = ()
     graded: bool = False
     note: str = ""
+    y_remark: str = ""
 
 
 def predicted_means(
@@ -124,7 +127,8 @@ def predicted_means(
         if ax is not None or k + across >= len(panels):
             panel.set_xlabel(_wrapped(labels.x, width), **LITERAL)
         if ax is not None or k % across == 0:
-            panel.set_ylabel(_wrapped(labels.y, height), **LITERAL)
+            lines = [_wrapped(text, height) for text in (labels.y, labels.y_remark) if text]
+            panel.set_ylabel("\n".join(lines), **LITERAL)
         panel.set_title(_wrapped(title, width - 0.4), fontsize="medium", **LITERAL)
     figure = canvas.figure_of(axes)
     if ax is None:
@@ -212,7 +216,7 @@ def _draw_observed(
 ) -> None:
     """Draw a series' data faintly, moved right by `shift` and spread across most of `room`."""
     count = max(sum(len(points.x) for points in all_observed), 1)
-    areas = np.clip(220 / np.sqrt(count), 4, 20)
+    areas = np.clip(260 / np.sqrt(count), 6, 20)
     if observed.amounts is not None:
         largest = max(np.max(p.amounts, initial=0) for p in all_observed if p.amounts is not None)
         areas = areas * (0.3 + 1.7 * observed.amounts / largest)
@@ -224,7 +228,7 @@ def _draw_observed(
         areas,
         color=style["color"],
         marker=style["marker"],
-        alpha=np.clip(5 / np.sqrt(count), 0.15, 0.4),
+        alpha=np.clip(6 / np.sqrt(count), 0.22, 0.42),
         linewidths=0,
         zorder=2,
         rasterized=count > MOST_VECTOR_POINTS,
@@ -232,12 +236,17 @@ def _draw_observed(
 
 
 def _name_levels(panel: Any, ticks: Sequence[str], inches: float) -> None:
-    """Name a factor's levels on the horizontal axis, at a slant if they would run together."""
-    longest = max(len(canvas.shortened(name)) for name in ticks)
-    slant: dict[str, Any] = {}
-    if (longest + 1) * len(ticks) > _LABEL_CHARACTERS * inches:
-        slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-    canvas.name_ticks(panel.xaxis, ticks, **slant)
+    """Name a factor's levels on the horizontal axis, in several lines or at a slant if need be."""
+    room = max(int(_LABEL_CHARACTERS * inches / len(ticks)) - 1, 1)
+    names = [canvas.shortened(name) for name in ticks]
+    if len(names) <= canvas.MOST_LABELS and all(
+        len(word) <= room for name in names for word in name.split()
+    ):
+        wrapped = [fill(name, room) for name in names]
+        for sharing in panel.get_shared_x_axes().get_siblings(panel):
+            sharing.set_xticks(range(len(names)), wrapped, **LITERAL)
+    else:
+        canvas.name_ticks(panel.xaxis, ticks, rotation=40, ha="right", rotation_mode="anchor")
     panel.set_xlim(-0.55, len(ticks) - 0.45)
 
 
@@ -249,7 +258,8 @@ def _add_legend(owner: Any, styles: list[dict[str, Any]], labels: Labels, place:
     change = {"markersize": 4} if labels.ticks is None else {"linestyle": "none"}
     handles = [Line2D([], [], linewidth=2, **style | change) for style in styles]
     length = 4.5 if labels.ticks is None else 1.0
-    canvas.add_legend(owner, handles, labels.series, labels.legend, loc=place, handlelength=length)
+    layout = {"loc": place, "handlelength": length, "alignment": "left"}
+    canvas.add_legend(owner, handles, labels.series, labels.legend, **layout)
 
 
 def _finish_figure(figure: Any, styles: list[dict[str, Any]], labels: Labels) -> None:
