@@ -88,6 +88,8 @@ class LaplaceCheck:
                     effective_levels += float(np.sum(1 - 1 / M.clip(min=1)))
                 tolerance = max(_ERROR_PER_LEVEL * effective_levels, _LEAST_ERROR)
                 discrepancies.append(Discrepancy(block.name, error, tolerance))
+        if not discrepancies:  # With no random effects nothing is approximated.
+            return Discrepancy("", 0.0, _LEAST_ERROR)
         return max(discrepancies, key=lambda discrepancy: abs(discrepancy.severity))
 
     def _principal_columns(self, block: Block) -> Iterator[Floats]:

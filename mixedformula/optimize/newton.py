@@ -21,6 +21,7 @@ from mixedformula.optimize.problem import (
     OptimalityCheck,
     Outcome,
     Position,
+    has_parameters,
 )
 from mixedformula.optimize.trust import next_radius, trust_step
 
@@ -159,6 +160,9 @@ def newton(
         return None
     counted.report(0, evaluation.value, position)
     units = counted.criterion.unbounded_units
+    if not has_parameters(counted.criterion):
+        check = OptimalityCheck(remaining=0.0, gradient=0.0, curvature=np.inf)
+        return Outcome(position, evaluation, 0, "no parameter needs a search", True, check)
     radius = tuning.FIRST_RADIUS
     last_predicted = np.inf
     iterations = failed_trials = 0

@@ -77,6 +77,11 @@ class Criterion(Protocol):
         """Evaluate at a root of the template, or raise LinAlgError if that cannot be done."""
 
 
+def has_parameters(criterion: Criterion) -> bool:
+    """Return whether a criterion has any parameter that is not profiled out."""
+    return len(criterion.structure.lower) + len(criterion.unbounded_units) > 0
+
+
 @dataclass(frozen=True)
 class Position:
     """A point of the search: the covariance at the origin of a chart, and the other parameters."""

@@ -22,15 +22,11 @@ from mixedformula.optimize.problem import (
     OptimalityCheck,
     Outcome,
     Position,
+    has_parameters,
 )
 from mixedformula.optimize.starts import spread_starts, spread_starts_needed, suggested_starts
 
 OPTIMIZERS = ("newton", *SCIPY, *NLOPT)
-
-_NO_START = (
-    "The criterion cannot be computed at the starting values. If you gave `start`, leave "
-    "it out or bring it nearer to the data's scale; otherwise check for extreme values."
-)
 
 
 @dataclass(frozen=True)
@@ -82,13 +78,16 @@ def minimize(
         If the criterion cannot be computed at the start.
     """
     counted = CountedCriterion(criterion, settings.maxfun or np.inf, observer)
-    if not len(criterion.structure.lower) + len(start.unbounded):
-        return _without_parameters(counted, start, settings)
+    if not has_parameters(criterion):  # Only Newton's method takes a problem of size 0.
+        settings = SearchSettings(n_starts=1)
     is_newton = settings.optimizer == "newton"
     run = partial(newton if is_newton else partial(external, name=settings.optimizer), counted)
     best = run(start, settings.tol)
     if best is None:
-        raise FitError(_NO_START)
+        raise FitError(
+            "The criterion cannot be computed at the starting values. If you gave `start`, leave "
+            "it out or bring it nearer to the data's scale; otherwise check for extreme values."
+        )
     best, starts = _restarted(counted, best, settings)
     if is_newton and not (best.finished or counted.exhausted):
         # Newton's method crawls where its approximate curvature is far too high; BFGS learns it.
@@ -111,19 +110,6 @@ def minimize(
         settings.optimizer, best.message, best.iterations, counted.evaluations, starts, best.check
     )
     return best, summary
-
-
-def _without_parameters(
-    counted: CountedCriterion, position: Position, settings: SearchSettings
-) -> tuple[Outcome, OptimizerSummary]:
-    """Return the one solution of a criterion in which every parameter is profiled out."""
-    evaluation = counted.evaluate_at(position)
-    if evaluation is None:
-        raise FitError(_NO_START)
-    message = "no parameter needs a search"
-    check = OptimalityCheck(remaining=0.0, gradient=0.0, curvature=np.inf)
-    summary = OptimizerSummary(settings.optimizer, message, 0, 1, 1, check)
-    return Outcome(position, evaluation, 0, message, True, check), summary
 
 
 def _better(new: Outcome, old: Outcome) -> bool:
