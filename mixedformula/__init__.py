@@ -19,7 +19,7 @@ from mixedformula.errors import (
 if _typing.TYPE_CHECKING:
     from mixedformula import components, datasets, families
     from mixedformula.fitting.control import GlmerControl, LmerControl
-    from mixedformula.models.baselines import lm
+    from mixedformula.models.baselines import glm, lm
     from mixedformula.models.comparison import PBmodcomp, anova
     from mixedformula.models.glmer import glmer, glmer_nb
     from mixedformula.models.lformula import ModelDesign, lFormula
@@ -44,7 +44,7 @@ if _typing.TYPE_CHECKING:
     from mixedformula.report.table import Table
     from mixedformula.report.variance_shares import ICC, R2, GroupICC
     from mixedformula.results.allfit import AllFit
-    from mixedformula.results.baseline_fit import LmMod
+    from mixedformula.results.baseline_fit import GlmMod, LmMod
     from mixedformula.results.bootstrap import Bootstrap
     from mixedformula.results.deletions import Step
     from mixedformula.results.fit import MerMod
@@ -66,6 +66,7 @@ __all__ = [
     "DataWarning",
     "FitError",
     "FormulaError",
+    "GlmMod",
     "GlmerControl",
     "GlmerMod",
     "GroupICC",
@@ -101,6 +102,7 @@ __all__ = [
     "components",
     "datasets",
     "families",
+    "glm",
     "glmer",
     "glmer_nb",
     "lFormula",
@@ -125,6 +127,7 @@ _HOMES = {
     "components": None,
     "datasets": None,
     "families": None,
+    "glm": "models.baselines",
     "glmer": "models.glmer",
     "glmer_nb": "models.glmer",
     "lFormula": "models.lformula",
@@ -140,6 +143,7 @@ _HOMES = {
     "Bootstrap": "results.bootstrap",
     "Contrasts": "results.marginal_means",
     "Convergence": "report.convergence",
+    "GlmMod": "results.baseline_fit",
     "GlmerMod": "results.generalized_fit",
     "GroupTables": "report.random_effects",
     "ICC": "report.variance_shares",

@@ -385,12 +385,6 @@ INFERENCE = [
         1,
     ),
     (
-        lambda: binomial().ranova(),
-        "confint('theta_')",
-        lambda: rows(binomial().confint("theta_")),
-        1,
-    ),
-    (
         lambda: nonlinear().ranova(),
         "confint('theta_', method='boot')",
         lambda: (

@@ -39,7 +39,24 @@ class Ability(Enum):
 
 
 class UndefinedError(MixedFormulaError):
-    """The ICC and R squared are not defined for a model."""
+    """A quantity, such as the ICC or R squared, is not defined for a model."""
+
+
+# The computations that mean nothing without random terms.
+_OF_RANDOM_TERMS = (
+    Ability.ROBUST_ERRORS,
+    Ability.RANDOM_TERM_TESTS,
+    Ability.CRITERION_PLOT,
+    Ability.SPARSITY_PLOT,
+)
+
+
+def no_random_terms(request: str) -> UndefinedError:
+    """Return the error for a `request`, such as "ranef()", to a model with no random terms."""
+    return UndefinedError(
+        f"{request} needs a random-effects term, and this model has none. Add one for your "
+        "grouping column, as in update('. ~ . + (1 | group)')."
+    )
 
 
 def refusal(estimates: "Estimates", ability: Ability, argument: object = None) -> MixedFormulaError:
@@ -47,6 +64,8 @@ def refusal(estimates: "Estimates", ability: Ability, argument: object = None) -
 
     `argument` is the user's value that asked for the ability, for the messages that quote it.
     """
+    if ability in _OF_RANDOM_TERMS and not estimates.design.terms:
+        return no_random_terms(ability.value)
     error = UndefinedError if ability is Ability.EXPLAINED_VARIANCE else MixedFormulaError
     return error(_message(estimates, ability, argument))
 
@@ -82,13 +101,13 @@ def _message(estimates: "Estimates", ability: Ability, argument: object) -> str:
                 "tests, or use anova() for Wald tests."
             )
         case Ability.RANDOM_TERM_TESTS:
-            return f"ranova() is for linear fits. {_instead_of_ranova(estimates)}"
+            return f"ranova() is not for {kind} fits. {_instead_of_ranova(estimates)}"
         case Ability.ELIMINATION:
             has_drop1 = estimates.can(Ability.DELETION_TESTS)
             drop1 = " drop1() tests each fixed term." if has_drop1 else ""
             return (
-                "step() is for linear fits. Remove one term at a time with update(), and compare "
-                f"the fits by mixedformula.anova().{drop1}"
+                "step() is for linear mixed models. Remove one term at a time with update(), and "
+                f"compare the fits by mixedformula.anova().{drop1}"
             )
         case Ability.MARGINAL_MEANS:
             return (

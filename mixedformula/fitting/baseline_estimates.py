@@ -1,27 +1,48 @@
-"""The estimates of models with no random terms, under the conventions of R's lm() and glm()."""
+"""The estimates of models with no random terms, under the conventions of R's lm() and glm().
 
-from dataclasses import dataclass, fields
+The mixed models' engine fits them, with no blocks. They differ from a mixed fit in what they
+report: the log-likelihood is the maximum of the full one, so that it can be compared with a mixed
+model's, while the standard errors use a dispersion on n - p degrees of freedom.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from mixedformula._types import Floats
+from mixedformula.engine.pls import LinearCriterion
 from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.generalized import estimate_generalized
+from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.fitting.linear import estimate_linear
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.fitting.optimum import SavedOptimum
-from mixedformula.fitting.options import LinearOptions
+from mixedformula.fitting.options import GeneralizedOptions, LinearOptions
+from mixedformula.fitting.parameters import Parameter
 from mixedformula.formula import Design
+
+# What a mixed model can do, and the same model with no random terms cannot.
+_ONLY_MIXED = {
+    Ability.ROBUST_ERRORS,
+    Ability.RANDOM_TERM_TESTS,
+    Ability.ELIMINATION,
+    Ability.CRITERION_PLOT,
+    Ability.SPARSITY_PLOT,
+}
 
 
 @dataclass(frozen=True, eq=False)
 class LeastSquaresEstimates(LinearEstimates):
     """The estimates of a linear model with no random terms.
 
-    The criterion is REML's, whose sigma has n - p degrees of freedom, as the standard errors need.
-    The log-likelihood that is reported is the maximum of the full one.
+    The `criterion` is REML's, whose sigma has the n - p degrees of freedom that tests need.
     """
 
-    abilities = frozenset({Ability.SIMULATION, Ability.PREDICTION_ERRORS, Ability.LEVERAGES})
+    abilities = LinearEstimates.abilities - _ONLY_MIXED
 
     @property
     def reml(self) -> bool:
@@ -29,9 +50,93 @@ class LeastSquaresEstimates(LinearEstimates):
         return False
 
     @property
+    def deviance(self) -> float:
+        """The weighted residual sum of squares, which R calls the deviance."""
+        return self.wrss
+
+    @property
     def df_residual(self) -> int:
-        """The number of rows less the number of fixed effects."""
+        """The number of rows less the number of coefficients."""
         return self.nobs - len(self.beta)
+
+    @property
+    def t_df(self) -> float:
+        """The residual degrees of freedom, on which every t statistic is exact."""
+        return self.df_residual
+
+    @property
+    def df_model(self) -> int:
+        """The number of coefficients besides any intercept."""
+        return len(self.beta) - int(self.design.formula.fixed.intercept)
+
+    @property
+    def explained_squares(self) -> float:
+        """The weighted sum of squares of X beta, around its mean if there is an intercept."""
+        if not self.df_model:
+            return 0.0
+        fitted, weights = self.design.X @ self.beta, self.prior_weights
+        if self.design.formula.fixed.intercept:
+            fitted = fitted - np.average(fitted, weights=weights)
+        return float(weights @ fitted**2)
+
+    def devfun(self, parameters: Floats) -> float:
+        """Return -2 times the log-likelihood, which has no covariance parameters to depend on."""
+        return self.value
+
+    def for_profile(self, parameter: Parameter) -> Estimates:
+        """Return the estimates with sigma at the maximum of the likelihood, for any parameter."""
+        criterion = LinearCriterion(self.criterion.system, self.criterion.products, reml=False)
+        return LinearEstimates(**_fields_of(self) | {"criterion": criterion})
+
+
+@dataclass(frozen=True, eq=False)
+class GlmEstimates(GeneralizedEstimates):
+    """The estimates of a generalized linear model with no random terms.
+
+    `phi` maximizes the likelihood, while `sigma` is the root of Pearson's dispersion.
+    """
+
+    abilities = GeneralizedEstimates.abilities - _ONLY_MIXED
+
+    @property
+    def df_residual(self) -> int:
+        """The number of rows less the number of coefficients."""
+        return self.nobs - len(self.beta)
+
+    @property
+    def t_df(self) -> float:
+        """The residual degrees of freedom if the family has a dispersion, and else infinity."""
+        return self.df_residual if self.family.has_dispersion else np.inf
+
+    @cached_property
+    def _phi_for_errors(self) -> float:
+        """The logarithm of Pearson's dispersion, or `phi` in a family that has no dispersion."""
+        if not self.family.has_dispersion:
+            return self.phi
+        return float(np.log(np.sum(self.residuals("pearson") ** 2) / self.df_residual))
+
+    @property
+    def sigma(self) -> float | None:
+        """The square root of Pearson's dispersion, or None in a family that has none."""
+        return float(np.exp(self._phi_for_errors / 2)) if self.family.has_dispersion else None
+
+    @property
+    def working_weights(self) -> Floats:
+        """The weights of Fisher scoring, divided by any dispersion."""
+        eta = self.linear_predictor
+        with np.errstate(all="ignore"):
+            return self._likelihood.row_derivatives(eta, self._phi_for_errors).expected
+
+    def _information_from_hessian(self) -> Floats:
+        """Return X'WX, the expected information, since there is no theta to allow for."""
+        return self._information_given_theta
+
+    def for_profile(self, parameter: Parameter) -> Estimates:
+        """Return the estimates to profile: for a coefficient, with the dispersion or shape held."""
+        state = self.state
+        if parameter.kind == "beta":
+            state = replace(state, phi=self._phi_for_errors, phi_is_estimated=False)
+        return GeneralizedEstimates(**_fields_of(self) | {"state": state})
 
 
 def estimate_least_squares(
@@ -43,6 +148,23 @@ def estimate_least_squares(
     """Fit a linear model with no random terms; the arguments are those of `estimate_linear`."""
     restricted = estimate_linear(call.with_options(REML=True), design, earlier, saved)
     return LeastSquaresEstimates(**_fields_of(restricted))
+
+
+def estimate_glm(
+    call: Call[GeneralizedOptions],
+    design: Design,
+    previous: GeneralizedEstimates | None,
+    saved: SavedOptimum | None = None,
+) -> GlmEstimates:
+    """Fit a generalized model with no random terms; the arguments are `estimate_generalized`'s.
+
+    The likelihood is exact for any nAGQ. With 0, PIRLS finds beta, and is then plain iteratively
+    reweighted least squares. With 1, beta is a parameter, as profiles and a saved fit need.
+    """
+    fitted = estimate_generalized(
+        call.with_options(nAGQ=1 if saved else 0), design, previous, saved
+    )
+    return GlmEstimates(**_fields_of(fitted) | {"state": replace(fitted.state, nAGQ=1)})
 
 
 def _fields_of(estimates: Estimates) -> dict[str, Any]:

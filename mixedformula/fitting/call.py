@@ -10,7 +10,7 @@ from mixedformula._arguments import refuse_unknown
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError
 from mixedformula.fitting.options import FitOptions
-from mixedformula.formula import Design, snapshot
+from mixedformula.formula import Design, parse_formula, snapshot
 from mixedformula.formula.data import is_dask
 
 Options_co = TypeVar("Options_co", bound=FitOptions, covariant=True)
@@ -46,6 +46,11 @@ class Call(Generic[Options_co]):
         elif data is not None:
             data = snapshot(data)
         return cls(formula, data, options)
+
+    @property
+    def has_random_terms(self) -> bool:
+        """Whether the formula of a linear or generalized model has a random-effects term."""
+        return bool(parse_formula(self.formula).bars)
 
     def with_options(self, **changes: Any) -> Self:
         """Return this call with some options replaced. Their values are checked, but not copied."""

@@ -27,8 +27,9 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
     for term in design.terms:
         name, levels, width = term.group.name, term.group.n_levels, len(term.columns)
         if levels < 2:
-            # Without its only term there would be no mixed model to fit.
-            other = "remove the term" if len(design.terms) > 1 else "fit an ordinary regression"
+            other = "remove the term"
+            if len(design.terms) == 1:
+                other = "fit an ordinary regression with lm() or glm()"
             raise DataError(
                 f"The grouping factor {name} has only one level ({term.group.level_names[0]}) in "
                 f"the rows used, so {term.bar.text} has no variance to estimate. Use data with "
@@ -95,16 +96,17 @@ def _act(control: Control, option: str, message: str, dropped: str) -> None:
 def check_numeric_response(design: Design) -> None:
     """Raise DataError unless the response is one column of numbers."""
     response = design.formula.response
+    function = "glmer()" if design.terms else "glm()"
     if design.response_levels is not None:
         shown = ", ".join(map(repr, design.response_levels[:4]))
         raise DataError(
             f"The response {response} is not numeric: it has values such as {shown}. "
-            "Convert it to numbers, or use glmer() with family='binomial'."
+            f"Convert it to numbers, or use {function} with family='binomial'."
         )
     if design.y.ndim != 1:
         raise DataError(
             f"The response {response} has {design.y.shape[1]} columns, and this model takes one. "
-            "For counts of successes and failures, use glmer() with family='binomial'."
+            f"For counts of successes and failures, use {function} with family='binomial'."
         )
 
 

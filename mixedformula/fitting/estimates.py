@@ -17,7 +17,7 @@ from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.effects import TermLayout
 from mixedformula.errors import Caution
 from mixedformula.families import Family
-from mixedformula.fitting.abilities import Ability, refusal
+from mixedformula.fitting.abilities import Ability, no_random_terms, refusal
 from mixedformula.fitting.likelihood_surface import LikelihoodSurface
 from mixedformula.fitting.parameters import Parameter
 from mixedformula.fitting.random_terms import engine_effects
@@ -83,6 +83,11 @@ class Estimates(ABC):
         if not self.can(ability):
             raise refusal(self, ability, argument)
 
+    def require_random_terms(self, request: str) -> None:
+        """Raise an error if the model has no random terms; `request` names what needs them."""
+        if not self.design.terms:
+            raise no_random_terms(request)
+
     # The criterion.
 
     @property
@@ -115,6 +120,10 @@ class Estimates(ABC):
     def likelihood_surface(self) -> LikelihoodSurface:
         """Return the deviance as a function of all the parameters, for profiles."""
         raise refusal(self, Ability.PROFILES)
+
+    def for_profile(self, parameter: Parameter) -> "Estimates":
+        """Return the estimates whose likelihood surface gives one parameter's profile."""
+        return self
 
     def cautions(self) -> list[Caution]:
         """Return a caution for each estimate that cannot be taken at face value."""
@@ -168,6 +177,11 @@ class Estimates(ABC):
     def df_residual(self) -> int:
         """The number of rows less the number of parameters."""
         return self.nobs - self.n_parameters
+
+    @property
+    def t_df(self) -> float:
+        """The degrees of freedom of t that hold for every contrast, or infinity if none do."""
+        return np.inf
 
     @property
     @abstractmethod

@@ -200,6 +200,12 @@ def _no_start_message(design: Design, family: Family, start_was_given: bool) -> 
         )
     if family._has_edge:
         return _edge_message(design, family)
+    if not design.terms:
+        return (
+            f"No coefficients could be found that suit {design.formula.response} under the "
+            f"{family.name} family with the {family.link} link. Check for extreme values in the "
+            "response, the offset and the predictors."
+        )
     return (
         f"No random effects could be found that suit {design.formula.response} under the "
         f"{family.name} family with the {family.link} link. Check for extreme values in the "

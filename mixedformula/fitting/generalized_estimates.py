@@ -64,6 +64,7 @@ class GeneralizedEstimates(Estimates):
             Ability.LEVERAGES,
             Ability.PROFILES,
             Ability.DELETION_TESTS,
+            Ability.RANDOM_TERM_TESTS,
             Ability.MARGINAL_MEANS,
             Ability.EXPLAINED_VARIANCE,
             Ability.RATIOS,
@@ -250,7 +251,7 @@ class GeneralizedEstimates(Estimates):
         if kind == "response":
             return raw
         if kind == "deviance":
-            dispersion = self.sigma_or_one**2
+            dispersion = np.exp(self.phi) if self.family.has_dispersion else 1.0
             return np.sign(raw) * np.sqrt(dispersion * self._row_derivatives().deviance.clip(min=0))
         with np.errstate(all="ignore"):
             if kind == "working":

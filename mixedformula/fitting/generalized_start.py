@@ -156,7 +156,7 @@ def _candidates(
         identity = np.eye(structure.size)
         # Where the fixed effects alone are far from the data, their scores say nothing.
         misfit = float(np.mean(weights * (eta_near_data - state.eta) ** 2)) + 1e-3
-        if covariance.max() < _LARGEST_SCORE_VARIANCE * misfit:
+        if covariance.max(initial=0) < _LARGEST_SCORE_VARIANCE * misfit:
             # A link with an edge may have no room for effects of that size.
             for share in (1, 1e-2, 1e-4):
                 yield _Candidate(structure.nearest(covariance * share), beta, state.eta, frees_beta)
@@ -177,5 +177,6 @@ def _candidates(
 
 def _small_variances(system: GeneralizedSystem) -> tuple[float, float]:
     """Return a half and a fiftieth of the least whitened variance that the data can resolve."""
-    resolution = min(block.levels for block in system.effects.blocks) / system.effects.rows
+    fewest_levels = min((block.levels for block in system.effects.blocks), default=1)
+    resolution = fewest_levels / system.effects.rows
     return resolution / 2, resolution / 50

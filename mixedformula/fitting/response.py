@@ -21,7 +21,9 @@ def likelihood_of(family: Family, design: Design) -> Likelihood:
         _warn_of_text_response(design)
     else:
         check_numeric_response(design)
-        check_room(design)
+        # A saturated model of counts, with no random terms, has no variance to estimate.
+        if design.terms or family.has_dispersion:
+            check_room(design)
     weights = weights_or_ones(design)
     response = Response(name, design.y, weights, design.response_levels, design.index)
     likelihood = family._likelihood(response)

@@ -224,6 +224,6 @@ def _columns_of_bar(design: Design, bar: Bar) -> dict[int, Bools]:
             masks[k] = np.array([effect in shared for effect in effect_of_column])
             seen |= shared
     if seen != wanted:
-        listing = ", ".join(term.bar.text for term in design.terms)
+        listing = ", ".join(term.bar.text for term in design.terms) or "only '~0'"
         raise FormulaError(f"The model has no term {bar.text}. re_form can name {listing}.")
     return masks

@@ -35,7 +35,13 @@ def studentized_residuals(estimates: Estimates) -> Floats:
     hat, complement = _leverages_and_complements(estimates)
     deviance, pearson = estimates.residuals("deviance"), estimates.residuals("pearson")
     change = deviance**2 + hat * pearson**2 / complement
-    return np.sign(deviance) * np.sqrt(change) / estimates.sigma_or_one
+    signed_root = np.sign(deviance) * np.sqrt(change)
+    if np.isinf(estimates.t_df):
+        return signed_root / estimates.sigma_or_one
+    # As in R, a model with no random terms estimates sigma anew without each row.
+    remaining = (deviance @ deviance - deviance**2 / complement).clip(min=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return signed_root / np.sqrt(remaining / (estimates.t_df - 1 or np.nan))
 
 
 def pearson_statistic(estimates: GeneralizedEstimates) -> float:
@@ -55,13 +61,17 @@ def pearson_statistic(estimates: GeneralizedEstimates) -> float:
     return float(np.sum(estimates.residuals("pearson") ** 2))
 
 
-def deletion_distances(changes: Floats, vcov: Floats) -> Floats:
-    """Return Cook's distance for each row of changes in beta, with lme4's small-sample factor."""
+def deletion_distances(changes: Floats, estimates: Estimates) -> Floats:
+    """Return Cook's distance for each row of changes in beta.
+
+    A mixed model's distances have lme4's small-sample factor.
+    """
+    vcov = estimates.vcov
     count, p = changes.shape
     errors = np.sqrt(vcov.diagonal())
     scaled = np.nan_to_num(changes) / errors
     correlation = vcov / errors / errors[:, None]
     squares = np.einsum("ij,ji->i", scaled, np.linalg.solve(correlation, scaled.T))
     # With no more deletions than coefficients that factor would be negative.
-    factor = (count - p) / count if count > p else 1.0
+    factor = (count - p) / count if count > p and estimates.design.terms else 1.0
     return np.where(np.isnan(changes).any(axis=1), np.nan, factor * squares / p)

@@ -15,6 +15,7 @@ from mixedformula.formula import NewDesign, new_design, select_terms, snapshot
 from mixedformula.formula.data.rows import row_numbers
 from mixedformula.formula.newdata import select_columns
 from mixedformula.formula.row_values import offset_or_zero, term_contribution, weights_or_ones
+from mixedformula.inference.test_statistics import critical
 from mixedformula.inference.uncertainty import (
     fitted_variances,
     prediction_variances,
@@ -102,8 +103,8 @@ class Prediction:
             variance = variance + self._omitted_variance()
             limits = self._observation_limits(variance, level, self._weights(weights))
         else:
-            z = ndtri((1 + level) / 2)
-            limits = np.array([fit - z * error, fit + z * error])
+            margin = self._critical(level) * error
+            limits = np.array([fit - margin, fit + margin])
             if as_mean:
                 limits = np.sort(estimates.to_mean(limits), axis=0)
         if as_mean:
@@ -111,6 +112,10 @@ class Prediction:
             fit = self.mean
         columns = {"fit": fit, "se_fit": error, "lwr": limits[0], "upr": limits[1]}
         return pd.DataFrame({name: self.series(values) for name, values in columns.items()})
+
+    def _critical(self, level: float) -> Floats:
+        """Return the half-width of an interval in standard errors, by t if the fit has its df."""
+        return critical(level, np.array(self.estimates.t_df))
 
     def _with_omitted_zeroed(self, values: list[Floats]) -> list[Floats]:
         """Return the chosen terms' columns, with zeros for those that `re_form` leaves out."""
@@ -178,7 +183,7 @@ class Prediction:
         tails = np.array([1 - level, 1 + level]) / 2
         if not estimates.has_link:
             sd = np.sqrt(variance + estimates.unit**2 / weights)
-            return self.link + ndtri(tails)[:, None] * sd
+            return self.link + np.outer([-1, 1], self._critical(level) * sd)
         family, limits = estimates.family, []
         nodes = ndtri((np.arange(_NODES) + 0.5) / _NODES)[:, None]
         for rows in np.array_split(np.arange(len(weights)), len(weights) // _ROWS_IN_A_BATCH + 1):

@@ -6,6 +6,7 @@ for the values below the estimate, and 1 for those above.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtri
@@ -221,9 +222,13 @@ class Profile:
 def profiles(estimates: Estimates, positions: list[int]) -> list[Profile]:
     """Return the profiles, not yet computed, of some reported parameters of a fit by ML."""
     parameters = estimates.reported_parameters
+    minima_of = cache(ConstrainedMinima)
     with one_blas_thread():
-        minima = ConstrainedMinima(estimates)
-        return [Profile(minima, parameters[k]) for k in positions]
+        profiled = [estimates.for_profile(parameters[k]) for k in positions]
+        return [
+            Profile(minima_of(source), source.reported_parameters[k])
+            for source, k in zip(profiled, positions, strict=True)
+        ]
 
 
 def _bounds(estimates: Estimates, parameter: Parameter) -> tuple[float, float]:

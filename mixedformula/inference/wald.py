@@ -29,6 +29,11 @@ class WaldMethod(ABC):
     def __init__(self, beta: Floats, vcov: Floats) -> None:
         self.beta, self.vcov = beta, vcov
 
+    @property
+    def phrase(self) -> str:
+        """The words by which the heading of a table names the method."""
+        return f"{self.name}'s method"
+
     @abstractmethod
     def df(self, L: Floats) -> Floats:
         """Return the degrees of freedom of the t test of each row of L."""
@@ -67,6 +72,25 @@ class Asymptotic(WaldMethod):
     def df(self, L: Floats) -> Floats:
         """Return infinite degrees of freedom for each row of L."""
         return np.full(len(L), np.inf)
+
+
+class ResidualDf(WaldMethod):
+    """Tests on the residual degrees of freedom, which are exact in a model fitted by `lm`."""
+
+    name = "residual"
+
+    def __init__(self, beta: Floats, vcov: Floats, df: float) -> None:
+        super().__init__(beta, vcov)
+        self._df = df
+
+    @property
+    def phrase(self) -> str:
+        """The words by which the heading of a table names the method."""
+        return "the residual degrees of freedom"
+
+    def df(self, L: Floats) -> Floats:
+        """Return the residual degrees of freedom for each row of L."""
+        return np.full(len(L), float(self._df))
 
 
 class _SmallSample(WaldMethod):

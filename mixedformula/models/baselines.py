@@ -4,10 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from mixedformula._arguments import explains_wrong_arguments
+from mixedformula.families import Family
 from mixedformula.fitting.call import Call
-from mixedformula.fitting.options import Functions, LinearOptions, NaAction
+from mixedformula.fitting.options import (
+    FamilyName,
+    Functions,
+    GeneralizedOptions,
+    LinearOptions,
+    NaAction,
+)
 from mixedformula.formula.syntax.model_formula import refuse_bars
-from mixedformula.results.baseline_fit import LmMod
+from mixedformula.results.baseline_fit import GlmMod, LmMod
 
 
 @explains_wrong_arguments
@@ -62,3 +69,63 @@ def lm(
     )
     refuse_bars(formula, "lm()", "lmer()")
     return LmMod._fit(Call.of(formula, data, options))
+
+
+@explains_wrong_arguments
+def glm(
+    formula: str,
+    data: Any,
+    family: FamilyName | Family | type[Family],
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    na_action: NaAction = "omit",
+    functions: Functions | None = None,
+) -> GlmMod:
+    """Fit a generalized linear model with no random effects, by maximum likelihood.
+
+    As in R, a family with a dispersion has standard errors from Pearson's estimate of it, and t
+    tests. The log-likelihood has the same constants as `glmer`'s, so the two can be compared.
+
+    Parameters
+    ----------
+    formula : str
+        As in `glmer` but with no random term, such as ``"TICKS ~ YEAR"``.
+    data, family, weights, offset, subset, contrasts, na_action, functions
+        As in `glmer`.
+
+    Returns
+    -------
+    GlmMod
+        The fit, which is immutable.
+
+    Raises
+    ------
+    FormulaError, DataError, FitError
+        With the cause and its remedy.
+
+    Warns
+    -----
+    DataWarning
+        If the data are separated, so that some estimates are really infinite.
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> formula = "cbind(incidence, size - incidence) ~ period"
+    >>> round(mf.glm(formula, mf.datasets.load("cbpp"), "binomial").deviance(), 2)
+    114.1
+    """
+    options = GeneralizedOptions.from_user(
+        family=family,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        na_action=na_action,
+        functions=functions,
+    )
+    refuse_bars(formula, "glm()", "glmer()")
+    return GlmMod._fit(Call.of(formula, data, options))

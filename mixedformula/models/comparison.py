@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtrc
 
 from mixedformula._arguments import described, explains_wrong_arguments, fit_names, flag
 from mixedformula._parallel import attempt
@@ -14,8 +16,9 @@ from mixedformula.fitting.simulator import Simulator
 from mixedformula.formula.variables import fixed_columns
 from mixedformula.inference.test_statistics import chi_square_p
 from mixedformula.report import Table
-from mixedformula.report.anova import AnovaTable
+from mixedformula.report.anova import BOUNDARY_NOTE, AnovaTable
 from mixedformula.results import refits
+from mixedformula.results.baseline_fit import LmMod
 from mixedformula.results.describe import information_criteria
 from mixedformula.results.fit import MerMod
 from mixedformula.results.replicates import failure_notes, run_replicates
@@ -114,7 +117,8 @@ def anova(*fits: MerMod, refit: bool = True, names: Sequence[str] | None = None)
     Returns
     -------
     Table
-        ``npar AIC BIC logLik -2*log(L) Chisq Df Pr(>Chisq)``, by increasing size.
+        ``npar AIC BIC logLik -2*log(L) Chisq Df Pr(>Chisq)``, by increasing size. If all the
+        fits are by `lm`, the exact tests follow as ``F Pr(>F)``.
 
     Examples
     --------
@@ -150,13 +154,36 @@ def anova(*fits: MerMod, refit: bool = True, names: Sequence[str] | None = None)
     table["Chisq"] = (-table["-2*log(L)"].diff()).clip(lower=0)
     table["Df"] = table.npar.diff()
     table["Pr(>Chisq)"] = list(map(chi_square_p, table.Chisq, table.Df))
+    by_size = [fit for _, fit in ordered]
+    if all(isinstance(fit, LmMod) for fit in fits):
+        table["F"], table["Pr(>F)"] = _f_tests(by_size)
     if data := fits[0]._estimates.design.table.name:
         heading.append(f"Data: {data}")
     heading += [
         "Models:",
         *(f"{name}: {fit._estimates.design.formula.text}" for name, fit in ordered),
     ]
-    return AnovaTable(table, heading)
+    tests_a_variance = any(
+        _random_effects(larger) - _random_effects(smaller) for smaller, larger in pairwise(by_size)
+    )
+    return AnovaTable(table, heading, [BOUNDARY_NOTE] if tests_a_variance else [])
+
+
+def _random_effects(fit: MerMod) -> set[tuple[frozenset[Any], str]]:
+    """Return the grouping variables and the name of each effect to which a fit gives a variance."""
+    terms = fit._estimates.design.terms
+    return {(frozenset(term.bar.factors), column) for term in terms for column in term.columns}
+
+
+def _f_tests(fits: Sequence[MerMod]) -> tuple[Any, Any]:
+    """Return F and its p-value for each least-squares fit against the one before it.
+
+    As in R, the residual variance is that of the last fit, which is the largest.
+    """
+    df = -np.diff([fit.df_residual() for fit in fits], prepend=np.nan)
+    squares = -np.diff([fit.deviance() for fit in fits], prepend=np.nan).clip(max=0)
+    F = squares / np.where(df > 0, df, np.nan) / fits[-1].sigma() ** 2
+    return F, fdtrc(df, fits[-1].df_residual(), F)
 
 
 def _ratios(large: MerMod, small: MerMod, simulator: Simulator, seeds: Sequence[Any]) -> list[Any]:
@@ -205,7 +232,7 @@ def PBmodcomp(
         designs[0].index.equals(designs[1].index) and np.array_equal(designs[0].y, designs[1].y)
     ):
         raise DataError("The two fits must have their rows in one order, and one form of response.")
-    if (df := small.df_residual() - large.df_residual()) <= 0:
+    if (df := large._estimates.n_parameters - small._estimates.n_parameters) <= 0:
         remedy = "Swap them." if df else "These have equally many, so compare them by AIC()."
         raise MixedFormulaError(f"largeModel must have more parameters than smallModel. {remedy}")
     statistic = max(2 * (large.logLik() - small.logLik()), 0.0)

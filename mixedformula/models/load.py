@@ -8,6 +8,7 @@ from mixedformula._arguments import explains_wrong_arguments
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.options import Functions
 from mixedformula.models.nonlinear.nlmer_fit import NlmerMod
+from mixedformula.results.baseline_fit import GlmMod, LmMod
 from mixedformula.results.generalized_fit import GlmerMod
 from mixedformula.results.linear_fit import LmerMod, LmerModWithoutRows
 from mixedformula.results.saving.reading import read_fit
@@ -43,6 +44,9 @@ def load(
     source = file_path(path)
     with open(source, "rb") as file:
         fit = read_fit(
-            file, str(source), functions, (LmerMod, GlmerMod, NlmerMod, LmerModWithoutRows)
+            file,
+            str(source),
+            functions,
+            (LmerMod, GlmerMod, NlmerMod, LmerModWithoutRows, LmMod, GlmMod),
         )
     return cast(LmerMod | GlmerMod | NlmerMod, fit)

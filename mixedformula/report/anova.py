@@ -12,6 +12,8 @@ from mixedformula.report.layout import frame_lines
 from mixedformula.report.table import Table
 
 _DIGITS = 5
+# The line under a table in which some likelihood ratio tests a variance (Self and Liang 1987).
+BOUNDARY_NOTE = "NOTE: The p-value for a variance is conservative, since 0 is on the boundary."
 
 
 class FrameTable(Table):
@@ -67,9 +69,8 @@ class AnovaTable(FrameTable):
         names = frame.columns[:-1] if has_p else frame.columns
         columns = [_cells(name, frame[name].to_numpy(float)) for name in names]
         p = frame.iloc[:, -1].to_numpy(float) if has_p else None
-        return self._heading + starred_lines(
-            list(frame.index), list(frame.columns), columns, p, _DIGITS - 1, ""
-        )
+        table = starred_lines(list(frame.index), list(frame.columns), columns, p, _DIGITS - 1, "")
+        return self._heading + table + self._notes
 
 
 def _cells(name: str, values: np.ndarray) -> list[str]:

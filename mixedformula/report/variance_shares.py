@@ -93,3 +93,26 @@ class R2(Table):
             f"     Marginal R2: {self.marginal:.3f}",
         ]
         return ["# R2 for Mixed Models", "", *values]
+
+
+class LeastSquaresR2(R2):
+    """The R squared of a fit by `lm`, which is both `marginal` and `conditional`.
+
+    Attributes
+    ----------
+    adjusted : float
+        R squared with each sum of squares divided by its degrees of freedom.
+    """
+
+    def __init__(self, shares: VarianceShares, df_model: int, df_residual: int) -> None:
+        super().__init__(shares)
+        self.adjusted = 1 - (1 - self.marginal) * (df_model + df_residual) / df_residual
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return one row, with the column names of R's performance package."""
+        return pd.DataFrame({"R2": [self.marginal], "R2_adjusted": [self.adjusted]})
+
+    def _lines(self) -> list[str]:
+        """Return the printed lines, in the layout of R's ``performance::r2``."""
+        values = [f"       R2: {self.marginal:.3f}", f"  adj. R2: {self.adjusted:.3f}"]
+        return ["# R2 for Linear Regression", "", *values]

@@ -19,7 +19,7 @@ from mixedformula.formula.syntax.reductions import (
 from mixedformula.inference.test_statistics import chi_square_p, joint_tests
 from mixedformula.inference.wald import WaldMethod
 from mixedformula.report import Table
-from mixedformula.report.anova import AnovaTable
+from mixedformula.report.anova import BOUNDARY_NOTE, AnovaTable
 from mixedformula.results import refits
 from mixedformula.results.describe import information_criteria
 from mixedformula.results.fit_base import Fit, FitBase
@@ -47,16 +47,16 @@ def drop_fixed_by_likelihood(fit: FitBase, with_tests: bool) -> Table:
 
 def drop_fixed_by_f(estimates: Estimates, method: WaldMethod) -> Table:
     """Return the F test of each fixed term that is part of no other, under lmerTest's heading."""
-    title = f"Single term deletions using {method.name}'s method:"
+    title = f"Single term deletions using {method.phrase}:"
     return AnovaTable(_f_tests(estimates, method), _heading(title, estimates.design.formula.text))
 
 
 def drop_random(fit: FitBase) -> Table:
-    """Return the likelihood-ratio test of each random term, or random slope, of a linear fit."""
+    """Return the likelihood-ratio test of each random term, or random slope, of a fit."""
     formula = fit._estimates.design.formula
     text = with_bars(formula, [written(bar) for bar in formula.bars])
     title = "ANOVA-like table for random-effects: Single term deletions"
-    return AnovaTable(_random_deletions(fit)[0], _heading(title, text))
+    return AnovaTable(_random_deletions(fit)[0], _heading(title, text), [BOUNDARY_NOTE])
 
 
 def _heading(title: str, formula: str) -> list[str]:
@@ -83,9 +83,9 @@ def _f_tests(estimates: Estimates, method: WaldMethod) -> pd.DataFrame:
 
 
 def _random_deletions(fit: Fit) -> tuple[pd.DataFrame, dict[str, Fit | None]]:
-    """Return the tests of a linear fit's random terms, and the reduced fit behind each test.
+    """Return the tests of a fit's random terms, and the reduced fit behind each test.
 
-    A deletion that leaves no random term has None for its fit.
+    A deletion that leaves a linear fit no random term has None for its fit.
     """
     full = fit._estimates
     formula = full.design.formula
@@ -99,10 +99,10 @@ def _random_deletions(fit: Fit) -> tuple[pd.DataFrame, dict[str, Fit | None]]:
     for k, bar in enumerate(formula.bars):
         for name, text in reductions(bar).items():
             bars = list(dict.fromkeys(filter(None, [*texts[:k], text, *texts[k + 1 :]])))
-            if bars:
+            if bars or full.has_link:
                 reduced = refits.with_smaller_formula(fit, with_bars(formula, bars))
                 n_parameters, criterion = reduced._estimates.n_parameters, reduced._estimates.value
-            else:  # the model with no random term is this one with theta at zero
+            else:  # Theta at zero is the model with no random term, by REML too, and needs no rows.
                 reduced = None
                 n_parameters = full.n_parameters - len(full.theta)
                 criterion = full.devfun(np.zeros(len(full.theta)))

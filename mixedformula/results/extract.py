@@ -22,6 +22,8 @@ def extract(estimates: Estimates, name: str) -> Any:
     """Return a copy of the component that lme4 calls `name`."""
     if choice("name", name, [*_COMPONENTS, *_CRITERION_PARTS]) in _CRITERION_PARTS:
         return estimates.components()[name]
+    if name in _OF_RANDOM_EFFECTS:
+        estimates.require_random_terms(f"getME({name!r})")
     return _COMPONENTS[name](estimates)
 
 
@@ -166,4 +168,5 @@ _COMPONENTS: dict[str, Callable[[Estimates], Any]] = {
     "glmer_nb_theta": lambda estimates: estimates.shape,
     "is_REML": lambda estimates: estimates.reml,
 }
+_OF_RANDOM_EFFECTS = ("Z", "Zt", "u", "b", "Lambda", "Lambdat", "A", "L", "RZX")
 _CRITERION_PARTS = ("ldL2", "ldRX2", "wrss", "ussq", "pwrss", "sigmaML", "sigmaREML")

@@ -73,6 +73,11 @@ class FitBase(Guided, ABC):
         """
 
     @classmethod
+    def _class_for(cls, call: Call[Any]) -> type[Any]:
+        """Return the class that fits a changed call, which may have gained or lost random terms."""
+        return cls
+
+    @classmethod
     def _estimate_from_data(cls, call: Call[Any]) -> Estimates:
         """Return the estimates for a call, reading its data anew, without announcing them."""
         return cls._estimate(call, call.design(), None)

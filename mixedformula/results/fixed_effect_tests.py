@@ -26,19 +26,21 @@ def term_tests(estimates: Estimates, method: WaldMethod, kind: int | str) -> Tab
     """Return the analysis of variance of a `kind`, which is 1, 2 or 3, or its Roman numeral."""
     numeral = _type_numeral(kind)
     design = estimates.design
-    if method.is_asymptotic:
+    # lmerTest adjusts a term for others by unweighted least squares, and car by beta's covariance.
+    metric = None
+    if method.is_asymptotic or not design.terms:
         metric = np.linalg.inv(np.linalg.cholesky(method.vcov))
+    if method.is_asymptotic:
         heading = [f"Analysis of Deviance Table (Type {numeral} Wald chisquare tests)", ""]
         heading.append(f"Response: {design.formula.response}")
     else:
-        metric = None
-        heading = [f"Type {numeral} Analysis of Variance Table with {method.name}'s method"]
+        heading = [f"Type {numeral} Analysis of Variance Table with {method.phrase}"]
     if design.dropped and numeral == "III":
         heading.append(
             "Some cells are empty or columns aliased: only what can be estimated is tested."
         )
     matrices = hypotheses(design, _TYPES.index(numeral) + 1, metric)
-    return AnovaTable(joint_tests(method, matrices, estimates.unit), heading)
+    return AnovaTable(joint_tests(method, matrices, estimates.sigma_or_one), heading)
 
 
 def _type_numeral(kind: Any) -> str:
@@ -69,7 +71,7 @@ def contrast_tests(
             )
         shifted = copy(method)
         shifted.beta = method.beta - shift
-        return FrameTable(joint_tests(shifted, {"1": L}, estimates.unit))
+        return FrameTable(joint_tests(shifted, {"1": L}, estimates.sigma_or_one))
     table = t_tests(method, L, rhs).set_axis(labels)
     margin = critical(probability("level", level), method.df(L)) * table["Std. Error"].to_numpy()
     for name, side in (("lower", -1), ("upper", 1)):

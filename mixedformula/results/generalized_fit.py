@@ -4,6 +4,7 @@ import pandas as pd
 
 from mixedformula.engine.quadrature import uses_trapezoid_rule
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.call import Call
 from mixedformula.fitting.generalized import estimate_generalized
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
 from mixedformula.fitting.options import GeneralizedOptions
@@ -26,6 +27,13 @@ class GlmerMod(MerMod):
     _options_type = GeneralizedOptions
     _estimate = staticmethod(estimate_generalized)
     _estimates: GeneralizedEstimates
+
+    @classmethod
+    def _class_for(cls, call: Call[GeneralizedOptions]) -> type["GlmerMod"]:
+        """Return the class of a mixed fit, or that of `glm` for a formula with no random term."""
+        from mixedformula.results.baseline_fit import GlmMod  # It is a subclass of this class.
+
+        return GlmerMod if call.has_random_terms else GlmMod
 
     def _description(self) -> FitDescription:
         """Return all that printing a generalized fit shows."""

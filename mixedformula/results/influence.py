@@ -43,7 +43,7 @@ class Influence(Table):
         self._parameters = pd.DataFrame(values[:, :-p], labels, names)
         self._changes = self._parameters.iloc[:, -p:] - estimates.beta
         self._standard_errors = values[:, -p:]
-        self._distances = deletion_distances(self._changes.to_numpy(), estimates.vcov)
+        self._distances = deletion_distances(self._changes.to_numpy(), estimates)
 
     def dfbeta(self) -> pd.DataFrame:
         """Return each fixed effect after each deletion, less its estimate from all the data."""

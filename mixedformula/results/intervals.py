@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from mixedformula._arguments import choice, option, probability
 from mixedformula._machine import one_blas_thread
@@ -17,6 +17,7 @@ from mixedformula.fitting.estimates import Estimates
 from mixedformula.inference.profile_warnings import warn_of_doubts
 from mixedformula.inference.profiles import profiles
 from mixedformula.inference.ratios import RatioScale
+from mixedformula.inference.test_statistics import critical
 from mixedformula.report import Table
 from mixedformula.report.anova import IntervalTable
 from mixedformula.report.paper import capitalized
@@ -55,8 +56,18 @@ def wald_intervals(estimates: Estimates, positions: list[int], level: float) -> 
         for parameter in estimates.reported_parameters
     ]
     values = _parameter_values(estimates).iloc[positions]
-    margin = ndtri((1 + level) / 2) * np.array(errors)[positions]
+    margin = critical(level, np.array(estimates.t_df)) * np.array(errors)[positions]
     return interval_table(np.column_stack([values - margin, values + margin]), values.index, level)
+
+
+def exact_intervals(estimates: Estimates, positions: list[int], level: float) -> IntervalTable:
+    """Return a least-squares fit's intervals: from t for beta, and from chi-square for sigma."""
+    table, df = wald_intervals(estimates, positions, level).to_frame(), estimates.t_df
+    is_sigma = [estimates.reported_parameters[k].kind == "sigma" for k in positions]
+    limits = table.to_numpy(copy=True)
+    quantiles = chdtri(df, np.array([1 - level, 1 + level]) / 2)
+    limits[is_sigma] = estimates.sigma_or_one * np.sqrt(df / quantiles)
+    return interval_table(limits, table.index, level)
 
 
 def bootstrap_intervals(

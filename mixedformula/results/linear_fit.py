@@ -26,10 +26,10 @@ from mixedformula.inference.robust import ClusterRobust
 from mixedformula.inference.test_statistics import t_tests
 from mixedformula.inference.wald import Asymptotic, KenwardRoger, Satterthwaite, WaldMethod
 from mixedformula.partitioned.dask_frames import estimate_partitioned
-from mixedformula.report import FitDescription, Table
+from mixedformula.report import FitDescription
 from mixedformula.results import dask_rows
 from mixedformula.results.argument_types import DfMethod
-from mixedformula.results.deletions import Step, drop_random, eliminate
+from mixedformula.results.deletions import Step, eliminate
 from mixedformula.results.describe import description
 from mixedformula.results.fit import MerMod
 from mixedformula.results.fit_base import SummaryParts
@@ -42,7 +42,11 @@ _DF_METHODS: dict[str, Callable[[LinearEstimates], WaldMethod]] = {
 
 
 def fit_linear(call: Call[LinearOptions]) -> "LmerMod":
-    """Fit a call of `lmer` or of its `update`, as the class that suits the call's data."""
+    """Fit a call of `lmer`, `lm` or `update`, as the class that suits its formula and data."""
+    if not call.has_random_terms:
+        from mixedformula.results.baseline_fit import LmMod  # It is a subclass of LmerMod.
+
+        return LmMod._fit(call)
     fit_class = LmerModWithoutRows if is_dask(call.data) else LmerMod
     return fit_class._fit(call)
 
@@ -109,11 +113,6 @@ class LmerMod(MerMod):
             title = f"{described.title}. t-tests use CR2 errors and their df"
         described = replace(described, title=title, kind="lmerModLmerTest")
         return SummaryParts(described, t_tests(method, identity), covariance)
-
-    def ranova(self) -> Table:
-        """Test each random term, or each random slope in one, by the likelihood ratio."""
-        self._estimates.require(Ability.RANDOM_TERM_TESTS)
-        return drop_random(self)
 
     def step(
         self,

@@ -37,6 +37,8 @@ def panel_plot(
     The default group is the grouping factor with the fewest levels.
     """
     design = fit._estimates.design
+    if group is None and not design.terms:
+        raise MixedFormulaError("This model has no grouping factor. Name a column as group=.")
     grouping = design.terms[-1].group if group is None else grouping_of(design, group)
     predictors = _predictors(design)
     if not isinstance(x, str | None):

@@ -110,6 +110,7 @@ def _chosen_columns(
 
 def _qq_ranef(fit: FitBase, ax: Any, group: str | None = None, term: str | None = None) -> "Figure":
     """Draw each column of conditional modes against normal quantiles."""
+    fit._estimates.require_random_terms("plot('qq-ranef')")
     modes = _chosen_columns(by_group(fit._estimates.design, fit._estimates.effects), group, term)
     samples = {title: column.to_numpy() for title, column in modes.items()}
     return scatter.quantiles(ax, samples, "Conditional mode")
@@ -120,6 +121,7 @@ def _caterpillar(
 ) -> "Figure":
     """Draw the conditional modes in order, with intervals from their conditional SDs."""
     estimates = fit._estimates
+    estimates.require_random_terms("plot('caterpillar')")
     z = ndtri((1 + probability("level", level)) / 2)
     modes = _chosen_columns(by_group(estimates.design, estimates.effects), group, term)
     sds = _chosen_columns(conditional_sds(estimates), group, term)

@@ -43,15 +43,16 @@ def with_smaller_formula(fit: Fit, formula: str) -> Fit:
     if design.has_rows:
         changes["subset"] = design.rows
     call = fit._call.changed(design, formula, changes)
+    fit_class = fit._class_for(call)
     with quietly():
-        estimates = fit._estimate_from_data(call)
+        estimates = fit_class._estimate_from_data(call)
     if estimates.nobs != design.nobs:
         raise DataError(
             "A smaller model has more complete rows than this one, so the two cannot be "
             "compared. Drop the incomplete rows with dropna(), and fit again."
         )
     warn_if_stopped(estimates, call.options.control)
-    return type(fit)(call, estimates)
+    return fit_class(call, estimates)
 
 
 def on_rows(fit: Fit, rows: Ints) -> Fit:

@@ -104,6 +104,7 @@ def variance_rows(estimates: Estimates) -> pd.DataFrame:
 
 def _mode_rows(estimates: Estimates, level: float | None) -> pd.DataFrame:
     """Return a row for each conditional mode, with its conditional SD and perhaps an interval."""
+    estimates.require_random_terms("effects='ran_vals'")
     table = random_effects(estimates).to_frame()
     table = table.set_axis(["group", "term", "level", "estimate", "std.error"], axis=1)
     if level is not None:

@@ -331,7 +331,6 @@ def test_methods_that_do_not_apply_say_what_does(fit, binomial):
         (lambda: fit.refitML().anova(ddf="Kenward-Roger"), "Satterthwaite"),
         (lambda: binomial.summary(ddf="Satterthwaite"), "Wald"),
         (lambda: binomial.drop1("F"), "Wald"),
-        (lambda: binomial.ranova(), "anova"),
         (lambda: binomial.step(), "drop1"),
         (lambda: binomial.update(nAGQ=0).confint(), "nAGQ=1"),
         (lambda: binomial.bootMer(len, type="semiparametric"), "'parametric'"),

@@ -29,7 +29,7 @@ def with_bars(formula: Formula, bars: Sequence[str]) -> str:
     """Return a formula's text with its random-effects terms replaced by `bars`."""
     fixed = formula.fixed
     parts = [*(term_text(fixed, k) for k in range(len(fixed.terms))), *fixed.offsets, *bars]
-    text = f"{formula.response} ~ {' + '.join(parts)}{'' if fixed.intercept else ' - 1'}"
+    text = f"{formula.response} ~ {' + '.join(parts) or '1'}{'' if fixed.intercept else ' - 1'}"
     return update_formula(parse_formula(text), ". ~ .")
 
 

@@ -86,6 +86,6 @@ def _check_present(removed: list[Node], before: Node, source: str) -> None:
     present = bars_within(before)
     for bar in removed:
         if bar not in present:
-            listing = ", ".join(map(as_term, present))
+            listing = ", ".join(map(as_term, present)) or "no random-effects term"
             message = f"The model has no term {as_term(bar)} to remove. It has {listing}."
             raise error_at(source, bar.position, message)

@@ -38,10 +38,13 @@ class AccessorMethods(FitBase):
 
     def VarCorr(self) -> report.VarianceComponents:
         """Return each term's covariance matrix, by group; ``.to_frame()`` is the long form."""
+        if self._estimates.sigma is None:
+            self._estimates.require_random_terms("VarCorr()")
         return variance_components(self._estimates)
 
     def ranef(self) -> report.RandomEffects:
         """Return the conditional modes, by group; ``.to_frame()`` adds their conditional SDs."""
+        self._estimates.require_random_terms("ranef()")
         return random_effects(self._estimates)
 
     def coef(self) -> report.GroupTables:
@@ -50,6 +53,7 @@ class AccessorMethods(FitBase):
 
     def rePCA(self) -> PrincipalComponents:
         """Return the principal components of each grouping factor's relative covariance."""
+        self._estimates.require_random_terms("rePCA()")
         return PrincipalComponents(conditional_modes.principal_components(self._estimates))
 
     def sigma(self) -> float:
@@ -95,7 +99,7 @@ class AccessorMethods(FitBase):
 
     def ngrps(self) -> pd.Series:
         """Return the number of levels of each grouping factor."""
-        return pd.Series(conditional_modes.group_counts(self._estimates.design))
+        return pd.Series(conditional_modes.group_counts(self._estimates.design), dtype="int64")
 
     def df_residual(self) -> int:
         """Return the number of rows less the number of parameters."""

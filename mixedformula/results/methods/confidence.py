@@ -43,7 +43,7 @@ class ConfidenceMethods(FitBase):
             The coverage.
         method : {"profile", "Wald", "boot"}, default "profile"
             Profiles are of the full likelihood, also for a REML fit. Wald intervals are NaN for
-            all but the fixed effects.
+            all but the fixed effects. For a fit by `lm`, "profile" gives the exact intervals.
         nsim, seed, n_jobs, boot_type : optional
             For the bootstrap: 500 replicates and percentiles by default; see `bootMer`.
         exponentiate : bool, default False
@@ -66,12 +66,16 @@ class ConfidenceMethods(FitBase):
         if kind == "boot":
             table = bootstrap_intervals(self, positions, level, nsim, seed, n_jobs, boot_type)
         elif kind == "profile":
-            table = Profiles(self, positions).confint(level)
+            table = self._profile_intervals(positions, level)
         else:
             table = wald_intervals(self._estimates, positions, level)
         if ratios is None:
             return table
         return ratio_intervals(table, self._estimates, positions, ratios)
+
+    def _profile_intervals(self, positions: list[int], level: float) -> IntervalTable:
+        """Return the intervals of ``method="profile"`` for the parameters at some positions."""
+        return Profiles(self, positions).confint(level)
 
     def profile(self, which: Names | None = None) -> Profiles:
         """Profile the likelihood.

@@ -138,6 +138,7 @@ class SummarizingMethods(FitBase):
         >>> round(fit.icc(by_group=True)["Block"], 3)
         0.423
         """
+        self._estimates.require_random_terms("icc()")
         table_type = GroupICC if flag("by_group", by_group) else ICC
         return table_type(self._variance_shares())
 

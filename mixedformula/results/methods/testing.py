@@ -8,7 +8,12 @@ from mixedformula.fitting.abilities import Ability, refusal
 from mixedformula.inference.wald import Asymptotic, WaldMethod
 from mixedformula.report import Table
 from mixedformula.results.argument_types import AnovaTest, AnovaType, DeletionTest, DfMethod
-from mixedformula.results.deletions import Step, drop_fixed_by_f, drop_fixed_by_likelihood
+from mixedformula.results.deletions import (
+    Step,
+    drop_fixed_by_f,
+    drop_fixed_by_likelihood,
+    drop_random,
+)
 from mixedformula.results.fit_base import FitBase
 from mixedformula.results.fixed_effect_tests import contrast_tests, term_tests
 
@@ -105,8 +110,12 @@ class TestingMethods(FitBase):
         return drop_fixed_by_likelihood(self, with_tests=kind == "Chisq")
 
     def ranova(self) -> Table:
-        """Raise an error that says what applies, since only a linear fit has these tests."""
-        raise refusal(self._estimates, Ability.RANDOM_TERM_TESTS)
+        """Test each random term, or each random slope in one, by the likelihood ratio.
+
+        The p-values are conservative, since a variance of 0 is on the boundary of its range.
+        """
+        self._estimates.require(Ability.RANDOM_TERM_TESTS)
+        return drop_random(self)
 
     def step(self, *_: Any, **__: Any) -> Step[Self]:
         """Raise an error that says what applies, since only a linear fit eliminates terms."""

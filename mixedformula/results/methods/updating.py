@@ -29,13 +29,17 @@ class UpdatingMethods(FitBase):
         Returns
         -------
         fit
-            A new fit.
+            A new fit. Without the last random term it is that of `lm` or `glm`, and such a fit
+            with a random term added is that of `lmer` or `glmer`.
         """
-        return self._fit_updated(self._call.changed(self._estimates.design, formula, dict(changes)))
+        fit = self._fit_updated(self._call.changed(self._estimates.design, formula, dict(changes)))
+        if changes.get("REML") and not fit._estimates.reml:
+            fit._estimates.require_random_terms("REML=True")
+        return fit
 
     def _fit_updated(self, call: Call[Any]) -> Any:
         """Return the fit of a changed call, for whose data a subclass may choose another class."""
-        return self._fit(call)
+        return self._class_for(call)._fit(call)
 
     def refit(self, newresp: Any = None) -> Self:
         """Fit the same design to another response.
