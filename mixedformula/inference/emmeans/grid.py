@@ -4,8 +4,8 @@ The grid has a cell for each combination of the predictors' reference values. A 
 an average of the predictions for some of its cells (Searle, Speed and Milliken 1980).
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 from typing import Any
@@ -14,16 +14,23 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._types import Bools, Floats
-from mixedformula.errors import DataError
+from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula import Design, new_design
 from mixedformula.formula.data import label_index
-from mixedformula.formula.variables import columns_in, reference_values, with_aliased_columns
+from mixedformula.formula.syntax.tree import Name
+from mixedformula.formula.variables import (
+    columns_in,
+    reference_values,
+    with_aliased_columns,
+    with_held_deviations,
+)
+from mixedformula.inference.emmeans.frequencies import row_counts
 from mixedformula.inference.emmeans.nesting import Nesting
 
 # A grid whose model matrix has more entries than this, 400 MB of them, is refused.
 _MOST_ENTRIES = 5e7
 # A function that needs less than this share of every dropped column is estimable.
-_ESTIMABILITY_TOLERANCE = 1e-7
+ESTIMABILITY_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,80 +45,182 @@ class LinearFunctions:
         The coefficients and the constant of each function.
     aliased : ndarray of shape (k, dropped columns)
         What each function would also need of the columns that were dropped from X, relative to
-        those columns' sizes.
+        those columns' sizes. Further columns mark functions that have no value for another reason.
+    precision : float
+        The relative error of the entries of L.
     """
 
     labels: pd.DataFrame
     L: Floats
     offset: Floats
     aliased: Floats
+    precision: float = 1e-14
 
     @property
     def estimable(self) -> Bools:
         """Whether each function is the same whichever of the aliased columns were dropped."""
-        return np.abs(self.aliased).max(axis=1, initial=0) < _ESTIMABILITY_TOLERANCE
+        return np.abs(self.aliased).max(axis=1, initial=0) < ESTIMABILITY_TOLERANCE
 
     def combined(self, labels: pd.DataFrame, weights: Floats) -> "LinearFunctions":
         """Return a linear combination of these functions for each row of `weights`."""
-        return LinearFunctions(
-            labels, weights @ self.L, weights @ self.offset, weights @ self.aliased
-        )
+        L = weights @ self.L
+        # What is left of coefficients that cancel would be tested as if it were an effect.
+        L[np.abs(L) < self.precision * (np.abs(weights) @ np.abs(self.L))] = 0.0
+        offset, aliased = weights @ self.offset, weights @ self.aliased
+        return replace(self, labels=labels, L=L, offset=offset, aliased=aliased)
+
+
+class ReferenceGrid:
+    """A design's reference grid, with the weights that average its cells into marginal means.
+
+    There is a mean for each combination of the columns `names` and `by`, with the first varying
+    fastest. `at` replaces the reference values of some columns. A nested factor brings its parents
+    along, and has only the combinations that exist. `weighting` is the `weights` of `emmeans`,
+    and `along` is the column that will be varied, if the grid is for slopes.
+
+    Attributes
+    ----------
+    cells : DataFrame
+        A row for each cell, with the cells of one mean together.
+    labels : DataFrame
+        A row that names each mean.
+    averaged : list of str
+        The columns that the means are averaged over.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        names: list[str],
+        by: list[str],
+        at: Mapping[str, Any],
+        weighting: str = "equal",
+        along: str | None = None,
+    ) -> None:
+        self.design = design
+        defaults = reference_values(design)
+        check_columns((*names, *by, *at), defaults)
+        nesting = Nesting(design, defaults)
+        parents = [parent for name in (*names, *by) for parent in nesting.parents.get(name, ())]
+        names = [*dict.fromkeys(name for name in (*names, *parents) if name not in by), *by]
+        values = defaults | {name: _chosen_values(name, at[name], defaults[name]) for name in at}
+        others = [name for name in values if name not in names]
+        self.cells = _cells(design, {name: values[name] for name in (*reversed(names), *others)})
+        self._chosen_columns = {*names, *at} if along is None else {*names, *at, along}
+
+        # Nested factors are listed first, and their parents last.
+        outer = {parent for parents in nesting.parents.values() for parent in parents}
+        self.averaged = [name for name in others if len(values[name]) > 1]
+        self.averaged.sort(key=lambda name: (name in outer) - (name in nesting.parents))
+
+        n_means = prod(len(values[name]) for name in names)
+        equal = nesting.weights(self.cells).reshape(n_means, -1)
+        self._exists = equal.any(axis=1)
+        weights = equal
+        if weighting != "equal":
+            frequencies = self._frequencies(weighting, defaults, nesting)
+            weights = frequencies.reshape(n_means, -1) * (equal > 0)
+        self._lacks_rows = ~weights.any(axis=1)[self._exists]
+        weights = np.where(self._lacks_rows[:, None], equal[self._exists], weights[self._exists])
+        self._weights = weights / weights.sum(axis=1, keepdims=True)
+
+        if names:
+            first_cells = np.flatnonzero(self._exists) * weights.shape[1]
+            self.labels = self.cells[names].iloc[first_cells].reset_index(drop=True)
+        else:
+            self.labels = pd.DataFrame({"1": ["overall"]})
+
+    def _frequencies(
+        self, weighting: str, defaults: dict[str, pd.Index], nesting: Nesting
+    ) -> Floats:
+        """Return each cell's weight under the weighting "cells" or "proportional"."""
+        if not self.design.has_rows:
+            raise MixedFormulaError(
+                f"weights={weighting!r} counts the rows in each cell, and this fit keeps only sums "
+                "of its rows. Use weights='equal', or give your own weights to contrast()."
+            )
+        # A number is counted like a factor only while it stays at values that are its levels.
+        counted = [
+            name
+            for name, levels in defaults.items()
+            if len(levels) > 1
+            and (levels.dtype == "category" or self.cells[name].isin(levels).all())
+        ]
+        counts = pd.Series(row_counts(self.design, self.cells, counted))
+        if weighting == "cells":
+            return counts.to_numpy(float)
+        parents = [parent for name in self.averaged for parent in nesting.parents.get(name, ())]
+        margin = [self.cells[name] for name in dict.fromkeys((*self.averaged, *parents))]
+        if not margin:
+            return np.ones(len(counts))
+        return counts.groupby(margin, observed=True).transform("sum").to_numpy(float)
+
+    def model_rows(self, cells: pd.DataFrame) -> Floats:
+        """Return [X, offset] at some cells, with the aliased columns; NaN where it has no value."""
+        recipe = self.design.recipe
+        # An offset that was an argument enters by its mean.
+        argument = np.full(len(cells), recipe.offset_mean) if recipe.offset else None
+        cells = with_held_deviations(self.design, cells, self._chosen_columns)
+        new = new_design(self.design, cells, terms=[], offset=argument, aliased=True)
+        rows = np.column_stack([new.X, np.zeros(len(cells)) if new.offset is None else new.offset])
+        rows[new.missing] = np.nan
+        return rows
+
+    def averages(self, rows: Floats) -> LinearFunctions:
+        """Return each mean's average of `rows`, which has a row of [X, offset] for each cell."""
+        if np.isnan(rows).any():
+            raise DataError(
+                "The formula has no value at some points of the reference grid. Change at=."
+            )
+        if not self._exists.any():
+            raise DataError("The data have none of these nested combinations. Change at=.")
+        by_mean = rows.reshape(len(self._exists), -1, rows.shape[1])[self._exists]
+        average = np.einsum("ij,ijk->ik", self._weights, by_mean)
+        X, offsets = average[:, :-1], average[:, -1]
+        # A mean whose weights are all zero cannot be estimated, nor can any contrast with it.
+        lacking = np.equal.outer(np.arange(len(X)), np.flatnonzero(self._lacks_rows))
+        aliased = np.column_stack([_aliased(self.design, X), lacking])
+        return LinearFunctions(self.labels, X[:, self.design.recipe.kept], offsets, aliased)
+
+    def means(self, offset: float | None = None) -> LinearFunctions:
+        """Return the marginal means, with `offset` in place of the model's offset if it is given.
+
+        The model's offset enters by its mean over the rows, unless the means are for chosen values
+        of a column that it depends on.
+        """
+        means, design = self.averages(self.model_rows(self.cells)), self.design
+        if offset is None:
+            in_offsets = columns_in(design, design.recipe.fixed.terms.offsets)
+            if any(column.name in self._chosen_columns for column in in_offsets):
+                return means
+            offset = design.offset_mean
+        return replace(means, offset=np.full(len(means.L), offset))
 
 
 def marginal_means(
     design: Design, names: list[str], by: list[str], at: Mapping[str, Any]
 ) -> tuple[LinearFunctions, list[str]]:
-    """Return the marginal means, and the names of the columns that they are averaged over.
+    """Return the equally weighted means of a `ReferenceGrid`, and the columns averaged over."""
+    grid = ReferenceGrid(design, names, by, at)
+    return grid.means(), grid.averaged
 
-    There is a mean for each combination of the columns `names` and `by`, with the first varying
-    fastest. `at` replaces the reference values of some columns. A nested factor brings its parents
-    along, and has only the combinations that exist.
-    """
-    values = reference_values(design)
-    for name in (*names, *by, *at):
-        if name not in values:
+
+def check_columns(names: Iterable[str], columns: Collection[str]) -> None:
+    """Raise DataError unless each of `names` is among the `columns` of the fixed effects."""
+    for name in names:
+        if name not in columns:
             raise DataError(
                 f"{name!r} is not a column among the fixed effects, which are "
-                f"{', '.join(map(repr, values)) or 'none'}."
+                f"{', '.join(map(repr, columns)) or 'none'}."
             )
-    nesting = Nesting(design, values)
-    parents = [parent for name in (*names, *by) for parent in nesting.parents.get(name, ())]
-    names = [*dict.fromkeys(name for name in (*names, *parents) if name not in by), *by]
-    for name, chosen in at.items():
-        values[name] = _chosen_values(name, chosen, values[name])
-    others = [name for name in values if name not in names]
-    grid = _reference_grid(design, {name: values[name] for name in (*reversed(names), *others)})
-    # An offset that was an argument enters by its mean.
-    offset = np.full(len(grid), design.recipe.offset_mean) if design.recipe.offset else None
-    cells = new_design(design, grid, terms=[], offset=offset, aliased=True)
-    if cells.missing.any():
-        raise DataError(
-            "The formula has no value at some points of the reference grid. Change at=."
-        )
 
-    n_means = prod(len(values[name]) for name in names)
-    weights = nesting.weights(grid).reshape(n_means, -1)
-    shown = np.flatnonzero(weights.any(axis=1))
-    if not len(shown):
-        raise DataError("The data have none of these nested combinations. Change at=.")
-    weights = weights[shown] / weights[shown].sum(axis=1, keepdims=True)
-    cells_per_mean = weights.shape[1]
-    X = np.einsum("ij,ijk->ik", weights, cells.X.reshape(n_means, cells_per_mean, -1)[shown])
-    in_offsets = {column.name for column in columns_in(design, design.recipe.fixed.terms.offsets)}
-    offsets = np.full(len(shown), design.offset_mean)
-    if cells.offset is not None and in_offsets & {*names, *at}:
-        offsets = (weights * cells.offset.reshape(n_means, -1)[shown]).sum(axis=1)
 
-    if names:
-        labels = grid[names].iloc[shown * cells_per_mean].reset_index(drop=True)
-    else:
-        labels = pd.DataFrame({"1": ["overall"]})
-    # Nested factors are listed first, and their parents last.
-    outer = {parent for parents in nesting.parents.values() for parent in parents}
-    averaged = [name for name in others if len(values[name]) > 1]
-    averaged.sort(key=lambda name: (name in outer) - (name in nesting.parents))
-    functions = LinearFunctions(labels, X[:, design.recipe.kept], offsets, _aliased(design, X))
-    return functions, averaged
+def factor_columns(design: Design) -> set[str]:
+    """Return the columns of the data that the fixed effects use only by way of factors."""
+    fixed = design.recipe.fixed
+    numeric = [text for term in fixed.terms.terms for text in term if text not in fixed.levels]
+    as_numbers = columns_in(design, [*numeric, *fixed.terms.offsets])
+    return {column.name for column in columns_in(design, fixed.levels) if column not in as_numbers}
 
 
 def _chosen_values(name: str, chosen: Any, default: pd.Index) -> pd.Index:
@@ -122,7 +231,7 @@ def _chosen_values(name: str, chosen: Any, default: pd.Index) -> pd.Index:
     return pd.CategoricalIndex(values, values) if default.dtype == "category" else values
 
 
-def _reference_grid(design: Design, values: dict[str, pd.Index]) -> pd.DataFrame:
+def _cells(design: Design, values: dict[str, pd.Index]) -> pd.DataFrame:
     """Return a row for each combination of the columns' values, with the last varying fastest."""
     sizes = [len(column) for column in values.values()]
     n_cells = prod(sizes)
@@ -138,18 +247,21 @@ def _reference_grid(design: Design, values: dict[str, pd.Index]) -> pd.DataFrame
 
 
 def hidden_interactions(
-    design: Design, names: list[str], by: list[str], at: Mapping[str, Any]
+    design: Design, names: list[str], by: list[str], at: Mapping[str, Any], along: str | None = None
 ) -> list[tuple[str, str]]:
     """Return each pair of a column in `names` and a column, not shown, that it interacts with.
 
     Differences among such means hold only on average, or at one value of a covariate. A column
     that `at` holds at one value was chosen on purpose, and a nested factor is no interaction.
+    For slopes `along` a column, only the terms that have that column count.
     """
     interactions = [term for term in design.recipe.fixed.terms.terms if len(term) > 1]
+    if along is not None:
+        interactions = [term for term in interactions if Name(along) in columns_in(design, term)]
     if not interactions:
         return []
     parents = Nesting(design, reference_values(design)).parents
-    shown = {*names, *by, *(name for name, values in at.items() if np.size(values) == 1)}
+    shown = {along, *names, *by, *(name for name, values in at.items() if np.size(values) == 1)}
     shown |= {parent for name in (*names, *by) for parent in parents.get(name, ())}
     pairs = []
     for term in interactions:

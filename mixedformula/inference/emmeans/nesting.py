@@ -5,8 +5,9 @@ import pandas as pd
 
 from mixedformula._types import Floats
 from mixedformula.formula import Design
-from mixedformula.formula.data.values import Factor, as_factor, crossed, match_labels
-from mixedformula.formula.variables import columns_in, fitted_column
+from mixedformula.formula.data.values import crossed
+from mixedformula.formula.variables import columns_in
+from mixedformula.inference.emmeans.frequencies import cells_then_rows, observed_factor
 
 
 class Nesting:
@@ -39,16 +40,12 @@ class Nesting:
             if parents:
                 self.parents[name] = parents
 
-    def _observed(self, name: str) -> Factor:
-        """Return a column on the fitted rows, as a factor with the levels that occur there."""
-        return as_factor(fitted_column(self._design, name)).used()
-
     def _decides(self, name: str, other: str) -> bool:
         """Return whether a column has more levels than another, and its level fixes the other's."""
         # Such a pair always has aliased columns.
         if not (self._design.has_rows and self._design.dropped):
             return False
-        inner, outer = self._observed(name), self._observed(other)
+        inner, outer = observed_factor(self._design, name), observed_factor(self._design, other)
         n_combinations = len(crossed([inner, outer])[1][0])
         return len(outer.labels) < len(inner.labels) == n_combinations
 
@@ -63,17 +60,10 @@ class Nesting:
         if not self._design.has_rows:
             return weights
         for name, parents in self.parents.items():
-            factors = [self._cells_then_rows(grid, column) for column in (*parents, name)]
+            factors = [cells_then_rows(self._design, grid, column) for column in (*parents, name)]
             combinations = crossed(factors)[0]
             exists = np.isin(combinations[:n_cells], combinations[n_cells:])
             parent = crossed(factors[:-1])[0][:n_cells] + 1  # a missing level has the code -1
             share = np.bincount(parent, exists)[parent] / np.bincount(parent)[parent]
             weights *= exists / np.where(exists, share, 1)
         return weights
-
-    def _cells_then_rows(self, grid: pd.DataFrame, name: str) -> Factor:
-        """Return one factor with a column's level in each cell of the grid, and then each row."""
-        observed = self._observed(name)
-        grid_codes, grid_labels = grid[name].factorize()
-        codes = match_labels(pd.Index(grid_labels.tolist()), observed.labels)[grid_codes]
-        return Factor(np.concatenate([codes, observed.codes]), observed.labels)
