@@ -222,8 +222,10 @@ def _notes(parts: Mapping[str, FitColumns], style: TableStyle) -> list[str]:
         for sentence in _sentences(part, style):
             fits_by_sentence.setdefault(sentence, []).append(name)
     for sentence, names in fits_by_sentence.items():
-        is_of_all = len(names) == len(parts)
-        notes.append(capitalized(sentence) if is_of_all else f"In {', '.join(names)}, {sentence}")
+        if len(names) == len(parts):
+            notes.append(capitalized(sentence))
+        else:
+            notes.append(f"In {' and '.join(names)}, {sentence}")
     return notes
 
 
