@@ -19,6 +19,8 @@ from mixedformula.errors import (
 if _typing.TYPE_CHECKING:
     from mixedformula import components, datasets, families
     from mixedformula.fitting.control import GlmerControl, LmerControl
+    from mixedformula.models.assumed.make import makeGlmer, makeLmer
+    from mixedformula.models.assumed.model import AssumedModel
     from mixedformula.models.baselines import glm, lm
     from mixedformula.models.comparison import PBmodcomp, anova
     from mixedformula.models.glmer import glmer, glmer_nb
@@ -39,6 +41,7 @@ if _typing.TYPE_CHECKING:
     from mixedformula.report.convergence import Convergence
     from mixedformula.report.dispersion import Overdispersion
     from mixedformula.report.pca import PrincipalComponents
+    from mixedformula.report.power import Power
     from mixedformula.report.random_effects import GroupTables, RandomEffects, VarianceComponents
     from mixedformula.report.summary import Summary
     from mixedformula.report.table import Table
@@ -58,6 +61,7 @@ __all__ = [
     "ICC",
     "R2",
     "AllFit",
+    "AssumedModel",
     "Bootstrap",
     "Contrasts",
     "Convergence",
@@ -88,6 +92,7 @@ __all__ = [
     "NlmerMod",
     "Overdispersion",
     "PBmodcomp",
+    "Power",
     "PrincipalComponents",
     "Profiles",
     "RandomEffects",
@@ -110,6 +115,8 @@ __all__ = [
     "lmer",
     "lmer_many",
     "load",
+    "makeGlmer",
+    "makeLmer",
     "nlmer",
     "side_by_side",
     "simulate",
@@ -135,11 +142,14 @@ _HOMES = {
     "lmer": "models.lmer",
     "lmer_many": "models.many.lmer_many",
     "load": "models.load",
+    "makeGlmer": "models.assumed.make",
+    "makeLmer": "models.assumed.make",
     "nlmer": "models.nonlinear.nlmer",
     "side_by_side": "models.side_by_side",
     "simulate": "models.simulate",
     # The classes of results are for annotations and isinstance; only the package makes them.
     "AllFit": "results.allfit",
+    "AssumedModel": "models.assumed.model",
     "Bootstrap": "results.bootstrap",
     "Contrasts": "results.marginal_means",
     "Convergence": "report.convergence",
@@ -159,6 +169,7 @@ _HOMES = {
     "ModelDesign": "models.lformula",
     "NlmerMod": "models.nonlinear.nlmer_fit",
     "Overdispersion": "report.dispersion",
+    "Power": "report.power",
     "PrincipalComponents": "report.pca",
     "Profiles": "results.intervals",
     "R2": "report.variance_shares",
@@ -177,7 +188,7 @@ def __dir__() -> list[str]:
 # These are functions in R, and methods of a fit here.
 _METHODS = """summary fixef ranef coef vcov VarCorr confint predict fitted residuals logLik AIC BIC
     update refit getME isSingular rePCA allFit bootMer drop1 ranova step contest emmeans icc r2
-    profile influence convergence"""
+    profile influence convergence powerSim"""
 
 
 def _instead_of(name: str) -> str:

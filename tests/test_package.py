@@ -84,17 +84,17 @@ def test_the_public_names_are_these(slopes, herds):
     names = """lmer glmer glmer_nb nlmer lFormula lmer_many MixedLM MixedLMParams VCSpec components
         LmerControl GlmerControl anova PBmodcomp side_by_side simulate load datasets families
         MixedFormulaError FormulaError DataError FitError MixedFormulaWarning SingularFitWarning
-        ConvergenceWarning RankDeficiencyWarning DataWarning lm glm"""
+        ConvergenceWarning RankDeficiencyWarning DataWarning makeLmer makeGlmer lm glm"""
     result_classes = """MerMod LmerMod GlmerMod NlmerMod LmerMany MixedLMResults ModelDesign Table
         Summary VarianceComponents RandomEffects GroupTables PrincipalComponents
         Convergence IntervalTable Profiles Bootstrap MarginalMeans Contrasts Step
-        AllFit LmMod GlmMod Influence Overdispersion ICC GroupICC R2"""
+        AllFit LmMod GlmMod Influence Overdispersion ICC GroupICC R2 Power AssumedModel"""
     assert public(mf) == {*names.split(), *result_classes.split()}
     methods = """summary fixef vcov VarCorr ranef coef sigma logLik AIC BIC deviance nobs ngrps
         df_residual isSingular isREML fitted residuals hatvalues cooks_distance rstudent predict
         getME update refit allFit rePCA convergence anova ranova drop1 step contest confint profile
         simulate bootMer influence emmeans icc r2 apa plot tidy glance save REMLcrit refitML
-        check_overdispersion vif AICc"""
+        check_overdispersion powerSim vif AICc"""
     assert public(slopes) == public(herds) == set(methods.split())
 
 

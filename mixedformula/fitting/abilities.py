@@ -19,6 +19,7 @@ class Ability(Enum):
 
     SIMULATION = "Simulation"
     RESAMPLING = "The semiparametric bootstrap"
+    RESIZING = "powerSim(along=, n=)"
     PREDICTION_ERRORS = "The standard error of a prediction"
     LEVERAGES = "The leverage of a row"
     PROFILES = "profile()"
@@ -76,6 +77,11 @@ def _message(estimates: "Estimates", ability: Ability, argument: object) -> str:
     match ability:
         case Ability.RESAMPLING:
             return f"A {kind} fit has no residuals to resample. Use type='parametric'."
+        case Ability.RESIZING:
+            return (
+                f"powerSim() cannot change the number of levels of a {kind} fit. Leave along and n "
+                "out, for the power of the design as it is."
+            )
         case Ability.PROFILES if ability in estimates.abilities:  # its kind can, but not this fit
             return (
                 "A fit with nAGQ=0 is not at the likelihood's maximum, so it has no profile. "

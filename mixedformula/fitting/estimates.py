@@ -129,6 +129,11 @@ class Estimates(ABC):
         """Return a caution for each estimate that cannot be taken at face value."""
         return []
 
+    @property
+    def infinite_coefficients(self) -> dict[int, int]:
+        """The position of each infinite fixed effect, with its sign, or 0 if that is unknown."""
+        return {}
+
     def other_boundaries(self) -> list[str]:
         """Return a phrase for each parameter besides theta that is at a bound."""
         return []

@@ -60,6 +60,7 @@ class GeneralizedEstimates(Estimates):
     abilities = frozenset(
         {
             Ability.SIMULATION,
+            Ability.RESIZING,
             Ability.PREDICTION_ERRORS,
             Ability.LEVERAGES,
             Ability.PROFILES,

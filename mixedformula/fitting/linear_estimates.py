@@ -50,6 +50,7 @@ class LinearEstimates(Estimates):
     abilities = frozenset(
         {
             Ability.SIMULATION,
+            Ability.RESIZING,
             Ability.RESAMPLING,
             Ability.PREDICTION_ERRORS,
             Ability.LEVERAGES,

@@ -1,19 +1,21 @@
 """The methods that simulate new responses from a fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import pandas as pd
 
 from mixedformula._arguments import count
 from mixedformula.formula import select_terms
+from mixedformula.report.power import Power
 from mixedformula.results.argument_types import BootstrapType, Seed
 from mixedformula.results.bootstrap import Bootstrap, bootstrap
 from mixedformula.results.fit_base import FitBase
+from mixedformula.results.power.study import Study
 
 
 class SimulatingMethods(FitBase):
-    """A fit's simulated responses, and its bootstrap."""
+    """A fit's simulated responses, its bootstrap, and the power of its tests."""
 
     def simulate(
         self, nsim: int = 1, seed: Seed = None, *, re_form: str | None = "~0"
@@ -72,3 +74,63 @@ class SimulatingMethods(FitBase):
             With ``t0``, ``t``, ``n_failed`` and ``confint()``.
         """
         return bootstrap(self, FUN, nsim, seed, n_jobs, type, use_u)
+
+    def powerSim(
+        self,
+        term: str,
+        *,
+        nsim: int = 1000,
+        fixef: "Mapping[str, float] | pd.Series | None" = None,
+        along: str | None = None,
+        n: int | Iterable[int] | None = None,
+        alpha: float = 0.05,
+        seed: Seed = None,
+        n_jobs: int = 1,
+    ) -> Power:
+        """Estimate the power of a study like this one, by testing fits to simulated responses.
+
+        A linear fit's tests are Satterthwaite's, and a generalized fit's are Wald's.
+
+        Parameters
+        ----------
+        term : str
+            A coefficient, for a two-sided test; or a term of the formula, for the joint test that
+            `anova` makes. A name that belongs to both means the coefficient.
+        nsim : int, default 1000
+            The number of replicates at each size.
+        fixef : dict, optional
+            The true values of some coefficients, by name; the rest keep their estimates. Give the
+            tested ones, since power at the observed effect is not informative.
+        along : str, optional
+            The grouping column whose levels `n` counts. It is needed only if there are several.
+        n : int or list of int, optional
+            The numbers of levels to try; by default, the number that there are. Levels are left
+            out or copied so that arms stay balanced, and factors nested in them get new levels.
+        alpha : float, default 0.05
+            The level of the test.
+        seed : int or Generator, optional
+            It gives the same result for any `n_jobs`.
+        n_jobs : int, default 1
+            The number of processes, through joblib; -1 is all that there are.
+
+        Returns
+        -------
+        Power
+            A row for each `n`, with ``to_frame()`` and ``plot()``.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If replicates fail. They are counted in ``n_failed``, and left out of the power.
+
+        Examples
+        --------
+        >>> import mixedformula as mf
+        >>> fit = mf.lmer("Reaction ~ Days + (Days | Subject)", mf.datasets.load("sleepstudy"))
+        >>> curve = fit.powerSim("Days", nsim=200, fixef={"Days": 3}, n=[10, 60], seed=1)
+        >>> (curve.to_frame()["power"] > 0.8).tolist()
+        [False, True]
+        """
+        return Study.from_fit(self).power(
+            term, nsim=nsim, fixef=fixef, along=along, n=n, alpha=alpha, seed=seed, n_jobs=n_jobs
+        )

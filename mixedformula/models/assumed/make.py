@@ -1,0 +1,237 @@
+"""`makeLmer` and `makeGlmer`, which make a model from a design and assumed values."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._arguments import explains_wrong_arguments, positive
+from mixedformula._types import Floats
+from mixedformula.errors import FormulaError, MixedFormulaError
+from mixedformula.families import Family, Gaussian
+from mixedformula.fitting.call import Call
+from mixedformula.fitting.control import GlmerControl, LmerControl
+from mixedformula.fitting.options import FamilyName, Functions, GeneralizedOptions, LinearOptions
+from mixedformula.fitting.simulator import Simulator
+from mixedformula.formula import Design, parse_formula
+from mixedformula.formula.data import numbers
+from mixedformula.formula.row_values import offset_or_zero
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.parser import parse_sides
+from mixedformula.formula.syntax.tree import Name
+from mixedformula.models.assumed.covariances import assumed_covariances, covariance_root
+from mixedformula.models.assumed.model import AssumedModel
+from mixedformula.report import VarianceComponents
+from mixedformula.results.fit_base import FitBase
+from mixedformula.results.generalized_fit import GlmerMod
+from mixedformula.results.linear_fit import LmerMod
+from mixedformula.results.power.arguments import named_effects
+from mixedformula.results.power.study import Study
+
+
+@explains_wrong_arguments
+def makeLmer(
+    formula: str,
+    data: Any,
+    *,
+    fixef: Any,
+    VarCorr: Any,
+    sigma: float,
+    REML: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    functions: Functions | None = None,
+    control: LmerControl | None = None,
+) -> AssumedModel:
+    """Make a linear mixed model from assumed values, to simulate from and to find its power.
+
+    Parameters
+    ----------
+    formula : str
+        As in `lmer`. The response is not read, and may be left out.
+    data : DataFrame or other table
+        The planned predictors and groups, with a row for each observation.
+    fixef : dict or sequence of float
+        Every coefficient, by name or in the order of the model's columns.
+    VarCorr : dict
+        An entry for each grouping factor: a variance, a covariance matrix, or standard deviations
+        and correlations, as in ``{"Subject": {"sd": [25, 6], "cor": 0.1}}``. With one grouping
+        factor the entry alone is enough. A fit's ``VarCorr()`` is accepted, and so is a list with
+        an entry for each term, where lme4 keeps the formula's order of terms.
+    sigma : float
+        The residual standard deviation.
+    REML, control
+        As in `lmer`, for the fits that `powerSim` makes.
+    weights, offset, contrasts, functions
+        As in `lmer`.
+
+    Returns
+    -------
+    AssumedModel
+        The model, with the methods ``simulate`` and ``powerSim``.
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> model = mf.makeLmer(
+    ...     "Reaction ~ Days + (Days | Subject)",
+    ...     mf.datasets.load("sleepstudy"),
+    ...     fixef={"(Intercept)": 250, "Days": 5},
+    ...     VarCorr={"Subject": {"sd": [25, 6], "cor": 0.1}},
+    ...     sigma=25,
+    ... )
+    >>> model.powerSim("Days", nsim=100, n=[10, 40], seed=1).to_frame()["n"].tolist()
+    [10, 40]
+    """
+    options = LinearOptions.from_user(
+        REML=REML,
+        weights=weights,
+        offset=offset,
+        contrasts=contrasts,
+        functions=functions,
+        control=control,
+    )
+    heading = ["Linear mixed model with assumed values"]
+    call = Call.of(formula, data, options)
+    return _assumed_model(LmerMod, call, Gaussian(), heading, fixef, VarCorr, sigma)
+
+
+@explains_wrong_arguments
+def makeGlmer(
+    formula: str,
+    data: Any,
+    family: FamilyName | Family | type[Family],
+    *,
+    fixef: Any,
+    VarCorr: Any,
+    sigma: float | None = None,
+    nAGQ: int = 1,
+    weights: Any = None,
+    offset: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    functions: Functions | None = None,
+    control: GlmerControl | None = None,
+) -> AssumedModel:
+    """Make a generalized mixed model from assumed values, to simulate from and to find its power.
+
+    Parameters
+    ----------
+    formula, data
+        As in `makeLmer`.
+    family : str or family
+        As in `glmer`.
+    fixef, VarCorr
+        As in `makeLmer`, on the scale of the link.
+    sigma : float, optional
+        The square root of the dispersion, for just those families that have one.
+    nAGQ, control
+        As in `glmer`, for the fits that `powerSim` makes.
+    weights : str or array of shape (n,), optional
+        For the binomial, each row's number of trials; without them the response is 0 or 1.
+    offset, contrasts, functions
+        As in `lmer`.
+
+    Returns
+    -------
+    AssumedModel
+        The model, with the methods ``simulate`` and ``powerSim``.
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> cbpp = mf.datasets.load("cbpp")
+    >>> values = {"fixef": [-1.4, -1, -1, -1.5], "VarCorr": {"sd": 0.6}}
+    >>> model = mf.makeGlmer("~ period + (1 | herd)", cbpp, "binomial", weights="size", **values)
+    >>> model.simulate(3, seed=1).shape
+    (56, 3)
+    """
+    options = GeneralizedOptions.from_user(
+        family=family,
+        nAGQ=nAGQ,
+        weights=weights,
+        offset=offset,
+        contrasts=contrasts,
+        functions=functions,
+        control=control,
+    )
+    family = options.family
+    *before, _ = parse_sides(formula)
+    is_computed = any(not isinstance(left, Name | None) for left in before)
+    if family._has_trials and is_computed and weights is None:
+        raise FormulaError(
+            "The response is not read, so it cannot give the numbers of trials. Pass them as "
+            "weights=, or for a response of 0 and 1 write just a name before the tilde."
+        )
+    heading = [
+        "Generalized linear mixed model with assumed values",
+        f" Family: {family._printed_name(family._initial_phi)}  ( {family.link} )",
+    ]
+    call = Call.of(formula, data, options)
+    return _assumed_model(GlmerMod, call, family, heading, fixef, VarCorr, sigma)
+
+
+def _assumed_model(
+    fit_class: type[FitBase],
+    call: Call[Any],
+    family: Family,
+    heading: list[str],
+    fixef: Any,
+    VarCorr: Any,
+    sigma: float | None,
+) -> AssumedModel:
+    """Check a user's values against the design of a call, and return the model that has them."""
+    design = _design_without_response(call)
+    if not design.terms:
+        raise FormulaError(
+            "The formula has no random-effects term. Add one for your grouping column, as in "
+            f"{design.formula.text} + (1 | group)."
+        )
+    beta = _coefficients(design, fixef)
+    covariances = assumed_covariances(design, VarCorr)
+    if family.has_dispersion:
+        sigma = float(numbers("sigma", positive("sigma", sigma), 1)[0])
+        phi = 2 * float(np.log(sigma))
+    elif sigma is None:
+        phi = family._initial_phi
+    else:
+        raise MixedFormulaError(f"The {family.name} family has no sigma. Leave it out.")
+    roots = {k: covariance_root(term.covariance) for k, term in enumerate(covariances)}
+    simulator = partial(_simulator, family, roots, phi)
+    study = Study(design, beta, simulator, fit_class, call, call.options.control.progress)
+    return AssumedModel(study, heading, VarianceComponents(covariances, sigma, family._is_normal))
+
+
+def _design_without_response(call: Call[Any]) -> Design:
+    """Return the design of a call's right side, with a response of zeros under the user's name."""
+    *before, right = parse_sides(call.formula)
+    if right is None or len(before) > 1:
+        raise FormulaError(f"The formula {call.formula!r} must have the form y ~ x + (1 | group).")
+    design = call.options.build_design(f"0 ~ {deparse(right)}", call.data)
+    response = "response" if before in ([], [None]) else deparse(before[0])
+    formula = parse_formula(f"{response} ~ {deparse(right)}", design.formula.dot)
+    return replace(design, formula=formula)
+
+
+def _coefficients(design: Design, fixef: Any) -> Floats:
+    """Return beta, from a value for every coefficient by name or in order."""
+    names = design.names
+    if not isinstance(fixef, Mapping | pd.Series):
+        return numbers(f"fixef, for {', '.join(names)},", fixef, len(names)).copy()
+    effects = named_effects(design, fixef)
+    if missing := [name for j, name in enumerate(names) if j not in effects]:
+        raise MixedFormulaError(
+            f"fixef has no value for {', '.join(map(repr, missing))}. Give every coefficient, "
+            "with 0 for one that has no effect."
+        )
+    return np.array([effects[j] for j in range(len(names))])
+
+
+def _simulator(
+    family: Family, roots: dict[int, Floats], phi: float, design: Design, beta: Floats
+) -> Simulator:
+    """Return the model to draw from, on a design of any size and with the fixed effects `beta`."""
+    return Simulator(design, family, design.X @ beta + offset_or_zero(design.offset), roots, phi)

@@ -1,0 +1,110 @@
+"""The class of the models that `makeLmer` and `makeGlmer` return."""
+
+from collections.abc import Iterable, Mapping
+from typing import ClassVar
+
+import pandas as pd
+
+from mixedformula._arguments import count
+from mixedformula._numbers import format_numbers
+from mixedformula.inference.conditional_modes import group_counts
+from mixedformula.report import VarianceComponents
+from mixedformula.report.guidance import Guided
+from mixedformula.report.layout import escaped, printable, vector_lines
+from mixedformula.report.power import Power
+from mixedformula.report.random_effects import variance_lines
+from mixedformula.results.argument_types import Seed
+from mixedformula.results.power.study import Study
+
+_NOT_FITTED = "lmer() or glmer() on a response from simulate(), since this model is not a fit"
+
+
+class AssumedModel(Guided):
+    """A mixed model with assumed values and no response; `makeLmer` and `makeGlmer` return it.
+
+    Print it to check the values. It is not a fit, so it has no estimates or tests.
+
+    Examples
+    --------
+    >>> import mixedformula as mf
+    >>> data = {"clinic": [1, 1, 2, 2, 3, 3], "dose": [0, 1, 0, 1, 0, 1]}
+    >>> model = mf.makeLmer("y ~ dose + (1 | clinic)", data, fixef=[5, 1], VarCorr=0.5, sigma=1)
+    >>> model.simulate(2, seed=1).shape
+    (6, 2)
+    """
+
+    _noun = "model"
+    _way_to_numbers = "Print it to see its values, or call simulate() or powerSim()."
+    _habits: ClassVar[Mapping[str, str]] = {
+        **dict.fromkeys(("summary", "fixef", "VarCorr", "sigma"), "print(model) for its values"),
+        **dict.fromkeys(("fit", "refit", "anova", "predict", "confint"), _NOT_FITTED),
+        **dict.fromkeys(("powerCurve", "extend"), "powerSim(term, along=, n=)"),
+    }
+
+    def __init__(self, study: Study, heading: list[str], components: VarianceComponents) -> None:
+        self._study = study
+        self._heading = heading
+        self._components = components
+
+    def __repr__(self) -> str:
+        design = self._study.design
+        groups = "; ".join(f"{name}, {levels}" for name, levels in group_counts(design).items())
+        lines = [
+            *self._heading,
+            escaped(f"Formula: {design.formula.text}"),
+            "Random effects:",
+            *variance_lines(self._components, 4, variances=True),
+            escaped(f"Number of obs: {design.nobs}, groups:  {groups}"),
+            "Fixed Effects:",
+            *vector_lines(design.names, format_numbers(self._study.beta, 4), gap=2),
+        ]
+        if design.n_missing:
+            lines.append(f"Rows that are left out for missing values: {design.n_missing}")
+        return printable("\n".join(lines))
+
+    def simulate(self, nsim: int = 1, seed: Seed = None) -> pd.DataFrame:
+        """Simulate responses, each with new random effects.
+
+        Parameters
+        ----------
+        nsim : int, default 1
+            The number of responses.
+        seed : int or Generator, optional
+            For a result that can be repeated.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``sim_1``, ``sim_2`` and so on, with the data's index. A binomial response
+            is the proportion of its trials.
+        """
+        study = self._study
+        return study.simulator(study.design, study.beta).frame(count("nsim", nsim), seed)
+
+    def powerSim(
+        self,
+        term: str,
+        *,
+        nsim: int = 1000,
+        fixef: "Mapping[str, float] | pd.Series | None" = None,
+        along: str | None = None,
+        n: int | Iterable[int] | None = None,
+        alpha: float = 0.05,
+        seed: Seed = None,
+        n_jobs: int = 1,
+    ) -> Power:
+        """Estimate the power to detect a coefficient or a term, under the assumed values.
+
+        Parameters
+        ----------
+        term, nsim, fixef, along, n, alpha, seed, n_jobs
+            As in `MerMod.powerSim`.
+
+        Returns
+        -------
+        Power
+            A row for each `n`, with ``to_frame()`` and ``plot()``.
+        """
+        return self._study.power(
+            term, nsim=nsim, fixef=fixef, along=along, n=n, alpha=alpha, seed=seed, n_jobs=n_jobs
+        )

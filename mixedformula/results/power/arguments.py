@@ -1,0 +1,89 @@
+"""Reading the arguments of `powerSim`: what is tested, the effects to assume, and the sizes."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixedformula._arguments import choice, count, described
+from mixedformula._types import Floats
+from mixedformula.errors import MixedFormulaError
+from mixedformula.formula import Design
+from mixedformula.formula.data import numbers
+from mixedformula.formula.matrix import independent_columns
+from mixedformula.formula.resizing import Resizer, grouping_columns
+from mixedformula.inference.hypotheses import hypotheses
+
+# A column of L with less than this share of the largest entry is rounding error.
+_NEGLIGIBLE = 1e-10
+
+
+class Hypothesis(NamedTuple):
+    """The hypothesis L beta = 0, where L has independent rows, and what a heading calls it."""
+
+    L: Floats
+    label: str
+
+
+def hypothesis_of(design: Design, term: object) -> Hypothesis:
+    """Return the hypothesis that a coefficient is zero, or the type III one for a whole term.
+
+    A name that belongs to both means the coefficient.
+    """
+    labels = design.recipe.fixed.terms.labels
+    if isinstance(term, str) and term in design.dropped:
+        raise MixedFormulaError(_aliased_message(term))
+    name = choice("term", term, list(dict.fromkeys([*design.names, *labels])))
+    if name in design.names:
+        L = np.eye(len(design.names))[[design.names.index(name)]]
+        return Hypothesis(L, f"the coefficient {name}")
+    L = hypotheses(design, 3)[name]
+    if not len(L):
+        raise MixedFormulaError(_aliased_message(name))
+    sizes = np.abs(L) / np.linalg.norm(design.X, axis=0)
+    L = np.where(sizes > _NEGLIGIBLE * sizes.max(axis=1, keepdims=True), L, 0.0)
+    return Hypothesis(L[independent_columns(L.T)], f"the term {name} (type III)")
+
+
+def _aliased_message(name: str) -> str:
+    """Return the error's message for a coefficient or term that the design cannot estimate."""
+    return (
+        f"{name} is a combination of other columns of the model, so it cannot be tested. "
+        "Remove redundant terms, or check for empty cells."
+    )
+
+
+def named_effects(design: Design, fixef: Any) -> dict[int, float]:
+    """Return the values in a user's dict or Series of coefficients, by their positions in beta."""
+    if not isinstance(fixef, Mapping | pd.Series):
+        raise MixedFormulaError(
+            f"fixef must be a dict from coefficients' names to values, not {described(fixef)}. "
+            f"The coefficients are {', '.join(map(repr, design.names))}."
+        )
+    effects = {}
+    for name, value in fixef.items():
+        position = design.names.index(choice("A name in fixef", name, design.names))
+        effects[position] = float(numbers(f"fixef[{name!r}]", value, 1)[0])
+    return effects
+
+
+def designs_by_size(design: Design, along: Any, n: Any) -> tuple[str, dict[int, Design]]:
+    """Return what the sizes count, such as "levels of Subject", and the design of each size."""
+    if along is None and design.terms:
+        if n is None:
+            group = design.terms[0].group
+            return f"levels of {group.name}", {group.n_levels: design}
+        columns = grouping_columns(design)
+        if len(columns) > 1:
+            options = " or ".join(map(repr, columns))
+            raise MixedFormulaError(f"n counts the levels of one column. Give along={options}.")
+        along = columns[0]
+    resizer = Resizer(design, along)
+    if n is None:
+        n = resizer.n_levels
+    is_several = isinstance(n, Iterable) and not isinstance(n, str)
+    sizes = [count("n", size, 2) for size in (n if is_several else [n])]
+    if not sizes:
+        raise MixedFormulaError("n is empty. Give one or more numbers of levels, as in n=[20, 40].")
+    return resizer.unit, {size: resizer.with_levels(size) for size in sizes}
