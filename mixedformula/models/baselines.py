@@ -67,8 +67,9 @@ def lm(
         na_action=na_action,
         functions=functions,
     )
+    call = Call.of(formula, data, options)
     refuse_bars(formula, "lm()", "lmer()")
-    return LmMod._fit(Call.of(formula, data, options))
+    return LmMod._fit(call)
 
 
 @explains_wrong_arguments
@@ -127,5 +128,6 @@ def glm(
         na_action=na_action,
         functions=functions,
     )
+    call = Call.of(formula, data, options)
     refuse_bars(formula, "glm()", "glmer()")
-    return GlmMod._fit(Call.of(formula, data, options))
+    return GlmMod._fit(call)

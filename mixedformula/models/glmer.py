@@ -90,8 +90,9 @@ def glmer(
         control=control,
         verbose=verbose,
     )
+    call = Call.of(formula, data, options)
     require_bars(formula, "glm()")
-    return GlmerMod._fit(Call.of(formula, data, options))
+    return GlmerMod._fit(call)
 
 
 @explains_wrong_arguments
@@ -127,7 +128,6 @@ def glmer_nb(
     GlmerMod
         The fit; ``getME("glmer_nb_theta")`` is the shape.
     """
-    require_bars(formula, "glm(), or remove the last random term of a glmer_nb() fit by update()")
     options = NegativeBinomialOptions.from_user(
         link=link,
         nAGQ=nAGQ,
@@ -141,4 +141,6 @@ def glmer_nb(
         control=control,
         verbose=verbose,
     )
-    return GlmerMod._fit(Call.of(formula, data, options))
+    call = Call.of(formula, data, options)
+    require_bars(formula, "glm(). To estimate its shape, add such a term and remove it by update()")
+    return GlmerMod._fit(call)

@@ -98,5 +98,6 @@ def lFormula(
         na_action=na_action,
         functions=functions,
     )
+    design = options.build_design(formula, data)
     require_bars(formula)
-    return ModelDesign(options.build_design(formula, data))
+    return ModelDesign(design)

@@ -89,5 +89,6 @@ def lmer(
         control=control,
         verbose=verbose,
     )
+    call = Call.of(formula, data, options)
     require_bars(formula, "lm()")
-    return fit_linear(Call.of(formula, data, options))
+    return fit_linear(call)
