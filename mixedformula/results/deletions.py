@@ -26,13 +26,13 @@ from mixedformula.results.fit_base import Fit, FitBase
 from mixedformula.results.fixed_effect_tests import term_tests
 
 
-def drop_fixed_by_likelihood(fit: FitBase, with_tests: bool) -> Table:
-    """Return the AIC without each fixed term that is part of no other, and perhaps its test."""
+def drop_fixed_by_likelihood(fit: FitBase, positions: list[int], with_tests: bool) -> Table:
+    """Return the AIC without each of the fixed terms at some positions, and perhaps its test."""
     by_ml = refits.by_maximum_likelihood(fit)
     full = by_ml._estimates
     terms = full.design.recipe.fixed.terms
     rows = {"<none>": [np.nan, information_criteria(full)["AIC"], np.nan, np.nan]}
-    for k in droppable(terms):
+    for k in positions:
         reduced = _without_fixed_term(by_ml, k)._estimates
         df = full.n_parameters - reduced.n_parameters
         statistic = reduced.value - full.value
@@ -45,10 +45,11 @@ def drop_fixed_by_likelihood(fit: FitBase, with_tests: bool) -> Table:
     return AnovaTable(table if with_tests else table[["npar", "AIC"]], heading)
 
 
-def drop_fixed_by_f(estimates: Estimates, method: WaldMethod) -> Table:
-    """Return the F test of each fixed term that is part of no other, under lmerTest's heading."""
+def drop_fixed_by_f(estimates: Estimates, method: WaldMethod, positions: list[int]) -> Table:
+    """Return the F test of each of the fixed terms at some positions, under lmerTest's heading."""
     title = f"Single term deletions using {method.phrase}:"
-    return AnovaTable(_f_tests(estimates, method), _heading(title, estimates.design.formula.text))
+    heading = _heading(title, estimates.design.formula.text)
+    return AnovaTable(_f_tests(estimates, method, positions), heading)
 
 
 def drop_random(fit: FitBase) -> Table:
@@ -70,15 +71,15 @@ def _without_fixed_term(fit: Fit, position: int) -> Fit:
     return refits.with_smaller_formula(fit, f". ~ . - {term}")
 
 
-def _f_tests(estimates: Estimates, method: WaldMethod) -> pd.DataFrame:
-    """Return a frame with the F test of each fixed term that is part of no other."""
+def _f_tests(estimates: Estimates, method: WaldMethod, positions: list[int]) -> pd.DataFrame:
+    """Return a frame with the F test of each of the fixed terms at some positions."""
     recipe = estimates.design.recipe
     terms = recipe.fixed.terms
     if estimates.design.dropped:
         # Without a term, an aliased column may return, so its columns are not the hypothesis.
-        return term_tests(estimates, method, 2).to_frame().iloc[droppable(terms)]
+        return term_tests(estimates, method, 2).to_frame().iloc[positions]
     assign = np.array(recipe.fixed.assign, np.int64)[recipe.kept]
-    L = {terms.labels[k]: np.eye(len(assign))[assign == k + 1] for k in droppable(terms)}
+    L = {terms.labels[k]: np.eye(len(assign))[assign == k + 1] for k in positions}
     return joint_tests(method, L, estimates.unit)
 
 
@@ -183,14 +184,14 @@ def _eliminate_fixed(fit: Fit, ddf: str, alpha: float, keep: list[str]) -> tuple
     """Return the fit without the fixed terms whose p-values exceed `alpha`, and the tests."""
     eliminated = []
     while True:
-        table = _f_tests(fit._estimates, fit._wald_method(ddf))
+        terms = fit._estimates.design.recipe.fixed.terms
+        table = _f_tests(fit._estimates, fit._wald_method(ddf), droppable(terms))
         p_values = table["Pr(>F)"].drop(keep, errors="ignore").fillna(1.0)
         if not (p_values > alpha).any():
             break
         weakest = p_values.idxmax()
         eliminated.append(table.loc[[weakest]])
-        labels = fit._estimates.design.recipe.fixed.terms.labels
-        fit = _without_fixed_term(fit, labels.index(weakest))
+        fit = _without_fixed_term(fit, terms.labels.index(weakest))
     heading = ["Backward reduced fixed-effect table:", f"Degrees of freedom method: {ddf} ", ""]
     return fit, AnovaTable(_numbered(eliminated, table), heading)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from mixedformula.covariance import DEFAULT_STRUCTURE
+from mixedformula.errors import FormulaError
 from mixedformula.formula.syntax.bars import Bar
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.model_formula import Formula, parse_formula
@@ -15,6 +16,36 @@ def droppable(terms: Terms) -> list[int]:
     """Return the positions of the terms that no higher-order term contains."""
     sets = [frozenset(term) for term in terms.terms]
     return [k for k, term in enumerate(sets) if not any(term < other for other in sets)]
+
+
+def in_scope(terms: Terms, scope: str | Sequence[str] | None) -> list[int]:
+    """Return the positions of the terms that `scope` names, or by default of the droppable ones.
+
+    `scope` is a term, a list of terms, or a formula such as "~ a + b", where "~ ." is every term.
+    """
+    if scope is None:
+        return droppable(terms)
+    texts = [scope] if isinstance(scope, str) else scope
+    if not (isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)):
+        raise FormulaError("scope must be a list of terms, or a formula such as '~ a + b'.")
+    positions = {frozenset(term): k for k, term in enumerate(terms.terms)}
+    written_terms = [term_text(terms, k) for k in range(len(terms.terms))]
+    every_term = parse_formula(f"0 ~ {' + '.join(['1', *written_terms])}")
+    chosen: list[int] = []
+    for text in texts:
+        named = parse_formula(update_formula(every_term, text if "~" in text else f"~ {text}"))
+        if named.bars:
+            raise FormulaError("scope takes fixed terms. ranova() tests the random ones.")
+        for term, label in zip(named.fixed.terms, named.fixed.labels, strict=True):
+            if frozenset(term) not in positions:
+                raise FormulaError(
+                    f"scope names {label}, which is not a fixed term of the model. "
+                    f"The terms are: {', '.join(terms.labels) or 'none'}."
+                )
+            chosen.append(positions[frozenset(term)])
+    if not chosen:
+        raise FormulaError("scope names no term. Name one, or leave scope out.")
+    return list(dict.fromkeys(chosen))
 
 
 def term_text(terms: Terms, k: int) -> str:

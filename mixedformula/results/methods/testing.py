@@ -5,9 +5,10 @@ from typing import Any, Self, get_args
 from mixedformula._arguments import option
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.abilities import Ability, refusal
+from mixedformula.formula.syntax.reductions import in_scope
 from mixedformula.inference.wald import Asymptotic, WaldMethod
 from mixedformula.report import Table
-from mixedformula.results.argument_types import AnovaTest, AnovaType, DeletionTest, DfMethod
+from mixedformula.results.argument_types import AnovaTest, AnovaType, DeletionTest, DfMethod, Names
 from mixedformula.results.deletions import (
     Step,
     drop_fixed_by_f,
@@ -88,7 +89,13 @@ class TestingMethods(FitBase):
         """
         return contrast_tests(self._estimates, self._wald_method(ddf), L, rhs, joint, level)
 
-    def drop1(self, test: DeletionTest = "Chisq", *, ddf: DfMethod | None = None) -> Table:
+    def drop1(
+        self,
+        test: DeletionTest = "Chisq",
+        *,
+        ddf: DfMethod | None = None,
+        scope: Names | None = None,
+    ) -> Table:
         """Test the deletion of each fixed term that is part of no other, on this fit's rows.
 
         Parameters
@@ -98,16 +105,20 @@ class TestingMethods(FitBase):
             maximum likelihood. ``"F"`` gives a linear fit's F tests, and ``"none"`` AIC alone.
         ddf : {"Satterthwaite", "Kenward-Roger"}, optional
             The method for the degrees of freedom of the F tests.
+        scope : str or list of str, optional
+            The terms to delete instead, as a list or as ``"~ a + b"``; ``"~ ."`` is all of them.
+            The test of a term that is part of an interaction depends on how the model is coded.
         """
         self._estimates.require(Ability.DELETION_TESTS)
+        positions = in_scope(self._estimates.design.recipe.fixed.terms, scope)
         kind = option("test", test, get_args(DeletionTest))
         if kind == "F" or ddf is not None:
             self._estimates.require(Ability.DELETION_F_TESTS)
         if kind == "F":
-            return drop_fixed_by_f(self._estimates, self._wald_method(ddf or "Satterthwaite"))
+            return drop_fixed_by_f(self._estimates, self._wald_method(ddf), positions)
         if ddf is not None:
             raise MixedFormulaError("ddf= applies to test='F' alone.")
-        return drop_fixed_by_likelihood(self, with_tests=kind == "Chisq")
+        return drop_fixed_by_likelihood(self, positions, with_tests=kind == "Chisq")
 
     def ranova(self) -> Table:
         """Test each random term, or each random slope in one, by the likelihood ratio.
