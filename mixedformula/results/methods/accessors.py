@@ -1,14 +1,17 @@
 """The methods that return a fit's estimates, criteria, sizes, fitted values and residuals."""
 
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
+import numpy as np
 import pandas as pd
 
 from mixedformula import report
 from mixedformula._arguments import flag, option, positive
 from mixedformula.errors import MixedFormulaError
+from mixedformula.families import Family, NegativeBinomial
 from mixedformula.fitting.abilities import Ability, refusal
 from mixedformula.fitting.singular import SINGULAR_TOLERANCE
+from mixedformula.formula.model_frame import model_frame
 from mixedformula.inference import conditional_modes
 from mixedformula.report.convergence import Convergence
 from mixedformula.report.pca import PrincipalComponents
@@ -26,6 +29,53 @@ from mixedformula.results.fit_base import FitBase
 
 class AccessorMethods(FitBase):
     """The accessors of a fit, under lme4's names. Each returns a copy."""
+
+    def formula(self) -> str:
+        """Return the model's formula as it is printed, with each double bar written out."""
+        return self._estimates.design.formula.text
+
+    def family(self) -> Family:
+        """Return the family, with its ``name`` and ``link``; `glmer_nb`'s has the fitted shape."""
+        family = self._estimates.family
+        if any(parameter.kind == "shape" for parameter in self._estimates.response_parameters()):
+            return NegativeBinomial(self._estimates.shape, family.link)
+        return family
+
+    def weights(self, type: Literal["prior", "working"] = "prior") -> pd.Series:
+        """Return each row's weight, with the data's index.
+
+        Parameters
+        ----------
+        type : {"prior", "working"}, default "prior"
+            Prior weights are 1 unless they were given, and for the binomial are multiplied by the
+            trials. Working weights are those of Fisher scoring, as for R's ``glm``.
+        """
+        estimates = self._estimates
+        weights = estimates.prior_weights.copy()
+        if option("type", type, ("prior", "working")) == "working":
+            derivatives = estimates.mean_derivative(estimates.linear_predictor)
+            variances = estimates.family.variance(estimates.mean, estimates.phi)
+            # Under separation a mean can round to the end of its range, where its weight is 0.
+            weights *= derivatives**2 / np.where(variances > 0, variances, np.inf)
+        return estimates.design.pad(weights)
+
+    def model_frame(self) -> pd.DataFrame:
+        """Return the formula's variables on the fitted rows, as R's ``model.frame`` does.
+
+        Returns
+        -------
+        DataFrame
+            A column for each variable as it is written, such as ``log(x)``, and then any
+            ``(weights)`` and ``(offset)``. A matrix, such as ``poly(x, 2)``, has several columns.
+
+        Examples
+        --------
+        >>> import mixedformula as mf
+        >>> fit = mf.lmer("log(Reaction) ~ Days + (1 | Subject)", mf.datasets.load("sleepstudy"))
+        >>> list(fit.model_frame())
+        ['log(Reaction)', 'Days', 'Subject']
+        """
+        return model_frame(self._estimates.design, self._call.options.offset)
 
     def fixef(self) -> pd.Series:
         """Return the fixed effects, under R's names."""

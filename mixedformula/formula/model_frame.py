@@ -1,0 +1,50 @@
+"""The variables of a design as a DataFrame, which R calls the model frame."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedformula.formula.data.rows import row_numbers
+from mixedformula.formula.data.values import Factor, Numbers, Value
+from mixedformula.formula.design import Design
+from mixedformula.formula.evaluation.evaluator import Evaluator
+from mixedformula.formula.syntax.deparse import plain_name
+
+
+def model_frame(design: Design, offset: Any) -> pd.DataFrame:
+    """Return each variable of the formula on the rows in use, then any weights and offset.
+
+    `offset` is the argument of that name, which the design keeps only in its total offset.
+    """
+    formula, recipe, rows = design.formula, design.recipe, design.rows
+    evaluator = Evaluator(design.table, formula.source, recipe.functions, recipe.state)
+    columns: list[tuple[str, Any]] = []
+    for text, node in formula.variables.items():
+        if text == formula.response and design.response_levels is None:
+            value: Value = Numbers(design.y)  # After a refit, the data have another response.
+        else:
+            value = evaluator.variable(node).take(rows)
+        columns += _named_columns(plain_name(node), value)
+    if design.weights is not None:
+        columns.append(("(weights)", design.weights))
+    if offset is not None:
+        columns.append(("(offset)", row_numbers("offset", offset, design.table)[rows]))
+    names, arrays = zip(*columns, strict=True)
+    frame = pd.DataFrame(dict(enumerate(arrays)), design.index.view(), copy=True)
+    return frame.set_axis(list(names), axis=1)
+
+
+def _named_columns(name: str, value: Value) -> list[tuple[str, Any]]:
+    """Return a variable's name with its values; a matrix has such a pair for each column."""
+    if isinstance(value, Factor):
+        used = value.used()
+        return [(name, pd.Categorical.from_codes(used.codes, used.labels, used.ordered))]
+    numbers = value.values if value.exact is None else value.exact
+    if value.logical:
+        numbers = numbers.astype(bool)
+    if numbers.ndim == 1:
+        return [(name, numbers)]
+    suffixes = value.columns or [str(k + 1) for k in range(numbers.shape[1])]
+    pairs = zip(suffixes, np.transpose(numbers), strict=True)
+    return [(f"{name}{suffix}", column) for suffix, column in pairs]
