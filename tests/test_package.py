@@ -94,6 +94,7 @@ def test_the_public_names_are_these(slopes, herds):
         df_residual isSingular isREML fitted residuals hatvalues cooks_distance rstudent predict
         getME update refit allFit rePCA convergence anova ranova drop1 step contest confint profile
         simulate bootMer influence emmeans icc r2 apa plot tidy glance save REMLcrit refitML
+        formula family weights model_frame
         check_overdispersion powerSim vif AICc"""
     assert public(slopes) == public(herds) == set(methods.split())
 
