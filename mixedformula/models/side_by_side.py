@@ -225,7 +225,8 @@ def _notes(parts: Mapping[str, FitColumns], style: TableStyle) -> list[str]:
         if len(names) == len(parts):
             notes.append(capitalized(sentence))
         else:
-            notes.append(f"In {' and '.join(names)}, {sentence}")
+            listed = names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+            notes.append(f"In {listed}, {sentence}")
     return notes
 
 

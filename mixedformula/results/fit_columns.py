@@ -78,8 +78,8 @@ class FitColumns:
     undefined : dict
         The error for the ICC or R squared, by name, if it was asked for and this fit has none.
     sections : list of list of Row
-        The coefficients, the random terms, sigma, the shares of variance, the sizes and the
-        criteria.
+        The coefficients, the random terms, sigma, the ICC, R squared, the sizes and the criteria.
+        Sections keep this order in the table, whichever fit is the first to have one.
     """
 
     def __init__(
@@ -88,12 +88,13 @@ class FitColumns:
         self._fit, self._style, self.ratios = fit, style, ratios
         self.method = fit._wald_method(ddf) if style.further_headings else None
         self.undefined: dict[str, UndefinedError] = {}
-        variances = self._variance_rows()
+        variances, shares = self._variance_rows(), self._share_rows()
         self.sections = [
             self._coefficient_rows(ddf),
             [row for row in variances if row.name != "sigma"],
             [row for row in variances if row.name == "sigma"],
-            self._share_rows(),
+            [row for row in shares if row.name == "ICC"],
+            [row for row in shares if row.name != "ICC"],
             self._size_rows(),
             self._criterion_rows(),
         ]

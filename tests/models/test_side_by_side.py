@@ -76,6 +76,13 @@ def test_a_fit_without_an_icc_has_a_blank_and_a_note(herds):
         mf.side_by_side(cauchit, icc=True)
 
 
+def test_rows_keep_their_order_when_a_baseline_comes_first(slopes, sleep):
+    plain = mf.lm("Reaction ~ Days", sleep)
+    table = mf.side_by_side(plain, slopes, plain, plain, icc=True, r2=True)
+    assert list(table.to_frame().index[5:8]) == ["sigma", "ICC", "Marginal R\u00b2"]
+    assert str(table).endswith("In fit1, fit3 and fit4, the ICC is not defined.")
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
