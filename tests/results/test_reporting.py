@@ -27,7 +27,7 @@ def fitted(formula, data, family=None):
 
 
 def cases(name):
-    of_r = [case for case in reference("reporting")[name] if "|" in case["formula"]]
+    of_r = reference("reporting")[name]
     return pytest.mark.parametrize("case", of_r, ids=lambda case: case["formula"])
 
 
@@ -137,6 +137,17 @@ def test_apa_phrases_have_the_numbers_of_lmertest_and_car(slopes, herds):
     odds_ratio = "OR = 0.37, 95% CI [0.20, 0.68], z = -3.24, p = .001"
     assert herds.apa("period2", exponentiate=True) == odds_ratio
     assert herds.apa("(Intercept)", exponentiate=True).startswith("odds = 0.25, ")
+
+
+def test_a_fit_with_no_random_effects_is_reported_with_the_exact_tests_of_lm():
+    fit = fitted("Reaction ~ Days", "sleepstudy")
+    assert fit.apa("Days") == "b = 10.47, 95% CI [8.02, 12.91], t(178) = 8.45, p < .001"
+    assert fit.apa("Days", test="F") == "F(1, 178) = 71.46, p < .001"
+    assert fit.apa("Days", test="Chisq") == "\u03c7\u00b2(1) = 71.46, p < .001"
+    table = mf.side_by_side(fit, conf_int=True, p_values=True, decimals=2).to_frame()
+    assert table.loc["Days"].tolist() == ["10.47", "8.02 to 12.91", "<0.001"]
+    with pytest.raises(mf.MixedFormulaError, match="needs a random-effects term"):
+        fit.icc(by_group=True)
 
 
 def test_a_small_estimate_is_not_rounded_away():
