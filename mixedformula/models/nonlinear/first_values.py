@@ -18,6 +18,18 @@ from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import Name
 from mixedformula.models.nonlinear.three_part_formula import NonlinearDesign
 
+# The pooled fit is only a start, so it ends once a step promises to remove less than this share of
+# the residual sum of squares, and is given up after this many steps.
+_POOLED_TOLERANCE = 1e-4
+_MOST_POOLED_STEPS = 200
+# Marquardt's damping: its first value, and the least, which keeps the equations solvable.
+_FIRST_DAMPING = 1e-2
+_LEAST_DAMPING = 1e-12
+# The damping falls after a step that succeeds, and rises after one that fails. The two factors
+# differ so that it cannot swing between the same two values.
+_DAMPING_FALL = 5
+_DAMPING_RISE = 4
+
 
 def split_start(start: Any) -> tuple[dict[str, Any], Any]:
     """Return the argument `start=` as a dict of coefficients by name, and theta or None."""
@@ -94,7 +106,7 @@ def pooled(design: NonlinearDesign, beta: Floats) -> Floats:
     """
     root_weights = np.sqrt(_weights(design))
     start = beta
-    damping = 1e-2
+    damping = _FIRST_DAMPING
 
     def normal_equations(coefficients: Floats) -> tuple[float, Floats, Floats]:
         """Return the residual sum of squares, X'WX and X'We of the model linearized there."""
@@ -106,18 +118,18 @@ def pooled(design: NonlinearDesign, beta: Floats) -> Floats:
 
     rss, gram, score = normal_equations(beta)
     scale = np.zeros(len(beta))
-    for _ in range(200):
+    for _ in range(_MOST_POOLED_STEPS):
         scale = np.maximum(scale, np.sqrt(gram.diagonal()) + 1e-150)
         damped = gram / scale / scale[:, None] + damping * np.eye(len(beta))
         step = np.linalg.solve(damped, score / scale) / scale
-        if step @ score <= 1e-4 * rss:
+        if step @ score <= _POOLED_TOLERANCE * rss:
             X = design.plain_X * at_population(design, beta)[1][design.parameter_of_column].T
             return beta if len(independent_columns(X)) == len(beta) else start
         trial = normal_equations(beta + step)
         if trial[0] < rss:
             beta = beta + step
             rss, gram, score = trial
-            damping = max(damping / 5, 1e-12)
+            damping = max(damping / _DAMPING_FALL, _LEAST_DAMPING)
         else:
-            damping *= 4
+            damping *= _DAMPING_RISE
     return start

@@ -25,12 +25,18 @@ from mixedformula.engine.pirls import NoModeError
 
 _MOST_STEPS = 200
 _MOST_HALVINGS = 25
-# The next three are bounds on the decrement: the share of r² that a step promises to remove.
+# The next four are bounds on the decrement: the share of r² that a step promises to remove.
 _CONVERGED = 1e-21
 # Below this, a decrement that has stopped falling is rounding error, and counts as convergence.
 _ROUNDING_LEVEL = 1e-12
 # Below this, the modes are near enough to try Newton's step in place of Gauss-Newton's.
 _NEAR = 1e-3
+# Newton's step is taken only if it promises less than this; a larger promise is not to be trusted.
+_NEWTON_TRUSTED = 10 * _NEAR
+# A decrement has stopped falling if a step divides it by less than this.
+_LEAST_PROGRESS = 1.5
+# A step may raise r² by this share, which is rounding error, and still be taken.
+_ROUNDING_SLACK = 1e-13
 # A start from the linearized model is trusted unless it multiplies r² by more than this.
 _MOST_WARM_GROWTH = 1.5
 
@@ -273,11 +279,11 @@ def modes(
             if fixed_score is not None:
                 promised += fixed_score @ step[2]
             decrement = float(abs(promised) / point.value)
-            if not exact or decrement < 10 * _NEAR:
+            if not exact or decrement < _NEWTON_TRUSTED:
                 break
         else:
             raise NoModeError
-        has_stalled = last_decrement / 1.5 < decrement < _ROUNDING_LEVEL
+        has_stalled = last_decrement / _LEAST_PROGRESS < decrement < _ROUNDING_LEVEL
         if decrement < tolerance or has_stalled:
             return NonlinearMode(point, curvature, decrement * point.value)
         point = _step_with_halving(point, step, joint)
@@ -296,7 +302,7 @@ def _step_with_halving(
     system = point.system
     b, v, beta = step
     lengths = np.ones(system.units.n_units)
-    slack = 1e-13 * (point.value / len(lengths) + point.value_by_unit)  # for rounding error
+    slack = _ROUNDING_SLACK * (point.value / len(lengths) + point.value_by_unit)
     for halvings in range(_MOST_HALVINGS):
         by_effect = lengths[system.units.of_effect]
         trial = NonlinearIterate(

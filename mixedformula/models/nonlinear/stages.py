@@ -60,6 +60,28 @@ from mixedformula.optimize.search import OptimizerSummary, minimize
 # The limits on the rounds of the alternation: as a method, and as a start for the Laplace method.
 _MOST_ROUNDS = 100
 _WARM_ROUNDS = 5
+# A round that only starts the Laplace method has this many evaluations, and this loose tolerance.
+_WARM_EVALUATIONS = 20
+_WARM_TOLERANCE = 0.3
+# A round finds the modes to within this share of the last round's gain in the criterion, since more
+# accuracy would be lost when theta moves. The gain counts as at least `_LEAST_GAIN`, and PNLS's
+# tolerance is at most `_LOOSEST_MODES`.
+_SHARE_OF_GAIN = 1e-4
+_LEAST_GAIN = 1e-12
+_LOOSEST_MODES = 1e-4
+# After a gain below this, the next round's modes are exact enough for the alternation to end.
+_GAIN_FOR_EXACT_MODES = 1e-5
+# Rounds converge only linearly, so their tolerance is this multiple of the optimizer's. By default
+# it is still about a ten-thousandth of a standard error.
+_TOLERANCE_MULTIPLE = 100
+# A step in theta that undoes more than this share of the last one shows that the steps overshoot.
+_OVERSHOOT = 0.2
+# A shortened step is at least the first of these shares of a full one. So that it grows back
+# slowly, its length is divided by no less than the second in one round.
+_SHORTEST_STEP = 0.05
+_LEAST_DIVISOR = 0.7
+# A unit step of the Laplace method's optimizer moves beta by this many standard errors.
+_ERRORS_PER_UNIT_STEP = 3
 # The fit is refused as exact if r² is at most this share of y'Wy, since that is rounding error.
 _EXACT_FIT = 1e-22
 # The relative error of a mean's derivatives when they come from central differences.
@@ -165,7 +187,7 @@ class _Search:
         exactly the modes are found.
         """
         chart = self.terms.structure.chart(theta)
-        tolerance = min(max(gain, 1e-12) * 1e-4 / len(point.mean), 1e-4)
+        tolerance = min(max(gain, _LEAST_GAIN) * _SHARE_OF_GAIN / len(point.mean), _LOOSEST_MODES)
         start = linearized_start(point, chart.root, point.beta)
         point = modes(start, chart.root, joint=True, tolerance=tolerance).point
         return point, self.linear(point), Position(chart, _NO_UNBOUNDED)
@@ -178,7 +200,8 @@ class _Search:
         with suppress(np.linalg.LinAlgError):
             for _ in range(_WARM_ROUNDS):
                 point, criterion, start = self._round(point, theta, np.inf)
-                if (end := newton(CountedCriterion(criterion, 20, None), start, 0.3)) is None:
+                counted = CountedCriterion(criterion, _WARM_EVALUATIONS, None)
+                if (end := newton(counted, start, _WARM_TOLERANCE)) is None:
                     break
                 theta = end.position.chart.theta()
                 if end.iterations < 2:
@@ -200,7 +223,7 @@ class _Search:
         last_step = np.zeros(len(theta))
         gain = np.inf
         for count in range(1, _MOST_ROUNDS + 1):
-            modes_are_exact = gain < 1e-5  # `_round` is only as exact as the last gain requires
+            modes_are_exact = gain < _GAIN_FOR_EXACT_MODES
             point, criterion, start = self._round(point, theta, gain)
             before = criterion.evaluate(start.chart.root).value
             if observer is not None:
@@ -214,16 +237,16 @@ class _Search:
             evaluations += summary.evaluations
             starts = max(starts, summary.starts)
             gain = before - outcome.evaluation.value
-            # Rounds converge only linearly, so the tolerance is looser than the optimizer's. By
-            # default it is still about a ten-thousandth of a standard error.
-            settled = modes_are_exact and gain <= max(100 * options.tol, outcome.evaluation.noise)
+            tolerance = max(_TOLERANCE_MULTIPLE * options.tol, outcome.evaluation.noise)
+            settled = modes_are_exact and gain <= tolerance
             if settled or count == _MOST_ROUNDS or evaluations >= (options.maxfun or np.inf):
                 break
             step = outcome.position.chart.theta() - theta
             # A step that undoes the last one shows that the steps overshoot, so they are shortened.
             swing = float(step @ last_step / (last_step @ last_step)) if last_step.any() else 0.0
-            if swing < -0.2 or step_length < 1:
-                step_length = min(max(step_length / max(1 - swing, 0.7), 0.05), 1.0)
+            if swing < -_OVERSHOOT or step_length < 1:
+                step_length /= max(1 - swing, _LEAST_DIVISOR)
+                step_length = min(max(step_length, _SHORTEST_STEP), 1.0)
             theta = (theta + step_length * step).clip(joint.lower, joint.upper)
             last_step = step
         message = (
@@ -239,17 +262,15 @@ class _Search:
     def laplace(
         self, point: NonlinearIterate, theta: Floats, verbose: bool
     ) -> tuple[NonlinearIterate, Floats, OptimizerSummary]:
-        """Estimate by minimizing the Laplace criterion over theta and beta.
-
-        Beta is scaled so that a unit step of the optimizer is three standard errors.
-        """
+        """Estimate by minimizing the Laplace criterion over theta and beta."""
         joint = self.terms.structure
         linear = self.linear(point)
         upper = (
             linear.evaluate(joint.factor(theta)).upper[:-1, :-1]
             @ linear.products.conditioning.upper
         )
-        to_beta = 3 * np.sqrt(point.value / len(point.mean)) * triangular_inverse(upper)
+        sigma = np.sqrt(point.value / len(point.mean))
+        to_beta = _ERRORS_PER_UNIT_STEP * sigma * triangular_inverse(upper)
         noise = 0.0 if self.design.mean.is_exact else _DIFFERENCING_ERROR
         criterion = NonlinearCriterion(joint, point, to_beta, noise)
         start = Position(joint.chart(theta), np.zeros(len(upper)))
