@@ -1,12 +1,12 @@
 """Classic data sets for mixed models, with R's names, columns and level order."""
 
 import json
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from mixedformula._arguments import suggestion
 from mixedformula.errors import DataError
 
 __all__ = ["load", "names"]
@@ -64,9 +64,7 @@ def load(name: str) -> pd.DataFrame:
     """
     schema = _schema()
     if not isinstance(name, str) or name not in schema:
-        by_lower_case = {data_set.lower(): data_set for data_set in schema}
-        nearest = get_close_matches(str(name).lower(), by_lower_case, 1)
-        hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+        hint = suggestion(name, schema)
         raise DataError(f"There is no data set {name!r}.{hint} There are {', '.join(schema)}.")
     dtypes = {column: _dtype(entry) for column, entry in schema[name].items()}
     # The file is read as text, since Python's conversion to float is exact and pandas 2's is not.
