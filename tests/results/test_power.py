@@ -145,6 +145,12 @@ def test_failures_are_counted_shown_and_left_out(figures):
     assert result.plot().axes[0].texts[0].get_text() == f"{separated} failed"
 
 
+def test_a_fit_without_its_rows_is_refused(sleep):
+    frame = pytest.importorskip("dask.dataframe").from_pandas(sleep, npartitions=1)
+    with pytest.raises(mf.MixedFormulaError, match="needs the rows in memory"):
+        mf.lmer("Reaction ~ Days + (1 | Subject)", frame).powerSim("Days")
+
+
 def test_a_design_that_cannot_be_fitted_is_an_error():
     model = mf.makeLmer(
         "~ arm + (1 | cluster)", trial("ab", 4, 1), fixef=[0, 1], VarCorr=1, sigma=1

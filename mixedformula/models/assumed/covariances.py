@@ -72,7 +72,8 @@ def _entries(design: Design, VarCorr: Any) -> list[tuple[str, list[int], Any]]:
         return [(f"VarCorr[{k}]", [k], value) for k, value in enumerate(VarCorr)]
     is_one_entry = not isinstance(VarCorr, Mapping) or "sd" in VarCorr
     if is_one_entry and len(by_group) == 1:
-        return [("VarCorr", *by_group.values(), VarCorr)]
+        (in_order,) = by_group.values()
+        return [("VarCorr", in_order, VarCorr)]
     example = ", ".join(f"{name!r}: ..." for name in by_group)
     reason = " A list is ambiguous, since lme4 would reorder these terms." if is_list else ""
     raise MixedFormulaError(

@@ -96,7 +96,7 @@ def makeLmer(
         control=control,
     )
     heading = ["Linear mixed model with assumed values"]
-    call = Call.of(formula, data, options)
+    call: Call[LinearOptions] = Call.of(formula, data, options)
     return _assumed_model(LmerMod, call, Gaussian(), heading, fixef, VarCorr, sigma)
 
 
@@ -170,7 +170,7 @@ def makeGlmer(
         "Generalized linear mixed model with assumed values",
         f" Family: {family._printed_name(family._initial_phi)}  ( {family.link} )",
     ]
-    call = Call.of(formula, data, options)
+    call: Call[GeneralizedOptions] = Call.of(formula, data, options)
     return _assumed_model(GlmerMod, call, family, heading, fixef, VarCorr, sigma)
 
 
@@ -211,7 +211,8 @@ def _design_without_response(call: Call[Any]) -> Design:
     if right is None or len(before) > 1:
         raise FormulaError(f"The formula {call.formula!r} must have the form y ~ x + (1 | group).")
     design = call.options.build_design(f"0 ~ {deparse(right)}", call.data)
-    response = "response" if before in ([], [None]) else deparse(before[0])
+    left = before[0] if before else None
+    response = "response" if left is None else deparse(left)
     formula = parse_formula(f"{response} ~ {deparse(right)}", design.formula.dot)
     return replace(design, formula=formula)
 

@@ -36,8 +36,8 @@ def hypothesis_of(design: Design, term: object) -> Hypothesis:
         raise MixedFormulaError(_aliased_message(term))
     name = choice("term", term, list(dict.fromkeys([*design.names, *labels])))
     if name in design.names:
-        L = np.eye(len(design.names))[[design.names.index(name)]]
-        return Hypothesis(L, f"the coefficient {name}")
+        row = np.eye(len(design.names))[[design.names.index(name)]]
+        return Hypothesis(row, f"the coefficient {name}")
     L = hypotheses(design, 3)[name]
     if not len(L):
         raise MixedFormulaError(_aliased_message(name))
