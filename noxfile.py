@@ -19,6 +19,7 @@ BENCHMARKS = {
     "two_at_once": [],
     "scaling": [],
     "inference": [],
+    "power": [],
     "nonlinear": [],
     "mixedlm": ["statsmodels"],
     "many": ["glmm"],
