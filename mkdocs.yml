@@ -27,6 +27,7 @@ nav:
   - tutorial.md
   - Models: [formulas.md, data.md, linear.md, generalized.md, nonlinear.md, components.md, optimization.md]
   - Results: [inference.md, diagnostics.md, tables.md, reporting.md, saving.md]
+  - power.md
   - large-data.md
   - Switching: [from-r.md, from-statsmodels.md]
   - Background: [methods.md, validation.md, performance.md, limits.md]
