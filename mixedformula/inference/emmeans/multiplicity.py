@@ -64,29 +64,56 @@ def means_compared(n_pairs: int) -> float:
 
 def _single_step_p(method: str, statistic: Floats, df: Floats, count: int) -> Floats:
     """Return p-values by a method that needs only the `count` of the tests, not their order."""
-    if method == "tukey":
-        from scipy.stats import studentized_range
-
-        return studentized_range.sf(np.sqrt(2) * np.abs(statistic), means_compared(count), df)
-    if method == "dunnett":
+    if method in ("tukey", "dunnett"):
+        p_value = _tukey_p if method == "tukey" else _dunnett_p
         tests = zip(statistic, df, strict=True)
-        return np.array([_dunnett_p(t, one_df, count) for t, one_df in tests])
+        return np.array([p_value(t, one_df, count) for t, one_df in tests])
     unadjusted = two_sided(statistic, df)
     if method == "sidak":
         return 1 - (1 - unadjusted) ** count
     return np.minimum(count * unadjusted, 1.0)
 
 
+def _scales(df: float) -> tuple[Floats, Floats]:
+    """Return nodes and weights for the scale s of the denominator of a t statistic with `df`.
+
+    They are those of the trapezoid rule in log s.
+    """
+    if np.isinf(df):
+        return np.ones(1), np.ones(1)
+    reach = 12 / np.sqrt(2 * df) + 20 / df
+    log_scales = np.linspace(-reach, reach, int(np.clip(40 * reach, 101, 2001)))
+    density = np.exp(df * (log_scales - np.expm1(2 * log_scales) / 2))
+    matters = density > 0
+    return np.exp(log_scales[matters]), density[matters] / density.sum()
+
+
+def _tukey_p(statistic: float, df: float, count: int) -> float:
+    """Return the chance that any of `count` t statistics, of all pairs of means, is larger in size.
+
+    That is the studentized range's tail. The largest mean is integrated out by the trapezoid rule,
+    which is many times as fast as SciPy's adaptive quadrature.
+    """
+    n_others = means_compared(count) - 1
+    largest = np.linspace(-7, 13, 101)
+    below_largest = special.ndtr(largest)
+    density = np.exp(-(largest**2) / 2) * below_largest**n_others
+    scales, scale_weights = _scales(df)
+    bound = np.sqrt(2) * abs(statistic) * scales[:, None]
+    one_outside = (special.ndtr(largest - bound) / below_largest).clip(max=1 - 1e-16)
+    any_outside = -np.expm1(n_others * np.log1p(-one_outside))
+    return min(float(scale_weights @ any_outside @ density / density.sum()), 1.0)
+
+
 def _dunnett_p(statistic: float, df: float, count: int) -> float:
     """Return the chance that any of `count` t statistics, correlated by 1/2, is larger in size.
 
     Given the control's error and the scale s of their denominator, the statistics are independent.
-    The first is integrated out by Gauss-Hermite quadrature, and log s by the trapezoid rule.
+    The first is integrated out by Gauss-Hermite quadrature.
     """
     nodes, weights = hermegauss(80)
-    log_scales = np.linspace(-1, 1, 201) * (0 if np.isinf(df) else 12 / np.sqrt(2 * df) + 20 / df)
-    density = np.exp(np.minimum(df, 1e9) * (log_scales - np.expm1(2 * log_scales) / 2))
-    bound = np.sqrt(2) * abs(statistic) * np.exp(log_scales)[:, None]
+    scales, scale_weights = _scales(df)
+    bound = np.sqrt(2) * abs(statistic) * scales[:, None]
     one_outside = (special.ndtr(nodes - bound) + special.ndtr(-nodes - bound)).clip(max=1 - 1e-16)
     any_outside = -np.expm1(count * np.log1p(-one_outside))
-    return float(density @ any_outside @ weights / density.sum() / weights.sum())
+    return float(scale_weights @ any_outside @ weights / weights.sum())
