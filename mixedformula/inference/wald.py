@@ -25,6 +25,8 @@ class WaldMethod(ABC):
     name: str
     # Whether the statistics are referred to the normal and chi-square, and not to t and F.
     is_asymptotic = False
+    # Whether the degrees of freedom are one approximation among several, which tables then name.
+    approximates_df = True
 
     def __init__(self, beta: Floats, vcov: Floats) -> None:
         self.beta, self.vcov = beta, vcov
@@ -37,6 +39,14 @@ class WaldMethod(ABC):
     @abstractmethod
     def df(self, L: Floats) -> Floats:
         """Return the degrees of freedom of the t test of each row of L."""
+
+    def variance_df(self, gradient: Floats) -> float:
+        """Return the df of an estimated variance, or infinity if this method takes it as known.
+
+        The variance is sigma^2 times a function of the whitened covariance of the random effects,
+        and `gradient` is that of the function's logarithm.
+        """
+        return np.inf
 
     def errors(self, L: Floats) -> Floats:
         """Return the standard error of each element of L beta."""
@@ -68,6 +78,7 @@ class Asymptotic(WaldMethod):
 
     name = "asymptotic"
     is_asymptotic = True
+    approximates_df = False
 
     def df(self, L: Floats) -> Floats:
         """Return infinite degrees of freedom for each row of L."""
@@ -78,6 +89,7 @@ class ResidualDf(WaldMethod):
     """Tests on the residual degrees of freedom, which are exact in a model fitted by `lm`."""
 
     name = "residual"
+    approximates_df = False
 
     def __init__(self, beta: Floats, vcov: Floats, df: float) -> None:
         super().__init__(beta, vcov)
@@ -148,15 +160,20 @@ class Satterthwaite(_SmallSample):
         hessian = curvature(estimates, directions).observed + from_chart
         self._inverse_hessian_root = _root_of_inverse(hessian)
         self._nu = estimates.criterion.nu
+        self._directions = directions
 
     def df(self, L: Floats) -> Floats:
         """Return Satterthwaite's degrees of freedom for each row of L."""
         rows = self._unit_rows(L)
-        # These are the gradients of each row's log variance, in which sigma moves with theta.
-        gradients = (
-            np.einsum("aij,ij->ia", rows @ self.products[:, :-1, :-1], rows)
-            - self.products[:, -1, -1]
-        )
+        return self._df_of(np.einsum("aij,ij->ia", rows @ self.products[:, :-1, :-1], rows))
+
+    def variance_df(self, gradient: Floats) -> float:
+        """Return Satterthwaite's df of a variance; `gradient` is as in `WaldMethod.variance_df`."""
+        return float(self._df_of(np.tensordot(self._directions, gradient)[None])[0])
+
+    def _df_of(self, at_fixed_sigma: Floats) -> Floats:
+        """Return the df of variances, given a row with the gradient of each one's logarithm."""
+        gradients = at_fixed_sigma - self.products[:, -1, -1]  # sigma moves with theta
         # Once sigma is profiled, its remaining error is independent of theta's, and adds 1 / nu.
         return 1 / (((gradients @ self._inverse_hessian_root) ** 2).sum(axis=1) + 1 / self._nu)
 
