@@ -95,7 +95,7 @@ def test_the_public_names_are_these(slopes, herds):
         getME update refit allFit rePCA convergence anova ranova drop1 step contest confint profile
         simulate bootMer influence emmeans icc r2 apa plot tidy glance save REMLcrit refitML
         formula family weights model_frame
-        check_overdispersion powerSim vif AICc"""
+        emtrends joint_tests check_overdispersion powerSim vif AICc"""
     assert public(slopes) == public(herds) == set(methods.split())
 
 

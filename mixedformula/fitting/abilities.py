@@ -117,7 +117,8 @@ def _message(estimates: "Estimates", ability: Ability, argument: object) -> str:
             )
         case Ability.MARGINAL_MEANS:
             return (
-                f"emmeans() is not for {kind} fits. Use contest(), or predict() with se_fit=True."
+                f"{argument or ability.value} is not for {kind} fits. Use contest(), or predict() "
+                "with se_fit=True."
             )
         case Ability.EXPLAINED_VARIANCE:
             return f"The ICC and R2 are not defined for a {kind} fit. See VarCorr()."

@@ -9,6 +9,9 @@ from mixedformula._numbers import format_numbers
 from mixedformula.report.coefficients import rounded
 from mixedformula.report.layout import escaped, label_cells, matrix_lines, padded, width
 
+# The significant digits of a table that has no standard errors to go by.
+_DIGITS_WITHOUT_ERRORS = 4
+
 
 def _significant_digits(estimate: np.ndarray, error: np.ndarray) -> int:
     """Return the significant digits to print: from 3 to 7, enough to reach each standard error."""
@@ -28,8 +31,10 @@ def _number_cells(name: str, values: np.ndarray, digits: int, missing: str) -> l
     """Return the column of numbers called `name` as text, with `missing` in place of NaN."""
     if name == "p.value":
         return [_p_value_text(p) for p in values]
-    if name in ("t.ratio", "z.ratio"):
+    if name in ("t.ratio", "z.ratio", "F.ratio"):
         return format_numbers(rounded(values, 3), nsmall=3)
+    if name == "df2":
+        return format_numbers(rounded(values, 2), missing=missing)
     # A difference that is zero but for rounding error would turn its column scientific.
     largest = np.abs(values[np.isfinite(values)]).max(initial=0)
     values = np.where(np.abs(values) < 1e-13 * largest, 0.0, values)
@@ -49,11 +54,14 @@ def means_lines(
 ) -> list[str]:
     """Return the printed lines of marginal means: a table for each combination of `by`.
 
-    `labels` and `by` name the columns that identify a row. The other columns are numbers, of which
-    the first is the estimate. The lines of `notes` come last.
+    `labels` and `by` name the columns that identify a row. The numbers follow, of which the first
+    is the estimate, and then any columns of text. The lines of `notes` come last.
     """
-    numbers = [name for name in frame.columns if name not in (*labels, *by)]
-    digits = _significant_digits(frame[numbers[0]].to_numpy(), frame["SE"].to_numpy())
+    others = [name for name in frame.columns if name not in (*labels, *by)]
+    numbers = [name for name in others if frame[name].dtype.kind in "iuf"]
+    digits = _DIGITS_WITHOUT_ERRORS
+    if "SE" in numbers:
+        digits = _significant_digits(frame[numbers[0]].to_numpy(), frame["SE"].to_numpy())
     headers, columns = [], []
     for name in labels:
         cells = [escaped(cell) for cell in (name, *_identifying_cells(frame[name], digits))]
@@ -65,6 +73,11 @@ def means_lines(
         missing = "nonEst" if position == 0 else "NA"
         headers.append(name)
         columns.append(_number_cells(name, frame[name].to_numpy(float), digits, missing))
+    for name in others[len(numbers) :]:
+        cells = [name, *frame[name]]
+        header, *cells = (padded(cell, max(map(width, cells)), right=False) for cell in cells)
+        headers.append(header)
+        columns.append(cells)
     titles = [""] * len(frame)
     if by:
         settings = [

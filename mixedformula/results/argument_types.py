@@ -23,7 +23,10 @@ IntervalMethod: TypeAlias = Literal["profile", "Wald", "boot"]
 BootstrapType: TypeAlias = Literal["parametric", "semiparametric"]
 BootstrapInterval: TypeAlias = Literal["perc", "basic", "norm"]
 TidyEffects: TypeAlias = Literal["fixed", "ran_pars", "ran_vals"]
-ContrastMethod: TypeAlias = Literal["pairwise", "revpairwise", "trt.vs.ctrl", "consec"]
+ContrastMethod: TypeAlias = Literal[
+    "pairwise", "revpairwise", "trt.vs.ctrl", "consec", "poly", "eff", "identity"
+]
+Weighting: TypeAlias = Literal["equal", "proportional", "cells"]
 Adjustment: TypeAlias = Literal[
     "none", "tukey", "dunnett", "sidak", "bonferroni", "holm", "fdr", "BH"
 ]

@@ -6,6 +6,7 @@ from typing import Literal
 from mixedformula.results.methods.accessors import AccessorMethods
 from mixedformula.results.methods.checking import CheckingMethods
 from mixedformula.results.methods.confidence import ConfidenceMethods
+from mixedformula.results.methods.marginal import MarginalMethods
 from mixedformula.results.methods.predicting import PredictingMethods
 from mixedformula.results.methods.reporting import ReportingMethods
 from mixedformula.results.methods.simulating import SimulatingMethods
@@ -14,6 +15,7 @@ from mixedformula.results.methods.updating import UpdatingMethods
 
 class MerMod(
     ReportingMethods,
+    MarginalMethods,
     AccessorMethods,
     UpdatingMethods,
     PredictingMethods,

@@ -1,8 +1,9 @@
 """The coefficients and names of contrasts among marginal means."""
 
-from collections.abc import Mapping
-from itertools import combinations
-from typing import Any
+from collections.abc import Mapping, Sequence
+from itertools import combinations, product
+from math import gcd, prod
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,38 +14,112 @@ from mixedformula.errors import MixedFormulaError
 from mixedformula.formula.data import numbers
 from mixedformula.formula.data.values import label_name, label_names, match_labels
 
+# A kind of contrast, or a user's coefficients by the name of each contrast.
+Method: TypeAlias = str | Mapping[str, Any]
+# A contrast's name, or the names of the two means whose difference or ratio it is.
+ContrastName: TypeAlias = str | tuple[str, str]
+
 # Each kind of contrast, with the adjustment for multiplicity that suits it.
-KINDS = {"pairwise": "tukey", "revpairwise": "tukey", "trt.vs.ctrl": "dunnett", "consec": "sidak"}
+KINDS = {
+    "pairwise": "tukey",
+    "revpairwise": "tukey",
+    "trt.vs.ctrl": "dunnett",
+    "consec": "sidak",
+    "poly": "none",
+    "eff": "fdr",
+    "identity": "none",
+}
+_DEGREES = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
 
 
-def default_adjustment(method: object, ref: object) -> str:
-    """Return the adjustment that suits a user's contrasts; raise if `method` or `ref` is wrong."""
-    is_custom = isinstance(method, Mapping) and bool(method)
-    if not (is_custom or isinstance(method, str)):
+def checked_method(argument: str, method: Any) -> Method:
+    """Return a kind of contrast in its usual spelling, or a user's dict; otherwise raise."""
+    if isinstance(method, Mapping) and method:
+        return method
+    if not isinstance(method, str):
         raise MixedFormulaError(
-            f"method must be one of {', '.join(map(repr, KINDS))}, or a dict of coefficients such "
-            "as {'first': [1, -1, 0]}."
+            f"{argument} must be one of {', '.join(map(repr, KINDS))}, or a dict of coefficients "
+            "such as {'first': [1, -1, 0]}."
         )
-    if ref is not None and method != "trt.vs.ctrl":
-        raise MixedFormulaError("ref= names the control of method='trt.vs.ctrl' alone.")
-    return "none" if is_custom else KINDS[option("method", method, KINDS)]
+    return option(argument, method, KINDS)
 
 
-def coefficients(
-    method: str | Mapping[str, Any], labels: pd.DataFrame, ref: object
-) -> dict[str | tuple[str, str], Floats]:
-    """Return the coefficients of each contrast among the means that have these rows of `labels`.
+def families(labels: pd.DataFrame, by: Sequence[str]) -> list[Ints]:
+    """Return the positions of the rows of `labels` in each combination of the columns `by`."""
+    if not by:
+        return [np.arange(len(labels))]
+    codes = labels.groupby(list(by), sort=False, observed=True).ngroup().to_numpy()
+    return [np.flatnonzero(codes == code) for code in np.unique(codes)]
 
-    The key is the user's name for the contrast, or else the names of the two means that it
-    compares. `ref` is the label of the control.
+
+def simple_contrasts(
+    method: Method, labels: pd.DataFrame, ref: object
+) -> tuple[dict[str, list[ContrastName]], Floats]:
+    """Return the column that names the contrasts among some means, and their coefficients.
+
+    `labels` has a row for each mean, and `ref` is the label of the control.
     """
-    count, names = len(labels), _mean_names(labels)
+    if method == "poly" and labels.shape[1] > 1:
+        raise MixedFormulaError(
+            f"Polynomial contrasts follow one factor, but these means are of "
+            f"{' and '.join(labels)}. Move the others to by=, or use interaction='poly'."
+        )
+    names = _mean_names(labels)
     means = pd.Index(labels.iloc[:, 0].tolist() if labels.shape[1] == 1 else names)
+    contrasts = _coefficients(method, names, means, ref)
+    return {"contrast": list(contrasts)}, np.reshape(list(contrasts.values()), (-1, len(labels)))
+
+
+def interaction_contrasts(
+    methods: Mapping[str, Method], labels: pd.DataFrame, controls: Mapping[str, object]
+) -> tuple[dict[str, list[ContrastName]], Floats]:
+    """Return the columns that name each product of the factors' contrasts, and its coefficients.
+
+    `methods` has the contrasts of each factor, the first of which varies fastest. `labels` has a
+    row for each mean, and `controls` has the control's label for some of the factors.
+    """
+    by_factor = {}
+    n_levels = []
+    for name, method in methods.items():
+        codes, levels = labels[name].factorize()
+        names = [_in_parentheses(label_name(level)) for level in levels]
+        contrasts = _coefficients(method, names, pd.Index(levels.tolist()), controls.get(name))
+        heading = f"{name}_{method if isinstance(method, str) else 'custom'}"
+        by_factor[heading] = [(key, values[codes]) for key, values in contrasts.items()]
+        n_levels.append(len(levels))
+    if prod(n_levels) != len(labels):
+        raise MixedFormulaError(
+            f"Interaction contrasts need every combination of {' and '.join(methods)}, but one is "
+            "nested in another. Compare its levels within the other's, with by=."
+        )
+    products = [parts[::-1] for parts in product(*reversed(by_factor.values()))]
+    columns = {heading: [parts[k][0] for parts in products] for k, heading in enumerate(by_factor)}
+    weights = [np.prod([values for _, values in parts], axis=0) for parts in products]
+    return columns, np.reshape(weights, (-1, len(labels)))
+
+
+def _coefficients(
+    method: Method, names: list[str], means: pd.Index, ref: object
+) -> dict[ContrastName, Floats]:
+    """Return the coefficients of each contrast among some means.
+
+    `names` has the means' names in the names of contrasts, and `means` the labels by which a user
+    refers to them, as in `ref`.
+    """
+    count, identity = len(names), np.eye(len(names))
     if isinstance(method, Mapping):
         return {
             str(name): _custom_coefficients(f"The contrast {name!r}", values, means)
             for name, values in method.items()
         }
+    if method == "identity":
+        return dict(zip(names, identity, strict=True))
+    if count == 1 and ref is None:
+        return {}
+    if method == "poly":
+        return dict(zip(_DEGREES, _polynomials(count), strict=False))
+    if method == "eff":
+        return {f"{name} effect": identity[k] - 1 / count for k, name in enumerate(names)}
     if method == "trt.vs.ctrl":
         control = 0 if ref is None else int(_positions("ref", pd.Index([ref]), means)[0])
         pairs = [(k, control) for k in range(count) if k != control]
@@ -54,8 +129,22 @@ def coefficients(
         pairs = sorted((j, i) for i, j in combinations(range(count), 2))
     else:
         pairs = list(combinations(range(count), 2))
-    identity = np.eye(count)
     return {(names[i], names[j]): identity[i] - identity[j] for i, j in pairs}
+
+
+def _polynomials(count: int) -> list[Floats]:
+    """Return orthogonal polynomials on `count` equally spaced points, in their smallest integers.
+
+    They are the discrete Chebyshev polynomials, whose recurrence is exact in Python's integers.
+    """
+    x = np.array(range(1 - count, count, 2), dtype=object)
+    previous, current = np.ones(count, dtype=object), x
+    polynomials = []
+    for degree in range(1, min(count - 1, len(_DEGREES)) + 1):
+        polynomials.append((current // gcd(*current)).astype(float))
+        following = (2 * degree + 1) * x * current - degree * (count**2 - degree**2) * previous
+        previous, current = current, following // (degree + 1)
+    return polynomials
 
 
 def _positions(argument: str, labels: pd.Index, means: pd.Index) -> Ints:
@@ -89,4 +178,9 @@ def _mean_names(labels: pd.DataFrame) -> list[str]:
         numeric = pd.to_numeric(pd.Series(texts), errors="coerce").notna().all()
         columns.append([f"{name}{text}" for text in texts] if numeric else texts)
     names = [" ".join(parts) for parts in zip(*columns, strict=True)]
-    return [f"({name})" if set(name) & set("+-*/") else name for name in names]
+    return [_in_parentheses(name) for name in names]
+
+
+def _in_parentheses(name: str) -> str:
+    """Return a name in parentheses if it has an arithmetic sign, and otherwise unchanged."""
+    return f"({name})" if set(name) & set("+-*/") else name

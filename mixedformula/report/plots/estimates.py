@@ -31,7 +31,8 @@ def intervals(
     `tables` maps each panel's title to columns of estimates, lower ends and upper ends; the first
     row is drawn at the top. `names` labels the x and y axes. A vertical line is drawn at `null`,
     unless that is None. If `shared` is true, the panels share their x axis. If `logarithmic` is
-    true, the values are ratios, and that axis is logarithmic.
+    true, the values are ratios, and that axis is logarithmic. A fourth column, if there is one, has
+    text to write after each interval.
     """
     x_label, y_label = names
     rows = max(len(table) for table in tables.values())
@@ -41,7 +42,7 @@ def intervals(
     axes = canvas.axes_for(ax, len(tables), (width, max(height, 2.2)), sharex=shared)
     for panel, (title, table) in zip(axes, tables.items(), strict=True):
         labels, places = _rows_for(panel, list(table.index))
-        values = table.to_numpy(float)
+        values = table.iloc[:, :3].to_numpy(float)
         if logarithmic:
             panel.set_xscale("log")
             values = ratio_axis.drawable(values)
@@ -54,6 +55,8 @@ def intervals(
         else:
             panel.hlines(places, low, high, color=COLOURS[0])
         panel.plot(middle, places, "o", color=COLOURS[0], markersize=1.5 if crowded else 4.5)
+        if table.shape[1] > 3:
+            _write_marks(panel, high, places, list(table.iloc[:, 3]), count)
         if null is not None:
             panel.axvline(null, **GUIDE | {"zorder": 2.5 if crowded else 0})
         if logarithmic:
@@ -66,6 +69,21 @@ def intervals(
         crowded_label = f"{y_label} {len(shown)} of {count:,} named".strip()
         canvas.label_panel(panel, x_label, crowded_label if crowded else y_label, title)
     return canvas.figure_of(axes)
+
+
+def _write_marks(panel: Any, ends: Floats, places: list[int], marks: list[str], rows: int) -> None:
+    """Write text after the upper end of each interval, in a panel that has so many `rows`."""
+    longest = max(len(canvas.shortened(mark)) for mark in marks)
+    # Panels that share their x axis need the widest of their margins.
+    sharing = panel.get_shared_x_axes().get_siblings(panel)
+    margin = max(0.06 + 0.03 * longest, *(other.margins()[0] for other in sharing))
+    for other in sharing:
+        other.set_xmargin(margin)
+    size = "medium" if rows <= MOST_LABELS else max(240 / rows, 2)
+    after = {"xytext": (4, 0), "textcoords": "offset points", "va": "center", "size": size}
+    for end, place, mark in zip(ends, places, marks, strict=True):
+        if np.isfinite(end):
+            panel.annotate(canvas.shortened(mark), (end, place), **after, **LITERAL)
 
 
 def _rows_for(panel: Any, labels: list[str]) -> tuple[list[str], list[int]]:

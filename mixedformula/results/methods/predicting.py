@@ -1,6 +1,6 @@
-"""The methods that predict from a fit: for rows of data, and for a reference grid."""
+"""The methods that predict rows of data from a fit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, get_args, overload
 
@@ -11,9 +11,8 @@ from mixedformula.errors import MixedFormulaError
 from mixedformula.formula.data import is_dask
 from mixedformula.formula.newdata import select_columns
 from mixedformula.partitioned.lazy import predict_lazily
-from mixedformula.results.argument_types import DfMethod, IntervalType, Names, ScaleType
+from mixedformula.results.argument_types import IntervalType, ScaleType
 from mixedformula.results.fit_base import FitBase
-from mixedformula.results.marginal_means import MarginalMeans, means_of
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class PredictionOptions:
 
 
 class PredictingMethods(FitBase):
-    """A fit's predictions and marginal means."""
+    """A fit's predictions."""
 
     @overload
     def predict(
@@ -174,39 +173,3 @@ class PredictingMethods(FitBase):
         """
         select_columns(self._estimates.design, options.re_form)  # so that a mistake shows now
         return predict_lazily(self, frame, vars(options), choose_rows)
-
-    def emmeans(
-        self,
-        specs: Names,
-        by: Names | None = None,
-        at: Mapping[str, Any] | None = None,
-        *,
-        type: ScaleType = "link",
-        ddf: DfMethod | None = None,
-        level: float = 0.95,
-    ) -> MarginalMeans:
-        """Estimate marginal means: other factors get equal weights, and numbers their means.
-
-        Parameters
-        ----------
-        specs : str or list of str
-            The columns whose levels get a mean each; an empty list gives the overall mean.
-            A formula such as ``"~ a * b | c"`` also names `by`.
-        by : str or list of str, optional
-            Further columns, within whose levels contrasts are made.
-        at : dict, optional
-            The values to use for some columns.
-        type : {"link", "response"}, default "link"
-            ``"response"`` undoes the link, or a linear model's log, root or scaling of the
-            response.
-        ddf : {"Satterthwaite", "Kenward-Roger"}, optional
-            The method for a linear fit's degrees of freedom.
-        level : float, default 0.95
-            The coverage of the intervals.
-
-        Returns
-        -------
-        MarginalMeans
-            With ``.pairs()`` and ``.contrast()``.
-        """
-        return means_of(self._estimates, self._wald_method(ddf), specs, by, at, type, level)
