@@ -37,10 +37,12 @@ PlotKind: TypeAlias = Literal[
     "qq-ranef",
     "caterpillar",
     "forest",
+    "effects",
     "panels",
     "deviance",
     "sparsity",
 ]
+PointStyle: TypeAlias = Literal["auto", "rows", "means", "none"]
 Names: TypeAlias = str | Sequence[str]
 Seed: TypeAlias = int | np.integer[Any] | np.random.Generator | None
 
@@ -55,6 +57,12 @@ class PlotOptions(TypedDict, total=False):
     intercept: bool
     exponentiate: bool
     x: str | None
+    by: str | None
+    panel: str | None
+    at: Mapping[str, Any] | None
+    offset: float | None
+    points: PointStyle
+    note: bool
     levels: Any
     theta: str | None
 

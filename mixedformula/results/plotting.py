@@ -21,6 +21,7 @@ from mixedformula.inference.ratios import requested_ratios
 from mixedformula.report.paper import capitalized
 from mixedformula.report.plots import criterion, scatter
 from mixedformula.report.plots.estimates import intervals
+from mixedformula.results.effects.plot import effects_plot
 from mixedformula.results.fit_base import FitBase
 from mixedformula.results.panels import panel_plot
 from mixedformula.results.tidy import fixed_rows
@@ -199,6 +200,7 @@ _KINDS: dict[str, Callable[..., "Figure"]] = {
     "qq-ranef": _qq_ranef,
     "caterpillar": _caterpillar,
     "forest": _forest,
+    "effects": effects_plot,
     "panels": panel_plot,
     "deviance": _deviance,
     "sparsity": _sparsity,

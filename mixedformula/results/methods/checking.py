@@ -88,8 +88,8 @@ class CheckingMethods(FitBase):
         ----------
         kind : str, default "residuals"
             ``"residuals"``, ``"scale-location"``, ``"qq"``, ``"qq-ranef"``, ``"caterpillar"``,
-            ``"forest"``, ``"panels"``, ``"deviance"`` or ``"sparsity"``. The results of
-            `emmeans`, `profile` and `influence` are drawn by their ``plot`` methods.
+            ``"forest"``, ``"effects"``, ``"panels"``, ``"deviance"`` or ``"sparsity"``. The results
+            of `emmeans`, `profile` and `influence` are drawn by their ``plot`` methods.
         ax : Axes or sequence of Axes, optional
             One for each panel; by default, a new figure's.
         **options
@@ -99,9 +99,22 @@ class CheckingMethods(FitBase):
             ``"panels"`` takes the column `x`, the `group` and its `levels`.
             ``"deviance"`` takes `theta`, the name of the element that moves.
 
+            ``"effects"`` draws marginal means on the response's scale against the column `x`, in
+            a colour for each value of `by` and a panel for each value of `panel`. A continuous
+            `by` or `panel` is at its mean and one SD either side. `at`, `offset`, `level` and
+            `ddf` are those of `emmeans`, except that `at` gives the two ends of a continuous `x`.
+            `points` chooses the data behind: ``"auto"``, ``"rows"``, ``"means"`` or ``"none"``.
+            ``note=False`` leaves out the note on what is held at what.
+
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import mixedformula as mf
+        >>> fit = mf.lmer("yield ~ nitro + Variety + (1 | Block)", mf.datasets.load("Oats"))
+        >>> figure = fit.plot("effects", x="nitro", by="Variety")
         """
         from mixedformula.results.plotting import plot
 

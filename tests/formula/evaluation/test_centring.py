@@ -113,6 +113,12 @@ def test_marginal_means_are_for_a_typical_group(fit):
     assert_allclose(limits(fit.emmeans("Days", at={"Days": [0, 9]})), R["within"], rtol=1e-4)
 
 
+@pytest.mark.parametrize(("var", "position"), [("Days", 1), (WITHIN, 1), (BETWEEN, 2)])
+def test_slopes_are_those_within_and_between_groups(fit, var, position):
+    slope = fit.emtrends([], var=var).to_frame()[f"{var}.trend"]
+    assert_allclose(slope, R["fixef"][position], rtol=1e-5)
+
+
 def test_groups_that_are_a_fixed_factor_keep_their_means_in_marginal_means():
     data = SLEEP.assign(late=SLEEP.Days + SLEEP.index % 4 > 6)
     centred, plain = (

@@ -1,0 +1,1 @@
+"""The plot of effects: its predictors, the data behind it, and its text."""
