@@ -9,7 +9,6 @@ import pandas as pd
 
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, FormulaError
-from mixedformula.formula.data import snapshot
 from mixedformula.formula.data.rows import check_finite, row_numbers
 from mixedformula.formula.data.values import Factor, Value, as_factor, label_names
 from mixedformula.formula.design import Design, RandomTerm, same_term, total_offset
@@ -120,7 +119,7 @@ def new_design(
     Without `groups` the terms get no codes; with `aliased`, X keeps the columns that the fit
     dropped.
     """
-    table = snapshot(newdata)
+    table = design.table.comparable(newdata)
     recipe = design.recipe
     builder = ColumnBuilder(recipe.evaluator(table, design.formula.source))
     if offset is None and recipe.offset is True:

@@ -11,7 +11,7 @@ from mixedformula._types import Floats
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.estimates import Estimates
-from mixedformula.formula import NewDesign, new_design, select_terms, snapshot
+from mixedformula.formula import NewDesign, new_design, select_terms
 from mixedformula.formula.data.rows import row_numbers
 from mixedformula.formula.newdata import select_columns
 from mixedformula.formula.row_values import offset_or_zero, term_contribution, weights_or_ones
@@ -55,7 +55,7 @@ class Prediction:
         self.estimates, self._re_form, self._offset = estimates, re_form, offset
         self._kept_columns = select_columns(design, re_form)
         self.chosen = list(self._kept_columns)
-        self.table = None if newdata is None else snapshot(newdata, copy=False)
+        self.table = None if newdata is None else design.table.comparable(newdata, copy=False)
         if self.table is not None:
             rows = new_design(
                 design,

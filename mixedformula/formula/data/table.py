@@ -33,9 +33,20 @@ class DataTable:
         The rows' labels.
     name : str or None
         What to print as the data's name.
+    lost_zones : frozenset of str
+        The columns of times that may have lost their time zone. Release 0.1.0 read polars' times
+        as UTC with no zone, and its files hold them so.
     """
 
-    def __init__(self, frame: Any, keys: list[Any], index: pd.Index, name: object = None) -> None:
+    def __init__(
+        self,
+        frame: Any,
+        keys: list[Any],
+        index: pd.Index,
+        name: object = None,
+        lost_zones: Iterable[str] = (),
+    ) -> None:
+        self.lost_zones = frozenset(lost_zones)
         self._frame = frame
         self.index = index
         self.name = name if isinstance(name, str) else None
@@ -54,6 +65,22 @@ class DataTable:
     def _read(self, key: Any) -> pd.Series:
         """Return the column that has this key in the underlying frame, as a plain Series."""
         return as_series(self._frame[key])
+
+    def comparable(self, newdata: Any, copy: bool = True) -> "DataTable":
+        """Return a snapshot of new data whose times can be compared with this table's.
+
+        Times with a zone become UTC without one, but only in the columns of `lost_zones`.
+        """
+        table = snapshot(newdata, copy)
+        in_utc = {
+            name: table[name].dt.tz_convert(None)
+            for name in self.lost_zones
+            if name in table and isinstance(table[name].dtype, pd.DatetimeTZDtype)
+        }
+        if not in_utc:
+            return table
+        columns = {name: table[name] for name in table.names} | in_utc
+        return DataTable(columns, table.names, table.index, table.name)
 
     def absence(self, name: str, what: str = "The data") -> str:
         """Return the message that there is no column `name`, with the likeliest remedy.

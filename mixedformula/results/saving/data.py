@@ -85,8 +85,16 @@ def encode_table(table: DataTable, used: Collection[str], writer: Writer) -> dic
                 "Or save with columns='used'.",
                 DataWarning,
             )
+    for name, column in columns.items():
+        if _has_times_without_zone(table[name]) and name not in table.lost_zones:
+            column["zone"] = None  # which tells them from the times of release 0.1.0
     node = {"name": table.name, "index": encode(table.index, writer), "columns": columns}
     return node | {"only_used": True} if isinstance(table, UsedColumns) else node
+
+
+def _has_times_without_zone(column: pd.Series) -> bool:
+    """Return whether a column holds NumPy's instants, which have no time zone."""
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind == "M"
 
 
 def _encode_readable(name: str, column: pd.Series, is_used: bool, writer: Writer) -> dict[str, Any]:
@@ -125,7 +133,12 @@ def decode_table(node: dict[str, Any], reader: Reader) -> DataTable:
         for name, column in node["columns"].items()
     }
     table_class = UsedColumns if node.get("only_used") else DataTable
-    return table_class(columns, list(columns), index, node["name"])
+    lost_zones = [
+        name
+        for name, column in columns.items()
+        if _has_times_without_zone(column) and "zone" not in node["columns"][name]
+    ]
+    return table_class(columns, list(columns), index, node["name"], lost_zones)
 
 
 def widened(table: DataTable) -> DataTable | None:
@@ -135,4 +148,4 @@ def widened(table: DataTable) -> DataTable | None:
         return None
     columns = {name: table[name] for name in table.names}
     columns |= {name: table[name].astype(float) for name in narrow}
-    return type(table)(columns, table.names, table.index, table.name)
+    return type(table)(columns, table.names, table.index, table.name, table.lost_zones)

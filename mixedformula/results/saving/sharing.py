@@ -167,7 +167,7 @@ def _positions(table: DataTable) -> pd.Index:
 def _table_of(columns: dict[str, pd.Series], index: pd.Index, original: DataTable) -> UsedColumns:
     """Return a table of some columns with a new index, under the name of the original table."""
     relabelled = {name: column.set_axis(index) for name, column in columns.items()}
-    return UsedColumns(relabelled, list(columns), index, original.name)
+    return UsedColumns(relabelled, list(columns), index, original.name, original.lost_zones)
 
 
 def _same_model(old: Design, new: Design) -> bool:

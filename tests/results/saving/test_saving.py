@@ -165,7 +165,6 @@ def test_functions_are_passed_again(sleep, path):
 
 def test_a_failure_leaves_the_old_file_whole(slopes, herds, path, monkeypatch):
     slopes.save(path)
-    path.chmod(0o640)
     before = path.read_bytes()
 
     def full(*_):
@@ -178,9 +177,16 @@ def test_a_failure_leaves_the_old_file_whole(slopes, herds, path, monkeypatch):
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
     herds.save(path)
-    assert os.name == "nt" or path.stat().st_mode & 0o777 == 0o640
     with pytest.raises(FileNotFoundError, match="no folder"):
         herds.save(path.parent / "absent" / "fit.mf")
+
+
+@pytest.mark.skipif(os.name == "nt", reason="modes are POSIX's")
+def test_a_replaced_file_keeps_its_mode(slopes, path):
+    path.touch()
+    path.chmod(0o640)
+    slopes.save(path)
+    assert path.stat().st_mode & 0o777 == 0o640
 
 
 def test_a_cut_or_changed_file_is_refused_or_harmless(slopes, path):
@@ -282,3 +288,19 @@ def test_polynomial_contrasts_of_many_levels_open_as_release_one_saved_them():
     data = {"o": np.tile(np.arange(70), 2), "g": np.repeat([0, 1], 70)}
     assert fit.predict(data).tolist() == pytest.approx(fit.fitted().tolist())
     assert fit.update().fixef().iloc[0] == pytest.approx(fit.getME("y").mean())
+
+
+def test_times_whose_zone_release_one_dropped_still_predict(path):
+    """The file is of the rails, with an hour in Berlin for each, in a polars frame."""
+    hours = pd.to_datetime([f"2024-03-01 0{row // 3}:00" for row in range(18)])
+    visits = pd.DataFrame({"visit": hours.tz_localize("Europe/Berlin")})
+    expected = mf.lmer("travel ~ (1 | Rail)", mf.datasets.load("Rail")).fitted()
+    fit = mf.load(HERE / "version1" / "polars-zones.mf")
+    fit.save(path, columns="used")
+    for loaded in (fit, fit.update(), mf.load(path)):
+        for new in (pl.from_pandas(visits), visits, {"visit": visits.visit.dt.tz_convert(None)}):
+            assert loaded.predict(new).tolist() == pytest.approx(expected.tolist())
+    # Times that are saved now are known to have had no zone, so none is guessed for them.
+    mf.lmer("travel ~ (1 | visit)", {"travel": fit.getME("y"), "visit": hours}).save(path)
+    with pytest.raises(mf.DataError, match="tz_localize"):
+        mf.load(path).predict(visits)
