@@ -135,7 +135,10 @@ def _from_items(items: list[Any] | tuple[Any, ...]) -> pd.Series:
         return _with_gaps(pd.Series(np.array(objects.tolist())), missing)
     if kind == "decimal":
         return _with_gaps(_from_decimals(objects), missing)
-    return _with_gaps(pd.Series(objects.tolist()), missing)
+    try:
+        return _with_gaps(pd.Series(objects.tolist()), missing)
+    except UnicodeEncodeError:  # the text of pandas 3 cannot hold a lone surrogate
+        return _with_gaps(pd.Series(objects, dtype=object), missing)
 
 
 def _from_decimals(decimals: np.ndarray) -> pd.Series:

@@ -142,13 +142,25 @@ def label_name(label: Any) -> str:
         narrow = isinstance(label, np.float32 | np.float16)
         number = float(shortest_decimals(np.array([label]))[0] if narrow else label)
         return f"{number:.0f}" if 1e15 <= abs(number) < 1e22 else number_text(number)
-    return str(label).removesuffix(" 00:00:00") if isinstance(label, pd.Timestamp) else str(label)
+    if isinstance(label, pd.Timestamp):
+        return str(label).removesuffix(" 00:00:00")
+    return encodable([str(label)])[0]
 
 
 def label_names(labels: pd.Index) -> list[str]:
     """Return the text that R would print for each label."""
     values = (shortest_decimals(labels.to_numpy()) if is_narrow(labels.dtype) else labels).tolist()
-    return [label if type(label) is str else label_name(label) for label in values]
+    return encodable([label if type(label) is str else label_name(label) for label in values])
+
+
+def encodable(names: list[str]) -> list[str]:
+    """Return names with a backslash escape for each lone surrogate, which pandas 3 cannot hold.
+
+    Python makes such characters of the bytes that it cannot decode, as in a file's name.
+    """
+    if "".join(names).isascii():
+        return names
+    return [name.encode(errors="backslashreplace").decode() for name in names]
 
 
 def _as_number(label: Any) -> Decimal | None:
@@ -200,7 +212,7 @@ def text_factor(codes: Ints, labels: pd.Index) -> Factor:
     places = np.full(len(labels) + 1, -1, dtype=np.int64)
     places[order] = np.arange(len(labels))
     factor = Factor(places[codes], labels.take(order), origin="text")
-    vars(factor)["names"] = names[order].tolist()  # known already, and slow to make again
+    vars(factor)["names"] = encodable(names[order].tolist())  # slow to make again
     return factor
 
 

@@ -136,7 +136,10 @@ def group_labels(groups: Any, rows: int) -> pd.Series:
 def group_codes(labels: pd.Series) -> tuple[Ints, pd.Index]:
     """Return each row's position among the sorted labels, or -1 if missing, and those labels."""
     codes, uniques = labels.factorize(sort=True)
-    return codes, pd.Index(uniques.tolist(), tupleize_cols=False)
+    try:
+        return codes, pd.Index(uniques.tolist(), tupleize_cols=False)
+    except UnicodeEncodeError:  # the text of pandas 3 cannot hold a lone surrogate
+        return codes, uniques
 
 
 def complete_rows(nan_rows: Mapping[str, Bools], missing: Any) -> Bools:

@@ -353,3 +353,30 @@ def test_named_columns_go_by_name_in_any_library(sleep, slopes):
     assert_allclose(result.predict(pl.from_pandas(X[["Days", "one"]])), result.predict())
     named = slopes.contest(pl.DataFrame({"Days": [1], "(Intercept)": [0]}))
     assert_allclose(named.to_frame(), slopes.contest([0, 1]).to_frame())
+
+
+# Text that was not decoded
+
+
+@pytest.mark.parametrize("holder", [list, lambda labels: pd.Series(labels, dtype=object)])
+def test_labels_with_lone_surrogates_are_named_by_their_escapes(sleep, holder):
+    """Python reads the Latin-1 bytes in a file's name so."""
+    formula = "Reaction ~ place + (1 | Subject / place)"
+
+    def fit_with(letter):
+        data = {
+            "Reaction": sleep.Reaction,
+            "place": holder([f"caf{letter}" if day > 4 else "bar" for day in sleep.Days]),
+            "Subject": holder([f"{letter}{subject}" for subject in sleep.Subject]),
+        }
+        return mf.lmer(formula, data), data
+
+    (fit, data), (plain, _) = fit_with("\udce9"), fit_with("e")
+    assert fit.fixef().index[1] == r"placecaf\udce9"
+    assert r"placecaf\udce9" in str(fit.summary())
+    assert r"bar - caf\udce9" in str(fit.emmeans("place").pairs())
+    assert_allclose(fit.ranef().to_frame().condval, plain.ranef().to_frame().condval)
+    assert_allclose(fit.predict(data), plain.fitted())
+    assert "18" in str(
+        mf.MixedLM.from_formula("Reaction ~ 1", data, groups="Subject").fit().summary()
+    )
