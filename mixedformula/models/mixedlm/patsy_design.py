@@ -20,6 +20,7 @@ from mixedformula.formula.data.decimals import is_narrow, shortest_decimals
 from mixedformula.formula.data.values import match_labels
 from mixedformula.models.mixedlm import formulaic_notation
 from mixedformula.models.mixedlm.patsy_terms import FormulaSide
+from mixedformula.models.mixedlm.summaries import remembering_functions
 
 # Beyond this, the last of patsy's polynomial contrasts are mostly rounding error.
 _MOST_POLYNOMIAL_LEVELS = 50
@@ -124,7 +125,9 @@ class PatsyMatrix:
         if self._design is None:
             is_extended = any("_formulaic_" in part.code for part in self.side.expressions)
             functions = formulaic_notation.functions() if is_extended else {}
-            environment = patsy.EvalEnvironment([{"np": np, **functions}])
+            environment = patsy.EvalEnvironment(
+                [{"np": np, **remembering_functions(), **functions}]
+            )
             with _failures_as_data_errors(self.side):
                 self._design = patsy.incr_dbuilder(
                     patsy.ModelDesc([], self._patsy_terms()),

@@ -18,15 +18,19 @@ import pandas as pd
 from mixedformula.errors import DataError, FormulaError
 from mixedformula.formula.data import DataTable
 from mixedformula.models.mixedlm import formulaic_notation
+from mixedformula.models.mixedlm.summaries import (
+    SUMMARIES,
+    remembering_functions,
+    with_remembered_summaries,
+)
 
 # The functions whose value for a row depends on the other rows.
 _STATEFUL = {"bs", "cr", "cc", "te", "center", "standardize", "scale"}
-_SUMMARIES = {"mean", "median", "std"}
 # The functions, contrast codings, members of NumPy and kinds of syntax that a formula may use.
 _FUNCTIONS = {"C", "I", "Q", "abs", *_STATEFUL}
 _CODINGS = {"Treatment", "Sum", "Poly", "Helmert", "Diff"}
 _NUMPY = {name for name, value in vars(np).items() if isinstance(value, np.ufunc)}
-_NUMPY |= {"clip", "pi", "round", "where", *_SUMMARIES}
+_NUMPY |= {"clip", "pi", "round", "where", *SUMMARIES}
 _PLAIN = (ast.Expression, ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.expr_context)
 _ARITHMETIC = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop)
 # Quoted text is matched too, so that nothing inside it is taken for a name.
@@ -144,12 +148,12 @@ class Expression:
                 is_plain = column is not None and not (others or keywords)
         called = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
         names = {ast.unparse(function).removeprefix("np.") for function in called}
-        learns = not names.isdisjoint(_STATEFUL | _SUMMARIES)
+        learns = not names.isdisjoint(_STATEFUL | SUMMARIES)
         text = code
         for name in quoted:
             call = f"Q({name.strip('`')!r})"
             text = name.strip("`") if text == call else text.replace(call, name)
-        code = formulaic_notation.restated(code)
+        code = with_remembered_summaries(formulaic_notation.restated(code))
         return cls(text, code, columns, column, is_coded, lists_levels, is_plain, learns)
 
     def patsy_factor(self) -> Any:
@@ -182,7 +186,8 @@ def _patsy_terms(text: str, table: DataTable) -> _Terms:
         if re.search(r"\^\s*\d+$", part.code) and all(name in table for name in part.columns):
             frame = pd.DataFrame({name: table[name] for name in part.columns}).dropna()
             with np.errstate(all="ignore"):
-                patsy.dmatrix(part.code, frame, patsy.EvalEnvironment([{"np": np}]))
+                names = {"np": np, **remembering_functions()}
+                patsy.dmatrix(part.code, frame, patsy.EvalEnvironment([names]))
     return [(1.0, term) for term in terms]
 
 

@@ -21,6 +21,13 @@ COLUMNS = {
     "k^2": {"k ^ 2": k ^ 2},  # statsmodels' meaning
     "{x**2} + {z > 2}": {"x ** 2": x**2, "z > 2": z > 2},
     "x %in% a": {"a[T.v]": v, "a[T.w]": w, "a[u]:x": u * x, "a[v]:x": v * x, "a[w]:x": w * x},
+    # New rows get the summaries of the fitted rows.
+    "I((x - np.mean(x)) / np.std(x))": {
+        "I((x - np.mean(x)) / np.std(x))": (x - x.mean()) / x.std()
+    },
+    "C(z > np.median(z))": {"C(z > np.median(z))[T.True]": z > np.median(z)},
+    "center(x / np.std(x))": {"center(x / np.std(x))": (x - x.mean()) / x.std()},
+    "np.mean([x, z], axis=0)": {"np.mean([x, z], axis=0)": (x + z) / 2},
     "2:x": {"x": 2 * x},
     "scale(x, scale=False)": {"scale(x, scale=False)": x - x.mean()},
     "bs(x, degree=1)": {"bs(x, degree=1)[0]": s},
