@@ -13,8 +13,8 @@ from mixedformula.formula.syntax.reductions import (
     droppable,
     reductions,
     term_text,
+    text_with_options,
     with_bars,
-    written,
 )
 from mixedformula.inference.test_statistics import chi_square_p, joint_tests
 from mixedformula.inference.wald import WaldMethod
@@ -55,7 +55,7 @@ def drop_fixed_by_f(estimates: Estimates, method: WaldMethod, positions: list[in
 def drop_random(fit: FitBase) -> Table:
     """Return the likelihood-ratio test of each random term, or random slope, of a fit."""
     formula = fit._estimates.design.formula
-    text = with_bars(formula, [written(bar) for bar in formula.bars])
+    text = with_bars(formula, [text_with_options(bar) for bar in formula.bars])
     title = "ANOVA-like table for random-effects: Single term deletions"
     return AnovaTable(_random_deletions(fit)[0], _heading(title, text), [BOUNDARY_NOTE])
 
@@ -90,7 +90,7 @@ def _random_deletions(fit: Fit) -> tuple[pd.DataFrame, dict[str, Fit | None]]:
     """
     full = fit._estimates
     formula = full.design.formula
-    texts = [written(bar) for bar in formula.bars]
+    texts = [text_with_options(bar) for bar in formula.bars]
 
     def criteria(n_parameters: int, criterion: float) -> list[float]:
         return [n_parameters, -criterion / 2, criterion + 2 * n_parameters]

@@ -90,7 +90,7 @@ def reductions(bar: Bar) -> dict[str, str | None]:
     return simpler
 
 
-def written(bar: Bar) -> str:
+def text_with_options(bar: Bar) -> str:
     """Return a random-effects term's text, with `hom` written out where it is not the default."""
     if bar.hom == bar.structure_class.default_hom:
         return bar.text

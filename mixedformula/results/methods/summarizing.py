@@ -9,7 +9,7 @@ import pandas as pd
 from mixedformula import report
 from mixedformula._arguments import count, flag, probability
 from mixedformula._types import Floats
-from mixedformula.formula.syntax.reductions import written
+from mixedformula.formula.syntax.reductions import text_with_options
 from mixedformula.inference.explained import VarianceShares, variance_shares
 from mixedformula.inference.ratios import requested_ratios
 from mixedformula.report.markup import notebook
@@ -151,7 +151,7 @@ class SummarizingMethods(FitBase):
 
         def null_intercept() -> float:
             formula = self._estimates.design.formula
-            terms = ["1", *formula.fixed.offsets, *map(written, formula.bars)]
+            terms = ["1", *formula.fixed.offsets, *map(text_with_options, formula.bars)]
             null_model = refits.with_smaller_formula(self, f". ~ {' + '.join(terms)}")
             return float(null_model._estimates.beta[0])
 
