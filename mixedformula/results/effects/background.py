@@ -46,6 +46,8 @@ def background(
     """
     x, panels, colours, drawn = _places(estimates, shown, levels)
     y, weights, offset_note = _responses(estimates, offsets)
+    if not drawn.any():
+        return Background({}, "No data lie in the range that is shown.")
     if style == "auto":
         is_binary = len(np.unique(estimates.response)) <= 2
         style = "means" if is_binary or np.count_nonzero(drawn) > _MOST_POINTS else "rows"

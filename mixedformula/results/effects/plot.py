@@ -14,15 +14,12 @@ from mixedformula.report.plots.effects import Labels, Series, predicted_means
 from mixedformula.results.argument_types import DfMethod, PointStyle
 from mixedformula.results.effects import wording
 from mixedformula.results.effects.background import Background, background
-from mixedformula.results.effects.predictors import Shown, shown_predictors
+from mixedformula.results.effects.predictors import MOST_VALUES, Shown, shown_predictors
 from mixedformula.results.fit_base import FitBase
 
 if TYPE_CHECKING:
     from mixedformula.report.plots.canvas import Figure
     from mixedformula.results.fit import MerMod
-
-# More colours than this cannot be told apart, and more panels are too small to read.
-_MOST_VALUES = {"by": 12, "panel": 24}
 
 
 def effects_plot(
@@ -104,9 +101,9 @@ def _check_counts(shown: Shown) -> None:
         if name is None:
             continue
         count = np.size(shown.at.get(name, shown.reference[name]))
-        if count > _MOST_VALUES[role]:
+        if count > MOST_VALUES[role]:
             raise MixedFormulaError(
-                f"{name} has {count:,} values, and {role}= can show {_MOST_VALUES[role]}. Choose "
+                f"{name} has {count:,} values, and {role}= can show {MOST_VALUES[role]}. Choose "
                 f"some with at={{{name!r}: [...]}}, or make it x."
             )
 

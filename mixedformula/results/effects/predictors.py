@@ -16,6 +16,8 @@ from mixedformula.formula.variables import columns_in, fitted_column, reference_
 from mixedformula.formula.without_rows import DesignWithoutRows
 
 _POINTS_ON_A_LINE = 81
+# More colours than this cannot be told apart, and more panels are too small to read.
+MOST_VALUES = {"by": 12, "panel": 24}
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ def shown_predictors(
             raise MixedFormulaError(f"x, by and panel must differ, but {name!r} is given twice.")
     if x is None:
         x = _default_x(design, reference, [by, panel])
-        by = by or _interacting(design, x, [panel, *(at or {})])
+        too_many = [name for name, values in reference.items() if len(values) > MOST_VALUES["by"]]
+        by = by or _interacting(design, x, [panel, *(at or {}), *too_many])
     grid, about_mean = dict(at or {}), []
     if _is_continuous(reference[x]):
         grid[x] = _line(design, x, grid.get(x))
