@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -37,6 +37,12 @@ class Contrasts(LinearFunctionTable):
 
 class MarginalMeans(LinearFunctionTable):
     """Estimated marginal means or slopes, with their intervals."""
+
+    _habits: ClassVar[Mapping[str, str]] = {
+        **LinearFunctionTable._habits,
+        "test": "contrast('identity'), which tests each estimate against zero",
+        "confint": "the intervals in to_frame(), whose coverage is set by level=",
+    }
 
     def __init__(
         self,

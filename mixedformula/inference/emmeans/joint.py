@@ -36,7 +36,6 @@ from mixedformula.inference.emmeans.grid import (
 )
 from mixedformula.inference.emmeans.nesting import Nesting
 
-CONFOUNDED = "(confounded)"
 # With the columns of X scaled to a mean square of 1, a contrast adds nothing to the others if what
 # is new in it is below this share of the largest contrast, or is as small as rounding error.
 _RANK_TOLERANCE, _ROUNDING_ERROR = 1e-8, 1e-11
@@ -48,8 +47,8 @@ class Hypothesis:
 
     Attributes
     ----------
-    term : str
-        The term's columns, joined by colons.
+    columns : tuple of str
+        The term's columns; the confounded contrasts have none.
     group : tuple
         The values of the `by` columns.
     L : ndarray of shape (df, p)
@@ -58,11 +57,16 @@ class Hypothesis:
         Whether contrasts were left out as combinations of the others, and as not estimable.
     """
 
-    term: str
+    columns: tuple[str, ...]
     group: tuple[Any, ...]
     L: Floats
     is_dependent: bool = False
     is_incomplete: bool = False
+
+    @property
+    def term(self) -> str:
+        """The name of the term in a table."""
+        return ":".join(self.columns) or "(confounded)"
 
 
 class JointHypotheses:
@@ -149,21 +153,28 @@ class JointHypotheses:
             if not contrasts.estimable.all():
                 scaled = np.hstack([contrasts.L / self._column_sizes, contrasts.aliased])
                 rank = len(_independent_rows(scaled))
-            yield Hypothesis(":".join(term), group, L, rank < len(contrasts.L), len(L) < rank)
+            yield Hypothesis(term, group, L, rank < len(contrasts.L), len(L) < rank)
 
     def confounded(self, tested: list[Hypothesis], vcov: Floats) -> Iterator[Hypothesis]:
         """Yield each group's estimable contrasts that are uncorrelated with all the `tested`."""
-        at = {**self._at, **self.intervals}
-        cells = ReferenceGrid(self._design, self._varied, self._by, at).means()
+        # Only the columns that share a term with an empty cell can have any.
+        incomplete = {name for test in tested if test.is_incomplete for name in test.columns}
+        affected = set().union(*(c for c in self._term_columns if c & incomplete))
+        names = [name for name in self._varied if name in affected]
+        intervals = {name: ends for name, ends in self.intervals.items() if name in affected}
+        cells = ReferenceGrid(self._design, names, self._by, {**self._at, **intervals}).means()
         for group, rows in self._groups(cells):
             L, aliased = cells.L[rows], cells.aliased[rows]
-            every = self._estimable_rows(L[1:] - L[0], aliased[1:] - aliased[0])
-            in_terms = np.vstack([every[:0], *(test.L for test in tested if test.group == group)])
-            in_terms = in_terms[_independent_rows(in_terms / self._column_sizes)]
+            among_cells = self._estimable_rows(L[1:] - L[0], aliased[1:] - aliased[0])
+            in_terms = np.vstack([L[:0], *(test.L for test in tested if test.group == group)])
+            in_terms, every = (
+                stack[_independent_rows(stack / self._column_sizes)]
+                for stack in (in_terms, np.vstack([in_terms, among_cells]))
+            )
             if len(every) > len(in_terms):
                 covariances = _standardized(in_terms, vcov) @ vcov @ _standardized(every, vcov).T
                 uncorrelated = null_space(covariances).T if len(in_terms) else np.eye(len(every))
-                yield Hypothesis(CONFOUNDED, group, uncorrelated @ _standardized(every, vcov))
+                yield Hypothesis((), group, uncorrelated @ _standardized(every, vcov))
 
     def _groups(self, means: LinearFunctions) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
         """Yield each combination of the `by` columns, with the positions of its means."""
@@ -214,6 +225,6 @@ def _interval(design: Design, name: str, mean: float) -> list[float]:
     half_width = max(1.0, 1e-3 * abs(mean))
     if design.has_rows and not isinstance(observed := fitted_column(design, name), Factor):
         room = min(mean - np.nanmin(observed.values), np.nanmax(observed.values) - mean)
-        if room > 0:
-            half_width = min(half_width, room)
+        if 0 < room < half_width:
+            half_width = room / 2
     return [mean - half_width, mean + half_width]

@@ -1,6 +1,7 @@
-"""Compact letter displays, by Piepho's (2004) insert-and-absorb algorithm and its sweep.
+"""Compact letter displays, by Piepho's (2004) insert-and-absorb algorithm.
 
-Two means share a letter if and only if they do not differ significantly.
+Two means share a letter if and only if they do not differ significantly. Only whole letters are
+swept away, since taking a letter from single means would leave gaps in its run.
 """
 
 from collections.abc import Iterable
@@ -20,13 +21,12 @@ def letter_groups(n_means: int, differences: Iterable[tuple[int, int]]) -> list[
             if not any(part <= group for group in groups):
                 groups.append(part)
     groups.sort(key=sorted)
-    # A mean does without a letter if other letters join it to everything that this one does.
-    for group in groups:
-        for mean in sorted(group):
-            others = [other for other in groups if other is not group and mean in other]
-            if group <= set().union(*others):
-                group.remove(mean)
-    return sorted(filter(None, groups), key=sorted)
+    # A letter is spare if other letters join every two of its means.
+    for group in list(groups):
+        others = [other for other in groups if other is not group]
+        if all(group <= set().union(*(o for o in others if mean in o)) for mean in group):
+            groups = others
+    return groups
 
 
 def letter(position: int) -> str:

@@ -93,10 +93,14 @@ def test_two_means_share_a_letter_just_if_they_do_not_differ_and_no_letter_is_sp
         groups = letter_groups(n_means, differences)
         expected = joined([range(n_means)]) - set(differences)
         assert joined(groups) == expected
-        for k, group in enumerate(groups):
-            for mean in group:
-                assert joined([*groups[:k], group - {mean}, *groups[k + 1 :]]) != expected
+        for k in range(len(groups)):
+            assert joined(groups[:k] + groups[k + 1 :]) != expected
     assert [letter(k) for k in (0, 26, 52, 105)] == ["a", "A", ".a", "..b"]
+
+
+def test_letters_of_equally_precise_means_are_unbroken_runs():
+    differences = [(i, j) for i, j in combinations(range(7), 2) if j - i > 3]
+    assert letter_groups(7, differences) == [set(range(k, k + 4)) for k in range(4)]
 
 
 @pytest.mark.parametrize(("alpha", "adjust"), [(0.05, "tukey"), (0.2, "tukey"), (0.01, "holm")])
@@ -170,6 +174,18 @@ def test_joint_tests_take_many_covariates_in_any_units(sleep):
     fit = mf.lmer(f"Reaction ~ {' + '.join(names)} + (1 | Subject)", data)
     expected = fit.summary().coefficients["t value"].iloc[1:] ** 2
     np.testing.assert_allclose(fit.joint_tests().to_frame()["F.ratio"], expected, 1e-6)
+
+
+def test_an_empty_cell_among_many_covariates_leaves_the_rest_of_the_model_confounded(models):
+    data, names = models["empty"][1], [f"x{k}" for k in range(22)]
+    data = data.join(
+        pd.DataFrame(np.random.default_rng(3).normal(size=(66, 22)), data.index, names)
+    )
+    with pytest.warns(mf.RankDeficiencyWarning):
+        fit = mf.lm(f"y ~ Variety * N + {' + '.join(names)}", data)
+    table = fit.joint_tests().to_frame().set_index("model term")
+    assert table.df1["(confounded)"] == 2
+    assert table.df1.sum() == len(fit.fixef()) - 1
 
 
 def test_a_loaded_fit_and_a_dask_fit_give_the_same_tables(fits, models, tmp_path):
