@@ -53,7 +53,7 @@ class JointTests(Table):
                 f"NOTE: No contrast of {', '.join(dict.fromkeys(lost))} can be estimated"
                 f"{' in some groups' if by else ''}, so there is no test. Choose levels in at=."
             )
-        for name in source.curved_covariates():
+        for name in source.curved_covariates:
             low, high = source.intervals[name]
             self._notes.append(
                 f"NOTE: {name} is taken at {low:.4g} and {high:.4g}. To test more of its curve, "

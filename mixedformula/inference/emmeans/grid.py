@@ -115,7 +115,7 @@ class ReferenceGrid:
 
         n_means = prod(len(values[name]) for name in names)
         equal = nesting.weights(self.cells).reshape(n_means, -1)
-        self._exists = equal.any(axis=1)
+        self._exists: Bools = np.asarray(equal.any(axis=1))
         weights = equal
         if weighting != "equal":
             frequencies = self._frequencies(weighting, defaults, nesting)
@@ -195,14 +195,6 @@ class ReferenceGrid:
                 return means
             offset = design.offset_mean
         return replace(means, offset=np.full(len(means.L), offset))
-
-
-def marginal_means(
-    design: Design, names: list[str], by: list[str], at: Mapping[str, Any]
-) -> tuple[LinearFunctions, list[str]]:
-    """Return the equally weighted means of a `ReferenceGrid`, and the columns averaged over."""
-    grid = ReferenceGrid(design, names, by, at)
-    return grid.means(), grid.averaged
 
 
 def check_columns(names: Iterable[str], columns: Collection[str]) -> None:

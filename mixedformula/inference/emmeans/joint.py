@@ -7,6 +7,7 @@ that belong to no term are tested together as "confounded".
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -102,8 +103,9 @@ class JointHypotheses:
         X = fixed_columns(design)
         self._column_sizes = np.linalg.norm(X, axis=0) / np.sqrt(design.nobs)
 
+    @cached_property
     def curved_covariates(self) -> list[str]:
-        """Return the covariates in `intervals` whose effect is not a straight line."""
+        """The covariates in `intervals` whose effect is not a straight line."""
         design, fixed = self._design, self._design.recipe.fixed
         functions = [
             text
@@ -134,7 +136,7 @@ class JointHypotheses:
         compared = [name for name in term if name not in parents]
         # Any other covariate cancels or averages to its mean, and would double the grid's size.
         interacting = set().union(*(c for c in self._term_columns if c.issuperset(compared)))
-        relevant = {*term, *interacting.intersection(self.curved_covariates())}
+        relevant = {*term, *interacting.intersection(self.curved_covariates)}
         intervals = {name: ends for name, ends in self.intervals.items() if name in relevant}
         means = ReferenceGrid(self._design, list(term), self._by, {**self._at, **intervals}).means()
         within = [name for name in means.labels if name not in compared]

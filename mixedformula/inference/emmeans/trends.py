@@ -73,7 +73,7 @@ def marginal_slopes(grid: ReferenceGrid, variable: TrendVariable) -> LinearFunct
     if isinstance(observed, Factor):
         raise DataError(f"{name!r} is not a column of numbers. Convert it, and fit again.")
     x = grid.cells[name].to_numpy(float)
-    largest = np.nanmax(observed.values)
+    largest = float(np.nanmax(observed.values))
     extent = float(largest - np.nanmin(observed.values)) or max(abs(largest), 1.0)
     # At the top of the data the steps go down, since a curve may end there.
     steps = np.outer(_STEPS, np.where(x + _STEPS[0] * extent > largest, -extent, extent))

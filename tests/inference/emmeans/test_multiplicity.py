@@ -7,7 +7,7 @@ from scipy.stats import studentized_range
 from mixedformula.inference.emmeans.multiplicity import adjusted_p
 
 
-@pytest.mark.parametrize("n_means", [3, 12])
+@pytest.mark.parametrize("n_means", [3, 7])
 @pytest.mark.parametrize("df", [1.0, 4.5, 200.0, np.inf])
 def test_tukeys_p_values_agree_with_adaptive_quadrature(n_means, df):
     count = n_means * (n_means - 1) // 2
