@@ -26,7 +26,7 @@ nav:
   - index.md
   - tutorial.md
   - Models: [formulas.md, data.md, linear.md, generalized.md, nonlinear.md, components.md, optimization.md]
-  - Results: [inference.md, effects.md, diagnostics.md, tables.md, reporting.md, saving.md]
+  - Results: [inference.md, means.md, effects.md, diagnostics.md, tables.md, reporting.md, saving.md]
   - power.md
   - large-data.md
   - Switching: [from-r.md, from-statsmodels.md]
