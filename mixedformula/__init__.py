@@ -19,11 +19,13 @@ from mixedformula.errors import (
 if _typing.TYPE_CHECKING:
     from mixedformula import components, datasets, families
     from mixedformula.fitting.control import GlmerControl, LmerControl
+    from mixedformula.fitting.residual.specification import CorrelationStructure, VarianceStructure
     from mixedformula.models.assumed.make import makeGlmer, makeLmer
     from mixedformula.models.assumed.model import AssumedModel
     from mixedformula.models.baselines import glm, lm
     from mixedformula.models.comparison import PBmodcomp, anova
     from mixedformula.models.glmer import glmer, glmer_nb
+    from mixedformula.models.gls import gls, mmrm
     from mixedformula.models.lformula import ModelDesign, lFormula
     from mixedformula.models.lmer import lmer
     from mixedformula.models.load import load
@@ -35,6 +37,20 @@ if _typing.TYPE_CHECKING:
     from mixedformula.models.mixedlm.results import MixedLMResults
     from mixedformula.models.nonlinear.nlmer import nlmer
     from mixedformula.models.nonlinear.nlmer_fit import NlmerMod
+    from mixedformula.models.residual_structures import (
+        corAR1,
+        corARMA,
+        corCAR1,
+        corCompSymm,
+        corExp,
+        corGaus,
+        corSpher,
+        corSymm,
+        varConstPower,
+        varExp,
+        varIdent,
+        varPower,
+    )
     from mixedformula.models.side_by_side import side_by_side
     from mixedformula.models.simulate import simulate
     from mixedformula.report.anova import IntervalTable
@@ -56,6 +72,7 @@ if _typing.TYPE_CHECKING:
     from mixedformula.results.intervals import Profiles
     from mixedformula.results.linear_fit import LmerMod
     from mixedformula.results.marginal_means import Contrasts, MarginalMeans
+    from mixedformula.results.structured_fit import GlsMod, MmrmMod
 
 __all__ = [
     "ICC",
@@ -66,6 +83,7 @@ __all__ = [
     "Contrasts",
     "Convergence",
     "ConvergenceWarning",
+    "CorrelationStructure",
     "DataError",
     "DataWarning",
     "FitError",
@@ -73,6 +91,7 @@ __all__ = [
     "GlmMod",
     "GlmerControl",
     "GlmerMod",
+    "GlsMod",
     "GroupICC",
     "GroupTables",
     "Influence",
@@ -88,6 +107,7 @@ __all__ = [
     "MixedLM",
     "MixedLMParams",
     "MixedLMResults",
+    "MmrmMod",
     "ModelDesign",
     "NlmerMod",
     "Overdispersion",
@@ -103,13 +123,23 @@ __all__ = [
     "Table",
     "VCSpec",
     "VarianceComponents",
+    "VarianceStructure",
     "anova",
     "components",
+    "corAR1",
+    "corARMA",
+    "corCAR1",
+    "corCompSymm",
+    "corExp",
+    "corGaus",
+    "corSpher",
+    "corSymm",
     "datasets",
     "families",
     "glm",
     "glmer",
     "glmer_nb",
+    "gls",
     "lFormula",
     "lm",
     "lmer",
@@ -117,9 +147,14 @@ __all__ = [
     "load",
     "makeGlmer",
     "makeLmer",
+    "mmrm",
     "nlmer",
     "side_by_side",
     "simulate",
+    "varConstPower",
+    "varExp",
+    "varIdent",
+    "varPower",
 ]
 
 # Each name's module, which is imported on first use so that importing the package is quick.
@@ -132,11 +167,20 @@ _HOMES = {
     "VCSpec": "models.mixedlm.arrays",
     "anova": "models.comparison",
     "components": None,
+    "corAR1": "models.residual_structures",
+    "corARMA": "models.residual_structures",
+    "corCAR1": "models.residual_structures",
+    "corCompSymm": "models.residual_structures",
+    "corExp": "models.residual_structures",
+    "corGaus": "models.residual_structures",
+    "corSpher": "models.residual_structures",
+    "corSymm": "models.residual_structures",
     "datasets": None,
     "families": None,
     "glm": "models.baselines",
     "glmer": "models.glmer",
     "glmer_nb": "models.glmer",
+    "gls": "models.gls",
     "lFormula": "models.lformula",
     "lm": "models.baselines",
     "lmer": "models.lmer",
@@ -144,20 +188,27 @@ _HOMES = {
     "load": "models.load",
     "makeGlmer": "models.assumed.make",
     "makeLmer": "models.assumed.make",
+    "mmrm": "models.gls",
     "nlmer": "models.nonlinear.nlmer",
     "side_by_side": "models.side_by_side",
     "simulate": "models.simulate",
+    "varConstPower": "models.residual_structures",
+    "varExp": "models.residual_structures",
+    "varIdent": "models.residual_structures",
+    "varPower": "models.residual_structures",
     # The classes of results are for annotations and isinstance; only the package makes them.
     "AllFit": "results.allfit",
     "AssumedModel": "models.assumed.model",
     "Bootstrap": "results.bootstrap",
     "Contrasts": "results.marginal_means",
     "Convergence": "report.convergence",
+    "CorrelationStructure": "fitting.residual.specification",
     "GlmMod": "results.baseline_fit",
     "GlmerMod": "results.generalized_fit",
+    "GlsMod": "results.structured_fit",
+    "GroupICC": "report.variance_shares",
     "GroupTables": "report.random_effects",
     "ICC": "report.variance_shares",
-    "GroupICC": "report.variance_shares",
     "Influence": "results.influence",
     "IntervalTable": "report.anova",
     "LmMod": "results.baseline_fit",
@@ -166,6 +217,7 @@ _HOMES = {
     "MarginalMeans": "results.marginal_means",
     "MerMod": "results.fit",
     "MixedLMResults": "models.mixedlm.results",
+    "MmrmMod": "results.structured_fit",
     "ModelDesign": "models.lformula",
     "NlmerMod": "models.nonlinear.nlmer_fit",
     "Overdispersion": "report.dispersion",
@@ -178,6 +230,7 @@ _HOMES = {
     "Summary": "report.summary",
     "Table": "report.table",
     "VarianceComponents": "report.random_effects",
+    "VarianceStructure": "fitting.residual.specification",
 }
 
 

@@ -84,11 +84,14 @@ def test_the_public_names_are_these(slopes, herds):
     names = """lmer glmer glmer_nb nlmer lFormula lmer_many MixedLM MixedLMParams VCSpec components
         LmerControl GlmerControl anova PBmodcomp side_by_side simulate load datasets families
         MixedFormulaError FormulaError DataError FitError MixedFormulaWarning SingularFitWarning
-        ConvergenceWarning RankDeficiencyWarning DataWarning makeLmer makeGlmer lm glm"""
+        ConvergenceWarning RankDeficiencyWarning DataWarning makeLmer makeGlmer lm glm gls mmrm
+        corAR1 corCAR1 corARMA corCompSymm corSymm corExp corGaus corSpher varIdent varPower varExp
+        varConstPower"""
     result_classes = """MerMod LmerMod GlmerMod NlmerMod LmerMany MixedLMResults ModelDesign Table
         Summary VarianceComponents RandomEffects GroupTables PrincipalComponents
         Convergence IntervalTable Profiles Bootstrap MarginalMeans Contrasts Step
-        AllFit LmMod GlmMod Influence Overdispersion ICC GroupICC R2 Power AssumedModel"""
+        AllFit LmMod GlmMod Influence Overdispersion ICC GroupICC R2 Power AssumedModel
+        GlsMod MmrmMod CorrelationStructure VarianceStructure"""
     assert public(mf) == {*names.split(), *result_classes.split()}
     methods = """summary fixef vcov VarCorr ranef coef sigma logLik AIC BIC deviance nobs ngrps
         df_residual isSingular isREML fitted residuals hatvalues cooks_distance rstudent predict

@@ -37,6 +37,10 @@ class Ability(Enum):
     OVERDISPERSION_TEST = "check_overdispersion()"
     CRITERION_PLOT = "plot('deviance')"
     SPARSITY_PLOT = "plot('sparsity')"
+    # Every kind of fit has these but one with a residual structure, so no class lists them.
+    WEIGHTED_MATRICES = "A matrix that is made from the rows' weights, such as getME('L'),"
+    DEVIANCE_FUNCTION = "The criterion as a function of theta alone"
+    SAVING = "save()"
 
 
 class UndefinedError(MixedFormulaError):
@@ -49,6 +53,20 @@ _OF_RANDOM_TERMS = (
     Ability.RANDOM_TERM_TESTS,
     Ability.CRITERION_PLOT,
     Ability.SPARSITY_PLOT,
+)
+
+
+# What to use in place of each thing that a fit with a residual structure cannot do.
+_INSTEAD_WITH_RESIDUAL_STRUCTURE = {
+    Ability.PROFILES: "For the fixed effects, use tidy(conf_int=True) with a ddf.",
+    Ability.PREDICTION_ERRORS: "For means with intervals, use emmeans() or contest().",
+    Ability.LEVERAGES: "Use influence().",
+    Ability.ROBUST_ERRORS: "Use ddf='Kenward-Roger'.",
+    Ability.EXPLAINED_VARIANCE: "See the variances in summary().",
+    Ability.SAVING: "Keep the data and the call, or the tables of tidy().",
+} | dict.fromkeys(
+    (Ability.RANDOM_TERM_TESTS, Ability.ELIMINATION),
+    "Fit the smaller model with update(), and compare the two by mixedformula.anova().",
 )
 
 
@@ -65,9 +83,17 @@ def refusal(estimates: "Estimates", ability: Ability, argument: object = None) -
 
     `argument` is the user's value that asked for the ability, for the messages that quote it.
     """
+    error = UndefinedError if ability is Ability.EXPLAINED_VARIANCE else MixedFormulaError
+    if estimates.has_residual_structure and ability is not Ability.OVERDISPERSION_TEST:
+        instead = _INSTEAD_WITH_RESIDUAL_STRUCTURE.get(
+            ability, "Fit the model without the structure, by lmer() or lm()."
+        )
+        return error(
+            f"{ability.value} is not available for a fit that can have a residual structure, from "
+            f"gls(), mmrm(), or correlation= or variance= in lmer(). {instead}"
+        )
     if ability in _OF_RANDOM_TERMS and not estimates.design.terms:
         return no_random_terms(ability.value)
-    error = UndefinedError if ability is Ability.EXPLAINED_VARIANCE else MixedFormulaError
     return error(_message(estimates, ability, argument))
 
 

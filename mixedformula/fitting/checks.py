@@ -49,7 +49,13 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
                 "check_nobs_vs_nRE",
                 f"{term.bar.text} has {levels} x {width} = {levels * width} random effects for "
                 f"{rows} rows, so its covariance is probably not identified. Give it fewer columns",
-                dropped,
+                dropped + _repeated_measures_hint(term),
+            )
+        elif residual and design.has_rows and _is_written_as_for_mmrm(term):
+            warn(
+                f"{term.bar.text} is fitted as random effects: an intercept, and the differences "
+                f"from the first level.{_repeated_measures_hint(term)}",
+                DataWarning,
             )
         elif residual and _repeats_the_residual(design, term):
             warn(
@@ -58,6 +64,23 @@ def check_groups(design: Design, control: Control, residual: bool) -> None:
                 "or data with several rows in a cell.",
                 DataWarning,
             )
+
+
+def _repeated_measures_hint(term: RandomTerm) -> str:
+    """Return a sentence that names mmrm() for a term such as us(visit | id), and otherwise ""."""
+    bar = term.bar
+    is_of_one_factor = len(bar.effects.variables) == 1 and len(term.blueprint.levels) == 1
+    if not (is_of_one_factor and bar.text.startswith(("us(", "cs(", "ar1("))):
+        return ""
+    return " For the covariance of the residuals over visits, fit this formula with mmrm()."
+
+
+def _is_written_as_for_mmrm(term: RandomTerm) -> bool:
+    """Return whether a term is like cs(visit | id), and no group has two rows at one visit."""
+    if not (term.bar.effects.intercept and _repeated_measures_hint(term)):
+        return False
+    cells = np.column_stack([term.group.codes, term.values])
+    return len(np.unique(cells, axis=0)) == len(cells)
 
 
 def _dropped_rows(design: Design) -> str:

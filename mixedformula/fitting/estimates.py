@@ -40,6 +40,8 @@ class Estimates(ABC):
         The computations that hold for this class. A subclass that does not list them has none.
     has_link : bool
         Whether the model has a family and a link, rather than normal errors added to its mean.
+    has_residual_structure : bool
+        Whether the fit is of a kind whose residuals may be correlated, or have modelled variances.
     design : Design
         The rows and columns that were fitted.
     terms : TermLayout
@@ -59,6 +61,7 @@ class Estimates(ABC):
     model_kind: ClassVar[str]
     abilities: ClassVar[frozenset[Ability]]
     has_link: ClassVar[bool]
+    has_residual_structure: ClassVar[bool] = False
 
     design: Design
     terms: TermLayout

@@ -7,6 +7,7 @@ import numpy as np
 
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
+from mixedformula.covariance.residual import Residual
 from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.layout import sum_of_squares
@@ -157,13 +158,17 @@ class LinearEstimates(Estimates):
         if terms.block_of[k].levels > len(self.beta) or k in terms.collinear or bar.hom:
             return False
         place = terms.structure.places[k]
-        explained = sum_of_squares(terms.blocks, self.criterion.products.random[:, :-1])
+        explained = sum_of_squares(terms.blocks, self._weighted_products())
         unexplained = terms.squares[k] - explained[place, place]
         if bar.structure_class.is_general:
             least = np.linalg.eigvalsh(unexplained)[0]
         else:
             least = unexplained.diagonal().min()
         return bool(least < _SPANNED * self.nobs)
+
+    def _weighted_products(self) -> Floats:
+        """Return Z'WX on the whitened scale, in the basis in which X'WX is the identity."""
+        return self.criterion.products.random[:, :-1]
 
     def other_boundaries(self) -> list[str]:
         """Return a phrase if sigma is zero, as it can be where every row has a random effect."""
@@ -193,6 +198,11 @@ class LinearEstimates(Estimates):
     def RX(self) -> Floats:
         """The upper-triangular Cholesky factor of X'V^-1 X."""
         return self.upper
+
+    @property
+    def residual(self) -> Residual:
+        """R, the covariance of the residuals over sigma^2, which here is one over the weights."""
+        return Residual.of_weights(len(self.design.y), self.design.weights)
 
     @property
     def working_weights(self) -> Floats | None:

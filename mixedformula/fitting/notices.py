@@ -33,7 +33,8 @@ def _stopping_remedy(estimates: Estimates, control: Control) -> str:
         return f"The likely cause is that {cautions[0].finding}. {cautions[0].advice}"
     if control.optimizer != "newton":
         return "Use the default optimizer, 'newton'."
-    return "Compare optimizers with allFit(), or simplify the random effects."
+    part = "covariance structure" if estimates.has_residual_structure else "random effects"
+    return f"Compare optimizers with allFit(), or simplify the {part}."
 
 
 def warn_if_stopped(
@@ -59,7 +60,8 @@ def announce(
     for caution in estimates.cautions():
         warn(caution.message, DataWarning)
     if message := _singular(estimates):
-        remedy = "The estimates stand, but the data support a simpler random-effects structure."
+        part = "covariance" if estimates.has_residual_structure else "random-effects"
+        remedy = f"The estimates stand, but the data support a simpler {part} structure."
         warn(f"{message}. {remedy}", SingularFitWarning)
 
 

@@ -17,13 +17,22 @@ from mixedformula.errors import MixedFormulaError
 from mixedformula.families import Family, NegativeBinomial
 from mixedformula.families.registry import family_of
 from mixedformula.fitting.control import Control, GlmerControl, LmerControl
-from mixedformula.formula import Design, build_design, update_formula
+from mixedformula.fitting.residual.specification import (
+    CorrelationStructure,
+    Variances,
+    VarianceStructure,
+    checked_correlation,
+    checked_variances,
+    of_repeated_formula,
+)
+from mixedformula.formula import Design, Formula, build_design, update_formula
 from mixedformula.formula.contrasts import NAMES as CONTRAST_NAMES
 from mixedformula.formula.data import private_copy
 from mixedformula.formula.design import checked_functions
 from mixedformula.formula.frame import NA_ACTIONS
 from mixedformula.formula.syntax.deparse import plain_name
 from mixedformula.formula.syntax.model_formula import formula_for
+from mixedformula.formula.syntax.repeated import RepeatedFormula, repeated_formula_for
 
 NaAction: TypeAlias = Literal["omit", "exclude", "fail"]
 FamilyName: TypeAlias = Literal["binomial", "poisson", "Gamma", "inverse.gaussian", "gaussian"]
@@ -87,6 +96,11 @@ class DesignOptions:
         """Return the options of the design alone, as keywords for `formula.build_design`."""
         return {member.name: getattr(self, member.name) for member in fields(DesignOptions)}
 
+    @staticmethod
+    def parse(formula: str, columns: list[str]) -> Formula:
+        """Parse a formula of this kind of model, in which a dot stands for other `columns`."""
+        return formula_for(formula, columns)
+
     def build_design(self, formula: str, data: Any) -> Design:
         """Build the design of a formula on some data, under these options."""
         return build_design(formula, data, **self.design_arguments())
@@ -116,7 +130,9 @@ class FitOptions(DesignOptions):
         start, and the contrasts of factors that are gone.
         """
         text = update_formula(design.formula, formula)
-        contrasts = _contrasts_still_used(self.contrasts, text, design)
+        contrasts = self.contrasts
+        if contrasts:
+            contrasts = _contrasts_still_used(contrasts, self.parse(text, design.table.names))
         return text, replace(self, start=None, contrasts=contrasts)
 
     def without_start(self) -> Self:
@@ -126,16 +142,69 @@ class FitOptions(DesignOptions):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinearOptions(FitOptions):
-    """The options of `lmer` and `lmer_many`."""
+    """The options of `lmer` and `lmer_many`. The variance functions become a tuple."""
 
     control_type = LmerControl
 
     control: LmerControl = field(default_factory=LmerControl)
     REML: bool = True
+    correlation: CorrelationStructure | None = None
+    variance: Variances | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(REML=flag("REML", self.REML))
+        self._set(
+            REML=flag("REML", self.REML),
+            correlation=checked_correlation(self.correlation),
+            variance=checked_variances(self.variance),
+        )
+
+    @property
+    def has_residual_structure(self) -> bool:
+        """Whether the options give the residuals a correlation or a variance function."""
+        return self.correlation is not None or bool(self.variance)
+
+    def residual_structures(
+        self, formula: Formula
+    ) -> tuple[CorrelationStructure | None, tuple[VarianceStructure, ...]]:
+        """Return the correlation structure and the variance functions of a model's residuals."""
+        return self.correlation, checked_variances(self.variance)
+
+    def build_design(self, formula: str, data: Any) -> Design:
+        """Build the design of a formula on some data, with the residual structures' variables."""
+        correlation, variances = self.residual_structures(self.parse(formula, []))
+        variables = {}
+        for structure in filter(None, (correlation, *variances)):
+            variables |= structure.form.variables
+        arguments = self.design_arguments()
+        return build_design(
+            formula, data, **arguments, parse=self.parse, residual_variables=variables
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GlsOptions(LinearOptions):
+    """The options of `gls`, whose fit is by REML or ML even if it has no residual structure."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RepeatedOptions(GlsOptions):
+    """The options of `mmrm`, whose formula gives the residual structure."""
+
+    correlation: None = field(default=None, init=False)
+    variance: None = field(default=None, init=False)
+
+    @staticmethod
+    def parse(formula: str, columns: list[str]) -> Formula:
+        """Parse a formula that has a covariance term, such as us(visit | id)."""
+        return repeated_formula_for(formula, columns)
+
+    def residual_structures(
+        self, formula: Formula
+    ) -> tuple[CorrelationStructure | None, tuple[VarianceStructure, ...]]:
+        """Return the correlation and the variance function that the formula's term stands for."""
+        assert isinstance(formula, RepeatedFormula)
+        return of_repeated_formula(formula)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -193,13 +262,9 @@ def _checked_control(control: object, control_type: type[Control]) -> Control:
     return control
 
 
-def _contrasts_still_used(
-    contrasts: Mapping[str, Any] | None, formula: str, design: Design
-) -> Mapping[str, Any] | None:
+def _contrasts_still_used(contrasts: Mapping[str, Any], formula: Formula) -> Mapping[str, Any]:
     """Return the contrasts of the factors that a changed formula still has."""
-    if not contrasts:
-        return contrasts
-    fixed = formula_for(formula, design.table.names).fixed
+    fixed = formula.fixed
     used = {name for term in fixed.terms for name in term}
     used |= {plain_name(fixed.variables[name]) for name in used}
     return {name: coding for name, coding in contrasts.items() if name in used}

@@ -12,19 +12,20 @@ class Parameter:
     ----------
     name : str
         Such as ``"sd_Days|Subject"``, ``"sigma"`` or ``"(Intercept)"``.
-    kind : {"sd", "cor", "sigma", "shape", "beta"}
-        A random term's SD or correlation, the residual scale, a family's shape, or a fixed effect.
+    kind : {"sd", "cor", "sigma", "shape", "residual", "beta"}
+        A random term's SD or correlation, the residual scale, a family's shape, a parameter of
+        the residuals' correlation or variance functions, or a fixed effect.
     estimate : float
         In the data's units. A correlation beside an SD of zero is NaN.
     position : int
-        The position of the random term, or of the fixed effect.
+        The position of the random term, the estimated residual parameter, or the fixed effect.
     which : tuple of int
         The term's column for an SD, or its two columns for a correlation. It is empty for a
         correlation that belongs to the whole term.
     """
 
     name: str
-    kind: Literal["sd", "cor", "sigma", "shape", "beta"]
+    kind: Literal["sd", "cor", "sigma", "shape", "residual", "beta"]
     estimate: float = field(compare=False)
     position: int = 0
     which: tuple[int, ...] = ()

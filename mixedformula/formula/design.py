@@ -1,7 +1,7 @@
 """A model's design: its matrices on the rows in use, and the recipe for them on new data."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, ClassVar
@@ -37,6 +37,7 @@ from mixedformula.formula.syntax.bars import Bar
 from mixedformula.formula.syntax.deparse import deparse, plain_name
 from mixedformula.formula.syntax.model_formula import Formula, formula_for
 from mixedformula.formula.syntax.terms import Terms
+from mixedformula.formula.syntax.tree import Node
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +120,8 @@ class Design:
         The number of missing values of each variable that has any.
     excluded : tuple of ndarray, or None
         Under ``na_action="exclude"``, the subset's positions and which of them are in use.
+    residual_values : dict
+        The value of each variable that a residual structure names, by its text.
     """
 
     formula: Formula
@@ -136,6 +139,7 @@ class Design:
     gap_counts: Mapping[str, int]
     n_zero_weight: int
     excluded: tuple[Ints, Bools] | None
+    residual_values: Mapping[str, Value] = field(default_factory=dict, kw_only=True)
 
     # Whether the attributes with a value for each row are there; see `DesignWithoutRows`.
     has_rows: ClassVar[bool] = True
@@ -225,19 +229,26 @@ def build_design(
     functions: Mapping[str, Callable[..., Any]] | None = None,
     state: dict[str, State] | None = None,
     columns: Floats | None = None,
+    parse: Callable[[str, list[str]], Formula] = formula_for,
+    residual_variables: Mapping[str, Node] | None = None,
 ) -> Design:
     """Make the design of a formula on some data; the arguments are those of `lmer`.
 
     When the data are a sample of a larger set, `state` is what the transformations learned from
     the whole set, and `columns` is a matrix with the same cross-products as the whole set's X.
+    `parse` reads the formula, given the data's columns. A row is dropped if it lacks one of the
+    `residual_variables`, as it is if it lacks one of the formula's.
     """
     table = snapshot(data)
-    parsed = formula_for(formula, table.names)
+    parsed = parse(formula, table.names)
     functions = checked_functions(functions)
     arguments = {"weights": weights, "offset": offset, "subset": subset}
-    frame = Frame(parsed, table, arguments, na_action, functions, state)
+    frame = Frame(parsed, table, arguments, na_action, functions, state, residual_variables)
     warn_of_common_mistakes(parsed, frame.value)
-    return assemble_design(parsed, without_response(parsed), frame, contrasts, offset, columns)
+    design = assemble_design(parsed, without_response(parsed), frame, contrasts, offset, columns)
+    if not residual_variables:
+        return design
+    return replace(design, residual_values={text: frame.value(text) for text in residual_variables})
 
 
 def assemble_design(

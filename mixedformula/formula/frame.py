@@ -17,7 +17,7 @@ from mixedformula.formula.evaluation.bases import State
 from mixedformula.formula.evaluation.evaluator import Evaluator
 from mixedformula.formula.evaluation.operators import DATES_NEED_A_UNIT
 from mixedformula.formula.syntax.model_formula import Formula
-from mixedformula.formula.syntax.tree import Name, walk
+from mixedformula.formula.syntax.tree import Name, Node, walk
 
 NA_ACTIONS = ("omit", "exclude", "fail")
 
@@ -51,7 +51,7 @@ def dropped_rows(gap_counts: Mapping[str, int], count: int) -> str:
 
 
 class Frame:
-    """The variables of a formula on the rows that a fit uses.
+    """The variables of a formula, and any `other_variables`, on the rows that a fit uses.
 
     Attributes
     ----------
@@ -76,12 +76,15 @@ class Frame:
         na_action: str,
         functions: Mapping[str, Callable[..., Any]],
         state: dict[str, State] | None = None,
+        other_variables: Mapping[str, Node] | None = None,
     ) -> None:
         na_action = option("na_action", na_action, NA_ACTIONS)
         if not len(table.index):
             raise NoRowsError("The data have no rows.")
         self.evaluator = Evaluator(table, formula.source, functions, state, learning=True)
-        self.nodes = formula.variables
+        self.nodes = dict(formula.variables)
+        for text, node in (other_variables or {}).items():
+            self.nodes.setdefault(text, node)
         self.na_action = na_action
         self._unfiltered = {
             text: self.evaluator.variable(node) for text, node in self.nodes.items()

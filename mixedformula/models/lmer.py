@@ -7,6 +7,7 @@ from mixedformula._arguments import explains_wrong_arguments
 from mixedformula.fitting.call import Call
 from mixedformula.fitting.control import LmerControl
 from mixedformula.fitting.options import Functions, LinearOptions, NaAction
+from mixedformula.fitting.residual.specification import CorrelationStructure, Variances
 from mixedformula.formula.syntax.model_formula import require_bars
 from mixedformula.results.linear_fit import LmerMod, fit_linear
 
@@ -17,6 +18,8 @@ def lmer(
     data: Any,
     *,
     REML: bool = True,
+    correlation: CorrelationStructure | None = None,
+    variance: Variances | None = None,
     weights: Any = None,
     offset: Any = None,
     subset: Any = None,
@@ -37,6 +40,11 @@ def lmer(
         It is never changed. A Dask frame is read in a few passes, and never held in memory.
     REML : bool, default True
         Fit by restricted maximum likelihood, or else by maximum likelihood.
+    correlation : CorrelationStructure, optional
+        The correlation of the residuals within groups, such as ``corAR1("~ Days | Subject")``.
+    variance : VarianceStructure or list of them, optional
+        A model of the residual SD, such as ``varIdent("~ 1 | Sex")``, which nlme takes as
+        ``weights``. The functions of a list multiply, and combine with known `weights`.
     weights : str or array of shape (n,), optional
         A row's residual variance is sigma squared over its weight. A zero leaves the row out.
     offset : str or array of shape (n,), optional
@@ -79,6 +87,8 @@ def lmer(
     """
     options = LinearOptions.from_user(
         REML=REML,
+        correlation=correlation,
+        variance=variance,
         weights=weights,
         offset=offset,
         subset=subset,
@@ -90,5 +100,5 @@ def lmer(
         verbose=verbose,
     )
     call = Call.of(formula, data, options)
-    require_bars(formula, "lm()")
+    require_bars(formula, "gls()" if options.has_residual_structure else "lm()")
     return fit_linear(call)

@@ -45,6 +45,8 @@ class FitDescription:
         The lines that are printed last, such as a notice of a singular fit.
     residual_lines : tuple of str
         What a model with no random terms says of its residuals, such as their standard error.
+    residual_tables : tuple of (str, DataFrame)
+        A heading and the estimates for each part of a residual structure.
     """
 
     title: str
@@ -59,6 +61,7 @@ class FitDescription:
     fixef: pd.Series
     notes: tuple[str, ...]
     residual_lines: tuple[str, ...] = ()
+    residual_tables: tuple[tuple[str, pd.DataFrame], ...] = ()
 
 
 def _heading_lines(fit: FitDescription) -> list[str]:
@@ -101,12 +104,27 @@ def _random_effect_lines(fit: FitDescription, digits: int, variances: bool) -> l
     return ["Random effects:", *variance_lines(fit.varcorr, digits, variances), *counts]
 
 
+def _residual_structure_lines(fit: FitDescription, digits: int) -> list[str]:
+    """Return the printed parameters of the residuals' correlation and variance functions."""
+    lines = []
+    for heading, table in fit.residual_tables:
+        lines.append(escaped(heading))
+        if len(table) == 1:
+            cells = [format_numbers([value], digits)[0] for value in table.iloc[0]]
+            lines += vector_lines(list(table.columns), cells, gap=2)
+        else:
+            columns = [format_numbers(column, digits) for column in table.to_numpy().T]
+            lines += matrix_lines(list(table.index), list(table.columns), columns, right=True)
+    return lines
+
+
 def fit_text(fit: FitDescription) -> str:
     """Return the text that ``print(fit)`` shows."""
     lines = (
         _heading_lines(fit)
         + _criterion_lines(fit, 4)
         + _random_effect_lines(fit, _DIGITS, variances=False)
+        + _residual_structure_lines(fit, _DIGITS)
     )
     if len(fit.fixef):
         # A balanced design's mean can be a tie, such as 1527.5, which rounding error would send
@@ -138,6 +156,8 @@ def fit_blocks(fit: FitDescription, coefficients: pd.DataFrame | None = None) ->
         blocks.append(f"Number of obs: {fit.nobs}, groups: {groups}")
     else:
         blocks += _baseline_lines(fit)
+    for heading, table in fit.residual_tables:
+        blocks += [heading, table]
     if len(fit.fixef):
         table = fit.fixef.to_frame("Estimate") if coefficients is None else coefficients
         blocks += ["Fixed effects:", table]
@@ -221,6 +241,7 @@ class Summary(Table):
             cells = format_numbers(zapsmall(self._quartiles, digits + 1), digits)
             lines += ["Scaled residuals: ", *vector_lines(_QUARTILES, cells), ""]
         lines += _random_effect_lines(fit, digits, variances=True)
+        lines += _residual_structure_lines(fit, digits)
         if len(self._coefficients):
             lines += ["", "Fixed effects:", *coefficient_lines(self._coefficients, digits)]
         if self._shows_correlations:

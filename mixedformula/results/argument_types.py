@@ -11,6 +11,7 @@ import numpy as np
 from mixedformula.families import Family
 from mixedformula.fitting.control import GlmerControl, LmerControl
 from mixedformula.fitting.options import CountLink, FamilyName, Functions, NaAction
+from mixedformula.fitting.residual.specification import CorrelationStructure, Variances
 
 DfMethod: TypeAlias = Literal["Satterthwaite", "Kenward-Roger"]
 AnovaType: TypeAlias = Literal[1, 2, 3, "I", "II", "III"]
@@ -81,6 +82,8 @@ class Changes(TypedDict, total=False):
     control: LmerControl | GlmerControl | None
     verbose: bool
     REML: bool
+    correlation: CorrelationStructure | None
+    variance: Variances | None
     family: FamilyName | Family | type[Family]
     nAGQ: int
     link: CountLink

@@ -1,8 +1,8 @@
 """Fitted linear mixed models, with their rows in memory or with only sums over them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from mixedformula.fitting.from_statistics import estimate_again
 from mixedformula.fitting.linear import estimate_linear, shared_with
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.fitting.notices import announce
-from mixedformula.fitting.options import LinearOptions
+from mixedformula.fitting.options import GlsOptions, LinearOptions, RepeatedOptions
 from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows
 from mixedformula.formula import Design
 from mixedformula.formula.data import is_dask
@@ -35,20 +35,10 @@ from mixedformula.results.fit import MerMod
 from mixedformula.results.fit_base import SummaryParts
 from mixedformula.results.methods.predicting import PredictionOptions
 
-_DF_METHODS: dict[str, Callable[[LinearEstimates], WaldMethod]] = {
-    "Satterthwaite": Satterthwaite,
-    "Kenward-Roger": KenwardRoger,
-}
-
 
 def fit_linear(call: Call[LinearOptions]) -> "LmerMod":
-    """Fit a call of `lmer`, `lm` or `update`, as the class that suits its formula and data."""
-    if not call.has_random_terms:
-        from mixedformula.results.baseline_fit import LmMod  # It is a subclass of LmerMod.
-
-        return LmMod._fit(call)
-    fit_class = LmerModWithoutRows if is_dask(call.data) else LmerMod
-    return fit_class._fit(call)
+    """Fit a call of a linear model, as the class that suits its formula, options and data."""
+    return LmerMod._class_for(call)._fit(call)
 
 
 class LmerMod(MerMod):
@@ -59,10 +49,27 @@ class LmerMod(MerMod):
     _estimate = staticmethod(estimate_linear)
     _call: Call[LinearOptions]
     _estimates: LinearEstimates
+    _df_methods: ClassVar[Mapping[str, Callable[[Any], WaldMethod]]] = {
+        "Satterthwaite": Satterthwaite,
+        "Kenward-Roger": KenwardRoger,
+    }
 
-    def _fit_updated(self, call: Call[LinearOptions]) -> "LmerMod":
-        """Return the fit of a changed call, whose data may be a Dask frame or in memory."""
-        return fit_linear(call)
+    @classmethod
+    def _class_for(cls, call: Call[LinearOptions]) -> type["LmerMod"]:
+        """Return the class of linear fit that suits a call's formula, options and data."""
+        # These are subclasses of this class.
+        from mixedformula.results.baseline_fit import LmMod
+        from mixedformula.results.structured_fit import GlsMod, MmrmMod, StructuredLmerMod
+
+        options = call.options
+        if isinstance(options, RepeatedOptions):
+            return MmrmMod
+        if not call.has_random_terms:
+            is_gls = options.has_residual_structure or isinstance(options, GlsOptions)
+            return GlsMod if is_gls else LmMod
+        if options.has_residual_structure:
+            return StructuredLmerMod
+        return LmerModWithoutRows if is_dask(call.data) else LmerMod
 
     def _batch(self) -> Batch | None:
         """Return a solver for many responses at once, if the design and the options allow one."""
@@ -78,7 +85,7 @@ class LmerMod(MerMod):
     def _wald_method(self, ddf: str | None) -> WaldMethod:
         """Return the small-sample method that `ddf` names, which is computed once and then kept."""
         self._estimates.require(Ability.DENOMINATOR_DF, ddf)
-        name = "Satterthwaite" if ddf is None else option("ddf", ddf, _DF_METHODS)
+        name = "Satterthwaite" if ddf is None else option("ddf", ddf, self._df_methods)
         if name == "Kenward-Roger" and not self.isREML():
             raise MixedFormulaError(
                 "Kenward-Roger's method needs a REML fit with fixed effects. "
@@ -86,7 +93,7 @@ class LmerMod(MerMod):
             )
         cache = vars(self).setdefault("_wald_methods", {})
         if name not in cache:
-            cache[name] = _DF_METHODS[name](self._estimates)
+            cache[name] = self._df_methods[name](self._estimates)
         return cache[name]
 
     def _summary_parts(self, ddf: str | None, vcov: str | None) -> SummaryParts:
@@ -104,7 +111,7 @@ class LmerMod(MerMod):
         else:
             estimates.require(Ability.ROBUST_ERRORS)
             option("vcov", vcov, ("CR2",))
-            if spelled(ddf, _DF_METHODS) not in (None, "Satterthwaite"):
+            if spelled(ddf, self._df_methods) not in (None, "Satterthwaite"):
                 raise MixedFormulaError(
                     "vcov='CR2' has Satterthwaite df of its own. Leave ddf out."
                 )
@@ -171,6 +178,11 @@ class LmerModWithoutRows(LmerMod):
     _name_in_files = "lmer-summed"
     _estimate = staticmethod(estimate_again)  # type: ignore[assignment]
     _estimates: EstimatesWithoutRows
+
+    @classmethod
+    def _class_for(cls, call: Call[LinearOptions]) -> type[LmerMod]:
+        """Return this class, since a refit that the package makes for itself has no rows either."""
+        return cls
 
     @classmethod
     def _estimate_from_data(cls, call: Call[LinearOptions]) -> Estimates:

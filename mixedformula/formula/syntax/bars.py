@@ -33,6 +33,8 @@ _GLMMTMB_STRUCTURES = {
     "mat",
     "rr",
 }
+# The covariance terms of mmrm(). The first three are also structures of random effects.
+REPEATED_MEASURES = ("us", "ar1", "cs", "ar1h", "csh", "toep", "toeph", "ad", "adh", "sp_exp")
 ZERO, ONE = Number(0.0, "0"), Number(1.0, "1")
 
 
@@ -71,13 +73,22 @@ def is_bar(node: Node) -> bool:
 
 
 def check_structures(node: Node, source: str) -> None:
-    """Raise FormulaError for a covariance structure that only glmmTMB has.
+    """Raise FormulaError for a covariance structure that only glmmTMB or `mmrm` has.
 
     It would otherwise be reported as an unknown function.
     """
     for call in walk(node):
         if not (isinstance(call, FunctionCall) and call.operands):
             continue
+        is_of_visits = call.function in REPEATED_MEASURES and call.function not in STRUCTURES
+        if is_of_visits and is_bar(call.operands[-1]):
+            raise error_at(
+                source,
+                call.position,
+                f"{call.function}() is not among the covariance structures of random effects, "
+                f"which are {', '.join(STRUCTURES)}. For the residuals of repeated measures, fit "
+                "this formula with mmrm().",
+            )
         if call.function in _GLMMTMB_STRUCTURES and is_bar(call.operands[0]):
             message = f"{call.function}() is not among the covariance structures, which are "
             raise error_at(

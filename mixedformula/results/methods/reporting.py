@@ -9,7 +9,6 @@ from mixedformula.fitting.abilities import UndefinedError
 from mixedformula.inference.ratios import requested_ratios
 from mixedformula.results.apa import coefficient_phrase, term_phrase
 from mixedformula.results.argument_types import AnovaTest, AnovaType, DfMethod
-from mixedformula.results.describe import information_criteria
 from mixedformula.results.methods.summarizing import SummarizingMethods
 from mixedformula.results.methods.testing import TestingMethods
 
@@ -98,7 +97,7 @@ class ReportingMethods(SummarizingMethods, TestingMethods):
 
     def _whole_fit_phrase(self) -> str:
         """Return the ICC, where the model has one, AIC, BIC and the log-likelihood as a phrase."""
-        criteria = information_criteria(self._estimates)
+        criteria = self.glance().iloc[0]
         parts = [f"{name} = {criteria[name]:.1f}" for name in ("AIC", "BIC", "logLik")]
         with suppress(UndefinedError):
             parts.insert(0, f"ICC = {self.icc().adjusted:.2f}")

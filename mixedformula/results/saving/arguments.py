@@ -43,6 +43,8 @@ _ARGUMENTS = (
 )
 # Arguments that earlier releases did not write. A file without one is read with its default.
 _LATER_ARGUMENTS: tuple[str, ...] = ()
+# Arguments that a file has no place for. A fit that uses one is refused.
+_UNSAVED_ARGUMENTS = ("correlation", "variance")
 
 
 def arguments_to_save(call: Call, design: Design) -> dict[str, Any]:
@@ -88,7 +90,8 @@ def restored_options(
 
 def _saved_names(options_type: type[FitOptions]) -> list[str]:
     """Return the keys that a file has for one type of options, in the file's order."""
-    return sorted(options_type.names(), key=(*_ARGUMENTS, *_LATER_ARGUMENTS).index)
+    names = [name for name in options_type.names() if name not in _UNSAVED_ARGUMENTS]
+    return sorted(names, key=(*_ARGUMENTS, *_LATER_ARGUMENTS).index)
 
 
 def _functions_called(call: Call) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 from mixedformula._arguments import option
 from mixedformula._version import __version__
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.abilities import Ability, refusal
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows
 from mixedformula.formula.variables import typical_group_calls
@@ -28,6 +29,8 @@ def save(fit: MerMod, path: Any, columns: str = "all") -> None:
     target = file_path(path)
     columns = option("columns", columns, ("all", "used"))
     estimates = fit._estimates
+    if estimates.has_residual_structure:
+        raise refusal(estimates, Ability.SAVING)
     design = estimates.design
     if isinstance(estimates, EstimatesWithoutRows):
         # The table of such a design is a sample of the rows that has every level.

@@ -1,0 +1,153 @@
+"""The estimates of a linear fit whose residuals are correlated, or have unequal variances."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mixedformula._types import Floats
+from mixedformula.covariance.residual import Residual
+from mixedformula.covariance.residual.correlation import WithinGroups
+from mixedformula.engine.correlated import CorrelatedCriterion
+from mixedformula.fitting.abilities import Ability, refusal
+from mixedformula.fitting.likelihood_surface import LikelihoodSurface
+from mixedformula.fitting.linear_estimates import LinearEstimates
+from mixedformula.fitting.parameters import Parameter
+from mixedformula.fitting.random_terms import engine_effects
+from mixedformula.fitting.residual.model import ResidualModel
+from mixedformula.fitting.residual.specification import HETEROGENEOUS
+from mixedformula.formula.row_values import response_less_offset
+from mixedformula.optimize.problem import Position
+
+
+@dataclass(frozen=True, eq=False)
+class StructuredEstimates(LinearEstimates):
+    """The estimates of a linear model with a residual structure, with or without random terms.
+
+    The inherited `criterion` holds the cross-products with Q = R^-1 in place of the weights, at the
+    estimated R. It serves all that is conditional on R, such as `vcov` and the conditional modes.
+
+    Attributes
+    ----------
+    model : ResidualModel
+        The user's structures, on the fitted rows.
+    estimated_residual : Residual
+        R at the estimates.
+    weighted_products : ndarray of shape (q, p)
+        Z'WX for the known weights alone, in the conditioned basis.
+    """
+
+    has_residual_structure = True
+    abilities = frozenset(
+        {
+            Ability.DENOMINATOR_DF,
+            Ability.DELETION_TESTS,
+            Ability.DELETION_F_TESTS,
+            Ability.MARGINAL_MEANS,
+            Ability.RATIOS,
+            Ability.INFLATION_FACTORS,
+            Ability.REML_CRITERION,
+        }
+    )
+
+    model: ResidualModel
+    estimated_residual: Residual
+    weighted_products: Floats
+
+    @property
+    def residual(self) -> Residual:
+        """R, the covariance of the residuals over sigma^2."""
+        return self.estimated_residual
+
+    @property
+    def position(self) -> Position:
+        """The point at which `whole_criterion` is least."""
+        return Position(self.terms.structure.chart(self.whitened_theta), self.residual.parameters)
+
+    def whole_criterion(self) -> CorrelatedCriterion:
+        """Return the criterion in theta and R's parameters. It can be large, so it is not kept."""
+        design, conditioning = self.design, self.criterion.products.conditioning
+        return CorrelatedCriterion(
+            self.terms,
+            engine_effects(design, self.terms),
+            self.residual.structure,
+            conditioning.columns(design.X, response_less_offset(design)),
+            conditioning,
+            self.reml,
+            self.criterion.system.memory,
+        )
+
+    @cached_property
+    def residual_names(self) -> list[list[str]]:
+        """The names of each part's parameters, which differ from each other and from beta's."""
+        taken, by_part = {"sigma", *self.design.names}, []
+        for k, part in enumerate(self.residual.structure.parts):
+            names = part.names
+            if taken.intersection(names):
+                names = [f"{name}|{f'variance{k}' if k else 'correlation'}" for name in names]
+            taken.update(names)
+            by_part.append(names)
+        return by_part
+
+    def response_parameters(self) -> list[Parameter]:
+        """Return sigma, and then the estimated parameters of the residual structure."""
+        structure, values = self.residual.structure, self.residual.natural_by_part()
+        named = [
+            pair
+            for k in structure.estimated_parts
+            for pair in zip(self.residual_names[k], values[k], strict=True)
+        ]
+        return super().response_parameters() + [
+            Parameter(name, "residual", float(value), position)
+            for position, (name, value) in enumerate(named)
+        ]
+
+    def other_boundaries(self) -> list[str]:
+        """Return a phrase for sigma, and for each residual parameter, that is at a bound."""
+        return super().other_boundaries() + self.residual.boundaries()
+
+    def _weighted_products(self) -> Floats:
+        """Return Z'WX for the known weights alone, in the basis in which X'WX is the identity."""
+        return self.weighted_products
+
+    def residuals(self, kind: str) -> Floats:
+        """Return y less the fitted values, for Pearson and deviance ones over the relative SD."""
+        raw = self.design.y - self.linear_predictor
+        return raw if kind in ("response", "working") else raw / self.residual.sds
+
+    @property
+    def working_weights(self) -> Floats | None:
+        """Never a value, since no diagonal matrix stands for Q; asking raises the refusal."""
+        raise refusal(self, Ability.WEIGHTED_MATRICES)
+
+    def parts_at(self, theta: Floats) -> tuple[float, float, float]:
+        """Raise the refusal, since theta alone does not determine the criterion."""
+        raise refusal(self, Ability.DEVIANCE_FUNCTION)
+
+    def likelihood_surface(self) -> LikelihoodSurface:
+        """Raise the refusal, since the linear model's surface would hold R at its estimate."""
+        raise refusal(self, Ability.PROFILES)
+
+    def visit_covariances(self) -> dict[str, tuple[list[str], Floats]]:
+        """Return the visits and their covariance matrix for each arm of a fit by `mmrm`.
+
+        Without visits, the matrix is that of two rows at a distance of 1. A visit that an arm
+        lacks has NaN, unless all visits share one variance.
+        """
+        rows, family = self.model.arrangement, self.residual.structure.correlation
+        assert rows is not None
+        assert isinstance(family, WithinGroups)
+        places, visits = rows.places, rows.visits or ["0", "1"]
+        grid = np.arange(len(visits), dtype=float)[:, None]
+        separations = family.function.separations(grid[:, None], grid[None])
+        row_sds = self.sigma * self.residual.sds * np.sqrt(self.prior_weights)
+        sds = np.full((len(places.arm_names), len(visits)), np.nan)
+        if rows.specification.name in HETEROGENEOUS:
+            sds[places.arms, places.coordinates[:, 0].astype(np.intp)] = row_sds
+        else:
+            sds[places.arms] = row_sds[:, None]
+        by_arm = family.by_arm(self.residual.structure.split(self.residual.parameters)[0])
+        return {
+            arm: (visits, family.function.correlations(parameters, separations) * sd * sd[:, None])
+            for arm, parameters, sd in zip(places.arm_names, by_arm, sds, strict=True)
+        }
