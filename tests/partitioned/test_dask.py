@@ -195,6 +195,7 @@ def test_parquet_files_with_their_own_categories_are_read_four_times(tmp_path):
         *(lambda fit, name=name: fit.getME(name) for name in ("X", "Z", "y", "mu", "L", "flist")),
         lambda fit: fit.refit(np.zeros(N)),
         lambda fit: fit.bootMer(lambda own: own.sigma()),
+        lambda fit: fit.powerSim("(Intercept)"),
         lambda fit: fit.summary(vcov="CR2"),
         lambda fit: fit.plot("panels"),
     ],

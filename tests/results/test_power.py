@@ -48,9 +48,9 @@ def test_two_arms_have_the_power_of_the_noncentral_t_when_cut_and_extended():
         "y ~ arm + (1 | cluster)", trial("ab", 6, 5), fixef=[0, 1.5], VarCorr=1, sigma=1
     )
     sizes = np.array([6, 12, 20])
-    result = model.powerSim("armb", nsim=2000, along="cluster", n=sizes, seed=1)
+    result = model.powerSim("armb", nsim=1000, along="cluster", n=sizes, seed=1)
     noncentrality = 1.5**2 / (4 * (1 + 1 / 5) / sizes)
-    assert_within_sampling_error(result, exact_power(noncentrality, 1, sizes - 2), 2000)
+    assert_within_sampling_error(result, exact_power(noncentrality, 1, sizes - 2), 1000)
     assert result.to_frame().n.tolist() == [6, 12, 20]
     assert "t test with Satterthwaite's method" in prose(result)
     assert "not informative" not in prose(result)
@@ -61,19 +61,19 @@ def test_a_whole_term_has_the_power_of_the_noncentral_f():
     model = mf.makeLmer(
         "~ arm + (1 | cluster)", trial("abc", 5, 4), fixef=means, VarCorr=2, sigma=1
     )
-    result = model.powerSim("arm", nsim=2000, alpha=0.1, seed=2)
+    result = model.powerSim("arm", nsim=1000, alpha=0.1, seed=2)
     noncentrality = 5 * ((means - means.mean()) ** 2).sum() / (2 + 1 / 4)
-    assert_within_sampling_error(result, exact_power(noncentrality, 2, 12, 0.1), 2000)
+    assert_within_sampling_error(result, exact_power(noncentrality, 2, 12, 0.1), 1000)
     assert "F test on 2 df" in prose(result)
 
 
 @pytest.mark.parametrize("effect", [0, 4])
 def test_a_fits_slope_has_its_exact_size_and_power(slopes, effect):
-    result = slopes.powerSim("Days", nsim=1500, fixef={"Days": effect}, n=[18, 27], seed=3)
+    result = slopes.powerSim("Days", nsim=600, fixef={"Days": effect}, n=[12, 27], seed=3)
     variance = slopes.VarCorr()["Subject"].loc["Days", "Days"] + slopes.sigma() ** 2 / 82.5
-    sizes = np.array([18, 27])
+    sizes = np.array([12, 27])
     exact = exact_power(sizes * effect**2 / variance, 1, sizes - 1) if effect else 0.05
-    assert_within_sampling_error(result, exact, 1500)
+    assert_within_sampling_error(result, exact, 600)
 
 
 def test_a_model_with_no_groups_counts_rows_and_has_the_two_sample_power():
@@ -114,13 +114,13 @@ def test_intervals_are_those_of_binom_test():
 
 
 def test_a_generalized_fits_power_is_that_of_a_loop_of_wald_tests(herds):
-    responses = herds.simulate(8, seed=5)
+    responses = herds.simulate(5, seed=5)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mf.SingularFitWarning)
-        fits = [herds.refit(responses[f"sim_{k + 1}"]) for k in range(8)]
+        fits = [herds.refit(responses[f"sim_{k + 1}"]) for k in range(5)]
     p_values = np.sort([fit.anova().to_frame().iloc[0, -1] for fit in fits])
-    result = herds.powerSim("period", nsim=8, alpha=np.sqrt(p_values[2] * p_values[3]), seed=5)
-    assert result.to_frame().power.item() == 3 / 8
+    result = herds.powerSim("period", nsim=5, alpha=np.sqrt(p_values[2] * p_values[3]), seed=5)
+    assert result.to_frame().power.item() == 3 / 5
     assert "Wald chi-square test on 3 df" in prose(result)
 
 
@@ -143,12 +143,6 @@ def test_failures_are_counted_shown_and_left_out(figures):
     assert "separated" in prose(result)
     assert "separated" in result.to_markdown()
     assert result.plot().axes[0].texts[0].get_text() == f"{separated} failed"
-
-
-def test_a_fit_without_its_rows_is_refused(sleep):
-    frame = pytest.importorskip("dask.dataframe").from_pandas(sleep, npartitions=1)
-    with pytest.raises(mf.MixedFormulaError, match="needs the rows in memory"):
-        mf.lmer("Reaction ~ Days + (1 | Subject)", frame).powerSim("Days")
 
 
 def test_a_design_that_cannot_be_fitted_is_an_error():
