@@ -16,7 +16,7 @@ from mixedformula.formula.contrasts import indicators
 from mixedformula.formula.data import snapshot
 from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor
 from mixedformula.formula.design import Design
-from mixedformula.formula.evaluation.centring import GroupCall
+from mixedformula.formula.evaluation.centring import GroupCall, group_means
 from mixedformula.formula.evaluation.evaluator import Evaluator, builtin_name, group_call
 from mixedformula.formula.evaluation.operators import vector
 from mixedformula.formula.matrix import Blueprint
@@ -125,7 +125,7 @@ def fitted_column(design: Design, name: str) -> Value:
     evaluator = _evaluator(design)
     for call in typical_group_calls(design):
         if call.means_name == name:
-            return Numbers(evaluator.group_means(call)).take(design.rows)
+            return Numbers(group_means(evaluator, call)).take(design.rows)
     return evaluator.evaluate(Name(name)).take(design.rows)
 
 
@@ -213,7 +213,7 @@ def grid_columns(design: Design, evaluator: Evaluator) -> dict[str, Value]:
     means = {call.means_name: call for call in typical_group_calls(design)}
     names = [column.name for column in _columns_of(design, _fixed_variables(design))]
     return {
-        name: Numbers(evaluator.group_means(means[name]))
+        name: Numbers(group_means(evaluator, means[name]))
         if name in means
         else evaluator.evaluate(Name(name))
         for name in dict.fromkeys([*names, *means])
@@ -231,14 +231,14 @@ def reference_values(design: Design) -> dict[str, pd.Index]:
     if isinstance(design, DesignWithoutRows):
         means, design = design.digest.means, design.sample
     as_labels = _used_as_labels(design)
-    group_means = {call.means_name for call in typical_group_calls(design)}
+    of_groups = {call.means_name for call in typical_group_calls(design)}
     values = {}
     for name, column in grid_columns(design, _evaluator(design)).items():
         value = column.take(design.rows)
         values[name] = labels = as_factor(value).used().labels
         if isinstance(value, Factor):
             values[name] = pd.CategoricalIndex(labels, labels)
-        elif name in group_means or (Name(name) not in as_labels and len(labels) > 2):
+        elif name in of_groups or (Name(name) not in as_labels and len(labels) > 2):
             values[name] = pd.Index([means.get(name, np.nanmean(value.values))])
     return values
 

@@ -7,16 +7,22 @@ learn from every row of the data. The keys of their states are part of the saved
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from mixedformula._types import Floats, Ints
+from mixedformula.errors import DataError, FormulaError
+from mixedformula.formula.data import read_column
 from mixedformula.formula.data.values import Numbers, Value, as_factor, match_labels
 from mixedformula.formula.evaluation.bases import State, observed, scale
 from mixedformula.formula.evaluation.operators import vector
 from mixedformula.formula.syntax.deparse import deparse
 from mixedformula.formula.syntax.tree import FunctionCall, Keyword, Node
+
+if TYPE_CHECKING:
+    from mixedformula.formula.evaluation.evaluator import Evaluator
 
 
 @dataclass(frozen=True)
@@ -109,7 +115,57 @@ class GroupMeans:
         return {"groups": self.groups, "means": self.means}
 
 
-def fitted_means(state: State, by: Value) -> tuple[Floats, Ints]:
+def deviations(evaluator: "Evaluator", call: GroupCall) -> Floats:
+    """Return each row's value of a call's variable, less its group's mean."""
+    if (supplied := _supplied(evaluator, call.deviations_name)) is not None:
+        return supplied
+    return vector(evaluator.evaluate(call.x)) - group_means(evaluator, call)
+
+
+def group_means(evaluator: "Evaluator", call: GroupCall) -> Floats:
+    """Return the mean of a call's variable in each row's group, as the fit learned it.
+
+    New data can give other means in a column named like ``group_mean(x, g)``. They must do so
+    for a group that the fit never saw, or if they have no column of groups.
+    """
+    state = evaluator.state.setdefault(deparse(call.node), {})
+    if not state:
+        state.update(GroupMeans.of(evaluator.evaluate(call.x), evaluator.evaluate(call.by)).state())
+    supplied = _supplied(evaluator, call.means_name)
+    if supplied is not None and not np.isnan(supplied).any():
+        return supplied
+    remedy = f"add a column named {call.means_name!r} with the mean of {deparse(call.x)}"
+    try:
+        groups = as_factor(evaluator.evaluate(call.by))
+    except FormulaError as error:  # the column is not there
+        if evaluator.learning:
+            raise
+        raise DataError(
+            f"{deparse(call.node)} needs each row's group, but the new data lack "
+            f"{deparse(call.by)}. Add it, or {remedy} in the group that you have in mind."
+        ) from error
+    means, new_rows = _fitted_means(state, groups)
+    if supplied is not None:
+        means = np.where(np.isnan(supplied), means, supplied)
+        new_rows = new_rows[np.isnan(supplied[new_rows])]
+    if len(new_rows):
+        raise DataError(
+            f"{deparse(call.by)} has the new level "
+            f"{groups.names[groups.codes[new_rows[0]]]!r}, so {deparse(call.node)} has no "
+            f"fitted mean to use. To the new data, {remedy} in each new group. Rows in which "
+            "it is missing use their group's fitted mean."
+        )
+    return means
+
+
+def _supplied(evaluator: "Evaluator", name: str) -> Floats | None:
+    """Return the numbers in a column of new data, or None if there is no such column."""
+    if evaluator.learning or name not in evaluator.table:
+        return None
+    return vector(read_column(name, evaluator.table[name]))
+
+
+def _fitted_means(state: State, by: Value) -> tuple[Floats, Ints]:
     """Return the fitted mean of each row's group, and the rows whose group the fit never saw.
 
     The mean is NaN in those rows, and where the group is missing.

@@ -14,7 +14,6 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from mixedformula._types import Floats
 from mixedformula.errors import DataError, FormulaError, MixedFormulaError
 from mixedformula.formula import contrasts
 from mixedformula.formula.data import DataTable, as_series, doubles, read_column
@@ -22,7 +21,7 @@ from mixedformula.formula.data.columns import numbers_of_categories
 from mixedformula.formula.data.values import Factor, Numbers, Value, as_factor, from_names
 from mixedformula.formula.evaluation import operators
 from mixedformula.formula.evaluation.bases import State
-from mixedformula.formula.evaluation.centring import GroupCall, GroupMeans, fitted_means
+from mixedformula.formula.evaluation.centring import GroupCall, deviations, group_means
 from mixedformula.formula.evaluation.functions import FUNCTIONS, bind_columns
 from mixedformula.formula.evaluation.other_rows import FittedCall, check_new_rows
 from mixedformula.formula.syntax.deparse import deparse, plain_name
@@ -232,7 +231,7 @@ class Evaluator:
         if node.function in self.functions:
             return self._call_user_function(node)
         if call := group_call(node, self.functions):
-            return Numbers(self._deviations(call) if call.subtracts else self.group_means(call))
+            return Numbers((deviations if call.subtracts else group_means)(self, call))
         name = builtin_name(node.function)
         if name == "cbind":
             pairs = zip(node.keywords, node.operands, strict=True)
@@ -267,53 +266,6 @@ class Evaluator:
                 bound.arguments[key] = self.evaluate(argument)
         bound.arguments["state"] = self.state.setdefault(deparse(node), {})
         return FUNCTIONS[name](*bound.args, **bound.kwargs)
-
-    def _deviations(self, call: GroupCall) -> Floats:
-        """Return each row's value of a call's variable, less its group's mean."""
-        if (supplied := self._supplied(call.deviations_name)) is not None:
-            return supplied
-        return operators.vector(self.evaluate(call.x)) - self.group_means(call)
-
-    def group_means(self, call: GroupCall) -> Floats:
-        """Return the mean of a call's variable in each row's group, as the fit learned it.
-
-        New data can give other means in a column named like ``group_mean(x, g)``. They must do so
-        for a group that the fit never saw, or if they have no column of groups.
-        """
-        state = self.state.setdefault(deparse(call.node), {})
-        if not state:
-            state.update(GroupMeans.of(self.evaluate(call.x), self.evaluate(call.by)).state())
-        supplied = self._supplied(call.means_name)
-        if supplied is not None and not np.isnan(supplied).any():
-            return supplied
-        remedy = f"add a column named {call.means_name!r} with the mean of {deparse(call.x)}"
-        try:
-            groups = as_factor(self.evaluate(call.by))
-        except UnknownColumnError as error:
-            if self.learning:
-                raise
-            raise DataError(
-                f"{deparse(call.node)} needs each row's group, but the new data lack "
-                f"{deparse(call.by)}. Add it, or {remedy} in the group that you have in mind."
-            ) from error
-        means, new_rows = fitted_means(state, groups)
-        if supplied is not None:
-            means = np.where(np.isnan(supplied), means, supplied)
-            new_rows = new_rows[np.isnan(supplied[new_rows])]
-        if len(new_rows):
-            raise DataError(
-                f"{deparse(call.by)} has the new level "
-                f"{groups.names[groups.codes[new_rows[0]]]!r}, so {deparse(call.node)} has no "
-                f"fitted mean to use. To the new data, {remedy} in each new group. Rows in which "
-                "it is missing use their group's fitted mean."
-            )
-        return means
-
-    def _supplied(self, name: str) -> Floats | None:
-        """Return the numbers in a column of new data, or None if there is no such column."""
-        if self.learning or name not in self.table:
-            return None
-        return operators.vector(read_column(name, self.table[name]))
 
     def _contrast(self, node: Node) -> str | contrasts.Treatment | contrasts.Leading | Numbers:
         """Return the contrasts that the second argument of C() asks for.

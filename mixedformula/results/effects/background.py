@@ -65,7 +65,7 @@ def background(
             cells = _bins(x[rows])
         else:
             cells = _numbered(x[rows], *([grouping.codes[rows]] if grouping else []))
-        totals = np.bincount(cells, weights[rows])
+        totals = np.bincount(cells, weights[rows]).astype(float)
         mean_x, mean_y = (np.bincount(cells, weights[rows] * v[rows]) / totals for v in (x, y))
         is_sized = style == "means" or np.ptp(estimates.prior_weights) > 0
         points[panel, colour] = Observed(

@@ -97,7 +97,7 @@ def _hidden_predictors(estimates: Estimates, shown: Shown) -> tuple[list[str], l
     deviations = held_deviations(design, [*shown.columns, *shown.at])
     moving = {node.name for call in deviations for node in walk(call.x) if isinstance(node, Name)}
     held = [f"{call.deviations_name} at its mean" for call in deviations]
-    averaged = []
+    averaged: list[str] = []
     for name, default in shown.reference.items():
         if name in shown.columns:
             continue
