@@ -65,7 +65,7 @@ def simple_contrasts(
             f"{' and '.join(labels)}. Move the others to by=, or use interaction='poly'."
         )
     names = _mean_names(labels)
-    means = pd.Index(labels.iloc[:, 0].tolist() if labels.shape[1] == 1 else names)
+    means = pd.Index(labels.iloc[:, 0].tolist() if labels.shape[1] == 1 else names, dtype=object)
     contrasts = _coefficients(method, names, means, ref)
     return {"contrast": list(contrasts)}, np.reshape(list(contrasts.values()), (-1, len(labels)))
 
