@@ -246,15 +246,14 @@ _METHODS = """summary fixef ranef coef vcov VarCorr confint predict fitted resid
 
 def _instead_of(name: str) -> str:
     """Return the end of the error message for a name that the package does not have."""
-    from difflib import get_close_matches
+    from mixedformula._arguments import suggestion
 
     if name in _METHODS.split():
         return f". It is a method of a fit: write fit.{name}()."
     if name == "mixedlm":
         return ". Use MixedLM.from_formula(), or lmer() with lme4's formula."
-    folded = {public.lower(): public for public in __all__}
-    near = get_close_matches(name.lower(), folded, n=1, cutoff=0.8)
-    return f". Did you mean {folded[near[0]]!r}?" if near else ""
+    hint = suggestion(name, __all__)
+    return f".{hint}" if hint else ""
 
 
 if not _typing.TYPE_CHECKING:
