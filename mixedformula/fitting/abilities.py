@@ -18,6 +18,8 @@ class Ability(Enum):
     """A computation that holds for some kinds of fit only; its value names it for the user."""
 
     SIMULATION = "Simulation"
+    NEW_ROW_SIMULATION = "simulate(newdata=)"
+    RANDOM_PART = "predict(random_only=True)"
     RESAMPLING = "The semiparametric bootstrap"
     RESIZING = "powerSim(along=, n=)"
     PREDICTION_ERRORS = "The standard error of a prediction"
@@ -101,6 +103,13 @@ def _message(estimates: "Estimates", ability: Ability, argument: object) -> str:
     """Return the text of a refusal."""
     kind = estimates.model_kind
     match ability:
+        case Ability.NEW_ROW_SIMULATION:
+            return (
+                f"This {kind} fit cannot simulate new rows. Leave newdata out to simulate the "
+                "fitted rows, or use predict(newdata, interval='prediction')."
+            )
+        case Ability.RANDOM_PART:
+            return f"random_only=True is not for this {kind} fit. ranef() has its random effects."
         case Ability.RESAMPLING:
             return f"A {kind} fit has no residuals to resample. Use type='parametric'."
         case Ability.RESIZING:

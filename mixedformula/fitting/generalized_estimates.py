@@ -60,6 +60,8 @@ class GeneralizedEstimates(Estimates):
     abilities = frozenset(
         {
             Ability.SIMULATION,
+            Ability.NEW_ROW_SIMULATION,
+            Ability.RANDOM_PART,
             Ability.RESIZING,
             Ability.PREDICTION_ERRORS,
             Ability.LEVERAGES,

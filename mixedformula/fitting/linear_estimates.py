@@ -51,6 +51,8 @@ class LinearEstimates(Estimates):
     abilities = frozenset(
         {
             Ability.SIMULATION,
+            Ability.NEW_ROW_SIMULATION,
+            Ability.RANDOM_PART,
             Ability.RESIZING,
             Ability.RESAMPLING,
             Ability.PREDICTION_ERRORS,

@@ -11,7 +11,7 @@ from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError, FormulaError
 from mixedformula.formula.data.rows import check_finite, row_numbers
 from mixedformula.formula.data.values import Factor, Value, as_factor, label_names
-from mixedformula.formula.design import Design, RandomTerm, same_term, total_offset
+from mixedformula.formula.design import Design, RandomTerm, Recipe, same_term, total_offset
 from mixedformula.formula.evaluation.evaluator import Evaluator, UnknownColumnError
 from mixedformula.formula.matrix import Blueprint
 from mixedformula.formula.syntax.bars import Bar, separate_bars
@@ -112,32 +112,22 @@ def new_design(
     offset: Any = None,
     groups: bool = True,
     aliased: bool = False,
+    fixed: bool = True,
 ) -> NewDesign:
     """Return the matrices of the fixed part and some random-effects terms on new data.
 
     `terms` has the positions of those terms, and the data need only the columns that are used.
     Without `groups` the terms get no codes; with `aliased`, X keeps the columns that the fit
-    dropped.
+    dropped. Without `fixed`, X is zero and there is no offset.
     """
     table = design.table.comparable(newdata)
     recipe = design.recipe
     builder = ColumnBuilder(recipe.evaluator(table, design.formula.source))
-    if offset is None and recipe.offset is True:
-        raise DataError(
-            "The fit was given its offset as an array, so pass offset= for the new rows."
-        )
-    if offset is None and recipe.offset:
-        offset = recipe.offset
-    argument = None if offset is None else row_numbers("offset", offset, table)
-    if argument is not None:
-        builder.missing |= np.isnan(argument)
-        check_finite("offset", argument[~builder.missing], new=True)
-        argument = argument.copy()
-    fixed = recipe.fixed.terms
-    total = total_offset(
-        fixed, lambda text: builder.variable(text, fixed.variables[text], None), argument
-    )
-    X = builder.matrix(recipe.fixed)[:, slice(None) if aliased else recipe.kept]
+    if fixed:
+        X, total = _fixed_part(recipe, builder, offset)
+        X = X[:, slice(None) if aliased else recipe.kept]
+    else:
+        X, total = np.zeros((builder.rows, len(recipe.kept))), None
     try:
         values = [builder.matrix(design.terms[k].blueprint) for k in terms]
         codes = [builder.codes(design.terms[k], allow_new_levels) for k in terms if groups]
@@ -150,6 +140,28 @@ def new_design(
             f"re_form='~0'.{newline}{place}"
         ) from None
     return NewDesign(X, total, values, codes, builder.missing, table.index)
+
+
+def _fixed_part(
+    recipe: Recipe, builder: ColumnBuilder, offset: Any
+) -> tuple[Floats, Floats | None]:
+    """Return X with its aliased columns, and the total offset, on a builder's rows."""
+    if offset is None and recipe.offset is True:
+        raise DataError(
+            "The fit was given its offset as an array, so pass offset= for the new rows."
+        )
+    if offset is None and recipe.offset:
+        offset = recipe.offset
+    argument = None if offset is None else row_numbers("offset", offset, builder.evaluator.table)
+    if argument is not None:
+        builder.missing |= np.isnan(argument)
+        check_finite("offset", argument[~builder.missing], new=True)
+        argument = argument.copy()
+    fixed = recipe.fixed.terms
+    total = total_offset(
+        fixed, lambda text: builder.variable(text, fixed.variables[text], None), argument
+    )
+    return builder.matrix(recipe.fixed), total
 
 
 def select_terms(design: Design, re_form: Any) -> list[int]:

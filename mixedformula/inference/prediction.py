@@ -31,6 +31,8 @@ _ROWS_IN_A_BATCH = 2000
 class Prediction:
     """The linear predictor of some rows, with the random terms that `re_form` keeps.
 
+    With `random_only`, the fixed effects and the offset are left out.
+
     Attributes
     ----------
     table : DataTable or None
@@ -50,6 +52,7 @@ class Prediction:
         re_form: str | None,
         allow_new_levels: bool,
         offset: Any,
+        random_only: bool = False,
     ) -> None:
         design = estimates.design
         self.estimates, self._re_form, self._offset = estimates, re_form, offset
@@ -63,6 +66,7 @@ class Prediction:
                 terms=self.chosen,
                 allow_new_levels=allow_new_levels,
                 offset=offset,
+                fixed=not random_only,
             )
         elif offset is not None:
             raise DataError("offset= applies to newdata; pass the data as newdata to change it.")
@@ -71,9 +75,12 @@ class Prediction:
             codes = [design.terms[k].group.codes for k in self.chosen]
             missing = np.zeros(len(design.y), bool)
             rows = NewDesign(design.X, design.offset, values, codes, missing, design.index)
+            if random_only:
+                rows = replace(rows, X=np.zeros(design.X.shape), offset=None)
         self.rows = replace(rows, values=self._with_omitted_zeroed(rows.values))
         n_kept = sum(map(np.count_nonzero, self._kept_columns.values()))
-        self._is_the_fit = self.table is None and n_kept == estimates.terms.structure.size
+        is_whole = n_kept == estimates.terms.structure.size and not random_only
+        self._is_the_fit = self.table is None and is_whole
         self.link = estimates.linear_predictor.copy() if self._is_the_fit else self._link()
 
     @property

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mixedformula._arguments import flag, option, probability
 from mixedformula.errors import MixedFormulaError
+from mixedformula.fitting.abilities import Ability
 from mixedformula.formula.data import is_dask
 from mixedformula.formula.newdata import select_columns
 from mixedformula.partitioned.lazy import predict_lazily
@@ -20,6 +21,7 @@ class PredictionOptions:
     """The keywords of `predict`, checked."""
 
     re_form: str | None
+    random_only: bool
     allow_new_levels: bool
     type: str
     offset: Any
@@ -38,6 +40,7 @@ class PredictingMethods(FitBase):
         newdata: Any = ...,
         *,
         re_form: str | None = ...,
+        random_only: bool = ...,
         allow_new_levels: bool = ...,
         type: ScaleType = ...,
         offset: Any = ...,
@@ -53,6 +56,7 @@ class PredictingMethods(FitBase):
         newdata: Any = ...,
         *,
         re_form: str | None = ...,
+        random_only: bool = ...,
         allow_new_levels: bool = ...,
         type: ScaleType = ...,
         offset: Any = ...,
@@ -68,6 +72,7 @@ class PredictingMethods(FitBase):
         newdata: Any = ...,
         *,
         re_form: str | None = ...,
+        random_only: bool = ...,
         allow_new_levels: bool = ...,
         type: ScaleType = ...,
         offset: Any = ...,
@@ -83,6 +88,7 @@ class PredictingMethods(FitBase):
         newdata: Any = ...,
         *,
         re_form: str | None = ...,
+        random_only: bool = ...,
         allow_new_levels: bool = ...,
         type: ScaleType = ...,
         offset: Any = ...,
@@ -97,6 +103,7 @@ class PredictingMethods(FitBase):
         newdata: Any = None,
         *,
         re_form: str | None = None,
+        random_only: bool = False,
         allow_new_levels: bool = False,
         type: ScaleType = "link",
         offset: Any = None,
@@ -115,6 +122,9 @@ class PredictingMethods(FitBase):
         re_form : str, optional
             The random effects to include: all by default, none for ``"~0"``, or some, as in
             ``"~ (1 | Subject)"``. Except for a prediction interval, that can be part of a term.
+        random_only : bool, default False
+            Whether to leave out the fixed effects and the offset, and give the random effects'
+            part of the linear predictor alone.
         allow_new_levels : bool, default False
             Whether a group that was not fitted gets random effects of zero, or is an error.
         type : {"link", "response"}, default "link"
@@ -140,8 +150,17 @@ class PredictingMethods(FitBase):
         kind = None if interval is None else option("interval", interval, get_args(IntervalType))
         if weights is not None and kind != "prediction":
             raise MixedFormulaError("weights= applies to interval='prediction' alone.")
+        if random_only := flag("random_only", random_only):
+            self._estimates.require_random_terms("random_only=True")
+            self._estimates.require(Ability.RANDOM_PART)
+            if kind == "prediction" or offset is not None:
+                raise MixedFormulaError(
+                    "random_only=True gives a part of the linear predictor, which has no offset "
+                    "and no new observations. Leave out offset= and interval='prediction'."
+                )
         options = PredictionOptions(
             re_form=re_form,
+            random_only=random_only,
             allow_new_levels=flag("allow_new_levels", allow_new_levels),
             type=option("type", type, get_args(ScaleType)),
             offset=offset,
@@ -157,7 +176,12 @@ class PredictingMethods(FitBase):
     def _predict(self, newdata: Any, options: PredictionOptions) -> pd.Series | pd.DataFrame:
         """Return the predictions for a table in memory, or for the fitted rows if it is None."""
         prediction = self._prediction_type(
-            self._estimates, newdata, options.re_form, options.allow_new_levels, options.offset
+            self._estimates,
+            newdata,
+            options.re_form,
+            options.allow_new_levels,
+            options.offset,
+            options.random_only,
         )
         as_mean = options.type == "response"
         if options.se_fit or options.interval:

@@ -5,8 +5,10 @@ from typing import Any, Self
 
 import pandas as pd
 
-from mixedformula._arguments import count
+from mixedformula._arguments import count, flag
+from mixedformula.errors import MixedFormulaError
 from mixedformula.formula import select_terms
+from mixedformula.inference.new_rows import simulator_for
 from mixedformula.report.power import Power
 from mixedformula.results.argument_types import BootstrapType, Seed
 from mixedformula.results.bootstrap import Bootstrap, bootstrap
@@ -18,7 +20,15 @@ class SimulatingMethods(FitBase):
     """A fit's simulated responses, its bootstrap, and the power of its tests."""
 
     def simulate(
-        self, nsim: int = 1, seed: Seed = None, *, re_form: str | None = "~0"
+        self,
+        nsim: int = 1,
+        seed: Seed = None,
+        *,
+        re_form: str | None = "~0",
+        newdata: Any = None,
+        allow_new_levels: bool = False,
+        weights: Any = None,
+        offset: Any = None,
     ) -> pd.DataFrame:
         """Simulate responses from the fit, in the form that `refit` takes.
 
@@ -30,14 +40,32 @@ class SimulatingMethods(FitBase):
             For a result that can be repeated.
         re_form : str or None, default "~0"
             The terms that keep their conditional modes, as in `predict`; others are drawn anew.
+        newdata : DataFrame or other table, optional
+            Rows to simulate in place of the fitted ones. A term that is drawn anew can have any
+            levels there. A row with a missing value gives NaN.
+        allow_new_levels : bool, default False
+            Whether a new level of a term in `re_form` gets effects of zero, or is an error.
+        weights, offset : str or array, optional
+            For `newdata`: the weights or binomial trials, which a weighted or ``cbind`` fit
+            needs, and the offset, if the fit was given one as an array.
 
         Returns
         -------
         DataFrame
             The columns ``sim_1``, ``sim_2`` and so on; for a ``cbind`` response, two under each.
         """
-        kept = select_terms(self._estimates.design, re_form)
-        return self._estimates.simulator(kept).frame(count("nsim", nsim), seed)
+        estimates, allow_new_levels = self._estimates, flag("allow_new_levels", allow_new_levels)
+        if newdata is not None:
+            simulator = simulator_for(
+                estimates, newdata, re_form, allow_new_levels, offset, weights
+            )
+        elif weights is not None or offset is not None:
+            raise MixedFormulaError(
+                "weights= and offset= apply to newdata; pass the data as newdata to change them."
+            )
+        else:
+            simulator = estimates.simulator(select_terms(estimates.design, re_form))
+        return simulator.frame(count("nsim", nsim), seed)
 
     def bootMer(
         self,

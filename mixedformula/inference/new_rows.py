@@ -1,0 +1,87 @@
+"""A fitted model carried over to new rows, so that responses can be simulated for them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mixedformula._types import Floats
+from mixedformula.errors import DataError
+from mixedformula.fitting.abilities import Ability
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.simulator import Simulator
+from mixedformula.formula import Design, Grouping, select_terms, snapshot
+from mixedformula.formula.data import DataTable
+from mixedformula.formula.data.rows import row_numbers
+from mixedformula.formula.data.values import as_factor
+from mixedformula.formula.newdata import ColumnBuilder
+from mixedformula.formula.without_rows import DesignWithoutRows
+from mixedformula.inference.prediction import Prediction
+
+
+def simulator_for(
+    estimates: Estimates,
+    newdata: Any,
+    re_form: str | None,
+    allow_new_levels: bool,
+    offset: Any,
+    weights: Any,
+) -> Simulator:
+    """Return the fitted model on new rows; the arguments are those of the method `simulate`.
+
+    A term that is drawn anew gets an effect for each level in the new rows, fitted or not. A row
+    that lacks a value is left out of the design, and so is NaN in the simulated responses.
+    """
+    estimates.require(Ability.NEW_ROW_SIMULATION)
+    design, table = estimates.design, snapshot(newdata)
+    if isinstance(design, DesignWithoutRows):
+        design = design.sample
+    kept = select_terms(design, re_form)
+    shared = Prediction(estimates, table, re_form, allow_new_levels, offset).link
+    builder = ColumnBuilder(design.recipe.evaluator(table, design.formula.source))
+    drawn = {k: term for k, term in enumerate(design.terms) if k not in kept}
+    values = {k: builder.matrix(term.blueprint) for k, term in drawn.items()}
+    factors = {
+        k: [as_factor(builder.evaluator.variable(node)) for node in term.bar.factors]
+        for k, term in drawn.items()
+    }
+    gaps = [factor.missing for of_term in factors.values() for factor in of_term]
+    complete = ~np.any([np.isnan(shared), builder.missing, *gaps], axis=0)
+    rows = np.flatnonzero(complete)
+    if not len(rows):
+        raise DataError("newdata has no row with a value for every variable of the model.")
+
+    terms = list(design.terms)
+    for k, term in drawn.items():
+        group = Grouping.of(term.group.name, [factor.take(rows).used() for factor in factors[k]])
+        terms[k] = replace(term, group=group, values=values[k][rows])
+    row_weights = _weights(design, table, weights)[rows]
+    if not (np.isfinite(row_weights) & (row_weights > 0)).all():
+        raise DataError("The weights of the new rows must all be positive and finite.")
+    # A simulator reads only the response's shape, and the trials that its two columns add up to.
+    y = np.zeros(len(rows))
+    if design.y.ndim == 2:
+        y = np.column_stack([y, row_weights])
+    on_new_rows = replace(
+        design,
+        table=table,
+        y=y,
+        weights=row_weights,
+        terms=tuple(terms),
+        rows=rows,
+        excluded=(np.arange(len(complete)), complete),
+    )
+    roots = {k: estimates.unit * estimates.factors[k] for k in drawn}
+    return Simulator(on_new_rows, estimates.family, shared[rows], roots, estimates.phi)
+
+
+def _weights(design: Design, table: DataTable, argument: Any) -> Floats:
+    """Return each new row's weight or binomial trials, which a weighted fit must be given."""
+    if argument is not None:
+        return row_numbers("weights", argument, table)
+    if design.is_weighted:
+        raise DataError(
+            "Simulating new rows of this fit needs weights=: each row's weight, or for the "
+            "binomial its number of trials."
+        )
+    return np.ones(len(table.index))
