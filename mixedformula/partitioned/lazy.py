@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mixedformula.errors import DataError
+from mixedformula.formula.data import DataTable
 from mixedformula.formula.without_rows import DesignWithoutRows
 from mixedformula.partitioned.passes import lazy_partitions
 
@@ -43,7 +44,9 @@ def predict_lazily(
     estimates = fit._estimates
     if isinstance(design := estimates.design, DesignWithoutRows):
         # Every worker gets a copy, so it has just what is needed.
-        lean = DesignWithoutRows.of(design, table=None, digest=design.digest)
+        no_rows = DataTable({}, [], pd.RangeIndex(0), None)
+        no_rows.lost_zones = design.table.lost_zones
+        lean = DesignWithoutRows.of(design, table=no_rows, digest=design.digest)
         unused = {"scores": None} | ({} if columns else {"criterion": None})
         fit = type(fit)(None, estimates.copy_of(estimates, design=lean, **unused))
     return lazy_partitions(frame, _predicted, (fit, options, columns, choose), columns)
