@@ -44,8 +44,7 @@ def predict_lazily(
     estimates = fit._estimates
     if isinstance(design := estimates.design, DesignWithoutRows):
         # Every worker gets a copy, so it has just what is needed.
-        no_rows = DataTable({}, [], pd.RangeIndex(0), None)
-        no_rows.lost_zones = design.table.lost_zones
+        no_rows = DataTable({}, [], pd.RangeIndex(0), lost_zones=design.table.lost_zones)
         lean = DesignWithoutRows.of(design, table=no_rows, digest=design.digest)
         unused = {"scores": None} | ({} if columns else {"criterion": None})
         fit = type(fit)(None, estimates.copy_of(estimates, design=lean, **unused))
