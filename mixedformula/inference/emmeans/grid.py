@@ -120,7 +120,7 @@ class ReferenceGrid:
         if weighting != "equal":
             frequencies = self._frequencies(weighting, defaults, nesting)
             weights = frequencies.reshape(n_means, -1) * (equal > 0)
-        self._lacks_rows = ~weights.any(axis=1)[self._exists]
+        self._lacks_rows = weights[self._exists].sum(axis=1) == 0
         weights = np.where(self._lacks_rows[:, None], equal[self._exists], weights[self._exists])
         self._weights = weights / weights.sum(axis=1, keepdims=True)
 
