@@ -120,7 +120,7 @@ def _message(estimates: "Estimates", ability: Ability, argument: object) -> str:
         case Ability.PROFILES if ability in estimates.abilities:  # its kind can, but not this fit
             return (
                 "A fit with nAGQ=0 is not at the likelihood's maximum, so it has no profile. "
-                "Use update(nAGQ=1), or method='Wald' or 'boot'."
+                "Use update(nAGQ=1), or confint(method='boot') or 'Wald'."
             )
         case Ability.PROFILES:
             return f"A {kind} fit has no profiles. Use confint(method='boot') or 'Wald'."
@@ -182,7 +182,7 @@ def _instead_of_ranova(estimates: "Estimates") -> str:
             "PBmodcomp()."
         )
     # Without its only random effect there is no mixed model to fit.
-    method = "" if Ability.PROFILES in estimates.abilities else ", method='boot'"
+    method = "" if estimates.can(Ability.PROFILES) else ", method='boot'"
     return (
         f"To judge {terms[0].bar.text}, the only random term, see the interval for its standard "
         f"deviation: confint('theta_'{method})."

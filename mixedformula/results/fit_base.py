@@ -22,7 +22,7 @@ from mixedformula.inference.test_statistics import t_tests
 from mixedformula.inference.wald import Asymptotic, WaldMethod
 from mixedformula.report import FitDescription
 from mixedformula.report.guidance import Guided
-from mixedformula.results.habits import FIT_HABITS
+from mixedformula.results.habits import FIT_HABITS, HABITS_WITHOUT_ABILITY
 
 
 class SummaryParts(NamedTuple):
@@ -55,6 +55,14 @@ class FitBase(Guided, ABC):
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A fit is immutable; update() makes a changed one.")
+
+    def _instead_of(self, name: str) -> str:
+        """Return the remedy for a missing attribute, which names only what this fit can do."""
+        if name in HABITS_WITHOUT_ABILITY:
+            ability, advice = HABITS_WITHOUT_ABILITY[name]
+            if not self._estimates.can(ability):
+                return f" Use {advice}."
+        return super()._instead_of(name)
 
     @property
     def _control(self) -> Control:

@@ -1,5 +1,7 @@
 """What to write in place of the attributes that fits have in statsmodels, lme4 and scikit-learn."""
 
+from mixedformula.fitting.abilities import Ability
+
 _COEFFICIENTS = "summary().coefficients"
 
 FIT_HABITS = {
@@ -10,7 +12,7 @@ FIT_HABITS = {
     "bse_fe": f"{_COEFFICIENTS}['Std. Error']",
     "bse_re": "confint('theta_'), since a variance's standard error gives a poor interval",
     "tvalues": _COEFFICIENTS,
-    "pvalues": "summary(ddf='Satterthwaite').coefficients; only a linear fit needs ddf",
+    "pvalues": "summary(ddf='Satterthwaite').coefficients",
     "conf_int": "confint(), or for Wald's intervals confint(method='Wald')",
     "cov_params": "vcov()",
     "cov_re": "VarCorr()",
@@ -57,4 +59,12 @@ FIT_HABITS = {
     "to_markdown": "summary().to_markdown()",
     "to_latex": "summary().to_latex()",
     "to_html": "summary().to_html()",
+}
+
+# The advice above that needs an ability, with what a fit that lacks the ability is told instead.
+HABITS_WITHOUT_ABILITY = {
+    "bse_re": (Ability.PROFILES, "confint('theta_', method='boot')"),
+    "profile_re": (Ability.PROFILES, "confint('theta_', method='boot')"),
+    "conf_int": (Ability.PROFILES, "confint(method='Wald')"),
+    "pvalues": (Ability.DENOMINATOR_DF, _COEFFICIENTS),
 }

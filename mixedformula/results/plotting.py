@@ -12,7 +12,7 @@ from mixedformula._arguments import choice, flag, option, probability, refuse_un
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import MixedFormulaError
-from mixedformula.fitting.abilities import Ability, refusal
+from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.formula.data.values import label_names
 from mixedformula.inference.conditional_modes import by_group, conditional_sds, theta_names
@@ -42,8 +42,8 @@ def plot(fit: FitBase, kind: str, ax: Any, options: Mapping[str, Any]) -> "Figur
     kind = spelled(kind, _SELF_DRAWING)
     if isinstance(kind, str) and kind in _SELF_DRAWING:
         call, ability = _SELF_DRAWING[kind]
-        if ability is not None and ability not in fit._estimates.abilities:
-            raise refusal(fit._estimates, ability)
+        if ability is not None:
+            fit._estimates.require(ability)
         raise MixedFormulaError(f"That result draws itself. Use fit.{call}.plot().")
     draw = _KINDS[option("kind", kind, _KINDS)]
     refuse_unknown("plot", options, list(inspect.signature(draw).parameters)[1:])

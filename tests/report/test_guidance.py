@@ -114,3 +114,19 @@ def test_results_can_still_be_kept_in_frames_and_copied(slopes, sleep):
         assert sleep.groupby("Subject", observed=True).Days.apply(lambda _, r=result: r).size == 18
         assert result
         assert str(pickle.loads(pickle.dumps(result))) == str(copy.deepcopy(result)) == str(result)
+
+
+@pytest.mark.parametrize(
+    ("habit", "advice"),
+    [
+        (lambda fit: fit.ranova(), "confint('theta_', method='boot')"),
+        (lambda fit: fit.bse_re, "confint('theta_', method='boot')"),
+        (lambda fit: fit.profile_re, "confint('theta_', method='boot')"),
+        (lambda fit: fit.conf_int, "Use confint(method='Wald')"),
+        (lambda fit: fit.plot("profile"), "update(nAGQ=1)"),
+        (lambda fit: fit.pvalues, "Use summary().coefficients"),
+    ],
+)
+def test_advice_names_only_what_a_fit_without_profiles_can_do(herds, habit, advice):
+    fit = herds.update(nAGQ=0)
+    assert advice in message_of(lambda: habit(fit), (AttributeError, mf.MixedFormulaError))
