@@ -10,6 +10,7 @@ from mixedformula.formula.data.values import Factor, Numbers, Value
 from mixedformula.formula.design import Design
 from mixedformula.formula.evaluation.evaluator import Evaluator
 from mixedformula.formula.syntax.deparse import plain_name
+from mixedformula.formula.syntax.tree import Number
 
 
 def model_frame(design: Design, offset: Any) -> pd.DataFrame:
@@ -20,8 +21,10 @@ def model_frame(design: Design, offset: Any) -> pd.DataFrame:
     formula, recipe, rows = design.formula, design.recipe, design.rows
     evaluator = Evaluator(design.table, formula.source, recipe.functions, recipe.state)
     columns: list[tuple[str, Any]] = []
-    for text, node in formula.variables.items():
-        if text == formula.response and design.response_levels is None:
+    for node in dict.fromkeys(formula.variables.values()):
+        if isinstance(node, Number):  # It stands for the intercept of a nonlinear parameter.
+            continue
+        if node == formula.left and design.response_levels is None:
             value: Value = Numbers(design.y)  # After a refit, the data have another response.
         else:
             value = evaluator.variable(node).take(rows)

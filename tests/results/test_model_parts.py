@@ -42,6 +42,12 @@ def test_the_model_frame_has_the_variables_on_the_fitted_rows(sleep):
     assert_allclose(fit.refit(reversed_response).model_frame().iloc[:, 0], reversed_response)
 
 
+def test_a_nonlinear_models_frame_has_only_columns_of_data():
+    formula = "circumference ~ SSlogis(age, Asym, xmid, scal) ~ Asym | Tree"
+    frame = mf.nlmer(formula, mf.datasets.load("Orange")).model_frame()
+    assert sorted(frame) == ["Tree", "age", "circumference"]
+
+
 def test_drop1_takes_a_scope(oats):
     fit = mf.lmer("yield ~ nitro * Variety + (1 | Block)", oats, REML=False)
     for scope in (["Variety:nitro", "nitro"], ("nitro:Variety", "~ nitro")):
