@@ -86,7 +86,7 @@ class LeastSquaresEstimates(LinearEstimates):
     def for_profile(self, parameter: Parameter) -> Estimates:
         """Return the estimates with sigma at the maximum of the likelihood, for any parameter."""
         criterion = LinearCriterion(self.criterion.system, self.criterion.products, reml=False)
-        return LinearEstimates(**_fields_of(self) | {"criterion": criterion})
+        return LinearEstimates(**_fields_of(self, criterion=criterion))
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +136,7 @@ class GlmEstimates(GeneralizedEstimates):
         state = self.state
         if parameter.kind == "beta":
             state = replace(state, phi=self._phi_for_errors, phi_is_estimated=False)
-        return GeneralizedEstimates(**_fields_of(self) | {"state": state})
+        return GeneralizedEstimates(**_fields_of(self, state=state))
 
 
 def estimate_least_squares(
@@ -164,9 +164,9 @@ def estimate_glm(
     fitted = estimate_generalized(
         call.with_options(nAGQ=1 if saved else 0), design, previous, saved
     )
-    return GlmEstimates(**_fields_of(fitted) | {"state": replace(fitted.state, nAGQ=1)})
+    return GlmEstimates(**_fields_of(fitted, state=replace(fitted.state, nAGQ=1)))
 
 
-def _fields_of(estimates: Estimates) -> dict[str, Any]:
-    """Return the arguments from which some estimates were made."""
-    return {field.name: getattr(estimates, field.name) for field in fields(estimates)}
+def _fields_of(estimates: Estimates, **changes: Any) -> dict[str, Any]:
+    """Return the arguments from which some estimates were made, with some `changes`."""
+    return {field.name: getattr(estimates, field.name) for field in fields(estimates)} | changes

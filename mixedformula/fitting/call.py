@@ -39,7 +39,7 @@ class Call(Generic[Options_co]):
     response: tuple[Ints, Floats] | None = None
 
     @classmethod
-    def of(cls, formula: str, data: Any, options: Any) -> Self:
+    def of(cls, formula: str, data: Any, options: Options_co) -> Self:  # type: ignore[misc]
         """Return a call with a copy of the data, which later changes by the user cannot reach."""
         if is_dask(data):
             data = data.copy()

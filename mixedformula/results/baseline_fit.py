@@ -37,8 +37,8 @@ from mixedformula.results.linear_fit import LmerMod
 class _Baseline(MerMod):
     """The methods in which fits by `lm` and `glm` differ alike from mixed fits."""
 
-    def coef(self) -> pd.Series:  # type: ignore[override]
-        """Return the coefficients, as `fixef` does, since no group has its own."""
+    def coef(self) -> pd.Series:
+        """Return the coefficients, as `fixef` does, since there are no groups to differ."""
         return self.fixef()
 
     def allFit(self, *_: Any, **__: Any) -> NoReturn:
@@ -56,7 +56,7 @@ class LmMod(_Baseline, LmerMod):
     """
 
     _name_in_files = "lm"
-    _estimate = staticmethod(estimate_least_squares)
+    _estimate = staticmethod(estimate_least_squares)  # type: ignore[assignment]
     _estimates: LeastSquaresEstimates
 
     @classmethod
