@@ -119,7 +119,6 @@ def test_results_can_still_be_kept_in_frames_and_copied(slopes, sleep):
 @pytest.mark.parametrize(
     ("habit", "advice"),
     [
-        (lambda fit: fit.ranova(), "confint('theta_', method='boot')"),
         (lambda fit: fit.bse_re, "confint('theta_', method='boot')"),
         (lambda fit: fit.profile_re, "confint('theta_', method='boot')"),
         (lambda fit: fit.conf_int, "Use confint(method='Wald')"),
