@@ -202,8 +202,8 @@ class CorrelatedSolution:
         conditional = self.conditional
         nu = conditional.criterion.nu
         squares, random = self._projected_changes
-        if not len(directions):
-            return nu * squares
+        if not self.criterion.effects.size:  # the directions are then empty matrices
+            return np.pad(nu * squares, (len(directions), 0))
         moves = spread_along(self.criterion.terms.blocks, directions, conditional.scores[:, -1])
         mixed = nu * moves.T @ random
         return np.block([[conditional.information(directions), mixed], [mixed.T, nu * squares]])

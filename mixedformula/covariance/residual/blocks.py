@@ -18,6 +18,8 @@ from mixedformula.covariance.residual.functions import CorrelationFunction
 
 # From this size on, a triangular inverse for each pattern beats NumPy's general one for the stack.
 _LARGE_BLOCK = 8
+# A table of rows by cells is quicker dense if it has at most this many entries for each pair.
+_DENSE_TABLE = 10
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,11 @@ class BlockCorrelation(WithinGroups):
 
     def sum_by_cell(self, vector: Floats, by_cell: Floats) -> Floats:
         """Return a vector times k block-diagonal matrices, given their (cells, k) values."""
+        n_cells = len(by_cell)
+        if self.rows * n_cells <= _DENSE_TABLE * len(self.first):
+            first, second, cells = self.pairs_by_cell()
+            sums = np.bincount(first * n_cells + cells, vector[second], self.rows * n_cells)
+            return sums.reshape(self.rows, n_cells) @ by_cell
         rows = _joined([batch.rows for batch in self.batches])
         starts = np.append(0, np.cumsum(self.places.sizes[self.places.groups[rows]]))
         parts = (vector[self.second], self.pairs_by_cell()[2], starts)

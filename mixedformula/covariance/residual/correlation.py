@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mixedformula._types import Floats, Ints
-from mixedformula.covariance.residual.base import ResidualPart, jacobian
+from mixedformula.covariance.residual.base import ResidualPart
 from mixedformula.covariance.residual.functions import CorrelationFunction, Correlogram
 
 
@@ -212,7 +213,8 @@ class WithinGroups(Correlation):
 
     def cell_gradients(self, parameters: Floats) -> Floats:
         """Return the derivatives of `cell_values`, shape (cells, parameters)."""
-        return jacobian(self.cell_values, parameters)
+        by_arm = [self.function.gradients(arm, self.separations) for arm in self.by_arm(parameters)]
+        return by_arm[0] if len(by_arm) == 1 else block_diag(*by_arm)
 
     def counts(self) -> Ints:
         """Return the number of pairs in each cell, shape (arms, separations)."""

@@ -13,6 +13,7 @@ from typing import ClassVar
 import numpy as np
 
 from mixedformula._types import Floats
+from mixedformula.covariance.residual.base import jacobian
 
 # A correlation this near to one of its limits is reported as being there.
 NEAR_LIMIT = 1e-4
@@ -66,6 +67,10 @@ class CorrelationFunction(ABC):
     @abstractmethod
     def correlations(self, parameters: Floats, separations: Floats) -> Floats:
         """Return the correlation at each separation; a row has a separation of 0 from itself."""
+
+    def gradients(self, parameters: Floats, separations: Floats) -> Floats:
+        """Return the derivatives of `correlations`, shape (separations, parameters)."""
+        return jacobian(lambda point: self.correlations(point, separations), parameters)
 
     def natural(self, parameters: Floats) -> Floats:
         """Return the natural parameters, which by default are correlations."""
@@ -355,13 +360,29 @@ class General(ByVisit):
         self.names = [f"cor_{first}.{second}" for first, second in combinations(visits, 2)]
         self.above_diagonal = np.triu_indices(len(visits), 1)
 
-    def upper_triangle(self, parameters: Floats) -> Floats:
-        """Return the whole correlation matrix."""
+    def _root(self, parameters: Floats) -> Floats:
+        """Return the upper-triangular N, whose columns have a length of 1, such that C = N'N."""
         root = np.eye(len(self.visits), dtype=parameters.dtype)
         root[self.above_diagonal] = np.sinh(parameters)
-        products = root.T @ root
-        sds = np.sqrt(products.diagonal())
-        return products / sds / sds[:, None]
+        return root / np.sqrt((root**2).sum(axis=0))
+
+    def upper_triangle(self, parameters: Floats) -> Floats:
+        """Return the whole correlation matrix."""
+        root = self._root(parameters)
+        return root.T @ root
+
+    def gradients(self, parameters: Floats, separations: Floats) -> Floats:
+        """Return the derivatives in closed form, since there can be hundreds of parameters.
+
+        The parameter in row i and column j of the root changes only the correlations of visit j.
+        """
+        root, (i, j) = self._root(parameters), self.above_diagonal
+        of_visit = root[i] - root[i, j, None] * (root.T @ root)[j]
+        of_visit *= (np.cosh(parameters) * root[j, j])[:, None]
+        first, second = np.divmod(separations.astype(np.intp), len(root))
+        return (first[:, None] == j) * of_visit.T[second] + (second[:, None] == j) * of_visit.T[
+            first
+        ]
 
     def natural(self, parameters: Floats) -> Floats:
         """Return the correlations of the first visit with later ones, then of the second, etc."""

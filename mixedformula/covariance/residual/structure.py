@@ -190,7 +190,7 @@ class Residual:
     def _scaled(self, columns: Floats, power: int) -> Floats:
         """Return D, or its inverse for a `power` of -1, times columns, with the shape (n, k)."""
         columns = columns[:, None] if columns.ndim == 1 else columns
-        return columns if self._has_equal_sds else columns * self.sds[:, None] ** power
+        return columns if self._has_equal_sds else columns * (self.sds**power)[:, None]
 
     @property
     def log_det(self) -> float:
@@ -206,7 +206,9 @@ class Residual:
     def solve(self, columns: Floats) -> Floats:
         """Return Q, the inverse of R, times the columns."""
         solution = self.correlation.solve(self._scaled(columns, -1))
-        return self._scaled(solution, -1).reshape(columns.shape)
+        if not self._has_equal_sds:  # the solution is then a new array
+            solution /= self.sds[:, None]
+        return solution.reshape(columns.shape)
 
     def whiten(self, columns: Floats) -> Floats:
         """Return columns with the covariance R as columns with the identity for theirs."""
@@ -255,14 +257,16 @@ class Residual:
 
     def changes(self, vector: Floats) -> Floats:
         """Return dR Q times an (n,) vector for each parameter, shape (n, parameters)."""
-        columns = [np.empty((len(vector), 0))]
-        if 0 not in self.structure.fixed:
-            columns.append(self._scaled(self.correlation.changes(vector / self.sds), 1))
+        result = np.empty((len(vector), self.structure.size))
         gradients = self._log_sd_gradients
+        n_correlations = self.structure.size - gradients.shape[1]
+        if n_correlations:
+            changes = self.correlation.changes(vector / self.sds)
+            np.multiply(changes, self.sds[:, None], out=result[:, :n_correlations])
         if gradients.size:  # dR = G R + R G, where G is the diagonal matrix of a gradient
             through = self.times(gradients * self.solve(vector)[:, None])
-            columns.append(gradients * vector[:, None] + through)
-        return np.hstack(columns)
+            np.add(gradients * vector[:, None], through, out=result[:, n_correlations:])
+        return result
 
     def natural_by_part(self) -> list[Floats]:
         """Return the natural parameters of every part, the fixed ones included."""
