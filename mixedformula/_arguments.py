@@ -87,7 +87,10 @@ def refuse_unknown(function: str, keywords: Mapping[str, Any], accepted: Collect
         elif name == "REML" and function in ("glmer", "glmer_nb", "nlmer", "update"):
             remedy = " A generalized or nonlinear model is always fitted by maximum likelihood."
         elif name in ("correlation", "variance") and "contrasts" in accepted:
-            remedy = " Only lmer() and gls() take residual structures, for one response at a time."
+            remedy = (
+                " Only lmer() and gls() take residual structures, for one response at a time; "
+                "mmrm() has its structure in the formula."
+            )
         elif function in _FITTING_FUNCTIONS and name in _RANDOM_EFFECT_KEYWORDS:
             remedy = _IN_THE_FORMULA
         elif name in _HABITS and _HABITS[name][0] in accepted:

@@ -77,6 +77,8 @@ def _repeated_measures_hint(term: RandomTerm) -> str:
 
 def _is_written_as_for_mmrm(term: RandomTerm) -> bool:
     """Return whether a term is like cs(visit | id), and no group has two rows at one visit."""
+    if term.bar.structure_class.is_serial:  # `warn_of_ar1` has given a warning already
+        return False
     if not (term.bar.effects.intercept and _repeated_measures_hint(term)):
         return False
     cells = np.column_stack([term.group.codes, term.values])

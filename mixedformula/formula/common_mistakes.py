@@ -66,7 +66,8 @@ def warn_of_ar1(bar: Bar, blueprint: Blueprint) -> None:
         columns += ", ..."
     warn(
         f"{bar.text} has the columns {columns}, rather than one for each value of {text}, so it is "
-        f"not an autoregression over {text}. For that, write {likely}.",
+        f"not an autoregression over {text}. For that, write {likely}. For autoregressive "
+        "residuals, use mmrm(), or correlation=corAR1() in lmer().",
         MixedFormulaWarning,
     )
 

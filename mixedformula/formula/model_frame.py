@@ -29,6 +29,9 @@ def model_frame(design: Design, offset: Any) -> pd.DataFrame:
         else:
             value = evaluator.variable(node).take(rows)
         columns += _named_columns(plain_name(node), value)
+    for text, value in design.residual_values.items():
+        if text not in formula.variables:
+            columns += _named_columns(text.strip("`"), value)
     if design.weights is not None:
         columns.append(("(weights)", design.weights))
     if offset is not None:

@@ -72,7 +72,7 @@ class _Objective:
             np.full(len(structure.lower), structure.is_sign_free)
             for structure in self.joint.structures
         ]
-        reflected = ~np.concatenate(sign_free)
+        reflected = ~np.concatenate([np.empty(0, bool), *sign_free])
         self.squared = np.flatnonzero(reflected & np.isinf(self.joint.upper))
         self.angles = np.flatnonzero(reflected & np.isfinite(self.joint.upper))
         low, high = self.joint.lower[self.angles], self.joint.upper[self.angles]

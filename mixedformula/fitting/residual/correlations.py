@@ -63,6 +63,11 @@ class Arrangement:
         return not self.specification.form.covariates and kind.coordinates != "order"
 
     @property
+    def has_general_matrix(self) -> bool:
+        """Whether each two visits have a separate correlation."""
+        return self.specification.name in ("corSymm", "us")
+
+    @property
     def covariate(self) -> str:
         """The names of the variables that place a row within its group."""
         return " and ".join(map(plain_name, self.specification.form.covariates)) or "position"
@@ -246,7 +251,7 @@ def correlation_family(rows: Arrangement, random_columns: int, memory: float) ->
     bytes that dense blocks may take.
     """
     specification, places = rows.specification, rows.places
-    if specification.name in ("corSymm", "us") and len(rows.visits) > _MOST_VISITS:
+    if rows.has_general_matrix and len(rows.visits) > _MOST_VISITS:
         raise DataError(
             f"{rows.covariate} has {len(rows.visits)} different values, and "
             f"{specification.name}() has a correlation for each two of them. Use the planned "

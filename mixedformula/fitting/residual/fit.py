@@ -50,6 +50,9 @@ _SETTLED = 1e-7
 _UNDAMPED_ROUNDS, _MOST_ROUNDS = 15, 200
 # Beyond this logarithm of the variance functions' size, sigma^2 is outside double precision.
 _LARGEST_LOG_LEVEL = 150.0
+# A general correlation matrix has collapsed if the other rows of a group leave less than this share
+# of some row's variance. The likelihood rises without limit on the way there.
+_COLLAPSED = 1e-7
 
 
 def estimate_structured(
@@ -93,6 +96,7 @@ def estimate_structured(
             theta = scaled.from_user(checked_theta("start", parts["theta"], terms.structure))
         start = Position(terms.structure.chart(theta), parameters)
         outcome, search = optimum(criterion, start, terms, options.control, options.verbose, None)
+        _check_not_collapsed(model, outcome)
         if model.uses_fitted_values:
             outcome, search = _with_settled_fitted_values(
                 options, design, model, fitted, outcome, search
@@ -138,6 +142,21 @@ def _first_parameters(structure: ResidualStructure, preferred: Floats) -> Floats
         "it out or make the correlation weaker. Otherwise some rows may be almost in one place; "
         "for a spatial structure, add nugget=True."
     )
+
+
+def _check_not_collapsed(model: ResidualModel, outcome: Outcome) -> None:
+    """Raise FitError if the search has driven a general correlation matrix to be singular."""
+    rows, solution = model.arrangement, outcome.evaluation
+    assert isinstance(solution, CorrelatedSolution)
+    if rows is None or not rows.has_general_matrix or solution.criterion.effects.size:
+        return
+    if solution.residual.correlation.inverse_at_pairs.max() * _COLLAPSED > 1:
+        raise FitError(
+            f"The likelihood of {rows.specification.name}() has no maximum: it rises without limit "
+            f"as the correlation matrix of the {len(rows.visits)} visits becomes singular. Too few "
+            "subjects have all the visits, or one visit's values follow from the others'. Use a "
+            "structure with fewer parameters, such as toeph() or ar1h() in mmrm()."
+        )
 
 
 def _with_settled_fitted_values(
