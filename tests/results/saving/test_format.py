@@ -132,6 +132,7 @@ def test_the_first_release_wrote_the_same_keys(kind):
 @pytest.mark.parametrize("name", ["lmer", "glmer", "nlmer"])
 def test_every_argument_has_a_key(name):
     taken = set(inspect.signature(getattr(mf, name)).parameters) - {"formula", "data", "unknown"}
+    taken -= {"correlation", "variance"}  # a fit that uses these is refused by save()
     assert_keys(taken, ARGUMENTS[name])
 
 
