@@ -66,8 +66,8 @@ def warn_of_ar1(bar: Bar, blueprint: Blueprint) -> None:
         columns += ", ..."
     warn(
         f"{bar.text} has the columns {columns}, rather than one for each value of {text}, so it is "
-        f"not an autoregression over {text}. For that, write {likely}. For autoregressive "
-        "residuals, use mmrm(), or correlation=corAR1() in lmer().",
+        f"not an autoregression over {text}. For one of the residuals, use mmrm(), or "
+        f"correlation=corAR1() in lmer(). For one of random effects, write {likely}.",
         MixedFormulaWarning,
     )
 
