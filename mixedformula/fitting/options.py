@@ -33,6 +33,7 @@ from mixedformula.formula.frame import NA_ACTIONS
 from mixedformula.formula.syntax.deparse import plain_name
 from mixedformula.formula.syntax.model_formula import formula_for
 from mixedformula.formula.syntax.repeated import RepeatedFormula, repeated_formula_for
+from mixedformula.formula.syntax.tree import Node
 
 NaAction: TypeAlias = Literal["omit", "exclude", "fail"]
 FamilyName: TypeAlias = Literal["binomial", "poisson", "Gamma", "inverse.gaussian", "gaussian"]
@@ -173,7 +174,7 @@ class LinearOptions(FitOptions):
     def build_design(self, formula: str, data: Any) -> Design:
         """Build the design of a formula on some data, with the residual structures' variables."""
         correlation, variances = self.residual_structures(self.parse(formula, []))
-        variables = {}
+        variables: dict[str, Node] = {}
         for structure in filter(None, (correlation, *variances)):
             variables |= structure.form.variables
         arguments = self.design_arguments()

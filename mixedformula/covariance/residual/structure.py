@@ -236,7 +236,7 @@ class Residual:
     def _log_sd_gradients(self) -> Floats:
         """The derivatives of each row's log SD in the estimated variance parameters, (n, k)."""
         functions = self.structure.variances
-        columns = [np.empty((len(self.sds), 0))]
+        columns: list[Floats] = [np.empty((len(self.sds), 0))]
         for k in self.structure.estimated_parts:
             if k > 0:
                 columns.append(functions[k - 1].gradients(self._by_part[k]))
@@ -245,7 +245,8 @@ class Residual:
 
     def gradient(self, at_pairs: Floats) -> Floats:
         """Return the gradient of log|R| + tr(Q M), given the entries of a fixed M at the pairs."""
-        family, parts = self.structure.correlation, [np.empty(0)]
+        family = self.structure.correlation
+        parts: list[Floats] = [np.empty(0)]
         if 0 not in self.structure.fixed:
             parts.append(self.correlation.gradient(at_pairs * self._pair_scales))
         if self._log_sd_gradients.size:

@@ -18,6 +18,7 @@ from mixedformula.covariance.residual.blocks import BlockCorrelation
 from mixedformula.covariance.residual.correlation import Places, WithinGroups
 from mixedformula.covariance.residual.functions import CorrelationFunction
 from mixedformula.covariance.residual.markov import MarkovCorrelation
+from mixedformula.covariance.residual.visits import Antedependent, General
 from mixedformula.errors import DataError, DataWarning, warn
 from mixedformula.fitting.residual.specification import CorrelationStructure
 from mixedformula.fitting.residual.variables import (
@@ -118,15 +119,15 @@ _KINDS = {
     "corCAR1": _Kind("time", _continuous),
     "corARMA": _Kind("steps", _arma),
     "corCompSymm": _Kind("order", lambda rows: functions.Exchangeable(int(max(rows.places.sizes)))),
-    "corSymm": _Kind("visits", lambda rows: functions.General(rows.visits)),
+    "corSymm": _Kind("visits", lambda rows: General(rows.visits)),
     "corExp": _spatial(distances.ExponentialDecay),
     "corGaus": _spatial(distances.GaussianDecay),
     "corSpher": _spatial(distances.SphericalDecay),
-    "us": _Kind("visits", lambda rows: functions.General(rows.visits)),
+    "us": _Kind("visits", lambda rows: General(rows.visits)),
     "ar1": _Kind("visits", lambda rows: functions.FirstOrder(rows.places.gaps)),
     "cs": _Kind("visits", lambda rows: functions.Exchangeable(len(rows.visits))),
     "toep": _Kind("visits", lambda rows: functions.Toeplitz(len(rows.visits))),
-    "ad": _Kind("visits", lambda rows: functions.Antedependent(rows.visits)),
+    "ad": _Kind("visits", lambda rows: Antedependent(rows.visits)),
     "sp_exp": _Kind("space", _continuous),
 }
 _KINDS |= {f"{name}h": _KINDS[name] for name in ("ar1", "cs", "toep", "ad")}
@@ -290,7 +291,7 @@ def _check_pairs_seen(rows: Arrangement, family: WithinGroups) -> None:
     for arm, counts in zip(rows.places.arm_names, family.counts(), strict=True):
         seen = family.separations[(counts > 0) & (family.separations > 0)]
         where = f"{subject} in {arm}" if arm else subject
-        if isinstance(function, functions.General):
+        if isinstance(function, General):
             for first, second in combinations(range(len(visits)), 2):
                 if first * len(visits) + second not in seen:
                     raise DataError(

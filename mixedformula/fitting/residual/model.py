@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixedformula._types import Floats
-from mixedformula.covariance.residual import ResidualStructure, functions
+from mixedformula.covariance.residual import ResidualStructure
 from mixedformula.covariance.residual.base import ResidualPart
 from mixedformula.covariance.residual.correlation import Correlation, Uncorrelated, WithinGroups
 from mixedformula.covariance.residual.variances import (
@@ -14,6 +14,7 @@ from mixedformula.covariance.residual.variances import (
     LogLinear,
     VarianceFunction,
 )
+from mixedformula.covariance.residual.visits import General
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.fitting.residual.correlations import Arrangement, arrange, correlation_family
 from mixedformula.fitting.residual.specification import (
@@ -104,7 +105,7 @@ class ResidualModel:
         strata = estimated[0].strata if estimated else np.zeros_like(places.arms)
         if 0 in fixed:
             return is_nested(places.groups, strata)
-        if isinstance(family.function, functions.General):
+        if isinstance(family.function, General):
             visits = places.coordinates[:, 0].astype(np.intp)
             if is_same_partition(strata, places.arms * len(family.function.visits) + visits):
                 return True
