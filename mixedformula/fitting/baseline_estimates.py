@@ -25,15 +25,6 @@ from mixedformula.fitting.options import GeneralizedOptions, LinearOptions
 from mixedformula.fitting.parameters import Parameter
 from mixedformula.formula import Design
 
-# What a mixed model can do, and the same model with no random terms cannot.
-_ONLY_MIXED = {
-    Ability.ROBUST_ERRORS,
-    Ability.RANDOM_TERM_TESTS,
-    Ability.ELIMINATION,
-    Ability.CRITERION_PLOT,
-    Ability.SPARSITY_PLOT,
-}
-
 
 @dataclass(frozen=True, eq=False)
 class LeastSquaresEstimates(LinearEstimates):
@@ -42,7 +33,26 @@ class LeastSquaresEstimates(LinearEstimates):
     The `criterion` is REML's, whose sigma has the n - p degrees of freedom that tests need.
     """
 
-    abilities = LinearEstimates.abilities - _ONLY_MIXED
+    abilities = frozenset(
+        {
+            Ability.SIMULATION,
+            Ability.NEW_ROW_SIMULATION,
+            Ability.RANDOM_PART,
+            Ability.RESIZING,
+            Ability.PREDICTION_ERRORS,
+            Ability.LEVERAGES,
+            Ability.PROFILES,
+            Ability.DELETION_TESTS,
+            Ability.MARGINAL_MEANS,
+            Ability.EXPLAINED_VARIANCE,
+            Ability.RATIOS,
+            Ability.INFLATION_FACTORS,
+            Ability.RESAMPLING,
+            Ability.DENOMINATOR_DF,
+            Ability.DELETION_F_TESTS,
+            Ability.REML_CRITERION,
+        }
+    )
 
     @property
     def reml(self) -> bool:
@@ -96,7 +106,23 @@ class GlmEstimates(GeneralizedEstimates):
     `phi` maximizes the likelihood, while `sigma` is the root of Pearson's dispersion.
     """
 
-    abilities = GeneralizedEstimates.abilities - _ONLY_MIXED
+    abilities = frozenset(
+        {
+            Ability.SIMULATION,
+            Ability.NEW_ROW_SIMULATION,
+            Ability.RANDOM_PART,
+            Ability.RESIZING,
+            Ability.PREDICTION_ERRORS,
+            Ability.LEVERAGES,
+            Ability.PROFILES,
+            Ability.DELETION_TESTS,
+            Ability.MARGINAL_MEANS,
+            Ability.EXPLAINED_VARIANCE,
+            Ability.RATIOS,
+            Ability.INFLATION_FACTORS,
+            Ability.OVERDISPERSION_TEST,
+        }
+    )
 
     @property
     def df_residual(self) -> int:
