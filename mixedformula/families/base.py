@@ -291,8 +291,11 @@ class Family(ABC):
         below = self._constants_from_distribution(likelihood, phi - _PHI_STEP)
         return (above - below) / (2 * _PHI_STEP)
 
-    def _phi_caution(self, phi: float, mean: Floats) -> Caution | None:
-        """Return a caution if an estimated phi cannot be taken at face value."""
+    def _phi_caution(self, phi: float, mean: Floats, function: str) -> Caution | None:
+        """Return a caution if an estimated phi cannot be taken at face value.
+
+        `function` is the one that a remedy should name for the model, such as "glmer()".
+        """
         return None
 
     # New responses.

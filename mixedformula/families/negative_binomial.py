@@ -91,14 +91,14 @@ class NegativeBinomial(Family):
         derivative = shape * (relative - np.log1p(relative)) - excess_derivative
         return 2 * likelihood.weights * derivative, mean / (mean + shape)
 
-    def _phi_caution(self, phi: float, mean: Floats) -> Caution | None:
+    def _phi_caution(self, phi: float, mean: Floats, function: str) -> Caution | None:
         """Return a caution if the estimate of theta has run off toward the Poisson limit."""
         if not self._shape(phi) > _POISSON_LIMIT * (1 + mean.max()):
             return None
         poisson = "'poisson'" if self.link == "log" else f"families.Poisson({self.link!r})"
         return Caution(
             "the negative binomial's theta is in effect infinite",
-            f"The counts are not overdispersed; use glmer() with family={poisson}.",
+            f"The counts are not overdispersed; use {function} with family={poisson}.",
         )
 
     def _latent_variance(self, phi: float, null_intercept: Callable[[], float]) -> float | None:

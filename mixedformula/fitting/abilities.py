@@ -49,13 +49,10 @@ class UndefinedError(MixedFormulaError):
     """A quantity, such as the ICC or R squared, is not defined for a model."""
 
 
+# The computations that need both random terms and a linear model.
+_OF_LINEAR_MIXED_MODELS = (Ability.ROBUST_ERRORS, Ability.CRITERION_PLOT, Ability.SPARSITY_PLOT)
 # The computations that mean nothing without random terms.
-_OF_RANDOM_TERMS = (
-    Ability.ROBUST_ERRORS,
-    Ability.RANDOM_TERM_TESTS,
-    Ability.CRITERION_PLOT,
-    Ability.SPARSITY_PLOT,
-)
+_OF_RANDOM_TERMS = (Ability.RANDOM_TERM_TESTS, *_OF_LINEAR_MIXED_MODELS)
 
 
 # What to use in place of each thing that a fit with a residual structure cannot do.
@@ -95,6 +92,11 @@ def refusal(estimates: "Estimates", ability: Ability, argument: object = None) -
             f"gls(), mmrm(), or correlation= or variance= in lmer(). {instead}"
         )
     if ability in _OF_RANDOM_TERMS and not estimates.design.terms:
+        if estimates.has_link and ability in _OF_LINEAR_MIXED_MODELS:
+            return UndefinedError(
+                f"{ability.value} is for linear mixed models, from lmer(). This model is "
+                "generalized, and has no random effects."
+            )
         return no_random_terms(ability.value)
     return error(_message(estimates, ability, argument))
 
@@ -131,15 +133,15 @@ def _message(estimates: "Estimates", ability: Ability, argument: object) -> str:
             )
         case Ability.ROBUST_ERRORS:
             return (
-                "Cluster-robust errors are for linear fits. For errors from a bootstrap, use "
-                "bootMer(lambda fit: fit.fixef())."
+                "Cluster-robust errors are for linear mixed models. For errors from a bootstrap, "
+                "use bootMer(lambda fit: fit.fixef())."
             )
         case Ability.DELETION_TESTS:
             return f"drop1() is not for {kind} fits. Use update() and mixedformula.anova()."
         case Ability.DELETION_F_TESTS:
             return (
-                "F tests and ddf are for linear fits. Leave test and ddf out for likelihood-ratio "
-                "tests, or use anova() for Wald tests."
+                "drop1() has F tests and ddf for linear fits only. Leave test and ddf out for "
+                "likelihood-ratio tests, or use anova() for Wald tests."
             )
         case Ability.RANDOM_TERM_TESTS:
             return f"ranova() is not for {kind} fits. {_instead_of_ranova(estimates)}"

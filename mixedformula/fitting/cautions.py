@@ -21,7 +21,8 @@ def generalized_cautions(estimates: "GeneralizedEstimates") -> list[Caution]:
     if not constant and (not infinite or approximation.curvature_has_vanished):
         cautions.append(approximation.breakdown)
     if state.phi_is_estimated:
-        cautions.append(state.family._phi_caution(state.phi, estimates.mean))
+        function = "glmer()" if estimates.design.terms else "glm()"
+        cautions.append(state.family._phi_caution(state.phi, estimates.mean, function))
     return [caution for caution in cautions if caution is not None]
 
 

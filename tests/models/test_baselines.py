@@ -223,3 +223,15 @@ def test_each_function_names_the_one_that_suits_the_formula(sleep):
     ]:
         with pytest.raises(mf.MixedFormulaError, match=remedy):
             call()
+
+
+def test_a_glm_is_given_advice_that_it_can_follow():
+    rng, g = np.random.default_rng(0), np.arange(200) // 10
+    data = {"y": rng.binomial(10, rng.uniform(0.4, 0.6, 20)[g]), "g": g}
+    with pytest.warns(mf.MixedFormulaWarning) as caught:
+        plain = mf.glmer_nb("y ~ 1 + (1 | g)", data).update("y ~ 1")
+    advice = [str(warning.message) for warning in caught if "overdispersed" in str(warning.message)]
+    assert "use glmer() with" in advice[0]
+    assert "use glm() with" in advice[-1]
+    with pytest.raises(mf.MixedFormulaError, match="is for linear mixed models"):
+        plain.summary(vcov="CR2")

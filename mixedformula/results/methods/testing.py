@@ -36,8 +36,9 @@ class TestingMethods(FitBase):
         ddf : {"Satterthwaite", "Kenward-Roger"}, optional
             The method for a linear fit's degrees of freedom.
         test : {"F", "Chisq"}, optional
-            By default a linear fit has F tests, and any other fit Wald's chi-square tests.
-            ``"Chisq"`` gives those for a linear fit too, as ``car::Anova`` does.
+            By default a linear fit has F tests, as has a `glm` with a dispersion, and any other fit
+            has Wald's chi-square tests. ``"Chisq"`` gives those for every fit, as
+            ``car::Anova`` does.
 
         Returns
         -------
@@ -59,7 +60,8 @@ class TestingMethods(FitBase):
         method = self._wald_method(ddf)
         if kind == "F" and method.is_asymptotic:
             raise MixedFormulaError(
-                "F tests are for linear fits. Leave test out for Wald's chi-square tests."
+                "F tests are for linear fits, and for glm() with a family that has a dispersion. "
+                "Leave test out for Wald's chi-square tests."
             )
         return method
 
