@@ -167,7 +167,7 @@ def typical_group_calls(design: Design) -> list[GroupCall]:
     The grid has a column of group means for them instead, which is that of a typical group unless
     the user chooses it. Groups that are themselves fixed factors have their fitted means.
     """
-    nodes = list(_predictor_nodes(design, _fixed_variables(design)))
+    nodes = list(dict.fromkeys(_predictor_nodes(design, _fixed_variables(design))))
     calls = [call for node in nodes if (call := group_call(node, design.recipe.functions))]
     if not calls:
         return []

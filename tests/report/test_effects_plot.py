@@ -167,3 +167,11 @@ def test_series_differ_in_grey_and_text_stays_text(marked_up, figures):
 def test_mistakes(angles, options, message):
     with pytest.raises(mf.MixedFormulaError, match=message):
         angles.plot("effects", **options)
+
+
+def test_a_centred_term_that_is_used_twice_is_named_once():
+    formula = "yield ~ center(nitro, by = Block) * Variety + group_mean(nitro, Block) + (1 | Block)"
+    fit = mf.lmer(formula, mf.datasets.load("Oats").iloc[3:-2])
+    figure = fit.plot("effects", x="group_mean(nitro, Block)")
+    words = " ".join(word for text in figure.findobj(Text) for word in text.get_text().split())
+    assert words.count("center(nitro, by = Block) at its mean") == 1

@@ -5,12 +5,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedformula.report.plots.canvas import COLOURS, GUIDE, axes_for, figure_of, label_panel
+from mixedformula.report.plots.canvas import (
+    COLOURS,
+    GUIDE,
+    LITERAL,
+    axes_for,
+    figure_of,
+    label_panel,
+    shortened,
+)
 
 # The power that studies are conventionally planned to reach.
 _CONVENTIONAL_POWER = 0.8
 # An interval that ends below this has room for a label above it.
 _ROOM_FOR_A_LABEL = 0.95
+# The one panel is as wide as the figure, and has room for a title of this many characters.
+_LONGEST_TITLE = 64
 
 
 def power_curve(ax: Any, table: pd.DataFrame, x_label: str, y_label: str, title: str) -> Any:
@@ -40,5 +50,6 @@ def power_curve(ax: Any, table: pd.DataFrame, x_label: str, y_label: str, title:
         panel.set_xticks(table["n"])
     else:
         panel.locator_params(axis="x", integer=True)
-    label_panel(panel, x_label, y_label, title)
+    label_panel(panel, x_label, y_label)
+    panel.set_title(shortened(title, _LONGEST_TITLE), fontsize="medium", **LITERAL)
     return figure_of([panel])
