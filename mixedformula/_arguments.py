@@ -168,6 +168,17 @@ def spelled(value: Any, words: Iterable[str]) -> Any:
     return next((word for word in words if word.casefold() == value.casefold()), value)
 
 
+def respaced(value: Any, names: Collection[str]) -> Any:
+    """Return the only one of `names` that differs from `value` just in spaces, or else `value`.
+
+    A fit writes a term such as poly(x,2) with R's spaces, which its user need not have typed.
+    """
+    if not isinstance(value, str) or value in names:
+        return value
+    matches = {name for name in names if name.replace(" ", "") == value.replace(" ", "")}
+    return matches.pop() if len(matches) == 1 else value
+
+
 def option(name: str, value: object, allowed: Collection[str]) -> str:
     """Return the `allowed` option that `value` names in any letter case, spelt as in `allowed`."""
     return choice(name, spelled(value, allowed), allowed)

@@ -249,3 +249,14 @@ def test_nested_factors_grow_and_coarser_ones_do_not(oats):
 def test_a_size_that_loses_an_arm_is_refused():
     with pytest.raises(mf.DataError, match="With 2 levels of cluster, the model cannot estimate"):
         resized("arm + (1 | cluster)", trial("abc", 2, 2), "cluster", 2)
+
+
+def test_a_term_can_be_spaced_as_in_the_users_formula(sleep, figures):
+    typed, printed = "center(Days,by=Subject)", "center(Days, by = Subject)"
+    fit = mf.lmer(f"Reaction ~ {typed} + (1 | Subject)", sleep)
+    first, second = (fit.powerSim(x, nsim=20, fixef={x: 1}, seed=1) for x in (typed, printed))
+    assert str(first) == str(second)
+    assert first.plot().axes[0].get_title() == f"Test of the coefficient {printed}"
+    assert fit.apa(typed) == fit.apa(printed)
+    with pytest.raises(mf.MixedFormulaError, match="twice"):
+        fit.powerSim(typed, fixef={typed: 1, printed: 2})

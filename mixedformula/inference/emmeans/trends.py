@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import shown
+from mixedformula._arguments import respaced, shown
 from mixedformula._types import Floats
 from mixedformula.errors import DataError
 from mixedformula.formula import Design
@@ -49,9 +49,8 @@ def trend_variable(design: Design, var: object) -> TrendVariable:
             if text not in fixed.levels and len(coding.suffixes) == len(columns) == 1:
                 choices.setdefault(text, columns[0])
     if isinstance(var, str):
-        for text in sorted(choices, key=lambda text: text != var):
-            if text.replace(" ", "") == var.replace(" ", ""):
-                return TrendVariable(text, choices[text])
+        if (text := respaced(var, choices)) in choices:
+            return TrendVariable(text, choices[text])
         if var in factors:
             raise DataError(
                 f"{var!r} is a factor in this model, so it has no slope. For a trend across its "

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 
-from mixedformula._arguments import choice, count, flag, probability
+from mixedformula._arguments import choice, count, flag, probability, respaced
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.abilities import UndefinedError
 from mixedformula.inference.ratios import requested_ratios
@@ -74,9 +74,10 @@ class ReportingMethods(SummarizingMethods, TestingMethods):
 
         design = self._estimates.design
         names, labels = design.names, design.recipe.fixed.terms.labels
+        term = respaced(term, [*names, *design.dropped, *labels])
         if isinstance(term, str) and term in design.dropped:
             raise MixedFormulaError(f"{term} has no estimate: it was dropped as aliased.")
-        choice("term", term, dict.fromkeys([*names, *labels]))
+        term = choice("term", term, dict.fromkeys([*names, *labels]))
         if term in labels and (term not in names or type is not None or test is not None):
             _refuse_any(
                 for_coefficient,

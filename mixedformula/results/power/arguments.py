@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixedformula._arguments import choice, count, described
+from mixedformula._arguments import choice, count, described, respaced
 from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.formula import Design
@@ -32,6 +32,7 @@ def hypothesis_of(design: Design, term: object) -> Hypothesis:
     A name that belongs to both means the coefficient.
     """
     labels = design.recipe.fixed.terms.labels
+    term = respaced(term, [*design.names, *design.dropped, *labels])
     if isinstance(term, str) and term in design.dropped:
         raise MixedFormulaError(_aliased_message(term))
     name = choice("term", term, list(dict.fromkeys([*design.names, *labels])))
@@ -63,7 +64,10 @@ def named_effects(design: Design, fixef: Any) -> dict[int, float]:
         )
     effects = {}
     for name, value in fixef.items():
-        position = design.names.index(choice("A name in fixef", name, design.names))
+        coefficient = choice("A name in fixef", respaced(name, design.names), design.names)
+        position = design.names.index(coefficient)
+        if position in effects:
+            raise MixedFormulaError(f"fixef gives {coefficient} twice. Keep one of the values.")
         effects[position] = float(numbers(f"fixef[{name!r}]", value, 1)[0])
     return effects
 
