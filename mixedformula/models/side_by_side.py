@@ -213,13 +213,15 @@ def _joined(section: Sequence[list[Row]], width: int) -> list[tuple[str, list[st
 def _notes(parts: Mapping[str, FitColumns], style: TableStyle) -> list[str]:
     """Return the lines under the table, which say how to read it."""
     legend = ["Standard errors are in parentheses."] if style.se else []
-    if any(row.cells[0].endswith("*") for part in parts.values() for row in part.sections[0]):
+    estimates = (row.cells[0] for part in parts.values() for row in part.sections[0])
+    has_stars = any(estimate.endswith("*") for estimate in estimates)
+    if has_stars:
         legend.append("*** p<0.001, ** p<0.01, * p<0.05")
     notes = [" ".join(legend)] if legend else []
     # For each sentence, the fits of which it is true.
     fits_by_sentence: dict[str, list[str]] = {}
     for name, part in parts.items():
-        for sentence in _sentences(part, style):
+        for sentence in _sentences(part, style, has_stars):
             fits_by_sentence.setdefault(sentence, []).append(name)
     for sentence, names in fits_by_sentence.items():
         if len(names) == len(parts):
@@ -230,8 +232,13 @@ def _notes(parts: Mapping[str, FitColumns], style: TableStyle) -> list[str]:
     return notes
 
 
-def _sentences(part: FitColumns, style: TableStyle) -> Iterable[str]:
-    """Yield what the notes must say of one fit, as sentences without their first capital."""
+def _sentences(part: FitColumns, style: TableStyle, has_stars: bool) -> Iterable[str]:
+    """Yield what the notes must say of one fit, as sentences without their first capital.
+
+    `has_stars` tells whether any fit in the table has stars.
+    """
+    if has_stars and not part.has_tests:
+        yield "the coefficients were not tested, and so have no stars."
     if part.ratios is not None:
         coefficients = zip(part.sections[0], part.ratios.is_baseline, strict=True)
         if baselines := [row.label for row, is_baseline in coefficients if is_baseline]:

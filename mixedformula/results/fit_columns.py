@@ -6,6 +6,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mixedformula._numbers import format_numbers
 from mixedformula.fitting.abilities import UndefinedError
@@ -75,6 +76,8 @@ class FitColumns:
         The source of the intervals and p-values, if the table has columns for them.
     ratios : RatioScale or None
         The way to ratios, if this fit's coefficients are exponentiated.
+    has_tests : bool
+        Whether the coefficients have p-values, which a linear mixed model has only on request.
     undefined : dict
         The error for the ICC or R squared, by name, if it was asked for and this fit has none.
     sections : list of list of Row
@@ -88,9 +91,15 @@ class FitColumns:
         self._fit, self._style, self.ratios = fit, style, ratios
         self.method = fit._wald_method(ddf) if style.further_headings else None
         self.undefined: dict[str, UndefinedError] = {}
+        if self.method is None:
+            tests = fit._summary_parts(ddf, None).coefficients
+        else:
+            tests = t_tests(self.method, np.eye(len(self.method.beta)))
+        coefficients = coefficient_rows(fit, tests, style.level, ratios)
+        self.has_tests = "p.value" in coefficients
         variances, shares = self._variance_rows(), self._share_rows()
         self.sections = [
-            self._coefficient_rows(ddf),
+            self._coefficient_rows(coefficients),
             [row for row in variances if row.name != "sigma"],
             [row for row in variances if row.name == "sigma"],
             [row for row in shares if row.name == "ICC"],
@@ -112,14 +121,10 @@ class FitColumns:
         """Return a row of one cell; a user's label for the whole row overrides a composed one."""
         return Row(name, self._style.labels.get(name, composed_label or name), [cell])
 
-    def _coefficient_rows(self, ddf: str | None) -> list[Row]:
-        """Return a row for each fixed effect."""
+    def _coefficient_rows(self, coefficients: pd.DataFrame) -> list[Row]:
+        """Return a row for each fixed effect, given the fixed effects as `tidy` has them."""
         style, rows = self._style, []
-        if self.method is None:
-            tests = self._fit._summary_parts(ddf, None).coefficients
-        else:
-            tests = t_tests(self.method, np.eye(len(self.method.beta)))
-        for row in coefficient_rows(self._fit, tests, style.level, self.ratios).to_dict("records"):
+        for row in coefficients.to_dict("records"):
             cells = [style.text(row["estimate"])]
             if style.se:
                 cells[0] += f" ({style.text(row['std.error'])})"

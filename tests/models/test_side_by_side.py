@@ -80,7 +80,7 @@ def test_rows_keep_their_order_when_a_baseline_comes_first(slopes, sleep):
     plain = mf.lm("Reaction ~ Days", sleep)
     table = mf.side_by_side(plain, slopes, plain, plain, icc=True, r2=True)
     assert list(table.to_frame().index[5:8]) == ["sigma", "ICC", "Marginal R\u00b2"]
-    assert str(table).endswith("In fit1, fit3 and fit4, the ICC is not defined.")
+    assert "In fit1, fit3 and fit4, the ICC is not defined." in str(table).splitlines()
 
 
 @pytest.mark.parametrize(
@@ -98,3 +98,10 @@ def test_rows_keep_their_order_when_a_baseline_comes_first(slopes, sleep):
 def test_bad_options_are_refused(slopes, options, message):
     with pytest.raises(mf.MixedFormulaError, match=message):
         mf.side_by_side(slopes, **options)
+
+
+def test_a_fit_without_tests_is_not_passed_off_as_having_no_effects(slopes):
+    line = slopes.update("Reaction ~ Days")
+    assert "In fit2, the coefficients were not tested" in str(mf.side_by_side(line, slopes))
+    assert "not tested" not in str(mf.side_by_side(line, slopes, ddf="Satterthwaite"))
+    assert "not tested" not in str(mf.side_by_side(slopes, slopes))
