@@ -1,5 +1,8 @@
 """Reading the arguments of `emmeans` that name columns."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from mixedformula.errors import FormulaError, MixedFormulaError
 from mixedformula.formula import Design
 from mixedformula.formula.syntax.bars import ONE
@@ -22,6 +25,13 @@ def specified_columns(specs: object, by: object, design: Design) -> tuple[list[s
     if by is not None:
         groups += _listed_columns("by", by)
     return names, list(dict.fromkeys(groups))
+
+
+def checked_at(at: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """Return the argument `at` as a mapping, which is empty if it was left out."""
+    if not isinstance(at, Mapping | None):
+        raise MixedFormulaError("at must be a dict, such as {'Days': [0, 9]}.")
+    return at or {}
 
 
 def _formula_columns(specs: str) -> tuple[list[str], list[str]]:

@@ -14,6 +14,7 @@ from mixedformula.formula.data import doubles, label_index
 from mixedformula.formula.evaluation.operators import vector
 from mixedformula.formula.variables import columns_in, fitted_column, reference_values
 from mixedformula.formula.without_rows import DesignWithoutRows
+from mixedformula.inference.emmeans.specification import checked_at
 
 _POINTS_ON_A_LINE = 81
 # More colours than this cannot be told apart, and more panels are too small to read.
@@ -63,8 +64,7 @@ def shown_predictors(
     design: Design, x: str | None, by: str | None, panel: str | None, at: Mapping[str, Any] | None
 ) -> Shown:
     """Check the arguments of ``plot("effects")``, and fill in their defaults."""
-    if not isinstance(at, Mapping | None):
-        raise MixedFormulaError("at must be a dict, such as {'Days': [0, 9]}.")
+    at = checked_at(at)
     reference = reference_values(design)
     roles = {"x": x, "by": by, "panel": panel}
     for role, name in roles.items():
@@ -79,8 +79,8 @@ def shown_predictors(
     if x is None:
         x = _default_x(design, reference, [by, panel])
         too_many = [name for name, values in reference.items() if len(values) > MOST_VALUES["by"]]
-        by = by or _interacting(design, x, [panel, *(at or {}), *too_many])
-    grid, about_mean = dict(at or {}), []
+        by = by or _interacting(design, x, [panel, *at, *too_many])
+    grid, about_mean = dict(at), []
     if _is_continuous(reference[x]):
         grid[x] = _line(design, x, grid.get(x))
     for name in (by, panel):

@@ -15,7 +15,7 @@ from mixedformula.formula import Design
 from mixedformula.formula.syntax.tree import Name
 from mixedformula.inference.emmeans.effect_sizes import Standardizer, total_sd
 from mixedformula.inference.emmeans.grid import ReferenceGrid, factor_columns, hidden_interactions
-from mixedformula.inference.emmeans.specification import specified_columns
+from mixedformula.inference.emmeans.specification import checked_at, specified_columns
 from mixedformula.inference.emmeans.trends import marginal_slopes, trend_variable
 from mixedformula.report import Table
 from mixedformula.results.argument_types import DfMethod, Names, ScaleType, Weighting
@@ -185,7 +185,7 @@ class MarginalMethods(SummarizingMethods):
         self._estimates.require(Ability.MARGINAL_MEANS, "joint_tests()")
         design = self._estimates.design
         groups = specified_columns([], by, design)[1]
-        return JointTests(design, self._wald_method(ddf), groups, _checked_at(at))
+        return JointTests(design, self._wald_method(ddf), groups, checked_at(at))
 
     def _reference_grid(
         self,
@@ -198,7 +198,7 @@ class MarginalMethods(SummarizingMethods):
         along: str | None = None,
     ) -> tuple[ReferenceGrid, Settings]:
         """Return the grid and the table's settings, for means or for slopes `along` a column."""
-        design, method, at = self._estimates.design, self._wald_method(ddf), _checked_at(at)
+        design, method, at = self._estimates.design, self._wald_method(ddf), checked_at(at)
         names, groups = specified_columns(specs, by, design)
         weighting = option("weights", weights, get_args(Weighting))
         grid = ReferenceGrid(design, names, groups, at, weighting, along)
@@ -225,13 +225,6 @@ class MarginalMethods(SummarizingMethods):
                 "effect sizes have no default standard deviation. Give yours as sigma=."
             ) from None
         return total_sd(self._estimates, shares, self._wald_method(None))
-
-
-def _checked_at(at: Mapping[str, Any] | None) -> Mapping[str, Any]:
-    """Return the argument `at` as a mapping, which is empty if it was left out."""
-    if not isinstance(at, Mapping | None):
-        raise MixedFormulaError("at must be a dict, such as {'Days': [0, 9]}.")
-    return at or {}
 
 
 def _checked_offset(offset: object) -> float | None:
