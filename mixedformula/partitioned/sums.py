@@ -16,7 +16,8 @@ from mixedformula.fitting.sufficient_statistics import Moments, Sums
 from mixedformula.formula import Design, build_design
 from mixedformula.formula.data.values import Numbers
 from mixedformula.formula.frame import NoRowsError
-from mixedformula.formula.variables import every_level, grid_columns
+from mixedformula.formula.grid_columns import grid_columns
+from mixedformula.formula.variables import every_level
 from mixedformula.formula.without_rows import DesignWithoutRows
 from mixedformula.partitioned.learning import Reading
 from mixedformula.partitioned.passes import WatchedFrame, reduce_partitions

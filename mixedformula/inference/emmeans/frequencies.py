@@ -8,7 +8,7 @@ import pandas as pd
 from mixedformula._types import Ints
 from mixedformula.formula import Design
 from mixedformula.formula.data.values import Factor, as_factor, crossed, match_labels
-from mixedformula.formula.variables import fitted_column
+from mixedformula.formula.grid_columns import fitted_column
 
 
 def observed_factor(design: Design, name: str) -> Factor:

@@ -17,13 +17,9 @@ from mixedformula._types import Bools, Floats
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula import Design, new_design
 from mixedformula.formula.data import label_index
+from mixedformula.formula.grid_columns import columns_in, reference_values, with_held_deviations
 from mixedformula.formula.syntax.tree import Name
-from mixedformula.formula.variables import (
-    columns_in,
-    reference_values,
-    with_aliased_columns,
-    with_held_deviations,
-)
+from mixedformula.formula.variables import with_aliased_columns
 from mixedformula.inference.emmeans.frequencies import row_counts
 from mixedformula.inference.emmeans.nesting import Nesting
 

@@ -20,13 +20,9 @@ from mixedformula.errors import MixedFormulaError
 from mixedformula.formula import Design
 from mixedformula.formula.data import label_index
 from mixedformula.formula.data.values import Factor
+from mixedformula.formula.grid_columns import columns_in, fitted_column, reference_values
 from mixedformula.formula.syntax.tree import FunctionCall, Name
-from mixedformula.formula.variables import (
-    columns_in,
-    fitted_column,
-    fixed_columns,
-    reference_values,
-)
+from mixedformula.formula.variables import fixed_columns
 from mixedformula.inference.emmeans.comparisons import families, interaction_contrasts
 from mixedformula.inference.emmeans.grid import (
     ESTIMABILITY_TOLERANCE,

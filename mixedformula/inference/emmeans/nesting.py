@@ -6,7 +6,7 @@ import pandas as pd
 from mixedformula._types import Floats
 from mixedformula.formula import Design
 from mixedformula.formula.data.values import crossed
-from mixedformula.formula.variables import columns_in
+from mixedformula.formula.grid_columns import columns_in
 from mixedformula.inference.emmeans.frequencies import cells_then_rows, observed_factor
 
 

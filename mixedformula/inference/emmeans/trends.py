@@ -18,8 +18,8 @@ from mixedformula.errors import DataError
 from mixedformula.formula import Design
 from mixedformula.formula.data import snapshot
 from mixedformula.formula.data.values import Factor
+from mixedformula.formula.grid_columns import columns_in, fitted_column, reference_values
 from mixedformula.formula.newdata import ColumnBuilder
-from mixedformula.formula.variables import columns_in, fitted_column, reference_values
 from mixedformula.formula.without_rows import DesignWithoutRows
 from mixedformula.inference.emmeans.grid import LinearFunctions, ReferenceGrid, factor_columns
 

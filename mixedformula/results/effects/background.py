@@ -11,7 +11,7 @@ from mixedformula.formula import Grouping
 from mixedformula.formula.data import doubles, label_index
 from mixedformula.formula.data.values import as_factor, match_labels
 from mixedformula.formula.evaluation.operators import vector
-from mixedformula.formula.variables import fitted_column
+from mixedformula.formula.grid_columns import fitted_column
 from mixedformula.report.plots.effects import Observed
 from mixedformula.results.effects.predictors import Shown
 

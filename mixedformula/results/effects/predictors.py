@@ -12,7 +12,7 @@ from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula import Design
 from mixedformula.formula.data import doubles, label_index
 from mixedformula.formula.evaluation.operators import vector
-from mixedformula.formula.variables import columns_in, fitted_column, reference_values
+from mixedformula.formula.grid_columns import columns_in, fitted_column, reference_values
 from mixedformula.formula.without_rows import DesignWithoutRows
 from mixedformula.inference.emmeans.specification import checked_at
 

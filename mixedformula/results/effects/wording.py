@@ -7,9 +7,9 @@ from mixedformula._types import Floats
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.formula.data import doubles, label_index
 from mixedformula.formula.data.values import label_names
+from mixedformula.formula.grid_columns import columns_in, held_deviations
 from mixedformula.formula.syntax.deparse import plain_name
 from mixedformula.formula.syntax.tree import FunctionCall, Name, walk
-from mixedformula.formula.variables import columns_in, held_deviations
 from mixedformula.results.effects.predictors import Shown
 
 

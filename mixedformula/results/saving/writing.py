@@ -12,7 +12,7 @@ from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.abilities import Ability, refusal
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows
-from mixedformula.formula.variables import typical_group_calls
+from mixedformula.formula.grid_columns import typical_group_calls
 from mixedformula.formula.without_rows import DesignWithoutRows
 from mixedformula.results.fit import MerMod
 from mixedformula.results.saving.arguments import arguments_to_save
