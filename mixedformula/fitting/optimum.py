@@ -14,13 +14,29 @@ from mixedformula.optimize.search import OptimizerSummary, minimize
 
 
 @dataclass(frozen=True)
+class SavedResidual:
+    """The estimates of a residual structure, as `fitting/residual/saved.py` converts them.
+
+    Attributes
+    ----------
+    parameters : list of ndarray or None
+        The natural parameters of the correlation, and then of each variance function.
+    fitted : ndarray of shape (n,), or None
+        The values for which ``fitted(.)`` stood, if a variance function uses it.
+    """
+
+    parameters: list[Floats | None]
+    fitted: Floats | None
+
+
+@dataclass(frozen=True)
 class SavedOptimum:
     """An optimum that needs no search: it was read from a file, found in a batch, or given.
 
     Attributes
     ----------
     theta : ndarray
-        The covariance parameters, in the data's units. A linear fit needs no other parameter.
+        The covariance parameters, in the data's units. A plain linear fit needs no others.
     search : OptimizerSummary
         How the search that found it ended.
     beta : ndarray of shape (p,), optional
@@ -31,6 +47,8 @@ class SavedOptimum:
         The conditional modes of each term, shape (levels, columns).
     criterion : float, optional
         The criterion's value there.
+    residual : SavedResidual, optional
+        The estimates of a residual structure.
     """
 
     theta: Floats
@@ -39,6 +57,7 @@ class SavedOptimum:
     phi: Any = None
     effects: Any = None
     criterion: float = np.nan
+    residual: SavedResidual | None = None
 
 
 def optimum(

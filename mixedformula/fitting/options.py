@@ -102,6 +102,10 @@ class DesignOptions:
         """Parse a formula of this kind of model, in which a dot stands for other `columns`."""
         return formula_for(formula, columns)
 
+    def residual_variables(self, formula: Formula) -> dict[str, Node]:
+        """Return the expressions that a model's residual structures read, by their text."""
+        return {}
+
     def build_design(self, formula: str, data: Any) -> Design:
         """Build the design of a formula on some data, under these options."""
         return build_design(formula, data, **self.design_arguments())
@@ -171,12 +175,17 @@ class LinearOptions(FitOptions):
         """Return the correlation structure and the variance functions of a model's residuals."""
         return self.correlation, checked_variances(self.variance)
 
-    def build_design(self, formula: str, data: Any) -> Design:
-        """Build the design of a formula on some data, with the residual structures' variables."""
-        correlation, variances = self.residual_structures(self.parse(formula, []))
+    def residual_variables(self, formula: Formula) -> dict[str, Node]:
+        """Return the expressions that the forms of the correlation and variances read, by text."""
+        correlation, variances = self.residual_structures(formula)
         variables: dict[str, Node] = {}
         for structure in filter(None, (correlation, *variances)):
             variables |= structure.form.variables
+        return variables
+
+    def build_design(self, formula: str, data: Any) -> Design:
+        """Build the design of a formula on some data, with the residual structures' variables."""
+        variables = self.residual_variables(self.parse(formula, []))
         arguments = self.design_arguments()
         return build_design(
             formula, data, **arguments, parse=self.parse, residual_variables=variables

@@ -10,15 +10,13 @@ from typing import Any
 from mixedformula._arguments import count, explains_wrong_arguments, flag
 from mixedformula.errors import FormulaError, MixedFormulaError
 from mixedformula.fitting.residual.specification import (
+    HIGHEST_ORDER,
     CorrelationStructure,
     Values,
     VarianceStructure,
     value_arguments,
 )
 from mixedformula.formula.syntax.forms import parse_form
-
-# Far beyond any order that data can support, and small enough that a mistake fails at once.
-_HIGHEST_ORDER = 50
 
 
 def _in_time(name: str, form: str, value: Any, fixed: Any, **orders: Any) -> CorrelationStructure:
@@ -138,7 +136,7 @@ def corARMA(
     >>> mf.corARMA("~ Days | Subject", p=1, q=1)
     corARMA('~Days | Subject', p=1, q=1)
     """
-    p, q = count("p", p, 0, _HIGHEST_ORDER), count("q", q, 0, _HIGHEST_ORDER)
+    p, q = count("p", p, 0, HIGHEST_ORDER), count("q", q, 0, HIGHEST_ORDER)
     if p == q == 0:
         raise MixedFormulaError("corARMA() needs an order above 0, as in p=1, q=1.")
     return _in_time("corARMA", form, value, fixed, p=p, q=q)

@@ -32,11 +32,12 @@ from mixedformula.fitting.checks import (
 from mixedformula.fitting.control import factor_memory
 from mixedformula.fitting.linear import check_inexact, is_noisy, is_restricted, linear_estimates
 from mixedformula.fitting.linear_estimates import LinearEstimates
-from mixedformula.fitting.optimum import SavedOptimum, optimum
+from mixedformula.fitting.optimum import SavedOptimum, SavedResidual, optimum
 from mixedformula.fitting.options import LinearOptions
 from mixedformula.fitting.random_terms import random_effects
 from mixedformula.fitting.residual.estimates import StructuredEstimates
 from mixedformula.fitting.residual.model import ResidualModel
+from mixedformula.fitting.residual.saved import restored_parameters
 from mixedformula.fitting.start_values import checked_theta, start_parts
 from mixedformula.formula import Design
 from mixedformula.formula.row_values import offset_or_zero, response_less_offset
@@ -63,10 +64,9 @@ def estimate_structured(
 ) -> StructuredEstimates:
     """Fit a linear model with the residual structures of a call, and any random terms.
 
-    The warnings about the design are not given again if there is an `earlier` fit to it. No
-    optimum is ever `saved`, since that has no place for the residual parameters.
+    With a `saved` optimum, the model is only solved there. The warnings about the design are not
+    given again if there is an `earlier` fit to it.
     """
-    assert saved is None
     options = call.options
     check_numeric_response(design)
     check_room(design)
@@ -81,9 +81,12 @@ def estimate_structured(
         check_inexact(design, conditioning)
         solution, template = _independent_solution(design, terms, effects, conditioning, memory)
         fitted = _fitted_values(design, effects, solution)
-        structure, given = model.structure(design, fitted)
-        parameters = _first_parameters(structure, structure.start(design.y - fitted, given))
-        model.check(design, structure, parameters)
+        if saved:
+            model, structure, parameters = _as_saved(design, model, saved.residual)
+        else:
+            structure, given = model.structure(design, fitted)
+            parameters = _first_parameters(structure, structure.start(design.y - fitted, given))
+            model.check(design, structure, parameters)
         columns, reml = conditioning.columns(design.X, y), is_restricted(call, design)
         criterion = CorrelatedCriterion(
             terms, effects, structure, columns, conditioning, reml, memory
@@ -91,14 +94,14 @@ def estimate_structured(
         effects.forget_level_pairs()
         criterion.first_template = template
         theta = terms.structure.nearest(template)
-        if parts := start_parts(options.start, ("theta",)):
+        if parts := start_parts(saved.theta if saved else options.start, ("theta",)):
             scaled = _rescaled(terms, structure.anchored(parameters).log_level)
             theta = scaled.from_user(checked_theta("start", parts["theta"], terms.structure))
         start = Position(terms.structure.chart(theta), parameters)
-        outcome, search = optimum(criterion, start, terms, options.control, options.verbose, None)
+        outcome, search = optimum(criterion, start, terms, options.control, options.verbose, saved)
         _check_not_collapsed(model, outcome)
-        if model.uses_fitted_values:
-            outcome, search = _with_settled_fitted_values(
+        if model.uses_fitted_values and not saved:
+            model, outcome, search = _with_settled_fitted_values(
                 options, design, model, fitted, outcome, search
             )
         return _estimates(design, model, outcome, search, solution.criterion.products)
@@ -127,6 +130,22 @@ def _fitted_values(design: Design, effects: RandomMatrix, solution: LinearSoluti
     """Return X beta + Z b + offset at a solution."""
     beta, whitened_effects = solution.coefficients()
     return design.X @ beta + effects.matrix @ whitened_effects + offset_or_zero(design.offset)
+
+
+def _as_saved(
+    design: Design, model: ResidualModel, saved: SavedResidual | None
+) -> tuple[ResidualModel, ResidualStructure, Floats]:
+    """Return a saved fit's model, family of R and parameters; raise ValueError if they disagree."""
+    if saved is None:
+        raise ValueError("it lacks the parameters of its residual structure")
+    held = np.empty(0)
+    if model.uses_fitted_values:
+        if saved.fitted is None or np.shape(saved.fitted) != (design.nobs,):
+            raise ValueError("it lacks the fitted values on which its variances depend")
+        held = np.asarray(saved.fitted, float)
+        model = replace(model, held_fitted_values=held)
+    structure = model.structure(design, held)[0]
+    return model, structure, restored_parameters(structure, saved.parameters)
 
 
 def _first_parameters(structure: ResidualStructure, preferred: Floats) -> Floats:
@@ -166,10 +185,11 @@ def _with_settled_fitted_values(
     held: Floats,
     outcome: Outcome,
     search: OptimizerSummary,
-) -> tuple[Outcome, OptimizerSummary]:
+) -> tuple[ResidualModel, Outcome, OptimizerSummary]:
     """Search again with each round's fitted values in the variance functions, until they settle.
 
     `outcome` and `search` are those of the first round, whose functions used the values `held`.
+    The model is returned with the values that the last round held.
     """
     control = replace(options.control, n_starts=1)
     for rounds in range(_MOST_ROUNDS):
@@ -180,7 +200,7 @@ def _with_settled_fitted_values(
         typical = criterion.conditioning.scale * solution.conditional.upper[-1, -1]
         sds = typical * solution.residual.sds / np.sqrt(design.nobs)
         if np.abs(change / sds).max() < _SETTLED:
-            return outcome, search
+            return replace(model, held_fitted_values=held), outcome, search
         held = held + (change if rounds < _UNDAMPED_ROUNDS else change / 2)
         criterion = criterion.with_residuals(model.structure(design, held)[0])
         earlier = search

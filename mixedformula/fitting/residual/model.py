@@ -44,11 +44,14 @@ class ResidualModel:
         The family of correlation matrices.
     variances : tuple of VarianceStructure
         The variance functions, as the user gave them.
+    held_fitted_values : ndarray of shape (n,), or None
+        In a finished fit, the values at which ``fitted(.)`` was last held, if a function uses it.
     """
 
     arrangement: Arrangement | None
     correlation: Correlation
     variances: tuple[VarianceStructure, ...]
+    held_fitted_values: Floats | None = None
 
     @classmethod
     def of(

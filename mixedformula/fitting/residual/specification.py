@@ -14,6 +14,8 @@ from mixedformula.formula.syntax.repeated import RepeatedFormula
 
 # The structures of `mmrm` in which each visit has a separate variance.
 HETEROGENEOUS = ("us", "ar1h", "csh", "toeph", "adh")
+# Far beyond any order of `corARMA` that data can support, so that a mistake fails at once.
+HIGHEST_ORDER = 50
 
 Values: TypeAlias = float | Sequence[float] | Mapping[Any, float]
 
