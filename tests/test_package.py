@@ -60,7 +60,7 @@ def test_imports_point_down():
         (
             "patsy",
             "models/mixedlm/patsy_terms models/mixedlm/patsy_design "
-            "models/mixedlm/formulaic_notation",
+            "models/mixedlm/formulaic_notation models/mixedlm/summaries",
         ),
         ("narwhals", "formula/data/libraries"),
         ("polars", ""),

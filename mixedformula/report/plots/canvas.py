@@ -44,6 +44,19 @@ def _pyplot() -> Any:
     return pyplot
 
 
+def graded_colours(count: int) -> list[tuple[float, ...]]:
+    """Return `count` colours from dark to light, which keep their order in grey."""
+    # The lightest fifth of viridis is too faint on white.
+    return list(map(tuple, _pyplot().colormaps["viridis"](np.linspace(0.03, 0.76, count))))
+
+
+def legend_line(**style: Any) -> Any:
+    """Return a line with no points, which shows a style in a legend."""
+    from matplotlib.lines import Line2D
+
+    return Line2D([], [], **style)
+
+
 def axes_for(
     ax: Any, count: int = 1, size: tuple[float, float] = (5.6, 4.0), across: int = 3, **sharing: Any
 ) -> list[Any]:

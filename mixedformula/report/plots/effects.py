@@ -160,12 +160,9 @@ def _wrapped(text: str, inches: float) -> str:
 
 def _styles(count: int, graded: bool) -> list[dict[str, Any]]:
     """Return the colour, dashes and marker of each of `count` series."""
-    from matplotlib import colormaps
-
     colours: Sequence[Any] = _COLOURS
     if count > len(_COLOURS) or (graded and count > 1):
-        # The lightest fifth of viridis is too faint on white.
-        colours = list(map(tuple, colormaps["viridis"](np.linspace(0.03, 0.76, count))))
+        colours = canvas.graded_colours(count)
     return [
         {
             "color": colours[k],
@@ -252,11 +249,9 @@ def _name_levels(panel: Any, ticks: Sequence[str], inches: float) -> None:
 
 def _add_legend(owner: Any, styles: list[dict[str, Any]], labels: Labels, place: str) -> None:
     """Add the legend of the series to a figure or Axes, at matplotlib's location `place`."""
-    from matplotlib.lines import Line2D
-
     # Along a number, the markers are those of the data.
     change = {"markersize": 4} if labels.ticks is None else {"linestyle": "none"}
-    handles = [Line2D([], [], linewidth=2, **style | change) for style in styles]
+    handles = [canvas.legend_line(linewidth=2, **style | change) for style in styles]
     length = 4.5 if labels.ticks is None else 1.0
     layout = {"loc": place, "handlelength": length, "alignment": "left"}
     canvas.add_legend(owner, handles, labels.series, labels.legend, **layout)
