@@ -47,7 +47,6 @@ def test_a_syntax_error_has_a_caret_under_the_place():
     [
         ("y ~ x * (1 | g)", r"x \+ \(1 \| g\), or x \+ \(x \| g\)"),
         ("y ~ x:(1 | g)", r"x \+ \(1 \| g\)"),
-        ("y ~ x", r"y ~ x \+ \(1 \| group\)"),
         ("~ x + (1 | g)", "no response"),
         ("y ~ x - (1 | g)", "subtracted"),
         ("y ~ (1 | g", r"Expected '\)'"),
@@ -105,3 +104,8 @@ def test_structures_and_their_defaults():
     ).bars
     expected = [("us", False), ("diag", False), ("cs", True), ("ar1", True), ("ar1", False)]
     assert [(bar.structure, bar.hom) for bar in bars] == expected
+
+
+def test_a_mixed_model_with_no_bar_is_shown_one(sleep):
+    with pytest.raises(mf.FormulaError, match=r"Reaction ~ Days \+ \(1 \| group\)"):
+        mf.lmer("Reaction ~ Days", sleep)
