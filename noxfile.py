@@ -38,7 +38,8 @@ def check(session: nox.Session) -> None:
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
     session.run("mypy")
-    session.run(*PYTEST, *session.posargs)
+    # The peers in the tests, unlike the package, do not limit their own threads.
+    session.run(*PYTEST, *session.posargs, env={"OPENBLAS_NUM_THREADS": "1"})
 
 
 @nox.session

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -8,6 +9,8 @@ from mixedformula.families.registry import REGISTERED
 from tests.support import MARKUP, design_data
 
 os.environ["MPLBACKEND"] = "Agg"
+# Full collections walk all that pandas, Dask and matplotlib hold, so they are made rarer.
+gc.set_threshold(20_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -6,6 +6,7 @@ import importlib
 import inspect
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -31,13 +32,16 @@ LAYERS += ["components", "__init__"]
 MODULES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
 
 
+@cache
 def imports(parts):
+    names = []
     for node in ast.walk(ast.parse(MODULES[parts].read_text("utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            names += [alias.name.split(".") for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             assert not node.level
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+            names += [[*node.module.split("."), alias.name] for alias in node.names]
+    return names
 
 
 def test_imports_point_down():
