@@ -111,7 +111,9 @@ def test_names_keep_their_case(slopes):
 )
 def test_a_function_takes_just_the_fields_of_its_options(function, options_type):
     keywords = set(inspect.signature(function).parameters)
-    assert keywords - {"formula", "data", "responses", "n_jobs"} == set(options_type.names())
+    refused = {"correlation", "variance"} if function is mf.lmer_many else set()
+    fields = set(options_type.names()) - refused
+    assert keywords - {"formula", "data", "responses", "n_jobs"} == fields
 
 
 def test_the_literal_types_list_what_is_accepted():
