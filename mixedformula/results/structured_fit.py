@@ -37,6 +37,7 @@ _COVARIANCE_NAMES |= {
 class StructuredLmerMod(LmerMod):
     """A fitted linear mixed model whose residuals are correlated, or have unequal variances."""
 
+    _name_in_files = "lmer-structured"
     _estimate = staticmethod(estimate_structured)  # type: ignore[assignment]
     _estimates: StructuredEstimates
     _df_methods: ClassVar = {
@@ -70,6 +71,7 @@ class GlsMod(StructuredLmerMod):
     It has the methods of `LmerMod`, and its summary has Satterthwaite's tests by default.
     """
 
+    _name_in_files = "gls"
     _options_type: ClassVar[type[GlsOptions]] = GlsOptions
 
     def _titled(self, model: str, r_class: str) -> FitDescription:
@@ -102,6 +104,7 @@ class MmrmMod(GlsMod):
     covariance parameters, and `BIC` counts subjects rather than rows.
     """
 
+    _name_in_files = "mmrm"
     _options_type = RepeatedOptions
 
     @property
