@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mixedformula._types import Floats
+from mixedformula.covariance.residual import Residual
 from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.effects import TermLayout
 from mixedformula.errors import Caution
@@ -22,8 +23,9 @@ from mixedformula.fitting.likelihood_surface import LikelihoodSurface
 from mixedformula.fitting.parameters import Parameter
 from mixedformula.fitting.random_terms import engine_effects
 from mixedformula.fitting.scales import Scale
-from mixedformula.fitting.simulator import Simulator
+from mixedformula.fitting.simulator import AdditiveErrors, Simulator
 from mixedformula.formula import Design
+from mixedformula.formula.residual_layout import NO_RESIDUAL_STRUCTURE, ResidualLayout
 from mixedformula.formula.row_values import term_contribution, weights_or_ones
 from mixedformula.optimize.search import OptimizerSummary
 
@@ -321,6 +323,17 @@ class Estimates(ABC):
         """
         raise refusal(self, Ability.EXPLAINED_VARIANCE)
 
+    @property
+    def residual_layout(self) -> ResidualLayout:
+        """The variables and groups of any residual structure, which other rows must also have."""
+        return NO_RESIDUAL_STRUCTURE
+
+    def errors_on(self, design: Design) -> AdditiveErrors | None:
+        """Return the model's errors on the rows of any design, or None if it has a family."""
+        if self.has_link:
+            return None
+        return AdditiveErrors(Residual.of_weights(design.nobs, design.weights))
+
     def simulator(self, kept: Collection[int]) -> Simulator:
         """Return the fitted model to draw from; the terms at the positions `kept` are not drawn."""
         self.require(Ability.SIMULATION)
@@ -329,4 +342,5 @@ class Estimates(ABC):
             if k not in kept:
                 roots[k] = self.unit * self.factors[k]
                 shared = shared - term_contribution(term.values, self.effects[k], term.group.codes)
-        return Simulator(self.design, self.family, shared, roots, self.phi)
+        errors = self.errors_on(self.design)
+        return Simulator(self.design, self.family, shared, roots, self.phi, errors=errors)

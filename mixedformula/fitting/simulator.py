@@ -8,6 +8,7 @@ import pandas as pd
 
 from mixedformula._arguments import replicate_seeds
 from mixedformula._types import Floats
+from mixedformula.covariance.residual import Residual
 from mixedformula.errors import FitError
 from mixedformula.families import Family
 from mixedformula.formula import Design
@@ -15,8 +16,23 @@ from mixedformula.formula.row_values import term_contribution, weights_or_ones
 
 
 @dataclass(frozen=True, eq=False)
+class AdditiveErrors:
+    """Errors that are added to the rows' means, and whose covariance is sigma^2 `residual`."""
+
+    residual: Residual
+
+    def colour(self, innovations: Floats, mean: Floats) -> Floats:
+        """Return the errors that independent `innovations` make in rows with these means."""
+        return self.residual.colour(innovations)
+
+    def whiten(self, errors: Floats, mean: Floats) -> Floats:
+        """Return the innovations from which `colour` makes these errors."""
+        return self.residual.whiten(errors)
+
+
+@dataclass(frozen=True, eq=False)
 class Simulator:
-    """A model with known parameters, whose rows are independent given the random effects.
+    """A model with known parameters, from which responses are drawn.
 
     Attributes
     ----------
@@ -32,6 +48,9 @@ class Simulator:
         The logarithm of the dispersion or shape.
     curve : callable, optional
         For a nonlinear model, its mean as a function of the effects that are drawn.
+    errors : AdditiveErrors, optional
+        The normal errors of a linear or nonlinear fit. Without them, the family draws each row
+        independently, given the random effects.
     """
 
     design: Design
@@ -40,6 +59,7 @@ class Simulator:
     roots: dict[int, Floats]
     phi: float
     curve: Callable[[dict[int, Floats]], Floats] | None = field(default=None, kw_only=True)
+    errors: AdditiveErrors | None = field(default=None, kw_only=True)
 
     @property
     def weights(self) -> Floats:
@@ -99,4 +119,7 @@ class Simulator:
 
     def _response(self, mean: Floats, rng: np.random.Generator) -> Floats:
         """Draw each row's value around its mean; for the binomial, its number of successes."""
-        return self.family._draw(mean, self.phi, self.weights, rng)
+        if self.errors is None:
+            return self.family._draw(mean, self.phi, self.weights, rng)
+        innovations = np.exp(self.phi / 2) * rng.standard_normal(len(mean))
+        return mean + self.errors.colour(innovations, mean)

@@ -122,6 +122,9 @@ class Design:
         Under ``na_action="exclude"``, the subset's positions and which of them are in use.
     residual_values : dict
         The value of each variable that a residual structure names, by its text.
+    residual_groups : Grouping or None
+        The groups of a correlation structure, for rows that were laid out after the fit. If it is
+        None, they are read from the structure's form.
     """
 
     formula: Formula
@@ -140,6 +143,7 @@ class Design:
     n_zero_weight: int
     excluded: tuple[Ints, Bools] | None
     residual_values: Mapping[str, Value] = field(default_factory=dict, kw_only=True)
+    residual_groups: Grouping | None = field(default=None, kw_only=True)
 
     # Whether the attributes with a value for each row are there; see `DesignWithoutRows`.
     has_rows: ClassVar[bool] = True

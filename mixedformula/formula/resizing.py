@@ -2,6 +2,7 @@
 
 The new design is made of whole copies of the old levels' rows of the model matrices. The formula is
 not evaluated again, so a coefficient of scale(x) or poly(x, 2) keeps its meaning at every size.
+A level's copy has its times and visits too, and so its pattern of dropout.
 """
 
 from collections.abc import Iterable
@@ -11,28 +12,37 @@ import numpy as np
 import pandas as pd
 
 from mixedformula._arguments import shown
-from mixedformula._types import Ints
+from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError, MixedFormulaError
 from mixedformula.formula.data import read_column
 from mixedformula.formula.data.values import Factor, as_factor
 from mixedformula.formula.design import Design
 from mixedformula.formula.grouping import Grouping
 from mixedformula.formula.matrix import independent_columns
+from mixedformula.formula.residual_layout import (
+    NO_RESIDUAL_STRUCTURE,
+    ResidualLayout,
+    values_in_rows,
+)
 from mixedformula.formula.syntax.tree import Name, Node, walk
 
 # The fractional parts of this number's multiples are spread evenly, however few are taken.
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-def grouping_columns(design: Design) -> list[str]:
-    """Return the names of the data's columns from which the grouping factors are made."""
-    return _columns_in(design, (node for term in design.terms for node in term.bar.factors))
+def grouping_columns(design: Design, residuals: ResidualLayout) -> list[str]:
+    """Return the names of the columns that make the random terms' and the residuals' groups."""
+    nodes = [node for term in design.terms for node in term.bar.factors]
+    # In us(visit | arm / id), the arm helps to make the groups, but it has parameters.
+    of_residuals = [node for node in residuals.group_variables if node not in residuals.predictors]
+    return _columns_in(design, [*nodes, *(of_residuals or residuals.group_variables)])
 
 
 class Resizer:
     """The maker of designs that have any number of levels of the column `along`.
 
-    If `along` is None, each row is a level, as suits a model with no groups.
+    If `along` is None, each row is a level, as suits a model with no groups. `residuals` describes
+    any residual structure.
 
     Attributes
     ----------
@@ -45,11 +55,13 @@ class Resizer:
         are taken, each arm of the study has nearly its original share of them.
     """
 
-    def __init__(self, design: Design, along: str | None) -> None:
-        self.design, self.along = design, along
+    def __init__(
+        self, design: Design, along: str | None, residuals: ResidualLayout = NO_RESIDUAL_STRUCTURE
+    ) -> None:
+        self.design, self.along, self.residuals = design, along, residuals
         self.codes: Ints = np.arange(design.nobs)
         if along is not None:
-            _check_along(design, along)
+            _check_along(design, along, residuals)
             self.codes = _codes(design, along)
         if (self.codes < 0).any():
             raise DataError(f"{along} is missing in some rows of the model. Fill it in.")
@@ -66,6 +78,8 @@ class Resizer:
         design = self.design
         if count == self.n_levels:
             return design
+        if count > self.n_levels:
+            self._check_places_can_be_copied()
         complete_copies, n_more = divmod(count, self.n_levels)
         more_rows = np.flatnonzero(np.isin(self.codes, self.order[:n_more]))
         rows = np.concatenate([np.tile(np.arange(design.nobs), complete_copies), more_rows])
@@ -73,6 +87,7 @@ class Resizer:
         groups = {
             term.group.name: self._grouping(term.group, rows, copy_of_row) for term in design.terms
         }
+        residual_groups = self.residuals.groups
         resized = replace(
             design,
             X=design.X[rows],
@@ -85,6 +100,8 @@ class Resizer:
             ),
             rows=design.rows[rows],
             excluded=None,
+            residual_values=values_in_rows(design.residual_values, rows),
+            residual_groups=residual_groups and self._grouping(residual_groups, rows, copy_of_row),
         )
         estimable = independent_columns(resized.X)
         if lost := [name for j, name in enumerate(design.names) if j not in estimable]:
@@ -93,6 +110,19 @@ class Resizer:
                 f"{', '.join(lost)}. Use a larger n, so that no arm is empty."
             )
         return resized
+
+    def _check_places_can_be_copied(self) -> None:
+        """Raise an error if copies would put two rows of a correlated group in one place."""
+        groups = self.residuals.groups
+        if self.residuals.places is None:
+            return
+        if groups is None or _value_by_level(groups.codes, self.codes) is None:
+            within = "all the rows" if groups is None else f"each {groups.name}"
+            raise MixedFormulaError(
+                f"The residuals are correlated within {within}, where further {self.unit} would "
+                f"have no times or places. Use an n of at most {self.n_levels}, or let along name "
+                "a column whose levels hold whole groups of correlated rows."
+            )
 
     def _grouping(self, group: Grouping, rows: Ints, copy_of_row: Ints) -> Grouping:
         """Return a grouping factor on the new `rows`.
@@ -108,14 +138,20 @@ class Resizer:
     def _strata(self) -> list[Ints]:
         """Return codes by level for each thing that is to stay balanced, the coarsest first.
 
-        These are the model's columns that are constant within levels, and then `_layouts`.
+        These are the model's columns that are constant within levels, and then `_layouts`. A
+        residual structure's patterns of visits come after the columns that have few values.
         """
         formula = self.design.formula
-        nodes = (node for text, node in formula.variables.items() if text != formula.response)
+        nodes = [node for text, node in formula.variables.items() if text != formula.response]
+        nodes += self.residuals.variables.values()
         columns = [name for name in _columns_in(self.design, nodes) if name != self.along]
         by_level = (_value_by_level(self.codes, _codes(self.design, name)) for name in columns)
-        between = [codes for codes in by_level if codes is not None]
-        return [*sorted(between, key=np.max), self._layouts()]
+        strata = sorted((codes for codes in by_level if codes is not None), key=np.max)
+        if self.residuals.places is not None:
+            # Within the values of a covariate, such as a baseline, there is nothing to balance.
+            n_coarse = sum(int(codes.max()) ** 2 < self.n_levels for codes in strata)
+            strata.insert(n_coarse, self._shared_rows(self.residuals.places))
+        return [*strata, self._layouts()]
 
     def _layouts(self) -> Ints:
         """Return a code for each level, which is shared by levels whose rows have the same design.
@@ -129,17 +165,20 @@ class Resizer:
             if _value_by_level(term.group.codes, self.codes) is None
         ]
         ones = np.ones(self.design.nobs)  # X may have no columns
-        columns = pd.DataFrame(np.column_stack([ones, self.design.X, *crossed]))
-        row_hashes = pd.util.hash_pandas_object(columns, index=False).to_numpy()
+        return self._shared_rows(np.column_stack([ones, self.design.X, *crossed]))
+
+    def _shared_rows(self, columns: Floats) -> Ints:
+        """Return a code for each level, shared by levels with the same rows of (n, k) `columns`."""
+        row_hashes = pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()
         # A sum does not depend on the order of a level's rows.
         level_hashes = np.zeros(self.n_levels, dtype=np.uint64)
         np.add.at(level_hashes, self.codes, row_hashes)
         return pd.factorize(level_hashes)[0]
 
 
-def _check_along(design: Design, along: object) -> None:
+def _check_along(design: Design, along: object, residuals: ResidualLayout) -> None:
     """Raise an error unless `along` names a column of the data that is not a predictor."""
-    groups = grouping_columns(design)
+    groups = grouping_columns(design, residuals)
     remedy = f" The grouping columns are {', '.join(map(repr, groups))}." if groups else ""
     if not isinstance(along, str):
         raise MixedFormulaError(f"along must be a column's name, not {shown(along)}.{remedy}")
@@ -157,6 +196,12 @@ def _check_along(design: Design, along: object) -> None:
                     f"values or effects.{remedy} To try other values of a predictor, lay them out "
                     "in the data for makeLmer() or makeGlmer()."
                 )
+    if along in _columns_in(design, residuals.predictors):
+        raise MixedFormulaError(
+            f"The residuals' correlation or variance depends on along={along!r}, so new levels of "
+            "it would have no times or parameters. Name a column that only groups the rows, or "
+            "leave along and n out."
+        )
 
 
 def _columns_in(design: Design, expressions: Iterable[Node]) -> list[str]:

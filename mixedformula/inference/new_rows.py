@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mixedformula._types import Floats
+from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError
 from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.estimates import Estimates
@@ -13,8 +13,9 @@ from mixedformula.fitting.simulator import Simulator
 from mixedformula.formula import Design, Grouping, select_terms, snapshot
 from mixedformula.formula.data import DataTable
 from mixedformula.formula.data.rows import row_numbers
-from mixedformula.formula.data.values import as_factor
+from mixedformula.formula.data.values import Factor, as_factor
 from mixedformula.formula.newdata import ColumnBuilder
+from mixedformula.formula.residual_layout import values_in_rows
 from mixedformula.formula.without_rows import DesignWithoutRows
 from mixedformula.inference.prediction import Prediction
 
@@ -45,7 +46,15 @@ def simulator_for(
         k: [as_factor(builder.evaluator.variable(node)) for node in term.bar.factors]
         for k, term in drawn.items()
     }
+    layout = estimates.residual_layout
+    residual_values = {
+        text: builder.evaluator.variable(node) for text, node in layout.variables.items()
+    }
+    residual_factors = [
+        as_factor(builder.evaluator.variable(node)) for node in layout.group_variables
+    ]
     gaps = [factor.missing for of_term in factors.values() for factor in of_term]
+    gaps += [value.missing for value in (*residual_values.values(), *residual_factors)]
     complete = ~np.any([np.isnan(shared), builder.missing, *gaps], axis=0)
     rows = np.flatnonzero(complete)
     if not len(rows):
@@ -53,7 +62,7 @@ def simulator_for(
 
     terms = list(design.terms)
     for k, term in drawn.items():
-        group = Grouping.of(term.group.name, [factor.take(rows).used() for factor in factors[k]])
+        group = _grouping(term.group.name, factors[k], rows)
         terms[k] = replace(term, group=group, values=values[k][rows])
     row_weights = _weights(design, table, weights)[rows]
     if not (np.isfinite(row_weights) & (row_weights > 0)).all():
@@ -70,9 +79,19 @@ def simulator_for(
         terms=tuple(terms),
         rows=rows,
         excluded=(np.arange(len(complete)), complete),
+        residual_values=values_in_rows(residual_values, rows),
+        residual_groups=layout.groups and _grouping(layout.groups.name, residual_factors, rows),
     )
     roots = {k: estimates.unit * estimates.factors[k] for k in drawn}
-    return Simulator(on_new_rows, estimates.family, shared[rows], roots, estimates.phi)
+    errors = estimates.errors_on(on_new_rows)
+    return Simulator(
+        on_new_rows, estimates.family, shared[rows], roots, estimates.phi, errors=errors
+    )
+
+
+def _grouping(name: str, factors: list[Factor], rows: Ints) -> Grouping:
+    """Return the combinations of some factors that occur in the rows at the given positions."""
+    return Grouping.of(name, [factor.take(rows).used() for factor in factors])
 
 
 def _weights(design: Design, table: DataTable, argument: Any) -> Floats:

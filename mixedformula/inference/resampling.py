@@ -1,7 +1,8 @@
 """New responses for the semiparametric bootstrap of Carpenter, Goldstein and Rasbash (2003).
 
 Random effects and errors are drawn with replacement from their estimates. Those are shrunken, so
-they are first given the fitted covariance.
+they are first given the fitted covariance. Correlated or unequal errors are resampled as normalized
+residuals, which then get the fitted structure back.
 """
 
 from collections.abc import Collection
@@ -23,7 +24,7 @@ class Resampler(Simulator):
     pools : dict
         For the position of each term that is drawn anew, the rows of effects to draw from.
     residuals : ndarray of shape (n,)
-        The errors to draw from, as they would be at a weight of 1.
+        The errors to draw from, as they would be if they were independent with the SD sigma.
     """
 
     pools: dict[int, Floats]
@@ -34,8 +35,9 @@ class Resampler(Simulator):
         return rng.choice(self.pools[k], len(self.pools[k]))
 
     def _response(self, mean: Floats, rng: np.random.Generator) -> Floats:
-        """Add to each mean a residual that is drawn with replacement."""
-        return mean + rng.choice(self.residuals, len(self.residuals)) / np.sqrt(self.weights)
+        """Add to each mean an error that is made of residuals drawn with replacement."""
+        assert self.errors is not None
+        return mean + self.errors.colour(rng.choice(self.residuals, len(self.residuals)), mean)
 
 
 def resampler_of(estimates: Estimates, kept: Collection[int]) -> Resampler:
@@ -44,7 +46,9 @@ def resampler_of(estimates: Estimates, kept: Collection[int]) -> Resampler:
     pools: dict[int, Floats] = {
         k: _standardized(estimates.u[k]) @ root.T for k, root in simulator.roots.items()
     }
-    residuals = estimates.unit * _standardized(estimates.residuals("pearson")[:, None])[:, 0]
+    assert simulator.errors is not None
+    innovations = simulator.errors.whiten(estimates.residuals("response"), estimates.mean)
+    residuals = estimates.unit * _standardized(innovations[:, None])[:, 0]
     return Resampler(**vars(simulator), pools=pools, residuals=residuals)
 
 

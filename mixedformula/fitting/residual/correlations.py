@@ -23,6 +23,7 @@ from mixedformula.errors import DataError, DataWarning, warn
 from mixedformula.fitting.residual.specification import CorrelationStructure
 from mixedformula.fitting.residual.variables import (
     factor_of,
+    fitted_positions,
     grouping_of,
     is_nested,
     numbers_of,
@@ -62,6 +63,12 @@ class Arrangement:
         """Whether the order of the rows stands for time, since the form names none."""
         kind = _KINDS[self.specification.name]
         return not self.specification.form.covariates and kind.coordinates != "order"
+
+    @property
+    def has_named_places(self) -> bool:
+        """Whether the correlations depend on a time, visit or location that the form names."""
+        kind = _KINDS[self.specification.name]
+        return bool(self.specification.form.covariates) and kind.coordinates != "order"
 
     @property
     def has_general_matrix(self) -> bool:
@@ -135,6 +142,30 @@ _KINDS |= {f"{name}h": _KINDS[name] for name in ("ar1", "cs", "toep", "ad")}
 
 def arrange(specification: CorrelationStructure, design: Design) -> Arrangement:
     """Return the rows of a design in their groups and places, after checking those."""
+    rows = _placed(specification, design)
+    if rows.visits and rows.has_named_places:
+        _warn_of_alphabet(specification, factor_of(design, specification.form.covariates[0]))
+    _check_places(rows, design)
+    return rows
+
+
+def rearrange(fitted: Arrangement, design: Design) -> Arrangement:
+    """Return the rows of any design in their groups, with a fit's numbering of visits and arms."""
+    rows = _placed(fitted.specification, design)
+    places, arm_names = rows.places, fitted.places.arm_names
+    coordinates = places.coordinates
+    if rows.visits:
+        visits = fitted_positions(rows.visits, fitted.visits, "visit")
+        coordinates = visits[coordinates.astype(np.intp)].astype(float)
+    arms = fitted_positions(places.arm_names, arm_names, "arm")[places.arms]
+    places = Places(places.groups, coordinates, arms, arm_names)
+    rows = replace(rows, places=places, visits=fitted.visits)
+    _check_no_repeats(rows)
+    return rows
+
+
+def _placed(specification: CorrelationStructure, design: Design) -> Arrangement:
+    """Return the rows of a design in their groups and places."""
     form, kind = specification.form, _KINDS[specification.name].coordinates
     grouping = _groups(specification, design)
     groups = np.zeros(design.nobs, np.intp) if grouping is None else grouping.codes.astype(np.intp)
@@ -146,20 +177,18 @@ def arrange(specification: CorrelationStructure, design: Design) -> Arrangement:
     elif kind == "visits":
         factor = factor_of(design, form.covariates[0])
         coordinates, visits = factor.codes.astype(float)[:, None], factor.names
-        _warn_of_alphabet(specification, factor)
     else:
         columns = [numbers_of(design, node, specification.name) for node in form.covariates]
         coordinates = np.column_stack(columns)
     places = Places(groups, coordinates, *strata_of(design, form.arms))
     rows = Arrangement(specification, grouping, places, visits)
-    if kind == "steps":
-        rows = _in_whole_steps(rows)
-    _check_places(rows, design)
-    return rows
+    return _in_whole_steps(rows) if kind == "steps" else rows
 
 
 def _groups(specification: CorrelationStructure, design: Design) -> Grouping | None:
     """Return the groups that the form names, or as in nlme the random terms' innermost ones."""
+    if design.residual_groups is not None:
+        return design.residual_groups
     if specification.form.groups:
         return grouping_of(design, specification.form.groups)
     if not design.terms:
@@ -223,6 +252,20 @@ def _check_places(rows: Arrangement, design: Design) -> None:
             f"No {groups} has two rows, so {name}() has no correlation to estimate. Group by a "
             "column that repeats, with the data in long form: one row for each measurement."
         )
+    _check_no_repeats(rows)
+    has_missed_visits = bool(rows.visits) and np.ptp(places.sizes) > 0
+    if rows.follows_row_order and (has_missed_visits or design.n_missing):
+        cause = "the groups differ in size" if has_missed_visits else "incomplete rows were dropped"
+        warn(
+            f"{name}() takes the order of the rows as time, but {cause}, so the rows after a gap "
+            "move up to fill it. Name the time in the form, as in '~ time | subject'.",
+            DataWarning,
+        )
+
+
+def _check_no_repeats(rows: Arrangement) -> None:
+    """Raise DataError if two rows of a group are in one place."""
+    places, name = rows.places, rows.specification.name
     if len(repeats := np.flatnonzero(places.gaps == 0)):
         row = places.order[places.followers[repeats[0]]]
         place = places.coordinates[row]
@@ -235,14 +278,6 @@ def _check_places(rows: Arrangement, design: Design) -> None:
             f"{rows.group_name(places.groups[row])} has more than one row at {', '.join(labels)}. "
             f"{remedy}."
         )
-    has_missed_visits = bool(rows.visits) and np.ptp(places.sizes) > 0
-    if rows.follows_row_order and (has_missed_visits or design.n_missing):
-        cause = "the groups differ in size" if has_missed_visits else "incomplete rows were dropped"
-        warn(
-            f"{name}() takes the order of the rows as time, but {cause}, so the rows after a gap "
-            "move up to fill it. Name the time in the form, as in '~ time | subject'.",
-            DataWarning,
-        )
 
 
 def correlation_family(rows: Arrangement, random_columns: int, memory: float) -> WithinGroups:
@@ -251,23 +286,27 @@ def correlation_family(rows: Arrangement, random_columns: int, memory: float) ->
     `random_columns` is the number of columns of all the random terms, and `memory` is the number of
     bytes that dense blocks may take.
     """
-    specification, places = rows.specification, rows.places
+    specification = rows.specification
     if rows.has_general_matrix and len(rows.visits) > _MOST_VISITS:
         raise DataError(
             f"{rows.covariate} has {len(rows.visits)} different values, and "
             f"{specification.name}() has a correlation for each two of them. Use the planned "
             "visits, or a structure for continuous time, such as corCAR1() or sp_exp()."
         )
-    function = _KINDS[specification.name].function(rows)
-    family: WithinGroups
-    if function.is_markov and places.coordinates.shape[1] == 1:
-        family = MarkovCorrelation(function, places)
-    else:
-        _check_memory(rows, _BYTES_PER_PAIR + _BYTES_PER_PRODUCT * random_columns**2, memory)
-        family = BlockCorrelation(function, places)
+    family = stored_family(rows, _KINDS[specification.name].function(rows), random_columns, memory)
     if not specification.fixed:
         _check_pairs_seen(rows, family)
     return family
+
+
+def stored_family(
+    rows: Arrangement, function: CorrelationFunction, random_columns: int, memory: float
+) -> WithinGroups:
+    """Return a function's matrices on some rows: as Markov series if possible, or dense blocks."""
+    if function.is_markov and rows.places.coordinates.shape[1] == 1:
+        return MarkovCorrelation(function, rows.places)
+    _check_memory(rows, _BYTES_PER_PAIR + _BYTES_PER_PRODUCT * random_columns**2, memory)
+    return BlockCorrelation(function, rows.places)
 
 
 def _check_memory(rows: Arrangement, bytes_per_pair: int, memory: float) -> None:

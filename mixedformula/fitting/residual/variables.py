@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from mixedformula._types import Floats, Ints
 from mixedformula.errors import DataError
 from mixedformula.formula import Design, Grouping
-from mixedformula.formula.data.values import Factor, Numbers, as_factor
+from mixedformula.formula.data.values import Factor, Numbers, as_factor, match_labels
 from mixedformula.formula.evaluation.operators import DATES_NEED_A_UNIT
 from mixedformula.formula.syntax.deparse import deparse, plain_name
 from mixedformula.formula.syntax.tree import Node
@@ -40,10 +41,15 @@ def factor_of(design: Design, node: Node) -> Factor:
 
 def grouping_of(design: Design, nodes: Sequence[Node]) -> Grouping:
     """Return the groups that are the combinations of some variables of a residual structure."""
-    name = ":".join(map(plain_name, nodes))
     for term in design.terms:
         if term.bar.factors == tuple(nodes):
             return term.group
+    return _combinations(design, nodes)
+
+
+def _combinations(design: Design, nodes: Sequence[Node]) -> Grouping:
+    """Return the combinations of some variables of a residual structure, from their values."""
+    name = ":".join(map(plain_name, nodes))
     return Grouping.of(name, [factor_of(design, node) for node in nodes])
 
 
@@ -51,8 +57,22 @@ def strata_of(design: Design, nodes: Sequence[Node]) -> tuple[Ints, list[str]]:
     """Return each row's stratum and the strata's names; with no variables, one unnamed stratum."""
     if not nodes:
         return np.zeros(design.nobs, np.intp), [""]
-    grouping = grouping_of(design, nodes)
+    grouping = _combinations(design, nodes)
     return grouping.codes.astype(np.intp), grouping.level_names
+
+
+def fitted_positions(names: list[str], fitted_names: list[str], noun: str) -> Ints:
+    """Return where each level is among the fitted ones; raise DataError for a new one.
+
+    The error's message calls a level a `noun`, such as "visit".
+    """
+    positions = match_labels(pd.Index(names, dtype=object), pd.Index(fitted_names, dtype=object))
+    if len(new := np.flatnonzero(positions < 0)):
+        raise DataError(
+            f"The {noun} {names[new[0]]!r} is new, so its residuals have no estimated covariance. "
+            f"Use only the fitted ones: {', '.join(fitted_names[:12])}."
+        )
+    return positions
 
 
 def is_nested(inner: Ints, outer: Ints) -> bool:

@@ -32,6 +32,8 @@ class SimulatingMethods(FitBase):
     ) -> pd.DataFrame:
         """Simulate responses from the fit, in the form that `refit` takes.
 
+        The residuals are always drawn anew, with any fitted correlations and variance functions.
+
         Parameters
         ----------
         nsim : int, default 1
@@ -42,7 +44,8 @@ class SimulatingMethods(FitBase):
             The terms that keep their conditional modes, as in `predict`; others are drawn anew.
         newdata : DataFrame or other table, optional
             Rows to simulate in place of the fitted ones. A term that is drawn anew can have any
-            levels there. A row with a missing value gives NaN.
+            levels there. So can the groups of a correlation structure. A row with a missing value
+            gives NaN.
         allow_new_levels : bool, default False
             Whether a new level of a term in `re_form` gets effects of zero, or is an error.
         weights, offset : str or array, optional
@@ -92,7 +95,7 @@ class SimulatingMethods(FitBase):
             The number of processes, through joblib; -1 is all that there are.
         type : {"parametric", "semiparametric"}, default "parametric"
             ``"semiparametric"`` resamples the residuals and random effects of a linear or
-            nonlinear fit.
+            nonlinear fit. With a residual structure, it resamples the normalized residuals.
         use_u : bool, default False
             Whether the random effects stay at their conditional modes.
 
@@ -134,6 +137,7 @@ class SimulatingMethods(FitBase):
         n : int or list of int, optional
             The numbers of levels to try; by default, the number that there are. Levels are left
             out or copied so that arms stay balanced, and factors nested in them get new levels.
+            The subjects of a residual structure keep their times and their patterns of dropout.
         alpha : float, default 0.05
             The level of the test.
         seed : int or Generator, optional

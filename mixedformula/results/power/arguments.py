@@ -12,6 +12,7 @@ from mixedformula.errors import MixedFormulaError
 from mixedformula.formula import Design
 from mixedformula.formula.data import numbers
 from mixedformula.formula.matrix import independent_columns
+from mixedformula.formula.residual_layout import ResidualLayout
 from mixedformula.formula.resizing import Resizer, grouping_columns
 from mixedformula.inference.hypotheses import hypotheses
 
@@ -72,18 +73,20 @@ def named_effects(design: Design, fixef: Any) -> dict[int, float]:
     return effects
 
 
-def designs_by_size(design: Design, along: Any, n: Any) -> tuple[str, dict[int, Design]]:
+def designs_by_size(
+    design: Design, residuals: ResidualLayout, along: Any, n: Any
+) -> tuple[str, dict[int, Design]]:
     """Return what the sizes count, such as "levels of Subject", and the design of each size."""
-    if along is None and design.terms:
+    group = design.terms[0].group if design.terms else residuals.groups
+    if along is None and group is not None:
         if n is None:
-            group = design.terms[0].group
             return f"levels of {group.name}", {group.n_levels: design}
-        columns = grouping_columns(design)
+        columns = grouping_columns(design, residuals)
         if len(columns) > 1:
             options = " or ".join(map(repr, columns))
             raise MixedFormulaError(f"n counts the levels of one column. Give along={options}.")
         along = columns[0]
-    resizer = Resizer(design, along)
+    resizer = Resizer(design, along, residuals)
     if n is None:
         n = resizer.n_levels
     is_several = isinstance(n, Iterable) and not isinstance(n, str)

@@ -18,6 +18,7 @@ from mixedformula.fitting.call import Call
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.simulator import Simulator
 from mixedformula.formula import Design
+from mixedformula.formula.residual_layout import NO_RESIDUAL_STRUCTURE
 from mixedformula.formula.row_values import offset_or_zero
 from mixedformula.formula.without_rows import RowsNeededError
 from mixedformula.inference.wald import WaldMethod
@@ -95,7 +96,10 @@ class Study:
         beta = np.array([chosen.get(j, value) for j, value in enumerate(self.beta)])
         if self.fit is not None and (along is not None or n is not None):
             self.fit._estimates.require(Ability.RESIZING)
-        unit, designs = designs_by_size(self.design, along, n)
+        residuals = (
+            NO_RESIDUAL_STRUCTURE if self.fit is None else self.fit._estimates.residual_layout
+        )
+        unit, designs = designs_by_size(self.design, residuals, along, n)
 
         simulators = {size: self.simulator(design, beta) for size, design in designs.items()}
         with one_blas_thread(), quietly():
