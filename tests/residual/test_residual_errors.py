@@ -107,9 +107,6 @@ def serial():
 @pytest.mark.parametrize(
     "use",
     [
-        lambda fit: fit.simulate(),
-        lambda fit: fit.bootMer(lambda refit: refit.sigma()),
-        lambda fit: fit.powerSim("Days", nsim=2),
         lambda fit: fit.confint(),
         lambda fit: fit.predict(interval="prediction"),
         lambda fit: fit.hatvalues(),

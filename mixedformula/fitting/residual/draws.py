@@ -123,6 +123,7 @@ def errors_on(
 
     Dense blocks of correlations may take `memory` bytes.
     """
+    correlations = _correlations_on(design, model, fitted, memory)
     functions = zip(
         model.variances, fitted.structure.variances, fitted.natural_by_part()[1:], strict=True
     )
@@ -130,7 +131,7 @@ def errors_on(
         KnownVariance.on(design, specification, function.labels, natural)
         for specification, function, natural in functions
     )
-    return StructuredErrors(_correlations_on(design, model, fitted, memory), variances)
+    return StructuredErrors(correlations, variances)
 
 
 def _correlations_on(

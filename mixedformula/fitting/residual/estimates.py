@@ -14,8 +14,12 @@ from mixedformula.fitting.likelihood_surface import LikelihoodSurface
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.fitting.parameters import Parameter
 from mixedformula.fitting.random_terms import engine_effects
+from mixedformula.fitting.residual.draws import errors_on, layout_of
 from mixedformula.fitting.residual.model import ResidualModel
 from mixedformula.fitting.residual.specification import HETEROGENEOUS
+from mixedformula.fitting.simulator import AdditiveErrors
+from mixedformula.formula import Design
+from mixedformula.formula.residual_layout import ResidualLayout
 from mixedformula.formula.row_values import response_less_offset
 from mixedformula.optimize.problem import Position
 
@@ -40,6 +44,10 @@ class StructuredEstimates(LinearEstimates):
     has_residual_structure = True
     abilities = frozenset(
         {
+            Ability.SIMULATION,
+            Ability.NEW_ROW_SIMULATION,
+            Ability.RESAMPLING,
+            Ability.RESIZING,
             Ability.DENOMINATOR_DF,
             Ability.DELETION_TESTS,
             Ability.DELETION_F_TESTS,
@@ -127,6 +135,15 @@ class StructuredEstimates(LinearEstimates):
     def likelihood_surface(self) -> LikelihoodSurface:
         """Raise the refusal, since the linear model's surface would hold R at its estimate."""
         raise refusal(self, Ability.PROFILES)
+
+    @property
+    def residual_layout(self) -> ResidualLayout:
+        """The variables and groups of the residual structures, which other rows must also have."""
+        return layout_of(self.design, self.model)
+
+    def errors_on(self, design: Design) -> AdditiveErrors:
+        """Return the errors that the fitted structures give the rows of any design."""
+        return errors_on(design, self.model, self.residual, self.criterion.system.memory)
 
     def visit_covariances(self) -> dict[str, tuple[list[str], Floats]]:
         """Return the visits and their covariance matrix for each arm of a fit by `mmrm`.
