@@ -84,7 +84,7 @@ KEYWORDS = [""] * 12 + [
     "hom=",
     "Boundary.knots=",
 ]
-SAVED = [path.read_bytes() for path in sorted(ROOT.glob("tests/results/saving/version1/*.mf"))]
+SAVED = [path.read_bytes() for path in sorted(ROOT.glob("tests/results/saving/version*/*.mf"))]
 ODD = [
     None,
     True,
@@ -178,7 +178,8 @@ def try_file(raw: bytes) -> None:
     path.write_bytes(raw if raw[:2] == b"PK" else edited(atheris.FuzzedDataProvider(raw)))
     with suppress(mf.MixedFormulaError):
         fit = load(path)
-        str(fit.summary()), str(fit.ranef()), str(fit.convergence()), fit.predict()
+        # ranef() is last, since a fit with no random terms refuses it.
+        str(fit.summary()), str(fit.convergence()), fit.predict(), str(fit.ranef())
 
 
 if __name__ == "__main__":

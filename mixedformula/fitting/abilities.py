@@ -42,7 +42,6 @@ class Ability(Enum):
     # Every kind of fit has these but one with a residual structure, so no class lists them.
     WEIGHTED_MATRICES = "A matrix that is made from the rows' weights, such as getME('L'),"
     DEVIANCE_FUNCTION = "The criterion as a function of theta alone"
-    SAVING = "save()"
 
 
 class UndefinedError(MixedFormulaError):
@@ -62,7 +61,6 @@ _INSTEAD_WITH_RESIDUAL_STRUCTURE = {
     Ability.LEVERAGES: "Use influence().",
     Ability.ROBUST_ERRORS: "Use ddf='Kenward-Roger'.",
     Ability.EXPLAINED_VARIANCE: "See the variances in summary().",
-    Ability.SAVING: "Keep the data and the call, or the tables of tidy().",
 } | dict.fromkeys(
     (Ability.RANDOM_TERM_TESTS, Ability.ELIMINATION),
     "Fit the smaller model with update(), and compare the two by mixedformula.anova().",

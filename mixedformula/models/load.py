@@ -12,7 +12,20 @@ from mixedformula.results.baseline_fit import GlmMod, LmMod
 from mixedformula.results.generalized_fit import GlmerMod
 from mixedformula.results.linear_fit import LmerMod, LmerModWithoutRows
 from mixedformula.results.saving.reading import read_fit
+from mixedformula.results.structured_fit import GlsMod, MmrmMod, StructuredLmerMod
 from mixedformula.storage.files import file_path
+
+_KINDS = (
+    LmerMod,
+    LmerModWithoutRows,
+    StructuredLmerMod,
+    LmMod,
+    GlsMod,
+    MmrmMod,
+    GlmerMod,
+    GlmMod,
+    NlmerMod,
+)
 
 
 @explains_wrong_arguments
@@ -43,10 +56,5 @@ def load(
         raise MixedFormulaError("functions must map names to callables, as in {'logit': logit}.")
     source = file_path(path)
     with open(source, "rb") as file:
-        fit = read_fit(
-            file,
-            str(source),
-            functions,
-            (LmerMod, GlmerMod, NlmerMod, LmerModWithoutRows, LmMod, GlmMod),
-        )
+        fit = read_fit(file, str(source), functions, _KINDS)
     return cast(LmerMod | GlmerMod | NlmerMod, fit)

@@ -12,7 +12,7 @@ import numpy as np
 
 from mixedformula.errors import DataError
 
-FORMAT, VERSION = "mixedformula fit", 1
+FORMAT, VERSION = "mixedformula fit", 2
 _DOCUMENT = "model.json"
 # The only types of array that a file may hold. None of them can contain a Python object.
 _DTYPES = {

@@ -115,7 +115,6 @@ def serial():
         lambda fit: fit.r2(),
         lambda fit: fit.getME("L"),
         lambda fit: fit.getME("devfun")([1.0]),
-        lambda fit: fit.save("fit.mf"),
     ],
 )
 def test_what_would_ignore_the_structure_is_refused(serial, use, monkeypatch, tmp_path):

@@ -22,6 +22,12 @@ from mixedformula.formula.syntax.deparse import plain_name
 from mixedformula.formula.syntax.parser import parse_sides
 from mixedformula.formula.syntax.tree import FunctionCall, walk
 from mixedformula.optimize.search import OPTIMIZERS
+from mixedformula.results.saving.residuals import (
+    correlation_to_save,
+    restored_correlation,
+    restored_variances,
+    variances_to_save,
+)
 from mixedformula.storage.archive import UnreadableError
 
 # The keys of the arguments, in the order of writing. A file has only those that its model takes.
@@ -42,19 +48,20 @@ _ARGUMENTS = (
     "verbose",
 )
 # Arguments that earlier releases did not write. A file without one is read with its default.
-_LATER_ARGUMENTS: tuple[str, ...] = ()
-# Arguments that a file has no place for. A fit that uses one is refused.
-_UNSAVED_ARGUMENTS = ("correlation", "variance")
+_LATER_ARGUMENTS = ("correlation", "variance")
 
 
 def arguments_to_save(call: Call, design: Design) -> dict[str, Any]:
     """Return a call's arguments other than the formula and data, in types that a file can hold."""
     options = call.options
     saved = {name: getattr(options, name) for name in _saved_names(type(options))}
-    saved["functions"] = _functions_called(call)
+    saved["functions"] = _functions_called(call, design)
     saved["control"] = _control_to_save(options.control)
     if "family" in saved:
         saved["family"] = family_to_save(saved["family"])
+    if "correlation" in saved:
+        saved["correlation"] = correlation_to_save(saved["correlation"])
+        saved["variance"] = variances_to_save(saved["variance"])
     for name in ("weights", "offset", "subset"):
         if not isinstance(saved.get(name), str | None):
             saved[name] = _values_by_row(name, saved[name])
@@ -85,18 +92,23 @@ def restored_options(
         arguments["control"] = _restored_control(saved["control"], options_type.control_type)
     if "family" in arguments:
         arguments["family"] = _restored_family(saved["family"])
+    if "correlation" in arguments:
+        arguments["correlation"] = restored_correlation(saved["correlation"])
+    if "variance" in arguments:
+        arguments["variance"] = restored_variances(saved["variance"])
     return options_type(**arguments)
 
 
 def _saved_names(options_type: type[FitOptions]) -> list[str]:
     """Return the keys that a file has for one type of options, in the file's order."""
-    names = [name for name in options_type.names() if name not in _UNSAVED_ARGUMENTS]
-    return sorted(names, key=(*_ARGUMENTS, *_LATER_ARGUMENTS).index)
+    return sorted(options_type.names(), key=(*_ARGUMENTS, *_LATER_ARGUMENTS).index)
 
 
-def _functions_called(call: Call) -> list[str]:
-    """Return the names of the user's functions that the formula calls."""
-    nodes = (node for side in parse_sides(call.formula) if side for node in walk(side))
+def _functions_called(call: Call, design: Design) -> list[str]:
+    """Return the names of the user's functions that the formula or a residual structure calls."""
+    in_forms = call.options.residual_variables(design.formula).values()
+    expressions = [*filter(None, parse_sides(call.formula)), *in_forms]
+    nodes = (node for expression in expressions for node in walk(expression))
     called = {node.function for node in nodes if isinstance(node, FunctionCall)}
     return sorted(called & set(call.options.functions))
 

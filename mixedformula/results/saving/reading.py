@@ -17,6 +17,7 @@ from mixedformula.results.fit import MerMod
 from mixedformula.results.linear_fit import LmerMod, LmerModWithoutRows
 from mixedformula.results.saving.arguments import restored_options
 from mixedformula.results.saving.data import decode_table, widened
+from mixedformula.results.saving.residuals import restored_residual
 from mixedformula.results.saving.statistics import restored_fit_without_rows
 from mixedformula.storage.archive import UnreadableError, reading
 from mixedformula.storage.values import decode
@@ -46,15 +47,24 @@ def read_fit(
         response = decode(document["response"], reader)
         results = decode(document["results"], reader)
         call = Call(document["formula"], decode_table(data, reader), options, response)
+        _check_kind(fit_class, call)
         sums = decode(data["sums"], reader) if fit_class is LmerModWithoutRows else None
         try:
             return _fit_at_saved_parameters(fit_class, call, sums, results)
         except ValueError:
             # Release 0.1.0 read a float32 as the nearest double, even in a test such as x <= 0.2,
             # and its orthogonal polynomials of a high degree were other columns than today's.
+            # Such a fit can have been saved again, so a file of any version may need this.
             as_released = replace(call, data=widened(call.data) or call.data)
             with recurrence_only():
                 return _fit_at_saved_parameters(fit_class, as_released, sums, results)
+
+
+def _check_kind(fit_class: type[MerMod], call: Call) -> None:
+    """Raise ValueError if a file's kind of fit would ignore a part of its formula or arguments."""
+    with_rows = LmerMod if fit_class is LmerModWithoutRows else fit_class
+    if with_rows._class_for(call)._name_in_files != with_rows._name_in_files:
+        raise ValueError("its formula and arguments are those of another kind of fit")
 
 
 def _fit_at_saved_parameters(
@@ -95,6 +105,7 @@ def _saved_optimum(results: dict[str, Any]) -> SavedOptimum:
         phi=results["phi"],
         effects=results["effects"],
         criterion=float(results["criterion"]),
+        residual=restored_residual(results.get("residual")),  # version 1 has no such key
     )
 
 

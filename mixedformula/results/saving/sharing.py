@@ -90,6 +90,7 @@ def _without_subtracted_terms(source: Source, formula: Formula) -> Source | None
     in_terms = {text for part in parts for term in (*part.terms, part.offsets) for text in term}
     needed = [node for text, node in formula.variables.items() if text not in written - in_terms]
     needed += [formula.left, *(node for bar in formula.bars for node in bar.factors)]
+    needed += source.call.options.residual_variables(formula).values()
     if names_in(formula.variables.values()) <= names_in(needed):
         return None
     written_out = source.call.changed(source.design(), ". ~ .", {}).formula
@@ -185,10 +186,11 @@ def _outline(design: Design) -> tuple[object, ...]:
 
 
 def _variables(design: Design, formula: Formula) -> list[Value]:
-    """Return the values of a formula's variables on the rows of a design."""
+    """Return the values on a design's rows of a formula's variables, and of the residuals'."""
     recipe = design.recipe
     evaluator = Evaluator(design.table, formula.source, recipe.functions, recipe.state)
-    return [evaluator.variable(node).take(design.rows) for node in formula.variables.values()]
+    values = [evaluator.variable(node).take(design.rows) for node in formula.variables.values()]
+    return [*values, *design.residual_values.values()]
 
 
 # Each removal, and what the user is told if the model cannot do without what it removes.

@@ -9,7 +9,6 @@ from typing import Any, BinaryIO
 from mixedformula._arguments import option
 from mixedformula._version import __version__
 from mixedformula.errors import MixedFormulaError
-from mixedformula.fitting.abilities import Ability, refusal
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.sufficient_statistics import EstimatesWithoutRows
 from mixedformula.formula.grid_columns import typical_group_calls
@@ -18,6 +17,7 @@ from mixedformula.results.fit import MerMod
 from mixedformula.results.saving.arguments import arguments_to_save
 from mixedformula.results.saving.data import encode_table, used_columns
 from mixedformula.results.saving.reading import read_fit
+from mixedformula.results.saving.residuals import residual_to_save
 from mixedformula.results.saving.sharing import Source, without_unused_data
 from mixedformula.storage.archive import UnreadableError, Writer
 from mixedformula.storage.files import file_path, replacing
@@ -29,8 +29,6 @@ def save(fit: MerMod, path: Any, columns: str = "all") -> None:
     target = file_path(path)
     columns = option("columns", columns, ("all", "used"))
     estimates = fit._estimates
-    if estimates.has_residual_structure:
-        raise refusal(estimates, Ability.SAVING)
     design = estimates.design
     if isinstance(estimates, EstimatesWithoutRows):
         # The table of such a design is a sample of the rows that has every level.
@@ -92,6 +90,7 @@ def _results_to_save(estimates: Estimates) -> dict[str, Any]:
         "beta": estimates.beta,
         "phi": estimates.phi,
         "effects": estimates.effects,
+        "residual": residual_to_save(estimates),
         "search": {
             "optimizer": search.optimizer,
             "message": search.message,

@@ -1,4 +1,4 @@
-"""The keys of format version 1. Files that users hold have these, so none may be renamed."""
+"""The keys of the saved format. Files that users hold have these, so none may be renamed."""
 
 import dataclasses
 import inspect
@@ -21,7 +21,11 @@ TREES = "circumference ~ SSlogis(age, Asym, xmid, scal) ~ Asym | Tree"
 TOP = "format version written_by kind formula arguments response results data"
 SHARED = "weights subset contrasts na_action functions start control verbose"
 CONTROL = "optimizer maxfun tol n_starts check_nobs_vs_nlev check_nobs_vs_nRE memory_limit progress"
-RESULTS = "criterion theta beta phi effects search"
+RESULTS = "criterion theta beta phi effects residual search"
+RESIDUAL = "correlation variance fitted"
+VARIANCE = "name form value fixed"
+CORRELATION = f"{VARIANCE} p q nugget"
+ADDED_BY_VERSION_2 = {"correlation", "variance", "residual"}
 SEARCH = "optimizer message iterations evaluations starts remaining gradient curvature"
 SUMS = {
     "digest": "rows missing zero_weight fixed random means offset_means",
@@ -81,6 +85,7 @@ def assert_keys(node, names):
 def fit_of(kind):
     sleep, herds = mf.datasets.load("sleepstudy"), mf.datasets.load("cbpp")
     linear, generalized = {"control": mf.LmerControl()}, {"control": mf.GlmerControl()}
+    structures = {"correlation": mf.corAR1("~ Days | Subject"), "variance": mf.varExp("~ Days")}
     match kind:
         case "lmer" | "lmer-summed":
             data = sleep if kind == "lmer" else dd.from_pandas(sleep, npartitions=2)
@@ -89,24 +94,45 @@ def fit_of(kind):
             return mf.glmer(HERDS, herds, "binomial", **generalized)
         case "glmer_nb":
             return mf.glmer_nb(COUNTS, herds, **generalized)
+        case "lm":
+            return mf.lm("Reaction ~ Days", sleep)
+        case "glm":
+            return mf.glm("incidence ~ period", herds, "poisson")
+        case "lmer-structured":
+            return mf.lmer("Reaction ~ Days + (1 | Subject)", sleep, **structures)
+        case "gls":
+            return mf.gls("Reaction ~ Days", sleep, **structures)
+        case "mmrm":
+            return mf.mmrm("Reaction ~ Days + ar1(Days | Subject)", sleep)
     return mf.nlmer(TREES, mf.datasets.load("Orange"), **linear)
 
 
+LINEAR = f"{SHARED} offset REML correlation variance"
 ARGUMENTS = {
-    "lmer": f"{SHARED} offset REML",
-    "lmer-summed": f"{SHARED} offset REML",
-    "glmer": f"{SHARED} offset nAGQ family",
+    **dict.fromkeys(["lmer", "lmer-summed", "lmer-structured", "lm", "gls"], LINEAR),
+    **dict.fromkeys(["glmer", "glm"], f"{SHARED} offset nAGQ family"),
     "glmer_nb": f"{SHARED} offset nAGQ link",
     "nlmer": f"{SHARED} method",
+    "mmrm": f"{SHARED} offset REML",
 }
 
 
-def assert_version_1(document, kind):
-    assert (document["format"], document["version"]) == ("mixedformula fit", 1)
+def assert_format(document, kind, version):
+    def in_this_version(names):
+        return " ".join(set(names.split()) - (ADDED_BY_VERSION_2 if version == 1 else set()))
+
+    assert (document["format"], document["version"]) == ("mixedformula fit", version)
     assert document["kind"] == kind.removesuffix("_nb")
     assert_keys(document, TOP)
-    assert_keys(document["arguments"], ARGUMENTS[kind])
-    assert_keys(document["results"], RESULTS)
+    assert_keys(document["arguments"], in_this_version(ARGUMENTS[kind]))
+    assert_keys(document["results"], in_this_version(RESULTS))
+    if kind in ("lmer-structured", "gls", "mmrm"):
+        assert_keys(document["results"]["residual"], RESIDUAL)
+    else:
+        assert document["results"].get("residual") is None
+    if kind in ("lmer-structured", "gls"):
+        assert_keys(document["arguments"]["correlation"], CORRELATION)
+        assert_keys(document["arguments"]["variance"][0], VARIANCE)
     assert_keys(document["results"]["search"], SEARCH)
     assert_keys(document["results"]["theta"]["array"], "member dtype shape")
     if kind == "lmer-summed":
@@ -120,20 +146,24 @@ def assert_version_1(document, kind):
 @pytest.mark.parametrize("kind", ARGUMENTS)
 def test_a_new_file_has_the_keys(kind, tmp_path):
     document = saved(fit_of(kind), tmp_path)
-    assert_version_1(document, kind)
+    assert_format(document, kind, 2)
     assert_keys(document["arguments"]["control"], CONTROL)
 
 
 @pytest.mark.parametrize("kind", ["lmer", "glmer", "nlmer", "lmer-summed"])
 def test_the_first_release_wrote_the_same_keys(kind):
-    assert_version_1(document_in(Path(__file__).parent / "version1" / f"{kind}.mf"), kind)
+    assert_format(document_in(Path(__file__).parent / "version1" / f"{kind}.mf"), kind, 1)
 
 
-@pytest.mark.parametrize("name", ["lmer", "glmer", "nlmer"])
+@pytest.mark.parametrize("kind", ARGUMENTS)
+def test_the_kept_files_of_version_2_have_the_same_keys(kind):
+    assert_format(document_in(Path(__file__).parent / "version2" / f"{kind}.mf"), kind, 2)
+
+
+@pytest.mark.parametrize("name", ["lmer", "glmer", "nlmer", "lm", "glm", "gls", "mmrm"])
 def test_every_argument_has_a_key(name):
     taken = set(inspect.signature(getattr(mf, name)).parameters) - {"formula", "data", "unknown"}
-    taken -= {"correlation", "variance"}  # a fit that uses these is refused by save()
-    assert_keys(taken, ARGUMENTS[name])
+    assert taken <= set(ARGUMENTS[name].split())
 
 
 @pytest.mark.parametrize("control", [mf.LmerControl, mf.GlmerControl])

@@ -217,7 +217,7 @@ def edit(path, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(version=2), "format version 2.*Upgrade"),
+        (lambda d: d.update(version=3), "format version 3.*Upgrade"),
         (lambda d: d.update(format="other"), "not a saved fit"),
         (lambda d: d["results"]["dict"].update(beta={"list": [251.4, 9]}), "do not give its fixed"),
         (lambda d: d.pop("results"), "lacks 'results'"),
@@ -255,6 +255,36 @@ def test_version_1_opens(kind, criterion):
     fit = mf.load(HERE / "version1" / f"{kind}.mf")
     assert -2 * fit.logLik() == pytest.approx(criterion, abs=1e-5)
     assert "Fixed effects:" in str(fit.summary())
+
+
+# Nor are these made again. The criteria are those of R's lm, glm, lme4 and nlme.
+VERSION_2 = {
+    "lmer": 1743.62827,
+    "lmer-summed": 1741.51249,
+    "glmer": 184.05256,
+    "glmer_nb": 1832.44164,
+    "nlmer": 263.14377,
+    "lm": 1900.29306,
+    "glm": 198.05840,
+    "lmer-structured": 1715.52452,
+    "gls": 1710.02462,
+    "gls-fitted": 1716.80302,
+    "gls-fixed": 1710.32947,
+    "mmrm": 642.55702,
+}
+
+
+@pytest.mark.parametrize("name", VERSION_2)
+def test_version_2_opens(name):
+    fit = mf.load(HERE / "version2" / f"{name}.mf")
+    assert -2 * fit.logLik() == pytest.approx(VERSION_2[name], abs=1e-5)
+    assert "Std. Error" in str(fit.summary())
+
+
+@pytest.mark.parametrize("old", sorted(HERE.glob("version1/*.mf")), ids=lambda old: old.stem)
+def test_a_fit_from_version_1_can_be_saved_again(old, path):
+    fit = mf.load(old)
+    assert str(reloaded(fit, path)) == str(fit)
 
 
 def test_long_doubles_and_long_durations_load(sleep, tmp_path):
