@@ -20,6 +20,7 @@ BENCHMARKS = {
     "scaling": [],
     "inference": [],
     "power": [],
+    "residuals": [],
     "nonlinear": [],
     "mixedlm": ["statsmodels"],
     "many": ["glmm"],
