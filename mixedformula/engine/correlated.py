@@ -168,8 +168,14 @@ class CorrelatedSolution:
     @cached_property
     def unbounded_gradient(self) -> Floats:
         """The derivative of the criterion in each residual parameter."""
+        return self.residual_gradient(self._as_in_the_criterion(self.unexplained))
+
+    def residual_gradient(self, columns: Floats) -> Floats:
+        """Return d log|R| + tr(dQ M) for each residual parameter, with M = Z K Z' + T T'.
+
+        The matrix T is `columns`, of shape (n, k).
+        """
         criterion = self.criterion
-        columns = self._as_in_the_criterion(self.unexplained)
         at_pairs = criterion.residuals.correlation.pair_products(columns)
         at_pairs += criterion.paired.bilinear(self._trace_and_entries[1])
         with np.errstate(all="ignore"):

@@ -3,6 +3,7 @@
 The deviance is log|V| + n phi + (y - X beta)'V^-1 (y - X beta) exp(-phi), with phi = log sigma^2.
 As in a generalized model, the template is the absolute covariance of the effects, and the unbounded
 parameters are beta and phi. The response is scaled so that sigma is 1 at the optimum.
+The parameters of a residual structure, if there is one, come between beta and phi.
 """
 
 from functools import cached_property
@@ -10,9 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from mixedformula._types import Floats
+from mixedformula.engine.correlated import CorrelatedCriterion
 from mixedformula.engine.laplace import average_information
 from mixedformula.engine.layout import spread_along, sum_of_squares
-from mixedformula.engine.pls import LinearCriterion
+from mixedformula.engine.pls import LinearCriterion, LinearSolution
 
 
 class UnprofiledCriterion:
@@ -41,21 +43,28 @@ class UnprofiledCriterion:
 
     def evaluate(self, root: Floats, unbounded: Floats) -> "UnprofiledSolution":
         """Return the deviance at a root of the absolute template, and at beta and phi."""
-        return UnprofiledSolution(self, root, unbounded)
+        relative_root = root * np.exp(-unbounded[-1] / 2)
+        inner = self.profiled.evaluate(relative_root)
+        return UnprofiledSolution(inner, self.to_residual, relative_root, unbounded)
 
 
 class UnprofiledSolution:
-    """The deviance at one point, less a constant."""
+    """The deviance at one point, less a constant.
 
-    def __init__(self, criterion: UnprofiledCriterion, root: Floats, unbounded: Floats) -> None:
+    `inner` is the profiled solution at `relative_root`, a root of the template over sigma^2.
+    """
+
+    def __init__(
+        self, inner: LinearSolution, to_residual: Floats, relative_root: Floats, unbounded: Floats
+    ) -> None:
         self.precision = float(np.exp(-unbounded[-1]))
-        self.n = criterion.profiled.nu
-        self.relative = root @ root.T * self.precision
-        self.inner = criterion.profiled.evaluate(root * np.sqrt(self.precision))
-        self.blocks = criterion.profiled.system.terms.blocks
+        self.inner, self.n = inner, inner.criterion.nu
+        self.relative = relative_root @ relative_root.T
+        self.blocks = inner.criterion.system.terms.blocks
         # The residual and X's columns, decorrelated by V and written in the basis of [X y].
-        columns = self.inner.upper @ criterion.to_residual * np.sqrt(self.precision)
-        self.residual, self.X = columns @ np.append(unbounded[:-1], 1.0), -columns[:, :-1]
+        columns = self.inner.upper @ to_residual * np.sqrt(self.precision)
+        beta = unbounded[: len(columns) - 1]
+        self.residual, self.X = columns @ np.append(beta, 1.0), -columns[:, :-1]
         self.squares = float(self.residual @ self.residual)
         self.value = float(self.inner.factor.log_det + self.n * unbounded[-1] + self.squares)
         self.noise = self.inner.noise
@@ -92,10 +101,73 @@ class UnprofiledSolution:
         mixed = moves.T @ inner.scores @ plain
         of_changes = moves.T @ gram_moves - inner.factor.quadratic(gram_moves)
         total = np.block([[of_changes, mixed], [mixed.T, plain.T @ plain]])
+        total = self._with_further_parameters(total, moves, plain)
         merge = np.delete(np.eye(len(total)), count, axis=1)
         merge[count, -1] = 1
-        return average_information(merge.T @ total @ merge, slice(count, len(total) - 2))
+        return average_information(merge.T @ total @ merge, slice(count, count + self.X.shape[1]))
+
+    def _with_further_parameters(self, products: Floats, moves: Floats, plain: Floats) -> Floats:
+        """Return the products under V^-1 of Z `moves` and `plain`, with those of other parameters.
+
+        Independent residuals have no other parameters.
+        """
+        return products
 
     def other_starts(self, root: Floats, unbounded: Floats) -> list[tuple[Floats, Floats]]:
         """Return no further starts, since this criterion is used only around a known minimum."""
         return []
+
+
+class UnprofiledCorrelatedCriterion(UnprofiledCriterion):
+    """The deviance in the residual parameters too; `at_estimate` is that with R at its estimate."""
+
+    def __init__(self, at_estimate: UnprofiledCriterion, whole: CorrelatedCriterion) -> None:
+        self.whole, self.structure = whole, whole.structure
+        self.to_residual = at_estimate.to_residual
+        self.unbounded_units = np.insert(at_estimate.unbounded_units, -1, whole.unbounded_units)
+
+    @property
+    def flops(self) -> float:
+        """The approximate cost of one evaluation, which is that of the profiled criterion."""
+        return self.whole.flops
+
+    def evaluate(self, root: Floats, unbounded: Floats) -> "UnprofiledSolution":
+        """Return the deviance at a root of the absolute template, and at beta, R and phi."""
+        return UnprofiledCorrelatedSolution(self, root, unbounded)
+
+
+class UnprofiledCorrelatedSolution(UnprofiledSolution):
+    """The deviance at one point, less a constant, in a model with a residual structure."""
+
+    def __init__(
+        self, criterion: UnprofiledCorrelatedCriterion, root: Floats, unbounded: Floats
+    ) -> None:
+        relative_root = root * np.exp(-unbounded[-1] / 2)
+        p = len(criterion.to_residual) - 1
+        self.whole = whole = criterion.whole.evaluate(relative_root, unbounded[p:-1])
+        super().__init__(whole.conditional, criterion.to_residual, relative_root, unbounded)
+        self.value += whole.residual.log_det
+        self.noise = whole.noise
+
+    @cached_property
+    def _conditional_residuals(self) -> Floats:
+        """The response less X beta and the predicted random effects, over sigma; shape (n,)."""
+        return self.whole.unexplained @ self.residual
+
+    @property
+    def unbounded_gradient(self) -> Floats:
+        """The derivatives of the deviance in beta, the residual parameters and phi."""
+        of_structure = self.whole.residual_gradient(self._conditional_residuals[:, None])
+        return np.insert(super().unbounded_gradient, -1, of_structure)
+
+    def _with_further_parameters(self, products: Floats, moves: Floats, plain: Floats) -> Floats:
+        """Return the products with those of the columns dR Q e, which go before the last column."""
+        residual = self.whole.residual
+        changes = np.nan_to_num(residual.changes(self._conditional_residuals))
+        squares, random = self.whole.projected(changes, 0)
+        weighted = residual.solve(self.whole.unexplained)
+        mixed = np.vstack([moves.T @ random, plain.T @ (weighted.T @ changes)])
+        total = np.block([[products, mixed], [mixed.T, squares]])
+        last = len(products) - 1
+        order = np.r_[:last, last + 1 : len(total), last]
+        return total[np.ix_(order, order)]

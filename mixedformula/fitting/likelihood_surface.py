@@ -18,6 +18,7 @@ from mixedformula.engine.unprofiled import UnprofiledCriterion
 from mixedformula.errors import Caution
 from mixedformula.fitting.approximation import approximation_remedy
 from mixedformula.fitting.parameters import Parameter
+from mixedformula.fitting.residual.working_scales import WorkingScale
 from mixedformula.optimize.problem import Criterion, Evaluation
 
 if TYPE_CHECKING:
@@ -86,6 +87,19 @@ class LikelihoodSurface(ABC):
     @abstractmethod
     def start_text(self, point: SurfacePoint) -> str:
         """Return the value of ``start=``, as a user would type it, that starts a fit at a point."""
+
+    def restart_advice(self, point: SurfacePoint, other_arguments: str) -> str:
+        """Return the advice to fit again from a point; `other_arguments` follow ``start=``."""
+        start = self.start_text(point)
+        return f"Fit again from that point, with update(start={start}{other_arguments})."
+
+    def working_scale(self, parameter: Parameter) -> WorkingScale | None:
+        """Return the scale along which a parameter is profiled, unless that is its reported one."""
+        return None
+
+    def origins(self, near: SurfacePoint) -> list[Floats]:
+        """Return the unbounded parameters from which to seek a minimum close to a point."""
+        return [near.unbounded]
 
     def completed(self, point: SurfacePoint, root: Floats, solution: Evaluation) -> SurfacePoint:
         """Return a point with whatever else the criterion's solution there tells about it."""

@@ -1,8 +1,9 @@
 """The minimum of a fit's deviance with any one parameter held at a value.
 
 An SD or a correlation is held by a chart in which the other covariance parameters stay free. A
-fixed effect or sigma is held by a linear constraint on the unbounded parameters. The search is by
-the same Newton method that made the fit.
+fixed effect or sigma is held by a linear constraint on the unbounded parameters. With a residual
+structure, its parameters and sigma are held by a constraint that can be curved, and their values
+are on their working scales. The search is by the same Newton method that made the fit.
 """
 
 from dataclasses import replace
@@ -13,9 +14,11 @@ from scipy.linalg import null_space
 
 from mixedformula._types import Floats
 from mixedformula.covariance import JointChart
+from mixedformula.covariance.residual.base import derivative_along
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.likelihood_surface import SurfacePoint
 from mixedformula.fitting.parameters import Parameter
+from mixedformula.fitting.residual.working_scales import WorkingScale
 from mixedformula.optimize.newton import newton
 from mixedformula.optimize.problem import CountedCriterion, Criterion, Evaluation, Outcome, Position
 
@@ -31,6 +34,9 @@ _NEGLIGIBLE_GAIN = 1e-3
 _MOST_NOISE = 1e-2
 # An SD that could not move away from zero starts at this share of its term's resolution.
 _LEAST_STARTING_SD = 0.05
+# A curved constraint is met once a step toward it is shorter than the first share of a large step.
+# Near a bound rounding can prevent that, and after so many steps the second share is accepted.
+_EXACTLY_MET, _NEARLY_MET, _MOST_STEPS_TO_MEET = 1e-11, 1e-6, 30
 
 
 class ConstrainedMinima:
@@ -51,25 +57,44 @@ class ConstrainedMinima:
         The search starts from a `guess` at the unbounded parameters, if that is better than
         `near`'s. If it ends where the Laplace approximation has no curvature, that point is given.
         """
+        points = (
+            self._minimum_from(origin, parameter, value, near, guess)
+            for origin in self.surface.origins(near)
+        )
+        return min(filter(None, points), key=lambda point: point.excess, default=None)
+
+    def _minimum_from(
+        self,
+        origin: Floats,
+        parameter: Parameter,
+        value: float,
+        near: SurfacePoint,
+        guess: Floats | None,
+    ) -> SurfacePoint | None:
+        """Return the result of `holding` for a search from the unbounded parameters `origin`."""
         criterion = self.surface.criterion(near)
         chart = self._chart(parameter, value, near)
-        origin, span = near.unbounded, self._large_steps(criterion, near)
-        if not parameter.is_of_a_random_term:
-            origin, span = self._constrained(parameter, value, origin, span)
-        if guess is not None:
-            origin = min(origin, guess, key=partial(self._deviance, near, chart.root))
-        start = Position(chart, np.zeros(span.shape[1]))
+        span = self._large_steps(criterion, near)
+        restricted: _RestrictedCriterion
+        if scale := self.surface.working_scale(parameter):
+            try:
+                restricted = _CurvedCriterion(criterion, origin, scale, value)
+            except np.linalg.LinAlgError:
+                return None
+        else:
+            if not parameter.is_of_a_random_term:
+                origin, span = self._constrained(parameter, value, origin, span)
+            if guess is not None:
+                origin = min(origin, guess, key=partial(self._deviance, near, chart.root))
+            restricted = _RestrictedCriterion(criterion, origin, span)
+        start = Position(chart, np.zeros(len(restricted.unbounded_units)))
         with np.errstate(all="ignore"):
-            outcome = _descend(
-                _RestrictedCriterion(criterion, origin, span), start, self._tolerance
-            )
+            outcome = _descend(restricted, start, self._tolerance)
         if outcome is None:
             return None
         end, evaluation = outcome.position, outcome.evaluation
         assert isinstance(evaluation, _RestrictedEvaluation)
-        point = SurfacePoint(
-            evaluation.value - self._least, end.chart.theta(), origin + span @ end.unbounded
-        )
+        point = SurfacePoint(evaluation.value - self._least, end.chart.theta(), evaluation.point)
         point = self.surface.completed(point, end.chart.root, evaluation.whole)
         solved = outcome.finished and not outcome.blocked and evaluation.noise < _MOST_NOISE
         return point if solved or point.curvature_has_vanished else None
@@ -151,15 +176,60 @@ class _RestrictedCriterion:
 
     def evaluate(self, root: Floats, unbounded: Floats) -> Evaluation:
         """Return the whole criterion's evaluation at x, with its derivatives taken in x."""
-        evaluation = self.whole.evaluate(root, self.origin + self.span @ unbounded)
-        return _RestrictedEvaluation(evaluation, self.span)
+        point = self.origin + self.span @ unbounded
+        return _RestrictedEvaluation(self.whole.evaluate(root, point), point, self.span)
+
+
+class _CurvedCriterion(_RestrictedCriterion):
+    """A criterion on the surface where a parameter has a `value` on its working `scale`.
+
+    Here x is a place in the surface's tangent plane, and stands for the point of the surface that
+    lies along the plane's normal from there. LinAlgError is raised where there is none.
+    """
+
+    def __init__(self, whole: Criterion, near: Floats, scale: WorkingScale, value: float) -> None:
+        self.scale, self.value, self.units = scale, value, whole.unbounded_units
+        with np.errstate(all="ignore"):
+            origin = self._on_surface(near, None)
+            self.normal = self._normal_at(origin)
+        tangents = null_space((self.normal / self.units)[None])
+        super().__init__(whole, origin, self.units[:, None] * tangents)
+
+    def _normal_at(self, point: Floats) -> Floats:
+        """Return the large step from a point that changes the held parameter most."""
+        gradient = self.scale.gradient(point) * self.units
+        if not (np.isfinite(gradient).all() and gradient.any()):
+            raise np.linalg.LinAlgError("the held parameter is at its bound")
+        return self.units * gradient / np.linalg.norm(gradient)
+
+    def _on_surface(self, point: Floats, direction: Floats | None) -> Floats:
+        """Move a point to the surface by Newton's method, along a direction or else the normals."""
+        for _ in range(_MOST_STEPS_TO_MEET):
+            along = self._normal_at(point) if direction is None else direction
+            shortfall = self.value - self.scale.value(point)
+            steps = shortfall / derivative_along(self.scale.value, point, along)
+            if not np.isfinite(steps) or abs(steps) < _EXACTLY_MET:
+                break
+            point = point + np.clip(steps, -1, 1) * along
+        if not abs(steps) < _NEARLY_MET:
+            raise np.linalg.LinAlgError("the parameter cannot be held at this value")
+        return point
+
+    def evaluate(self, root: Floats, unbounded: Floats) -> Evaluation:
+        """Return the whole criterion's evaluation at x, with its derivatives taken in x."""
+        point = self._on_surface(self.origin + self.span @ unbounded, self.normal)
+        gradient = self.scale.gradient(point)
+        tangents = self.span - np.outer(
+            self.normal, gradient @ self.span / (gradient @ self.normal)
+        )
+        return _RestrictedEvaluation(self.whole.evaluate(root, point), point, tangents)
 
 
 class _RestrictedEvaluation:
-    """An evaluation whose derivatives in the unbounded parameters are along the columns `span`."""
+    """An evaluation at the unbounded parameters `point`, with derivatives along `span`."""
 
-    def __init__(self, whole: Evaluation, span: Floats) -> None:
-        self.whole, self.span = whole, span
+    def __init__(self, whole: Evaluation, point: Floats, span: Floats) -> None:
+        self.whole, self.point, self.span = whole, point, span
         self.value, self.noise = whole.value, whole.noise
 
     @property

@@ -17,9 +17,10 @@ def warn_of_doubts(profiles: list[Profile], limits: bool) -> None:
         for side, lost in profile.lost.items():
             cause, remedy = _why_lost(profile.minima, lost)
             unknown = f", so its {_SIDES[side]} limit is unknown and given as NaN" if limits else ""
+            value = profile.reported(lost.value)
             warn(
                 f"The profile of {profile.parameter.name} cannot be followed "
-                f"{'above' if side > 0 else 'below'} {lost.value:.4g}{unknown}: {cause}. {remedy}",
+                f"{'above' if side > 0 else 'below'} {value:.4g}{unknown}: {cause}. {remedy}",
                 ConvergenceWarning,
             )
     if limits:
@@ -78,6 +79,5 @@ def _warn_if_lower(profiles: list[Profile]) -> None:
 
 def _restart_advice(minima: ConstrainedMinima, point: SurfacePoint) -> str:
     """Return the advice to fit again from a lower point, since only that is sure to help."""
-    start = minima.surface.start_text(point)
     control = "" if minima.estimates.search.converged else ", control=None"
-    return f"Fit again from that point, with update(start={start}{control})."
+    return minima.surface.restart_advice(point, control)

@@ -17,6 +17,7 @@ from mixedformula.engine.accuracy import Discrepancy
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.likelihood_surface import SurfacePoint
 from mixedformula.fitting.parameters import Parameter
+from mixedformula.fitting.residual.working_scales import WorkingScale
 from mixedformula.inference.constrained_minima import ConstrainedMinima
 
 _MOST_STEPS = 100
@@ -34,6 +35,10 @@ _FLAT = 1e-3
 _JUMP_IN_SEVERITY = 0.25
 # If zeta is further than this from the cut-off at the root finder's answer, it has leapt over it.
 _LARGEST_MISS = 0.01
+# A working scale ends this many large steps from its centre, or so many beyond the estimate.
+_END_FROM_CENTRE, _END_FROM_ESTIMATE = 9.0, 3.0
+# Beyond this many large steps from the centre, a profile that is level is taken to stay so.
+_OUTLYING = 4.0
 
 
 @dataclass
@@ -62,16 +67,24 @@ class Profile:
 
     def __init__(self, minima: ConstrainedMinima, parameter: Parameter) -> None:
         self.minima, self.parameter = minima, parameter
-        self.estimate = 0.0 if np.isnan(parameter.estimate) else parameter.estimate
+        self.estimate, self._bounds, self._first_step = self._layout()
         self.points = {self.estimate: minima.surface.optimum}
         self.lost: dict[int, LostProfile] = {}
         self.at_limits: dict[int, SurfacePoint] = {}
         self._path_can_curve = parameter.kind == "beta" and minima.surface.is_nonlinear_in_beta
-        self._bounds = _bounds(minima.estimates, parameter)
-        self._first_step = _first_step(minima, parameter)
         self._ceiling = (
             _correlation_ceiling(minima, parameter) if parameter.kind == "cor" else np.inf
         )
+
+    def _layout(self) -> tuple[float, tuple[float, float], float]:
+        """Return the value at the estimate, the least and greatest values, and a first step."""
+        minima, parameter = self.minima, self.parameter
+        estimate = 0.0 if np.isnan(parameter.estimate) else parameter.estimate
+        return estimate, _bounds(minima.estimates, parameter), _first_step(minima, parameter)
+
+    def reported(self, value: float) -> float:
+        """Return the parameter, as tables report it, at a value such as those of `points`."""
+        return value
 
     def zeta(self, value: float) -> float:
         """Return the signed root of the excess deviance, at a value that is among `points`."""
@@ -108,7 +121,7 @@ class Profile:
                 }
             else:
                 self.lost.pop(side, None)
-                return limit
+                return self._bound(side) if outer is None else self.reported(limit)
         return np.nan
 
     def _walk(self, side: int, cutoff: float, stride: float) -> tuple[float, float | None]:
@@ -126,9 +139,7 @@ class Profile:
             settled = self._path_can_curve and self._has_levelled_off(inner)
             if inner == bound or settled or self._is_far(inner):
                 return bound, None
-            outer = float(np.clip(inner + side * step, *self._bounds))
-            if self.parameter.kind == "sigma":  # zero is out of reach
-                outer = max(outer, inner / 3)
+            outer = self._within_reach(inner, inner + side * step)
             try:
                 rise = self._height(outer) - self._height(inner)
             except LostProfile:
@@ -146,6 +157,17 @@ class Profile:
             inner = outer
             growth = min(1.5 * growth, _MOST_GROWTH)
         raise LostProfile(inner)
+
+    def _bound(self, side: int) -> float:
+        """Return the parameter's bound on one side, as tables report it."""
+        return self._bounds[side > 0]
+
+    def _within_reach(self, inner: float, outer: float) -> float:
+        """Return the value at which a step from `inner` toward `outer` ends."""
+        outer = float(np.clip(outer, *self._bounds))
+        if self.parameter.kind == "sigma":  # zero is out of reach
+            return max(outer, inner / 3)
+        return outer
 
     def _crossing(self, side: int, cutoff: float, inner: float, outer: float) -> float:
         """Return the value between two at which the size of zeta equals the cut-off."""
@@ -219,6 +241,71 @@ class Profile:
         return abs(self.points[value].excess - self.points[before].excess) < _FLAT
 
 
+class _ProfileOnWorkingScale(Profile):
+    """The profile of sigma or a residual parameter, whose values are on a scale with no bounds."""
+
+    def __init__(
+        self, minima: ConstrainedMinima, parameter: Parameter, scale: WorkingScale
+    ) -> None:
+        self._scale, self._large_step = scale, scale.large_step()
+        super().__init__(minima, parameter)
+
+    def _layout(self) -> tuple[float, tuple[float, float], float]:
+        """Return the value at the estimate, the values that stand for the bounds, and a step."""
+        scale, step = self._scale, self._large_step
+        estimate = float(scale.value(scale.optimum))
+        ends = (
+            min(scale.centre - _END_FROM_CENTRE * step, estimate - _END_FROM_ESTIMATE * step),
+            max(scale.centre + _END_FROM_CENTRE * step, estimate + _END_FROM_ESTIMATE * step),
+        )
+        return estimate, ends, step / np.sqrt(self.minima.estimates.nobs)
+
+    def reported(self, value: float) -> float:
+        """Return the parameter at a value on its working scale."""
+        return self._scale.reported(value)
+
+    def _bound(self, side: int) -> float:
+        """Return the parameter's bound on one side, as tables report it."""
+        return self._scale.bounds[side > 0]
+
+    def _walk(self, side: int, cutoff: float, stride: float) -> tuple[float, float | None]:
+        """Step outward as any profile does; being lost at an estimate on a bound is no failure."""
+        try:
+            return super()._walk(side, cutoff, stride)
+        except LostProfile:
+            if self._scale.is_near_a_bound and self._is_outlying(self.estimate, side):
+                return self._bounds[side > 0], None
+            raise
+
+    def _within_reach(self, inner: float, outer: float) -> float:
+        """Return where a step ends: within two large steps, so as not to leap off a plateau."""
+        longest = 2 * self._large_step
+        return float(np.clip(np.clip(outer, inner - longest, inner + longest), *self._bounds))
+
+    def _is_outlying(self, value: float, side: float) -> bool:
+        """Return whether a value is far out toward the bound on one side."""
+        return side * (value - self._scale.centre) > _OUTLYING * self._large_step
+
+    def _has_levelled_off(self, value: float) -> bool:
+        """Return whether the profile has been level for a large step, on the way to a bound."""
+        side = np.sign(value - self.estimate)
+        if abs(value - self.estimate) < self._large_step or not self._is_outlying(value, side):
+            return False
+        before = self._nearest_inside(value - side * self._large_step)
+        return abs(self.points[value].excess - self.points[before].excess) < _FLAT
+
+    def _is_far(self, value: float) -> bool:
+        """Return whether a value is as good as the bound, since the profile is level by then."""
+        return self._has_levelled_off(value)
+
+
+def _profile(minima: ConstrainedMinima, parameter: Parameter) -> Profile:
+    """Return a parameter's profile, on its working scale if it has one."""
+    if scale := minima.surface.working_scale(parameter):
+        return _ProfileOnWorkingScale(minima, parameter, scale)
+    return Profile(minima, parameter)
+
+
 def profiles(estimates: Estimates, positions: list[int]) -> list[Profile]:
     """Return the profiles, not yet computed, of some reported parameters of a fit by ML."""
     parameters = estimates.reported_parameters
@@ -226,7 +313,7 @@ def profiles(estimates: Estimates, positions: list[int]) -> list[Profile]:
     with one_blas_thread():
         profiled = [estimates.for_profile(parameters[k]) for k in positions]
         return [
-            Profile(minima_of(source), source.reported_parameters[k])
+            _profile(minima_of(source), source.reported_parameters[k])
             for source, k in zip(profiled, positions, strict=True)
         ]
 

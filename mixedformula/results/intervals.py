@@ -162,7 +162,8 @@ class Profiles(Table):
                     for side in (-1, 1):
                         profile.trace(side, _LARGEST_ZETA, _ZETA_STEP)
                     name = profile.parameter.name
-                    rows += [(name, value, profile.zeta(value)) for value in sorted(profile.points)]
+                    for value in sorted(profile.points):
+                        rows.append((name, profile.reported(value), profile.zeta(value)))
             warn_of_doubts(self._profiles, limits=False)
             self._frame = pd.DataFrame(rows, columns=[".par", ".focal", ".zeta"])
         return self._frame.copy()

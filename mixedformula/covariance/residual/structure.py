@@ -73,7 +73,7 @@ class ResidualStructure:
         by_part = self.fixed | {k: parameters[span] for k, span in spans}
         return [by_part[k] for k in range(len(self.parts))]
 
-    def join(self, by_part: Sequence[Any]) -> Floats:
+    def join(self, by_part: Sequence[Any] | dict[int, Floats]) -> Floats:
         """Return one vector for the estimated parameters, from the values for every part."""
         return np.concatenate([np.empty(0), *(by_part[k] for k in self.estimated_parts)])
 
@@ -89,6 +89,10 @@ class ResidualStructure:
         """Return the logarithm of the product of the functions' SDs in each row, not yet scaled."""
         functions = zip(self.variances, self.split(parameters)[1:], strict=True)
         return sum((function.log_sds(part) for function, part in functions), np.zeros(1))
+
+    def log_scaling(self, parameters: Floats) -> Floats:
+        """Return the logarithm of the factor by which the functions' SDs are scaled, a scalar."""
+        return self.log_level - self.log_variance_functions(parameters).mean()
 
     def anchored(self, parameters: Floats) -> "ResidualStructure":
         """Return this family, rescaled so that at these parameters no function is scaled at all."""
@@ -132,14 +136,22 @@ class ResidualStructure:
         parts = zip(self.parts, self.split(parameters), strict=True)
         return self.join([part.natural(values) for part, values in parts])
 
+    def unbounded(self, natural: Floats) -> Floats:
+        """Return the parameters for natural ones, or raise LinAlgError if there are none."""
+        spans = zip(self.estimated_parts, self._spans, strict=True)
+        with np.errstate(all="ignore"):
+            parameters = self.join({k: self.parts[k].unbounded(natural[span]) for k, span in spans})
+        if not np.isfinite(parameters).all():
+            raise np.linalg.LinAlgError("a residual parameter is beyond its bounds")
+        return parameters
+
     def variances_and_correlations(self, point: Floats) -> Floats:
         """Return sigma^2 and the natural parameters, with each ratio of SDs as a variance.
 
         `point` holds the logarithm of the variance that multiplies R, and then the parameters. It
         may be complex. Kenward and Roger's second derivatives are taken in these coordinates.
         """
-        scaling = self.log_level - self.log_variance_functions(point[1:]).mean()
-        variance = np.exp(point[0] + 2 * scaling)
+        variance = np.exp(point[0] + 2 * self.log_scaling(point[1:]))
         first, *others = self.split(point[1:])
         by_part = [self.correlation.natural(first)]
         for function, part in zip(self.variances, others, strict=True):
