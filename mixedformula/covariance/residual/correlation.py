@@ -131,6 +131,10 @@ class Correlation(ResidualPart):
     def pair_products(self, columns: Floats) -> Floats:
         """Return the entries at the pairs of U U', for the (n, k) columns U."""
 
+    @abstractmethod
+    def entries(self, parameters: Floats, first: Ints, second: Ints) -> Floats:
+        """Return the correlation of each row in `first` with that in `second`; they broadcast."""
+
 
 class Uncorrelated(Correlation, CorrelationMatrix):
     """The identity matrix, which is also the only member of its family."""
@@ -161,6 +165,10 @@ class Uncorrelated(Correlation, CorrelationMatrix):
     def pair_products(self, columns: Floats) -> Floats:
         """Return each row's sum of squares."""
         return np.einsum("ij,ij->i", columns, columns)
+
+    def entries(self, parameters: Floats, first: Ints, second: Ints) -> Floats:
+        """Return 1 where the two rows are the same, and 0 elsewhere."""
+        return (first == second).astype(float)
 
     @property
     def log_det(self) -> float:
@@ -205,6 +213,25 @@ class WithinGroups(Correlation):
     def by_arm(self, parameters: Floats) -> Floats:
         """Return the parameters with a row for each arm."""
         return parameters.reshape(len(self.places.arm_names), -1)
+
+    def entries(self, parameters: Floats, first: Ints, second: Ints) -> Floats:
+        """Return the correlation of each row in `first` with that in `second`; they broadcast."""
+        first, second = np.broadcast_arrays(first, second)
+        is_within = self.places.groups[first] == self.places.groups[second]
+        values = np.zeros(first.shape)
+        coordinates = self.places.coordinates[second[is_within]]
+        values[is_within] = self.with_places(parameters, first[is_within], coordinates)
+        return values
+
+    def with_places(self, parameters: Floats, rows: Ints, coordinates: Floats) -> Floats:
+        """Return the correlation of each of some rows with a given place in the same group."""
+        separations = self.function.separations(self.places.coordinates[rows], coordinates)
+        values = np.empty(len(rows))
+        for arm, of_arm in enumerate(self.by_arm(parameters)):
+            in_arm = self.places.arms[rows] == arm
+            distinct, positions = np.unique(separations[in_arm], return_inverse=True)
+            values[in_arm] = self.function.correlations(of_arm, distinct)[positions]
+        return values
 
     def cell_values(self, parameters: Floats) -> Floats:
         """Return the correlation in each cell."""

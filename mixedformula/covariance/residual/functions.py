@@ -117,7 +117,8 @@ class FirstOrder(CorrelationFunction):
         phi = np.tanh(parameters[0])
         # A complex power of a negative number would lose the tiny imaginary part.
         sign = -1.0 if phi.real < 0 else 1.0
-        return sign**separations * (sign * phi) ** separations
+        sizes = (sign * phi) ** separations
+        return sign**separations * sizes if self.has_sign else sizes
 
     def natural(self, parameters: Floats) -> Floats:
         """Return Phi, without its sign if the data cannot tell that."""

@@ -13,8 +13,9 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from mixedformula._types import Floats
+from mixedformula._types import Floats, Ints
 from mixedformula.covariance.residual.base import ResidualPart
 from mixedformula.covariance.residual.correlation import Correlation, Uncorrelated
 from mixedformula.covariance.residual.variances import VarianceFunction
@@ -243,6 +244,23 @@ class Residual:
     def inverse_at_pairs(self) -> Floats:
         """The values of Q at the pairs."""
         return self.correlation.inverse_at_pairs * self._pair_scales
+
+    @property
+    def inverse(self) -> sparse.csr_array:
+        """Q as a sparse matrix."""
+        family = self.structure.correlation
+        parts = (self.inverse_at_pairs / 2, (family.first, family.second))
+        half = sparse.csr_array(parts, shape=(family.rows, family.rows))
+        return sparse.csr_array(half + half.T)
+
+    def correlations(self, first: Ints, second: Ints) -> Floats:
+        """Return the correlation of each row in `first` with that in `second`; they broadcast."""
+        return self.structure.correlation.entries(self._by_part[0], first, second)
+
+    def among(self, rows: Ints) -> Floats:
+        """Return the part of R among each set of rows; `rows` has the shape (sets, size)."""
+        first, second = rows[:, :, None], rows[:, None]
+        return self.correlations(first, second) * self.sds[first] * self.sds[second]
 
     @cached_property
     def _log_sd_gradients(self) -> Floats:

@@ -171,7 +171,7 @@ def _placed(specification: CorrelationStructure, design: Design) -> Arrangement:
     groups = np.zeros(design.nobs, np.intp) if grouping is None else grouping.codes.astype(np.intp)
     visits: list[str] = []
     if kind == "order" or not form.covariates:
-        coordinates = _positions_in_groups(groups)[:, None]
+        coordinates = positions_in_groups(groups)[:, None]
         if kind == "visits":
             visits = [str(k + 1) for k in range(int(coordinates.max()) + 1)]
     elif kind == "visits":
@@ -204,7 +204,7 @@ def _groups(specification: CorrelationStructure, design: Design) -> Grouping | N
     return innermost
 
 
-def _positions_in_groups(groups: np.ndarray) -> Floats:
+def positions_in_groups(groups: np.ndarray) -> Floats:
     """Return how many rows of its group come before each row."""
     sizes = np.bincount(groups)
     positions = np.empty(len(groups))

@@ -11,7 +11,6 @@ import numpy as np
 from mixedformula._types import Floats
 from mixedformula.covariance.residual import Residual, ResidualStructure
 from mixedformula.covariance.residual.correlation import WithinGroups
-from mixedformula.covariance.residual.functions import FirstOrder
 from mixedformula.errors import DataError
 from mixedformula.fitting.residual.correlations import rearrange, stored_family
 from mixedformula.fitting.residual.model import ResidualModel
@@ -71,7 +70,7 @@ class KnownVariance:
         if len(infinite := covariate[~np.isfinite(sds)]):
             raise DataError(
                 f"The fitted {self.specification!r} gives an infinite variance where its covariate "
-                f"is {infinite[0]:g}. Simulate rows that are nearer to the fitted ones."
+                f"is {infinite[0]:g}. Use rows that are nearer to the fitted ones."
             )
         return sds
 
@@ -144,8 +143,6 @@ def _correlations_on(
     assert isinstance(model.correlation, WithinGroups)
     function = model.correlation.function
     parameters = fitted.structure.split(fitted.parameters)[0]
-    if isinstance(function, FirstOrder) and not function.has_sign:
-        parameters = np.abs(parameters)  # Phi is reported as positive, and odd lags may now occur.
     family = stored_family(rows, function, 0, memory)
     try:
         residual = ResidualStructure(family, weights=design.weights).at(parameters)
