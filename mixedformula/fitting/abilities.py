@@ -24,9 +24,10 @@ class Ability(Enum):
     RESIZING = "powerSim(along=, n=)"
     PREDICTION_ERRORS = "The standard error of a prediction"
     LEVERAGES = "The leverage of a row"
+    ROW_COVARIANCE = "The covariance of a group's rows"
     PROFILES = "profile()"
     DENOMINATOR_DF = "ddf="
-    ROBUST_ERRORS = "vcov='CR2'"
+    ROBUST_ERRORS = "A cluster-robust vcov="
     DELETION_TESTS = "drop1()"
     DELETION_F_TESTS = "drop1(test='F')"
     RANDOM_TERM_TESTS = "ranova()"
@@ -40,7 +41,7 @@ class Ability(Enum):
     CRITERION_PLOT = "plot('deviance')"
     SPARSITY_PLOT = "plot('sparsity')"
     # Every kind of fit has these but one with a residual structure, so no class lists them.
-    WEIGHTED_MATRICES = "A matrix that is made from the rows' weights, such as getME('L'),"
+    WEIGHTED_MATRICES = "One working weight for each row"
     DEVIANCE_FUNCTION = "The criterion as a function of theta alone"
 
 
@@ -57,9 +58,6 @@ _OF_RANDOM_TERMS = (Ability.RANDOM_TERM_TESTS, *_OF_LINEAR_MIXED_MODELS)
 # What to use in place of each thing that a fit with a residual structure cannot do.
 _INSTEAD_WITH_RESIDUAL_STRUCTURE = {
     Ability.PROFILES: "For the fixed effects, use tidy(conf_int=True) with a ddf.",
-    Ability.PREDICTION_ERRORS: "For means with intervals, use emmeans() or contest().",
-    Ability.LEVERAGES: "Use influence().",
-    Ability.ROBUST_ERRORS: "Use ddf='Kenward-Roger'.",
     Ability.EXPLAINED_VARIANCE: "See the variances in summary().",
 } | dict.fromkeys(
     (Ability.RANDOM_TERM_TESTS, Ability.ELIMINATION),
@@ -124,6 +122,11 @@ def _message(estimates: "Estimates", ability: Ability, argument: object) -> str:
             )
         case Ability.PROFILES:
             return f"A {kind} fit has no profiles. Use confint(method='boot') or 'Wald'."
+        case Ability.ROW_COVARIANCE:
+            return (
+                f"The rows of a {kind} fit have no one covariance matrix. Use "
+                "type='random.effects', or the covariance of the draws of simulate()."
+            )
         case Ability.DENOMINATOR_DF:
             return (
                 f"ddf={argument!r} is for linear fits. This fit has Wald tests if ddf is left out, "

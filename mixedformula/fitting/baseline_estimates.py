@@ -51,6 +51,7 @@ class LeastSquaresEstimates(LinearEstimates):
             Ability.DENOMINATOR_DF,
             Ability.DELETION_F_TESTS,
             Ability.REML_CRITERION,
+            Ability.ROW_COVARIANCE,
         }
     )
 

@@ -8,9 +8,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from mixedformula._types import Floats
 from mixedformula.covariance.residual import Residual
@@ -28,6 +29,9 @@ from mixedformula.formula import Design
 from mixedformula.formula.residual_layout import NO_RESIDUAL_STRUCTURE, ResidualLayout
 from mixedformula.formula.row_values import term_contribution, weights_or_ones
 from mixedformula.optimize.search import OptimizerSummary
+
+if TYPE_CHECKING:
+    from mixedformula.fitting.residual.correlations import Arrangement
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,6 +258,18 @@ class Estimates(ABC):
         """The diagonal of W in Z'WZ, or None if W is the identity."""
 
     @property
+    def weight_matrix(self) -> sparse.csr_array:
+        """W as a sparse matrix, which with correlated residuals is Q and is not diagonal."""
+        weights = self.working_weights
+        diagonal = np.ones(len(self.design.y)) if weights is None else weights
+        return sparse.csr_array(sparse.diags(diagonal))
+
+    @property
+    def residual_arrangement(self) -> "Arrangement | None":
+        """The groups and places of the residuals' correlation, or None if they are independent."""
+        return None
+
+    @property
     @abstractmethod
     def RX(self) -> Floats:
         """The upper-triangular Cholesky factor of X'V^-1 X."""
@@ -310,7 +326,10 @@ class Estimates(ABC):
 
     @abstractmethod
     def residuals(self, kind: str) -> Floats:
-        """Return the "response", "pearson", "deviance" or "working" residuals, as R has them."""
+        """Return the "response", "pearson", "deviance" or "working" residuals, as R has them.
+
+        The "normalized" ones are Pearson's with any correlation removed, not yet divided by sigma.
+        """
 
     def response_scale(self) -> Scale | None:
         """Return the way from the linear predictor to the response's units, if they differ."""

@@ -69,6 +69,7 @@ class LinearEstimates(Estimates):
             Ability.RATIOS,
             Ability.INFLATION_FACTORS,
             Ability.REML_CRITERION,
+            Ability.ROW_COVARIANCE,
             Ability.CRITERION_PLOT,
             Ability.SPARSITY_PLOT,
         }

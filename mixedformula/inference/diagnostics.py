@@ -1,22 +1,51 @@
 """How much each row matters to a fit, and whether counts vary more than their family allows."""
 
+from typing import cast
+
 import numpy as np
 
 from mixedformula._types import Floats
+from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.generalized_estimates import GeneralizedEstimates
-from mixedformula.inference.uncertainty import leverages
+from mixedformula.fitting.linear_estimates import LinearEstimates
+from mixedformula.inference.combinations import fitted_columns, paired_covariances
+from mixedformula.inference.uncertainty import fitted_variances
 
 # A row whose leverage is this near to 1 is fitted exactly, by a parameter that no other row has.
 _FITTED_EXACTLY = 1e-10
 
 
-def _leverages_and_complements(estimates: Estimates) -> tuple[Floats, Floats]:
-    """Return each row's leverage h, and 1 - h, which is NaN for a row that is fitted exactly."""
-    hat = leverages(estimates)
-    return hat, np.where(hat < 1 - _FITTED_EXACTLY, 1 - hat, np.nan)
+def leverages(estimates: Estimates) -> Floats:
+    """Return the diagonal of the penalized least-squares problem's hat matrix."""
+    estimates.require(Ability.LEVERAGES)
+    if estimates.residual_arrangement is None:
+        root = estimates.unit * triangular_inverse(estimates.RX)
+        variances = fitted_variances(estimates, root @ root.T)
+        return estimates.weight_matrix.diagonal() * variances / estimates.unit**2
+    linear = cast(LinearEstimates, estimates)
+    columns = fitted_columns(linear)
+    return paired_covariances(linear, columns, linear.weight_matrix @ columns) / linear.unit**2
+
+
+def _deletion_terms(estimates: Estimates) -> tuple[Floats, Floats, Floats]:
+    """Return each row's Pearson residual, its leverage h, and 1 - h, for formulas of deletion.
+
+    The last is NaN for a row that is fitted exactly. With correlated residuals, a row stands for
+    what the other rows of its group leave unexplained of it. The formulas for independent rows
+    then hold exactly, given the covariance parameters (Christensen, Pearson and Johnson 1992).
+    """
+    estimates.require(Ability.LEVERAGES)
+    if estimates.residual_arrangement is None:
+        pearson, hat = estimates.residuals("pearson"), leverages(estimates)
+    else:
+        linear, Q = cast(LinearEstimates, estimates), estimates.weight_matrix
+        pearson = Q @ linear.residuals("response") / np.sqrt(Q.diagonal())
+        columns = Q @ fitted_columns(linear)
+        hat = paired_covariances(linear, columns, columns) / linear.unit**2 / Q.diagonal()
+    return pearson, hat, np.where(hat < 1 - _FITTED_EXACTLY, 1 - hat, np.nan)
 
 
 def cooks_distances(estimates: Estimates) -> Floats:
@@ -25,15 +54,15 @@ def cooks_distances(estimates: Estimates) -> Floats:
         raise MixedFormulaError(
             "Cook's distance is for each fixed effect, and this model has none. Use rstudent()."
         )
-    hat, complement = _leverages_and_complements(estimates)
-    scaled = estimates.residuals("pearson") / estimates.sigma_or_one
+    pearson, hat, complement = _deletion_terms(estimates)
+    scaled = pearson / estimates.sigma_or_one
     return (scaled / complement) ** 2 * hat / len(estimates.beta)
 
 
 def studentized_residuals(estimates: Estimates) -> Floats:
     """Return the signed root of the change in deviance on deleting each row (Williams 1987)."""
-    hat, complement = _leverages_and_complements(estimates)
-    deviance, pearson = estimates.residuals("deviance"), estimates.residuals("pearson")
+    pearson, hat, complement = _deletion_terms(estimates)
+    deviance = estimates.residuals("deviance") if estimates.has_link else pearson
     change = deviance**2 + hat * pearson**2 / complement
     signed_root = np.sign(deviance) * np.sqrt(change)
     if np.isinf(estimates.t_df):

@@ -44,19 +44,13 @@ def scaled_transpose(estimates: Estimates) -> sparse.csr_array:
     return sparse.csr_array((random_matrix(design) @ Lambda).T)
 
 
-def _weighted_transpose(estimates: Estimates) -> tuple[sparse.csr_array, Floats]:
-    """Return Lambda'Z'W^1/2, and the diagonal of W^1/2."""
-    weights = estimates.working_weights
-    roots = np.ones(estimates.nobs) if weights is None else np.sqrt(weights)
-    return sparse.csr_array(scaled_transpose(estimates).multiply(roots)), roots
-
-
 def cholesky_factor(estimates: Estimates) -> sparse.csc_array:
     """Return the lower-triangular L with L L' = Lambda'Z'WZ Lambda + I, with no permutation."""
     from scipy.sparse.linalg import splu
 
-    weighted = _weighted_transpose(estimates)[0]
-    matrix = sparse.csc_array(weighted @ weighted.T + sparse.identity(weighted.shape[0]))
+    scaled = scaled_transpose(estimates)
+    products = scaled @ estimates.weight_matrix @ scaled.T
+    matrix = sparse.csc_array(products + sparse.identity(scaled.shape[0]))
     matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
     lu = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
     return sparse.csc_array(lu.L @ sparse.diags(np.sqrt(lu.U.diagonal())))
@@ -66,8 +60,7 @@ def cross_factor(estimates: Estimates) -> Floats:
     """Return RZX, the solution of L RZX = Lambda'Z'WX, of shape (q, p)."""
     from scipy.sparse.linalg import spsolve_triangular
 
-    weighted, roots = _weighted_transpose(estimates)
-    right = weighted @ (estimates.design.X * roots[:, None])
+    right = scaled_transpose(estimates) @ (estimates.weight_matrix @ estimates.design.X)
     if not right.size:
         return right
     return spsolve_triangular(sparse.csr_matrix(cholesky_factor(estimates)), right, lower=True)
@@ -78,7 +71,7 @@ def augmented_products(estimates: LinearEstimates) -> sparse.csr_array:
     design = estimates.design
     dense = np.column_stack([design.X, response_less_offset(design)])
     columns = sparse.hstack([random_matrix(design), sparse.csc_array(dense)])
-    return sparse.csr_array(columns.T @ sparse.diags(estimates.prior_weights) @ columns)
+    return sparse.csr_array(columns.T @ estimates.weight_matrix @ columns)
 
 
 def augmented_factor(estimates: LinearEstimates) -> sparse.csr_array:

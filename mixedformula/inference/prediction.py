@@ -181,6 +181,10 @@ class Prediction:
             raise DataError("The weights of a prediction interval must all be positive and finite.")
         return weights if self.table else weights[design.rows]
 
+    def _residual_variances(self, weights: Floats) -> Floats:
+        """Return what each row's residual adds to the variance of a new observation's error."""
+        return self.estimates.unit**2 / weights
+
     def _observation_limits(self, variance: Floats, level: float, weights: Floats) -> Floats:
         """Return the (2, rows) limits of new observations whose linear predictors have a variance.
 
@@ -189,7 +193,7 @@ class Prediction:
         estimates = self.estimates
         tails = np.array([1 - level, 1 + level]) / 2
         if not estimates.has_link:
-            sd = np.sqrt(variance + estimates.unit**2 / weights)
+            sd = np.sqrt(variance + self._residual_variances(weights))
             return self.link + np.outer([-1, 1], self._critical(level) * sd)
         family, limits = estimates.family, []
         nodes = ndtri((np.arange(_NODES) + 0.5) / _NODES)[:, None]

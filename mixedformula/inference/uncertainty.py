@@ -16,9 +16,7 @@ import numpy as np
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats, Ints
 from mixedformula.engine.cholesky.factor import BlockedFactor
-from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.layout import Block
-from mixedformula.fitting.abilities import Ability
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.fitting.random_terms import engine_effects
 
@@ -46,14 +44,6 @@ def fitted_variances(estimates: Estimates, vcov: Floats) -> Floats:
         KZWX = factor.solve(estimates.random_fixed_products())
         adjusted = estimates.design.X - effects.matrix @ KZWX
     return estimates.unit**2 * zKz + np.einsum("ij,ij->i", adjusted @ vcov, adjusted)
-
-
-def leverages(estimates: Estimates) -> Floats:
-    """Return the diagonal of the penalized least-squares problem's hat matrix."""
-    estimates.require(Ability.LEVERAGES)
-    root = estimates.unit * triangular_inverse(estimates.RX)
-    weights = 1.0 if estimates.working_weights is None else estimates.working_weights
-    return weights * fitted_variances(estimates, root @ root.T) / estimates.unit**2
 
 
 def prior_variances(estimates: Estimates, k: int, values: Floats) -> Floats:

@@ -36,6 +36,16 @@ class WaldMethod(ABC):
         """The words by which the heading of a table names the method."""
         return f"{self.name}'s method"
 
+    @property
+    def note(self) -> str:
+        """The line under a table of means that names the method."""
+        return f"Degrees-of-freedom method: {self.name.lower()}"
+
+    @property
+    def model_vcov(self) -> Floats:
+        """The covariance of beta under the model, by which terms are adjusted for each other."""
+        return self.vcov
+
     @abstractmethod
     def df(self, L: Floats) -> Floats:
         """Return the degrees of freedom of the t test of each row of L."""

@@ -14,10 +14,13 @@ from mixedformula.fitting.options import CountLink, FamilyName, Functions, NaAct
 from mixedformula.fitting.residual.specification import CorrelationStructure, Variances
 
 DfMethod: TypeAlias = Literal["Satterthwaite", "Kenward-Roger"]
+RobustType: TypeAlias = Literal["CR0", "CR2", "CR3"]
 AnovaType: TypeAlias = Literal[1, 2, 3, "I", "II", "III"]
 AnovaTest: TypeAlias = Literal["F", "Chisq"]
 DeletionTest: TypeAlias = Literal["Chisq", "F", "none"]
-ResidualType: TypeAlias = Literal["response", "pearson", "deviance", "working"]
+ResidualType: TypeAlias = Literal["response", "pearson", "deviance", "working", "normalized"]
+CheckedResiduals: TypeAlias = Literal["pearson", "normalized"]
+CovarianceType: TypeAlias = Literal["random.effects", "conditional", "marginal"]
 ScaleType: TypeAlias = Literal["link", "response"]
 IntervalType: TypeAlias = Literal["confidence", "prediction"]
 IntervalMethod: TypeAlias = Literal["profile", "Wald", "boot"]
@@ -35,6 +38,8 @@ PlotKind: TypeAlias = Literal[
     "residuals",
     "scale-location",
     "qq",
+    "acf",
+    "variogram",
     "qq-ranef",
     "caterpillar",
     "forest",
@@ -66,6 +71,10 @@ class PlotOptions(TypedDict, total=False):
     note: bool
     levels: Any
     theta: str | None
+    form: str | None
+    resType: CheckedResiduals | None
+    maxLag: int | None
+    maxDist: float | None
 
 
 class Changes(TypedDict, total=False):

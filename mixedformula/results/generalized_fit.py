@@ -65,8 +65,8 @@ class GlmerMod(MerMod):
 
         Parameters
         ----------
-        type : {"deviance", "pearson", "response", "working"}, default "deviance"
-            The kind of residual, defined as for R's ``glm``.
+        type : {"deviance", "pearson", "response", "working", "normalized"}, default "deviance"
+            The kind of residual, defined as for R's ``glm``. The last is Pearson's over sigma.
         scaled : bool, default False
             Whether to divide by sigma.
         """

@@ -21,6 +21,7 @@ from mixedformula.inference.ratios import requested_ratios
 from mixedformula.report.paper import capitalized
 from mixedformula.report.plots import criterion, scatter
 from mixedformula.report.plots.estimates import intervals
+from mixedformula.results.correlation_plots import acf_plot, variogram_plot
 from mixedformula.results.effects.plot import effects_plot
 from mixedformula.results.fit_base import FitBase
 from mixedformula.results.panels import panel_plot
@@ -63,26 +64,33 @@ def _running_means(x: Floats, y: Floats) -> tuple[Floats, Floats]:
 
 
 def _residuals(fit: FitBase, ax: Any) -> "Figure":
-    """Draw the Pearson residuals against the fitted values."""
-    mean, values = fit._estimates.mean, fit._estimates.residuals("pearson")
+    """Draw the Pearson residuals, or the normalized ones, against the fitted values."""
+    estimates = fit._estimates
+    mean, values, name = estimates.mean, estimates.residuals("pearson"), "Pearson residual"
+    if estimates.has_residual_structure:
+        values, name = estimates.residuals("normalized") / estimates.unit, "Normalized residual"
     trend = _running_means(mean, values)
-    return scatter.against_fitted(ax, mean, values, trend, "Pearson residual")
+    return scatter.against_fitted(ax, mean, values, trend, name)
 
 
 def _scale_location(fit: FitBase, ax: Any) -> "Figure":
-    """Draw the square root of each scaled Pearson residual's size against the fitted value."""
+    """Draw the square root of each normalized residual's size against the fitted value."""
     estimates = fit._estimates
     mean = estimates.mean
-    values = np.sqrt(np.abs(estimates.residuals("pearson") / estimates.sigma_or_one))
+    values = np.sqrt(np.abs(estimates.residuals("normalized") / estimates.sigma_or_one))
     trend = _running_means(mean, values)
-    return scatter.against_fitted(ax, mean, values, trend, "\u221a|scaled Pearson residual|")
+    name = "normalized" if estimates.has_residual_structure else "scaled Pearson"
+    return scatter.against_fitted(ax, mean, values, trend, f"\u221a|{name} residual|")
 
 
 def _qq(fit: FitBase, ax: Any) -> "Figure":
-    """Draw the scaled deviance residuals against normal quantiles."""
+    """Draw the scaled deviance residuals, or the normalized ones, against normal quantiles."""
     estimates = fit._estimates
     name = "Scaled residual" if estimates.is_normal else "Scaled deviance residual"
-    values = estimates.residuals("deviance") / estimates.sigma_or_one
+    kind = "deviance"
+    if estimates.has_residual_structure:
+        kind, name = "normalized", "Normalized residual"
+    values = estimates.residuals(kind) / estimates.sigma_or_one
     return scatter.quantiles(ax, {"": values}, name)
 
 
@@ -161,6 +169,7 @@ def _forest(
 
 def _deviance(fit: FitBase, ax: Any, theta: str | None = None) -> "Figure":
     """Draw a linear fit's criterion and its two parts, as the element `theta` moves alone."""
+    fit._estimates.require_random_terms("plot('deviance')")
     fit._estimates.require(Ability.CRITERION_PLOT)
     estimates = cast(LinearEstimates, fit._estimates)
     names, joint = theta_names(estimates), estimates.terms.structure
@@ -187,6 +196,7 @@ def _deviance(fit: FitBase, ax: Any, theta: str | None = None) -> "Figure":
 
 def _sparsity(fit: FitBase, ax: Any) -> "Figure":
     """Draw where the cross-product matrix A, and its Cholesky factor, are not zero."""
+    fit._estimates.require_random_terms("plot('sparsity')")
     fit._estimates.require(Ability.SPARSITY_PLOT)
     estimates = cast(LinearEstimates, fit._estimates)
     matrices = {"A": augmented_products(estimates), "L": augmented_factor(estimates)}
@@ -197,6 +207,8 @@ _KINDS: dict[str, Callable[..., "Figure"]] = {
     "residuals": _residuals,
     "scale-location": _scale_location,
     "qq": _qq,
+    "acf": acf_plot,
+    "variogram": variogram_plot,
     "qq-ranef": _qq_ranef,
     "caterpillar": _caterpillar,
     "forest": _forest,

@@ -16,6 +16,7 @@ from mixedformula.fitting.residual.fit import estimate_structured
 from mixedformula.formula import Design, Grouping
 from mixedformula.formula.data import is_dask
 from mixedformula.inference.residual_wald import StructuredKenwardRoger, StructuredSatterthwaite
+from mixedformula.inference.structured_prediction import StructuredPrediction
 from mixedformula.report import FitDescription, TermCovariance, VarianceComponents
 from mixedformula.results.describe import description
 from mixedformula.results.fit_base import SummaryParts
@@ -40,6 +41,7 @@ class StructuredLmerMod(LmerMod):
     _name_in_files = "lmer-structured"
     _estimate = staticmethod(estimate_structured)  # type: ignore[assignment]
     _estimates: StructuredEstimates
+    _prediction_type = StructuredPrediction
     _df_methods: ClassVar = {
         "Satterthwaite": StructuredSatterthwaite,
         "Kenward-Roger": StructuredKenwardRoger,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from mixedformula._types import Floats
 from mixedformula.covariance.residual import Residual
@@ -14,6 +15,7 @@ from mixedformula.fitting.likelihood_surface import LikelihoodSurface
 from mixedformula.fitting.linear_estimates import LinearEstimates
 from mixedformula.fitting.parameters import Parameter
 from mixedformula.fitting.random_terms import engine_effects
+from mixedformula.fitting.residual.correlations import Arrangement
 from mixedformula.fitting.residual.draws import errors_on, layout_of
 from mixedformula.fitting.residual.model import ResidualModel
 from mixedformula.fitting.residual.specification import HETEROGENEOUS
@@ -55,6 +57,13 @@ class StructuredEstimates(LinearEstimates):
             Ability.RATIOS,
             Ability.INFLATION_FACTORS,
             Ability.REML_CRITERION,
+            Ability.PREDICTION_ERRORS,
+            Ability.RANDOM_PART,
+            Ability.LEVERAGES,
+            Ability.ROBUST_ERRORS,
+            Ability.ROW_COVARIANCE,
+            Ability.CRITERION_PLOT,
+            Ability.SPARSITY_PLOT,
         }
     )
 
@@ -119,16 +128,28 @@ class StructuredEstimates(LinearEstimates):
         return self.weighted_products
 
     def residuals(self, kind: str) -> Floats:
-        """Return y less the fitted values, for Pearson and deviance ones over the relative SD."""
+        """Return y less the fitted values, or those over their relative SDs, or else whitened."""
         raw = self.design.y - self.linear_predictor
+        if kind == "normalized":
+            return self.residual.whiten(raw)
         return raw if kind in ("response", "working") else raw / self.residual.sds
+
+    @property
+    def residual_arrangement(self) -> Arrangement | None:
+        """The groups and places of the residuals' correlation, or None if they are independent."""
+        return self.model.arrangement
+
+    @property
+    def weight_matrix(self) -> sparse.csr_array:
+        """Q, the inverse of R, as a sparse matrix."""
+        return self.residual.inverse
 
     @property
     def working_weights(self) -> Floats | None:
         """Never a value, since no diagonal matrix stands for Q; asking raises the refusal."""
         raise refusal(self, Ability.WEIGHTED_MATRICES)
 
-    def parts_at(self, theta: Floats) -> tuple[float, float, float]:
+    def devfun(self, parameters: Floats) -> float:
         """Raise the refusal, since theta alone does not determine the criterion."""
         raise refusal(self, Ability.DEVIANCE_FUNCTION)
 

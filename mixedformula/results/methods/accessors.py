@@ -13,9 +13,10 @@ from mixedformula.fitting.abilities import Ability, refusal
 from mixedformula.fitting.singular import SINGULAR_TOLERANCE
 from mixedformula.formula.model_frame import model_frame
 from mixedformula.inference import conditional_modes
+from mixedformula.inference.group_covariance import group_covariance
 from mixedformula.report.convergence import Convergence
 from mixedformula.report.pca import PrincipalComponents
-from mixedformula.results.argument_types import ResidualType
+from mixedformula.results.argument_types import CovarianceType, ResidualType
 from mixedformula.results.describe import (
     convergence_of,
     information_criteria,
@@ -182,18 +183,51 @@ class AccessorMethods(FitBase):
 
         Parameters
         ----------
-        type : {"response", "pearson", "deviance", "working"}, default "response"
-            Pearson and deviance residuals are multiplied by the square root of the weights.
+        type : {"response", "pearson", "deviance", "working", "normalized"}, default "response"
+            Pearson and deviance residuals are multiplied by the square root of the weights, and
+            divided by any variance function. Normalized ones are also freed of any correlation,
+            and always divided by sigma: under the model they are about standard and independent.
         scaled : bool, default False
             Whether to divide by sigma.
         """
         kind = option("type", type, get_args(ResidualType))
-        divisor = self._estimates.sigma_or_one if flag("scaled", scaled) else 1.0
+        is_scaled = flag("scaled", scaled) or kind == "normalized"
+        divisor = self._estimates.sigma_or_one if is_scaled else 1.0
         return self._residuals(kind, divisor)
 
     def _residuals(self, kind: str, divisor: float) -> pd.Series:
         """Return the residuals of a checked `kind`, over `divisor`, with the data's index."""
         return self._estimates.design.pad(self._estimates.residuals(kind) / divisor)
+
+    def getVarCov(self, group: Any = None, *, type: CovarianceType | None = None) -> pd.DataFrame:
+        """Return the fitted covariance matrix of one group's random effects, or of its rows.
+
+        Parameters
+        ----------
+        group : label or dict, optional
+            A level of the groups within which residuals are correlated, or else of the grouping
+            factor with the most levels; by default, the first. ``{"Block": "I"}`` names a level of
+            any grouping factor.
+        type : {"random.effects", "conditional", "marginal"}, optional
+            The covariance of the random effects, of the residuals, or of the responses. As in
+            nlme, the default is the first for a mixed model, and the last for any other.
+
+        Returns
+        -------
+        DataFrame
+            Labelled with the names of the effects, or with the data's index.
+
+        Examples
+        --------
+        >>> import mixedformula as mf
+        >>> fit = mf.lmer("Reaction ~ Days + (1 | Subject)", mf.datasets.load("sleepstudy"))
+        >>> fit.getVarCov("308", type="marginal").iloc[0, :3].round().tolist()
+        [2339.0, 1378.0, 1378.0]
+        """
+        kind = "random.effects" if self._estimates.design.terms else "marginal"
+        if type is not None:
+            kind = option("type", type, get_args(CovarianceType))
+        return group_covariance(self._estimates, group, kind)
 
     def getME(self, name: str) -> Any:
         """Return a component of the fit.

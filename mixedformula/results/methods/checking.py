@@ -6,8 +6,7 @@ import pandas as pd
 
 from mixedformula.fitting.abilities import Ability, refusal
 from mixedformula.inference.collinearity import inflation_factors
-from mixedformula.inference.diagnostics import cooks_distances, studentized_residuals
-from mixedformula.inference.uncertainty import leverages
+from mixedformula.inference.diagnostics import cooks_distances, leverages, studentized_residuals
 from mixedformula.report import Table
 from mixedformula.report.anova import FrameTable
 from mixedformula.report.dispersion import Overdispersion
@@ -87,9 +86,10 @@ class CheckingMethods(FitBase):
         Parameters
         ----------
         kind : str, default "residuals"
-            ``"residuals"``, ``"scale-location"``, ``"qq"``, ``"qq-ranef"``, ``"caterpillar"``,
-            ``"forest"``, ``"effects"``, ``"panels"``, ``"deviance"`` or ``"sparsity"``. The results
-            of `emmeans`, `profile` and `influence` are drawn by their ``plot`` methods.
+            ``"residuals"``, ``"scale-location"``, ``"qq"``, ``"acf"``, ``"variogram"``,
+            ``"qq-ranef"``, ``"caterpillar"``, ``"forest"``, ``"effects"``, ``"panels"``,
+            ``"deviance"`` or ``"sparsity"``. The results of `emmeans`, `profile` and `influence`
+            are drawn by their ``plot`` methods.
         ax : Axes or sequence of Axes, optional
             One for each panel; by default, a new figure's.
         **options
@@ -98,6 +98,11 @@ class CheckingMethods(FitBase):
             `intercept`, and `exponentiate` for ratios on a logarithmic axis.
             ``"panels"`` takes the column `x`, the `group` and its `levels`.
             ``"deviance"`` takes `theta`, the name of the element that moves.
+
+            ``"acf"`` and ``"variogram"`` pair the rows by a `form` such as ``"~ day | person"``,
+            which by default is that of the fit's correlation. `resType` chooses ``"pearson"`` or
+            ``"normalized"`` residuals alone, and `maxLag` or `maxDist` ends the x axis. The bounds
+            of the autocorrelations have the coverage `level`.
 
             ``"effects"`` draws marginal means on the response's scale against the column `x`, in
             a colour for each value of `by` and a panel for each value of `panel`. A continuous
