@@ -117,11 +117,15 @@ class FitBase(Guided, ABC):
             raise refusal(self._estimates, Ability.DENOMINATOR_DF, ddf)
         return Asymptotic(self._estimates.beta, self._estimates.vcov)
 
-    def _summary_parts(self, ddf: str | None, vcov: str | None) -> SummaryParts:
-        """Return what `summary` shows for these values of its arguments."""
+    def _test_method(self, ddf: str | None, vcov: str | None) -> WaldMethod:
+        """Return the cluster-robust tests that `vcov` names, or if it is None those of `ddf`."""
         if vcov is not None:
             raise refusal(self._estimates, Ability.ROBUST_ERRORS)
-        method = self._wald_method(ddf)
+        return self._wald_method(ddf)
+
+    def _summary_parts(self, ddf: str | None, vcov: str | None) -> SummaryParts:
+        """Return what `summary` shows for these values of its arguments."""
+        method = self._test_method(ddf, vcov)
         table = t_tests(method, np.eye(len(method.beta)))
         if self._estimates.sigma is not None:  # lme4 says "t" here, and still refers it to z
             table = table.rename(columns={"z value": "t value"})

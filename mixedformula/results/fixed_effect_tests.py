@@ -29,7 +29,7 @@ def term_tests(estimates: Estimates, method: WaldMethod, kind: int | str) -> Tab
     # lmerTest adjusts a term for others by unweighted least squares, and car by beta's covariance.
     metric = None
     if method.is_asymptotic or not design.terms:
-        metric = np.linalg.inv(np.linalg.cholesky(method.vcov))
+        metric = np.linalg.inv(np.linalg.cholesky(method.model_vcov))
     if method.is_asymptotic:
         heading = [f"Analysis of Deviance Table (Type {numeral} Wald chisquare tests)", ""]
         heading.append(f"Response: {design.formula.response}")

@@ -26,7 +26,7 @@ class JointTests(Table):
         source = JointHypotheses(design, by, at)
         hypotheses = source.of_terms()
         if any(hypothesis.is_incomplete for hypothesis in hypotheses):
-            hypotheses += list(source.confounded(hypotheses, method.vcov))
+            hypotheses += list(source.confounded(hypotheses, method.model_vcov))
         groups = list(dict.fromkeys(hypothesis.group for hypothesis in hypotheses))
         hypotheses.sort(key=lambda hypothesis: groups.index(hypothesis.group))
         tested = [hypothesis for hypothesis in hypotheses if len(hypothesis.L)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ from mixedformula.inference.wald import Asymptotic, KenwardRoger, Satterthwaite,
 from mixedformula.partitioned.dask_frames import estimate_partitioned
 from mixedformula.report import FitDescription
 from mixedformula.results import dask_rows
-from mixedformula.results.argument_types import DfMethod
+from mixedformula.results.argument_types import DfMethod, RobustType
 from mixedformula.results.deletions import Step, eliminate
 from mixedformula.results.describe import description
 from mixedformula.results.fit import MerMod
@@ -96,6 +96,18 @@ class LmerMod(MerMod):
             cache[name] = self._df_methods[name](self._estimates)
         return cache[name]
 
+    def _test_method(self, ddf: str | None, vcov: str | None) -> WaldMethod:
+        """Return the cluster-robust tests that `vcov` names, or if it is None those of `ddf`."""
+        if vcov is None:
+            return self._wald_method(ddf)
+        self._estimates.require(Ability.ROBUST_ERRORS)
+        name = option("vcov", vcov, get_args(RobustType))
+        if spelled(ddf, self._df_methods) not in (None, "Satterthwaite"):
+            raise MixedFormulaError(
+                f"vcov={name!r} has Satterthwaite df of its own. Leave ddf out."
+            )
+        return ClusterRobust(self._estimates, name)
+
     def _summary_parts(self, ddf: str | None, vcov: str | None) -> SummaryParts:
         """Return lme4's summary, with no p-values, or lmerTest's if an argument asks for tests."""
         described, estimates = self._description(), self._estimates
@@ -104,20 +116,10 @@ class LmerMod(MerMod):
             tests = t_tests(Asymptotic(estimates.beta, estimates.vcov), identity)
             table = tests.iloc[:, :3].rename(columns={"z value": "t value"})
             return SummaryParts(described, table, estimates.vcov)
-        if vcov is None:
-            method = self._wald_method(ddf)
-            covariance = estimates.vcov  # as in lmerTest, without Kenward and Roger's adjustment
-            title = f"{described.title}. t-tests use {method.name}'s method"
-        else:
-            estimates.require(Ability.ROBUST_ERRORS)
-            option("vcov", vcov, ("CR2",))
-            if spelled(ddf, self._df_methods) not in (None, "Satterthwaite"):
-                raise MixedFormulaError(
-                    "vcov='CR2' has Satterthwaite df of its own. Leave ddf out."
-                )
-            method = ClusterRobust(estimates)
-            covariance = method.vcov
-            title = f"{described.title}. t-tests use CR2 errors and their df"
+        method = self._test_method(ddf, vcov)
+        # As in lmerTest, the covariance is shown without Kenward and Roger's adjustment.
+        covariance = estimates.vcov if vcov is None else method.vcov
+        title = f"{described.title}. t-tests use {method.phrase}"
         described = replace(described, title=title, kind="lmerModLmerTest")
         return SummaryParts(described, t_tests(method, identity), covariance)
 

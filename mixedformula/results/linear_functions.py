@@ -157,7 +157,7 @@ class LinearFunctionTable(Table):
         method = self._settings.method
         if not method.approximates_df:
             return []
-        return [f"Degrees-of-freedom method: {method.name.lower()}"]
+        return [method.note]
 
     def _adjustment_note(self) -> str | None:
         """Return the line that names the adjustment for multiplicity, if one was made."""

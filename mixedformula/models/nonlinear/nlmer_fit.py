@@ -22,6 +22,7 @@ from mixedformula.results.argument_types import (
     DfMethod,
     IntervalMethod,
     Names,
+    RobustType,
     Seed,
 )
 from mixedformula.results.describe import description
@@ -52,13 +53,18 @@ class NlmerMod(MerMod):
         return parts._replace(coefficients=parts.coefficients.iloc[:, :3])
 
     def anova(
-        self, type: AnovaType = 3, ddf: DfMethod | None = None, *, test: AnovaTest | None = None
+        self,
+        type: AnovaType = 3,
+        ddf: DfMethod | None = None,
+        *,
+        test: AnovaTest | None = None,
+        vcov: RobustType | None = None,
     ) -> Table:
         """Test each fixed term's coefficients together, given all others, by Wald's chi-square.
 
         Parameters
         ----------
-        type, ddf, test
+        type, ddf, test, vcov
             Only the defaults apply.
         """
         if spelled(type, ["III"]) not in (3, "III"):
@@ -67,7 +73,7 @@ class NlmerMod(MerMod):
         assign = np.array(recipe.fixed.assign)[recipe.kept]
         identity = np.eye(len(assign))
         L = {label: identity[assign == k + 1] for k, label in enumerate(recipe.fixed.terms.labels)}
-        tests = joint_tests(self._method_for_test(test, ddf), L, 1.0)
+        tests = joint_tests(self._method_for_test(test, ddf, vcov), L, 1.0)
         return AnovaTable(tests, ["Marginal Wald chisquare tests", ""])
 
     def confint(

@@ -18,7 +18,7 @@ from mixedformula.inference.emmeans.grid import ReferenceGrid, factor_columns, h
 from mixedformula.inference.emmeans.specification import checked_at, specified_columns
 from mixedformula.inference.emmeans.trends import marginal_slopes, trend_variable
 from mixedformula.report import Table
-from mixedformula.results.argument_types import DfMethod, Names, ScaleType, Weighting
+from mixedformula.results.argument_types import DfMethod, Names, RobustType, ScaleType, Weighting
 from mixedformula.results.joint_tests import JointTests
 from mixedformula.results.linear_functions import Settings
 from mixedformula.results.marginal_means import MarginalMeans
@@ -38,6 +38,7 @@ class MarginalMethods(SummarizingMethods):
         weights: Weighting = "equal",
         offset: float | None = None,
         ddf: DfMethod | None = None,
+        vcov: RobustType | None = None,
         level: float = 0.95,
     ) -> MarginalMeans:
         """Estimate marginal means: averages over the other factors, with numbers at their means.
@@ -62,6 +63,8 @@ class MarginalMethods(SummarizingMethods):
             By default it is the mean of the model's offset.
         ddf : {"Satterthwaite", "Kenward-Roger"}, optional
             The method for a linear fit's degrees of freedom.
+        vcov : {"CR0", "CR2", "CR3"}, optional
+            Cluster-robust errors and their degrees of freedom, as in `summary`.
         level : float, default 0.95
             The coverage of the intervals.
 
@@ -86,7 +89,7 @@ class MarginalMethods(SummarizingMethods):
                 f"type='response' can undo {', '.join(REVERSIBLE_FUNCTIONS)} of a column, but not "
                 f"{design.formula.response}. Use type='link' instead."
             )
-        grid, settings = self._reference_grid(specs, by, at, weights, ddf, level)
+        grid, settings = self._reference_grid(specs, by, at, weights, ddf, vcov, level)
         settings = replace(settings, scale=scale, back_transformed=on_response and bool(scale))
         means = grid.means(_checked_offset(offset))
         return MarginalMeans(means, settings, "emmean", self._total_sd)
@@ -100,6 +103,7 @@ class MarginalMethods(SummarizingMethods):
         var: str,
         weights: Weighting = "equal",
         ddf: DfMethod | None = None,
+        vcov: RobustType | None = None,
         level: float = 0.95,
     ) -> MarginalMeans:
         """Estimate the slope along a number, for each level of other columns.
@@ -121,6 +125,8 @@ class MarginalMethods(SummarizingMethods):
             The weights of the levels that are averaged over, as in `emmeans`.
         ddf : {"Satterthwaite", "Kenward-Roger"}, optional
             The method for a linear fit's degrees of freedom.
+        vcov : {"CR0", "CR2", "CR3"}, optional
+            Cluster-robust errors and their degrees of freedom, as in `summary`.
         level : float, default 0.95
             The coverage of the intervals.
 
@@ -139,7 +145,9 @@ class MarginalMethods(SummarizingMethods):
         """
         self._estimates.require(Ability.MARGINAL_MEANS, "emtrends()")
         variable = trend_variable(self._estimates.design, var)
-        grid, settings = self._reference_grid(specs, by, at, weights, ddf, level, variable.column)
+        grid, settings = self._reference_grid(
+            specs, by, at, weights, ddf, vcov, level, variable.column
+        )
         if scale := self._estimates.response_scale():
             note = f"NOTE: The slopes are on the {scale.name} (not the response) scale."
             settings = replace(settings, cautions=(note, *settings.cautions))
@@ -152,6 +160,7 @@ class MarginalMethods(SummarizingMethods):
         at: Mapping[str, Any] | None = None,
         *,
         ddf: DfMethod | None = None,
+        vcov: RobustType | None = None,
     ) -> Table:
         """Test each main effect and interaction by all of its contrasts among marginal means.
 
@@ -167,6 +176,8 @@ class MarginalMethods(SummarizingMethods):
             above its mean, or closer if the data do not reach so far.
         ddf : {"Satterthwaite", "Kenward-Roger"}, optional
             The method for a linear fit's denominator degrees of freedom.
+        vcov : {"CR0", "CR2", "CR3"}, optional
+            Cluster-robust errors and their degrees of freedom, as in `summary`.
 
         Returns
         -------
@@ -185,7 +196,7 @@ class MarginalMethods(SummarizingMethods):
         self._estimates.require(Ability.MARGINAL_MEANS, "joint_tests()")
         design = self._estimates.design
         groups = specified_columns([], by, design)[1]
-        return JointTests(design, self._wald_method(ddf), groups, checked_at(at))
+        return JointTests(design, self._test_method(ddf, vcov), groups, checked_at(at))
 
     def _reference_grid(
         self,
@@ -194,11 +205,12 @@ class MarginalMethods(SummarizingMethods):
         at: Mapping[str, Any] | None,
         weights: str,
         ddf: str | None,
+        vcov: str | None,
         level: float,
         along: str | None = None,
     ) -> tuple[ReferenceGrid, Settings]:
         """Return the grid and the table's settings, for means or for slopes `along` a column."""
-        design, method, at = self._estimates.design, self._wald_method(ddf), checked_at(at)
+        design, method, at = self._estimates.design, self._test_method(ddf, vcov), checked_at(at)
         names, groups = specified_columns(specs, by, design)
         weighting = option("weights", weights, get_args(Weighting))
         grid = ReferenceGrid(design, names, groups, at, weighting, along)

@@ -15,7 +15,7 @@ from mixedformula.inference.ratios import requested_ratios
 from mixedformula.report.markup import notebook
 from mixedformula.report.variance_shares import ICC, R2, GroupICC
 from mixedformula.results import refits
-from mixedformula.results.argument_types import DfMethod, TidyEffects
+from mixedformula.results.argument_types import DfMethod, RobustType, TidyEffects
 from mixedformula.results.fit_base import FitBase
 from mixedformula.results.tidy import glance, tidy
 
@@ -33,7 +33,7 @@ class SummarizingMethods(FitBase):
     def summary(
         self,
         ddf: DfMethod | None = None,
-        vcov: Literal["CR2"] | None = None,
+        vcov: RobustType | None = None,
         *,
         correlation: bool | None = None,
         digits: int | None = None,
@@ -44,8 +44,9 @@ class SummarizingMethods(FitBase):
         ----------
         ddf : {"Satterthwaite", "Kenward-Roger"}, optional
             Give a linear fit's coefficients degrees of freedom and p-values.
-        vcov : {"CR2"}, optional
-            Cluster-robust errors for a linear fit with nested groups, with df that suit them.
+        vcov : {"CR0", "CR2", "CR3"}, optional
+            Cluster-robust errors for a linear fit with nested groups, with df that suit them: the
+            plain sandwich, the bias-reduced one that suits few clusters, or the jackknife's.
         correlation : bool, optional
             Whether to print the correlations of the fixed effects; by default, for up to 12.
         digits : int, optional

@@ -8,7 +8,14 @@ from mixedformula.fitting.abilities import Ability, refusal
 from mixedformula.formula.syntax.reductions import in_scope
 from mixedformula.inference.wald import Asymptotic, WaldMethod
 from mixedformula.report import Table
-from mixedformula.results.argument_types import AnovaTest, AnovaType, DeletionTest, DfMethod, Names
+from mixedformula.results.argument_types import (
+    AnovaTest,
+    AnovaType,
+    DeletionTest,
+    DfMethod,
+    Names,
+    RobustType,
+)
 from mixedformula.results.deletions import (
     Step,
     drop_fixed_by_f,
@@ -23,7 +30,12 @@ class TestingMethods(FitBase):
     """A fit's Wald, F and likelihood-ratio tests."""
 
     def anova(
-        self, type: AnovaType = 3, ddf: DfMethod | None = None, *, test: AnovaTest | None = None
+        self,
+        type: AnovaType = 3,
+        ddf: DfMethod | None = None,
+        *,
+        test: AnovaTest | None = None,
+        vcov: RobustType | None = None,
     ) -> Table:
         """Test each fixed term.
 
@@ -39,17 +51,24 @@ class TestingMethods(FitBase):
             By default a linear fit has F tests, as has a `glm` with a dispersion, and any other fit
             has Wald's chi-square tests. ``"Chisq"`` gives those for every fit, as
             ``car::Anova`` does.
+        vcov : {"CR0", "CR2", "CR3"}, optional
+            Cluster-robust errors and their degrees of freedom, as in `summary`.
 
         Returns
         -------
         Table
             A row for each term. Chi-square tests have the columns ``Chisq Df Pr(>Chisq)``.
         """
-        return term_tests(self._estimates, self._method_for_test(test, ddf), type)
+        return term_tests(self._estimates, self._method_for_test(test, ddf, vcov), type)
 
-    def _method_for_test(self, test: str | None, ddf: str | None) -> WaldMethod:
-        """Return the method that gives the F or chi-square tests that `test` and `ddf` ask for."""
+    def _method_for_test(self, test: str | None, ddf: str | None, vcov: str | None) -> WaldMethod:
+        """Return the method that gives the F or chi-square tests that the arguments ask for."""
         kind = None if test is None else option("test", test, get_args(AnovaTest))
+        if vcov is not None:
+            method = self._test_method(ddf, vcov)
+            if kind == "Chisq":
+                raise MixedFormulaError("Cluster-robust errors come with F tests. Leave test out.")
+            return method
         if kind == "Chisq":
             if ddf is not None:
                 raise MixedFormulaError(
@@ -72,6 +91,7 @@ class TestingMethods(FitBase):
         *,
         joint: bool = True,
         ddf: DfMethod | None = None,
+        vcov: RobustType | None = None,
         level: float = 0.95,
     ) -> Table:
         """Test the hypothesis L beta = rhs.
@@ -86,10 +106,13 @@ class TestingMethods(FitBase):
             Whether to make one test of all rows, or else a test and an interval for each.
         ddf : {"Satterthwaite", "Kenward-Roger"}, optional
             The method for a linear fit's degrees of freedom.
+        vcov : {"CR0", "CR2", "CR3"}, optional
+            Cluster-robust errors and their degrees of freedom, as in `summary`.
         level : float, default 0.95
             The coverage of those intervals.
         """
-        return contrast_tests(self._estimates, self._wald_method(ddf), L, rhs, joint, level)
+        method = self._test_method(ddf, vcov)
+        return contrast_tests(self._estimates, method, L, rhs, joint, level)
 
     def drop1(
         self,
