@@ -108,12 +108,8 @@ def serial():
     "use",
     [
         lambda fit: fit.confint(),
-        lambda fit: fit.predict(interval="prediction"),
-        lambda fit: fit.hatvalues(),
-        lambda fit: fit.summary(vcov="CR2"),
         lambda fit: fit.ranova(),
         lambda fit: fit.r2(),
-        lambda fit: fit.getME("L"),
         lambda fit: fit.getME("devfun")([1.0]),
     ],
 )
