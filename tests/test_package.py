@@ -100,6 +100,7 @@ def test_the_public_names_are_these(slopes, herds):
     assert public(mf) == {*names.split(), *result_classes.split()}
     methods = """summary fixef vcov VarCorr ranef coef sigma logLik AIC BIC deviance nobs ngrps
         df_residual isSingular isREML fitted residuals hatvalues cooks_distance rstudent predict
+        getVarCov
         getME update refit allFit rePCA convergence anova ranova drop1 step contest confint profile
         simulate bootMer influence emmeans icc r2 apa plot tidy glance save REMLcrit refitML
         formula family weights model_frame
