@@ -28,6 +28,7 @@ BENCHMARKS = {
     "components": ["matplotlib"],
     "convergence": [],
     "calibration": [],
+    "mmrm_size": [],
 }
 PYTEST = ("pytest", "-q", "-n", "2", "--dist", "loadfile")
 
