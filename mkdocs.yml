@@ -25,7 +25,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Models: [formulas.md, data.md, linear.md, residuals.md, generalized.md, baselines.md, nonlinear.md, components.md, optimization.md]
+  - Models: [formulas.md, data.md, linear.md, residuals.md, residual-checks.md, generalized.md, baselines.md, nonlinear.md, components.md, optimization.md]
   - Results: [inference.md, means.md, effects.md, diagnostics.md, tables.md, reporting.md, saving.md]
   - power.md
   - large-data.md

@@ -9,6 +9,8 @@ kinds = ("panels", "residuals", "caterpillar", "deviance", "sparsity")
 figures = {kind: fit.plot(kind) for kind in kinds} | {"profile": fit.profile().plot()}
 sizes = [10, 20, 30, 45, 60]
 figures["power"] = fit.powerSim("Days", nsim=500, fixef={"Days": 3}, n=sizes, seed=1).plot()
+serial = fit.update(". ~ Days + (1 | Subject)", correlation=mf.corAR1("~ Days | Subject"))
+figures["acf"] = serial.plot("acf")
 
 oats = mf.datasets.load("Oats")
 yields = mf.lmer("log(yield) ~ poly(nitro, 2) + Variety + (1 | Block/Variety)", oats)

@@ -37,6 +37,7 @@ def autocorrelations(
             name = "fitted"
             (line,) = panel.plot(lags, fitted, color=COLOURS[1], marker="_")
         panel.set_xlim(left=0)
+        panel.set_ymargin(0.15)  # room for the legend
         panel.locator_params(axis="x", integer=True)
         canvas.add_legend(panel, [line], [name], loc="best")
         canvas.label_panel(panel, x_label, "Autocorrelation", title)

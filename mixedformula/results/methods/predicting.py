@@ -137,6 +137,7 @@ class PredictingMethods(FitBase):
         interval : {"confidence", "prediction"}, optional
             An interval for the row's mean, or for a new observation, which needs
             ``type="response"`` in a generalized fit. `se_fit` alone gives a confidence interval.
+            With a residual structure, a new observation has the variance of its own row.
         level : float, default 0.95
             The interval's coverage.
         weights : str or array, optional
