@@ -125,6 +125,10 @@ class FirstOrder(CorrelationFunction):
         phi = np.tanh(parameters)
         return -phi if phi.real[0] < 0 and not self.has_sign else phi
 
+    def bounds(self) -> list[tuple[float, float]]:
+        """Return the bounds of Phi, which is positive if the data cannot tell its sign."""
+        return [(-1.0 if self.has_sign else 0.0, 1.0)]
+
     def _with_typical_correlation(self, correlation: float) -> Floats:
         """Return the parameter that gives a correlation of this size at the typical gap."""
         return np.arctanh([np.copysign(abs(correlation) ** (1 / self.typical_gap), correlation)])
@@ -193,6 +197,16 @@ def _autoregressive_correlations(partial: Floats, lags: Floats) -> Floats:
     return result
 
 
+def _coefficient_ranges(order: int) -> list[tuple[float, float]]:
+    """Return the least and the greatest value of each coefficient of a stationary autoregression.
+
+    They are reached where every root of its polynomial is 1 or -1.
+    """
+    corners = [np.poly([1.0] * k + [-1.0] * (order - k)) for k in range(order + 1)]
+    coefficients = -np.reshape(corners, (order + 1, -1))[:, 1:]
+    return [(float(column.min()), float(column.max())) for column in coefficients.T]
+
+
 class Arma(CorrelationFunction):
     """The stationary and invertible ARMA(p, q) series, whose moving-average terms are added."""
 
@@ -227,9 +241,9 @@ class Arma(CorrelationFunction):
         return np.arctanh(np.append(autoregressive, -_partial_autocorrelations(-natural[self.p :])))
 
     def bounds(self) -> list[tuple[float, float]]:
-        """Return -1 and 1 for the last coefficient of each kind; the others' bounds are joint."""
-        last = (self.p - 1, self.p + self.q - 1)
-        return [(-1.0, 1.0) if k in last else (-np.inf, np.inf) for k in range(len(self.names))]
+        """Return the range of each coefficient over all stationary and invertible series."""
+        of_averages = [(-upper, -lower) for lower, upper in _coefficient_ranges(self.q)]
+        return _coefficient_ranges(self.p) + of_averages
 
     def start(self, sample: Correlogram) -> Floats:
         """Return a series of the first order, with a little of each further term."""
