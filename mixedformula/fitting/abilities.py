@@ -40,9 +40,8 @@ class Ability(Enum):
     OVERDISPERSION_TEST = "check_overdispersion()"
     CRITERION_PLOT = "plot('deviance')"
     SPARSITY_PLOT = "plot('sparsity')"
-    # Every kind of fit has these but one with a residual structure, so no class lists them.
+    # Every kind of fit has this but one with a residual structure, so no class lists it.
     WEIGHTED_MATRICES = "One working weight for each row"
-    DEVIANCE_FUNCTION = "The criterion as a function of theta alone"
 
 
 class UndefinedError(MixedFormulaError):
@@ -53,16 +52,6 @@ class UndefinedError(MixedFormulaError):
 _OF_LINEAR_MIXED_MODELS = (Ability.ROBUST_ERRORS, Ability.CRITERION_PLOT, Ability.SPARSITY_PLOT)
 # The computations that mean nothing without random terms.
 _OF_RANDOM_TERMS = (Ability.RANDOM_TERM_TESTS, *_OF_LINEAR_MIXED_MODELS)
-
-
-# What to use in place of each thing that a fit with a residual structure cannot do.
-_INSTEAD_WITH_RESIDUAL_STRUCTURE = {
-    Ability.PROFILES: "For the fixed effects, use tidy(conf_int=True) with a ddf.",
-    Ability.EXPLAINED_VARIANCE: "See the variances in summary().",
-} | dict.fromkeys(
-    (Ability.RANDOM_TERM_TESTS, Ability.ELIMINATION),
-    "Fit the smaller model with update(), and compare the two by mixedformula.anova().",
-)
 
 
 def no_random_terms(request: str) -> UndefinedError:
@@ -80,12 +69,10 @@ def refusal(estimates: "Estimates", ability: Ability, argument: object = None) -
     """
     error = UndefinedError if ability is Ability.EXPLAINED_VARIANCE else MixedFormulaError
     if estimates.has_residual_structure and ability is not Ability.OVERDISPERSION_TEST:
-        instead = _INSTEAD_WITH_RESIDUAL_STRUCTURE.get(
-            ability, "Fit the model without the structure, by lmer() or lm()."
-        )
         return error(
             f"{ability.value} is not available for a fit that can have a residual structure, from "
-            f"gls(), mmrm(), or correlation= or variance= in lmer(). {instead}"
+            "gls(), mmrm(), or correlation= or variance= in lmer(). Fit the model without the "
+            "structure, by lmer() or lm()."
         )
     if ability in _OF_RANDOM_TERMS and not estimates.design.terms:
         if estimates.has_link and ability in _OF_LINEAR_MIXED_MODELS:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from mixedformula._types import Floats
+from mixedformula._types import Floats, Ints
 from mixedformula.covariance.residual import Residual
 from mixedformula.engine.cholesky.factor import BlockedFactor
 from mixedformula.engine.effects import TermLayout
@@ -146,6 +146,28 @@ class Estimates(ABC):
     def other_boundaries(self) -> list[str]:
         """Return a phrase for each parameter besides theta that is at a bound."""
         return []
+
+    # The residual structure, which most kinds of fit do not have.
+
+    @property
+    def has_variance_functions(self) -> bool:
+        """Whether the model gives its rows unequal residual variances, apart from known weights."""
+        return False
+
+    def residual_notes(self) -> tuple[str, ...]:
+        """Return the notes that say how the ICC and R squared count a residual structure."""
+        return ()
+
+    def absent_at_a_bound(self) -> set[str]:
+        """Return the names of the residual parameters that have no effect only at a bound."""
+        return set()
+
+    def implied_options(self) -> dict[str, Any]:
+        """Return the options that keep the residuals' model as it is, whatever the random terms."""
+        return {}
+
+    def check_deletions(self, codes: Ints) -> None:  # noqa: B027
+        """Raise an error if deleting the rows that share a code would change the others' model."""
 
     # The parameters.
 

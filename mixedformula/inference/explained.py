@@ -14,6 +14,7 @@ class VarianceShares:
 
     `by_group` has the variance of all the terms of each grouping factor. The factors that are
     named in `by_row` have a level for every row, and count in `residual` rather than in `random`.
+    The `notes` say how a residual structure was counted.
     """
 
     fixed: float
@@ -21,6 +22,7 @@ class VarianceShares:
     residual: float
     by_group: dict[str, float]
     by_row: frozenset[str]
+    notes: tuple[str, ...] = ()
 
 
 def variance_shares(estimates: Estimates, null_intercept: Callable[[], float]) -> VarianceShares:
@@ -50,4 +52,6 @@ def variance_shares(estimates: Estimates, null_intercept: Callable[[], float]) -
         else:
             random += variance
     fixed = design.variance_of_fixed_part(estimates.beta)
-    return VarianceShares(fixed, random, residual, by_group, frozenset(by_row))
+    return VarianceShares(
+        fixed, random, residual, by_group, frozenset(by_row), estimates.residual_notes()
+    )

@@ -9,12 +9,14 @@ structure's natural parameters.
 The sums over pairs of parameters are taken along axes: combinations of the parameters whose
 estimates are uncorrelated and have a variance of 1. Since sigma is profiled, it moves with the
 others along each axis, and has one further axis to itself. As in `wald.py`, beta is in the basis
-in which its unadjusted covariance is the identity.
+in which its unadjusted covariance is the identity. The same axes give Wald's intervals for sigma
+and the structure's parameters.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from mixedformula._machine import one_blas_thread
 from mixedformula._types import Floats
@@ -22,9 +24,11 @@ from mixedformula.covariance.residual.base import derivative_along, jacobian
 from mixedformula.engine.conditioning import triangular_inverse
 from mixedformula.engine.layout import apply_template
 from mixedformula.errors import FitError
+from mixedformula.fitting.estimates import Estimates
+from mixedformula.fitting.parameters import Parameter
 from mixedformula.fitting.residual.estimates import StructuredEstimates
+from mixedformula.fitting.residual.working_scales import working_scale
 from mixedformula.inference.wald import KenwardRoger, WaldMethod
-from mixedformula.optimize.hessian import hessian
 
 # A combination of parameters counts as known if the criterion has less curvature than this over a
 # large step, as it has where a parameter has run off to a bound.
@@ -66,7 +70,7 @@ class _Sensitivity:
         if not len(units):
             return
         try:
-            curvature = hessian(criterion, position) * units * units[:, None]
+            curvature = estimates.hessian * units * units[:, None]
         except np.linalg.LinAlgError:
             raise FitError(
                 "The residuals' estimated covariance is so nearly singular that no degrees of "
@@ -108,7 +112,14 @@ def _with_sigma(products: Floats) -> Floats:
 
 
 class StructuredSatterthwaite(WaldMethod):
-    """Satterthwaite's df, 2 v^2 / Var(v) for an estimated variance v, by the delta method."""
+    """Satterthwaite's df, 2 v^2 / Var(v) for an estimated variance v, by the delta method.
+
+    Attributes
+    ----------
+    moves : ndarray of shape (axes, residual parameters + 1)
+        The change of the residual parameters, and then of log sigma^2, along each axis. The axis of
+        sigma alone comes first.
+    """
 
     name = "Satterthwaite"
 
@@ -117,17 +128,58 @@ class StructuredSatterthwaite(WaldMethod):
         with one_blas_thread():
             fit = _Sensitivity(estimates)
             derivatives = [np.sqrt(fit.sigma_variance) * np.eye(len(self.beta))]
+            moves = [np.append(np.zeros(len(fit.units)), np.sqrt(fit.sigma_variance))]
             for axis in fit.axes:
                 ahead, back, step = fit.residual_ends(axis.residual)
-                change = (ahead - back) / (2 * step) + fit.random_change(axis)
-                derivatives.append(_with_sigma(fit.columns.T @ change))
+                products = fit.columns.T @ ((ahead - back) / (2 * step) + fit.random_change(axis))
+                derivatives.append(_with_sigma(products))
+                moves.append(np.append(axis.residual, -products[-1, -1]))
         self._derivatives, self._to_beta = np.array(derivatives), fit.to_beta
+        self._estimates, self._axes, self.moves = estimates, fit.axes, np.array(moves)
+
+    def variance_df(self, gradient: Floats) -> float:
+        """Return Satterthwaite's df of the rows' mean residual variance plus a random part.
+
+        The random part is linear in the whitened covariance of the effects, and `gradient` is that
+        of the sum's logarithm in this covariance.
+        """
+        estimates = self._estimates
+        residual_share = 1 - np.vdot(gradient, estimates.root @ estimates.root.T)
+        of_residual = estimates.residual.log_mean_variance_gradient()
+        changes = self.moves @ np.append(residual_share * of_residual, 1.0)
+        changes[1:] += [np.vdot(gradient, axis.template) for axis in self._axes]
+        return float(2 / (changes @ changes))
 
     def df(self, L: Floats) -> Floats:
         """Return Satterthwaite's degrees of freedom for each row of L."""
         rows = L @ self._to_beta
         gradients = np.einsum("aij,ij->ia", rows @ self._derivatives, rows)
         return 2 * (rows**2).sum(axis=1) ** 2 / (gradients**2).sum(axis=1)
+
+
+def residual_limits(estimates: Estimates, parameters: list[Parameter], level: float) -> Floats:
+    """Return Wald's limits, of shape (parameters, 2), for a residual structure and its sigma.
+
+    The limits are symmetric on the working scales, as in nlme. They are NaN for any other
+    parameter, and for one whose structure is at a bound, where the curvature says nothing.
+    """
+    limits = np.full((len(parameters), 2), np.nan)
+    if not isinstance(estimates, StructuredEstimates):
+        return limits
+    scales = {
+        k: working_scale(estimates, parameter)
+        for k, parameter in enumerate(parameters)
+        if parameter.is_of_the_response
+    }
+    usable = {k: scale for k, scale in scales.items() if not scale.is_near_a_bound}
+    if not usable:
+        return limits
+    moves = StructuredSatterthwaite(estimates).moves
+    for k, scale in usable.items():
+        margin = ndtri((1 + level) / 2) * np.linalg.norm(moves @ scale.gradient(scale.optimum))
+        value = float(scale.value(scale.optimum))
+        limits[k] = scale.reported(value - margin), scale.reported(value + margin)
+    return limits
 
 
 class StructuredKenwardRoger(KenwardRoger):

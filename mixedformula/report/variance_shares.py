@@ -8,7 +8,18 @@ from mixedformula.report.markup import Block
 from mixedformula.report.table import NamedTable, Table
 
 
-class ICC(Table):
+class _Shares(Table):
+    """A row of shares of the variance, with notes on how the residual was counted."""
+
+    def __init__(self, shares: VarianceShares) -> None:
+        self._notes = shares.notes
+
+    def _blocks(self) -> list[Block]:
+        """Return the table and its notes, for a notebook or an export."""
+        return [*super()._blocks(), *self._notes]
+
+
+class ICC(_Shares):
     """The share of the variance that is between groups.
 
     Attributes
@@ -19,6 +30,7 @@ class ICC(Table):
     """
 
     def __init__(self, shares: VarianceShares) -> None:
+        super().__init__(shares)
         self.adjusted = shares.random / (shares.random + shares.residual)
         self.unadjusted = shares.random / (shares.fixed + shares.random + shares.residual)
 
@@ -32,7 +44,7 @@ class ICC(Table):
             f"    Adjusted ICC: {self.adjusted:.3f}",
             f"  Unadjusted ICC: {self.unadjusted:.3f}",
         ]
-        return ["# Intraclass Correlation Coefficient", "", *values]
+        return ["# Intraclass Correlation Coefficient", "", *values, *self._notes]
 
 
 class GroupICC(NamedTable[float]):
@@ -49,6 +61,7 @@ class GroupICC(NamedTable[float]):
             f"NOTE: {name} has a level for every row, so icc() and r2() count it as residual."
             for name in sorted(shares.by_row)
         ]
+        self._notes += shares.notes
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each factor, with the column names of R's performance package."""
@@ -67,7 +80,7 @@ class GroupICC(NamedTable[float]):
         return [self.to_frame(), *self._notes]
 
 
-class R2(Table):
+class R2(_Shares):
     """The share of the variance that the model explains.
 
     Attributes
@@ -78,6 +91,7 @@ class R2(Table):
     """
 
     def __init__(self, shares: VarianceShares) -> None:
+        super().__init__(shares)
         total = shares.fixed + shares.random + shares.residual
         self.marginal = shares.fixed / total
         self.conditional = 1 - shares.residual / total
@@ -92,7 +106,7 @@ class R2(Table):
             f"  Conditional R2: {self.conditional:.3f}",
             f"     Marginal R2: {self.marginal:.3f}",
         ]
-        return ["# R2 for Mixed Models", "", *values]
+        return ["# R2 for Mixed Models", "", *values, *self._notes]
 
 
 class LeastSquaresR2(R2):

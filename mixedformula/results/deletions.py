@@ -54,6 +54,7 @@ def drop_fixed_by_f(estimates: Estimates, method: WaldMethod, positions: list[in
 
 def drop_random(fit: FitBase) -> Table:
     """Return the likelihood-ratio test of each random term, or random slope, of a fit."""
+    fit._estimates.require_random_terms("ranova()")
     formula = fit._estimates.design.formula
     text = with_bars(formula, [text_with_options(bar) for bar in formula.bars])
     title = "ANOVA-like table for random-effects: Single term deletions"
@@ -86,7 +87,7 @@ def _f_tests(estimates: Estimates, method: WaldMethod, positions: list[int]) -> 
 def _random_deletions(fit: Fit) -> tuple[pd.DataFrame, dict[str, Fit | None]]:
     """Return the tests of a fit's random terms, and the reduced fit behind each test.
 
-    A deletion that leaves a linear fit no random term has None for its fit.
+    A deletion that leaves no random term has None for its fit.
     """
     full = fit._estimates
     formula = full.design.formula
@@ -100,14 +101,14 @@ def _random_deletions(fit: Fit) -> tuple[pd.DataFrame, dict[str, Fit | None]]:
     for k, bar in enumerate(formula.bars):
         for name, text in reductions(bar).items():
             bars = list(dict.fromkeys(filter(None, [*texts[:k], text, *texts[k + 1 :]])))
-            if bars or full.has_link:
+            if bars or full.has_link or full.has_residual_structure:
                 reduced = refits.with_smaller_formula(fit, with_bars(formula, bars))
                 n_parameters, criterion = reduced._estimates.n_parameters, reduced._estimates.value
             else:  # Theta at zero is the model with no random term, by REML too, and needs no rows.
                 reduced = None
                 n_parameters = full.n_parameters - len(full.theta)
                 criterion = full.devfun(np.zeros(len(full.theta)))
-            reduced_fits[name] = reduced
+            reduced_fits[name] = reduced if bars else None
             statistic = criterion - full.value
             df = full.n_parameters - n_parameters
             if df > 0:  # otherwise the models are not nested, and either can be the better

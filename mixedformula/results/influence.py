@@ -99,6 +99,7 @@ def influence(fit: FitBase, groups: Names | None, n_jobs: int) -> Influence:
     if groups is not None:
         group = grouping_of(design, groups)
         codes, labels = group.codes, group.labels.rename(group.name)
+    fit._estimates.check_deletions(codes)
     task = partial(_without_each_level, fit, codes)
     title = "Deletions" if fit._control.progress else False
     return Influence(fit._estimates, labels, replicate(task, range(len(labels)), n_jobs, title))

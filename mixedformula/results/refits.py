@@ -39,7 +39,7 @@ def by_maximum_likelihood(fit: Fit) -> Fit:
 def with_smaller_formula(fit: Fit, formula: str) -> Fit:
     """Return the fit of a smaller model to the same rows; `formula` is written as for `update`."""
     design = fit._estimates.design
-    changes: dict[str, Any] = {"verbose": False}
+    changes: dict[str, Any] = {"verbose": False} | fit._estimates.implied_options()
     if design.has_rows:
         changes["subset"] = design.rows
     call = fit._call.changed(design, formula, changes)

@@ -97,23 +97,3 @@ def test_doubtful_times_get_a_warning():
 def test_lmer_names_mmrm_for_a_term_that_both_take():
     with pytest.warns(mf.DataWarning, match=r"fitted as random effects.* mmrm\(\)"):
         lmer(SLEEP[SLEEP.Days < 3], "Reaction ~ Days + cs(visit | Subject)")
-
-
-@pytest.fixture(scope="module")
-def serial():
-    return lmer(correlation=AR1)
-
-
-@pytest.mark.parametrize(
-    "use",
-    [
-        lambda fit: fit.confint(),
-        lambda fit: fit.ranova(),
-        lambda fit: fit.r2(),
-        lambda fit: fit.getME("devfun")([1.0]),
-    ],
-)
-def test_what_would_ignore_the_structure_is_refused(serial, use, monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    with pytest.raises(mf.MixedFormulaError, match="residual structure"):
-        use(serial)

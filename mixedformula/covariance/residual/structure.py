@@ -299,6 +299,21 @@ class Residual:
             np.add(gradients * vector[:, None], through, out=result[:, n_correlations:])
         return result
 
+    def _variances_at_unit_weight(self) -> Floats:
+        """Return each row's variance over sigma^2, as it would be with a known weight of 1."""
+        weights = self.structure.weights
+        return self.sds**2 if weights is None else self.sds**2 * weights
+
+    def mean_variance(self) -> float:
+        """Return the rows' mean variance over sigma^2, at a known weight of 1."""
+        return float(self._variances_at_unit_weight().mean())
+
+    def log_mean_variance_gradient(self) -> Floats:
+        """Return the derivative of the logarithm of `mean_variance` in each parameter."""
+        variances = self._variances_at_unit_weight()
+        of_functions = 2 * variances @ self._log_sd_gradients / variances.sum()
+        return np.pad(of_functions, (self.structure.size - len(of_functions), 0))
+
     def natural_by_part(self) -> list[Floats]:
         """Return the natural parameters of every part, the fixed ones included."""
         parts = zip(self.structure.parts, self._by_part, strict=True)

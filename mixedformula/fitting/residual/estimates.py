@@ -1,15 +1,21 @@
 """The estimates of a linear fit whose residuals are correlated, or have unequal variances."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mixedformula._types import Floats
+from mixedformula._machine import one_blas_thread
+from mixedformula._types import Floats, Ints
 from mixedformula.covariance.residual import Residual
 from mixedformula.covariance.residual.correlation import WithinGroups
+from mixedformula.covariance.residual.variances import ByStratum
 from mixedformula.engine.correlated import CorrelatedCriterion
+from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.abilities import Ability, refusal
 from mixedformula.fitting.likelihood_surface import LikelihoodSurface
 from mixedformula.fitting.linear_estimates import LinearEstimates
@@ -19,10 +25,15 @@ from mixedformula.fitting.residual.correlations import Arrangement
 from mixedformula.fitting.residual.draws import errors_on, layout_of
 from mixedformula.fitting.residual.model import ResidualModel
 from mixedformula.fitting.residual.specification import HETEROGENEOUS
+from mixedformula.fitting.residual.surface import StructuredSurface
+from mixedformula.fitting.residual.variables import is_nested
 from mixedformula.fitting.simulator import AdditiveErrors
 from mixedformula.formula import Design
 from mixedformula.formula.residual_layout import ResidualLayout
 from mixedformula.formula.row_values import response_less_offset
+from mixedformula.formula.syntax.deparse import deparse
+from mixedformula.formula.syntax.tree import joined
+from mixedformula.optimize.hessian import hessian
 from mixedformula.optimize.problem import Position
 
 
@@ -50,10 +61,14 @@ class StructuredEstimates(LinearEstimates):
             Ability.NEW_ROW_SIMULATION,
             Ability.RESAMPLING,
             Ability.RESIZING,
+            Ability.PROFILES,
             Ability.DENOMINATOR_DF,
             Ability.DELETION_TESTS,
             Ability.DELETION_F_TESTS,
+            Ability.RANDOM_TERM_TESTS,
+            Ability.ELIMINATION,
             Ability.MARGINAL_MEANS,
+            Ability.EXPLAINED_VARIANCE,
             Ability.RATIOS,
             Ability.INFLATION_FACTORS,
             Ability.REML_CRITERION,
@@ -95,6 +110,25 @@ class StructuredEstimates(LinearEstimates):
         )
 
     @cached_property
+    def hessian(self) -> Floats:
+        """The Hessian of `whole_criterion` at `position`, which all Wald methods share."""
+        return hessian(self.whole_criterion(), self.position)
+
+    def devfun_size(self) -> int:
+        """Return the number of elements of theta and of estimated residual parameters."""
+        return super().devfun_size() + self.residual.structure.size
+
+    def devfun(self, parameters: Floats) -> float:
+        """Return the criterion at a theta that is followed by the natural residual parameters."""
+        theta, natural = np.split(parameters, [len(self.whitened_theta)])
+        structure = self.residual.structure
+        unbounded = structure.unbounded(natural)
+        root = self.terms.structure.factor(self.terms.from_user(theta))
+        with one_blas_thread():
+            scaled_root = root * np.exp(structure.log_scaling(unbounded))
+            return self.whole_criterion().evaluate(scaled_root, unbounded).value
+
+    @cached_property
     def residual_names(self) -> list[list[str]]:
         """The names of each part's parameters, which differ from each other and from beta's."""
         taken, by_part = {"sigma", *self.design.names}, []
@@ -118,6 +152,56 @@ class StructuredEstimates(LinearEstimates):
             Parameter(name, "residual", float(value), position)
             for position, (name, value) in enumerate(named)
         ]
+
+    @property
+    def has_variance_functions(self) -> bool:
+        """Whether the model gives its rows unequal residual variances, apart from known weights."""
+        return bool(self.model.variances)
+
+    def latent_variance(self, null_intercept: Callable[[], float]) -> float | None:
+        """Return the rows' mean residual variance, at a known weight of 1 as for any linear fit."""
+        return self.sigma**2 * self.residual.mean_variance()
+
+    def residual_notes(self) -> tuple[str, ...]:
+        """Return the notes that say how the ICC and R squared count the residual structure."""
+        notes = []
+        if self.has_variance_functions:
+            notes.append("NOTE: The residual variance is the mean of the rows' residual variances.")
+        if self.model.arrangement is not None:
+            notes.append("NOTE: What correlated residuals have in common counts as residual.")
+        return tuple(notes)
+
+    def absent_at_a_bound(self) -> set[str]:
+        """Return the names, without arm or stratum, of positive parameters whose 0 is no effect."""
+        structure = self.residual.structure
+        parts = (structure.parts[k] for k in structure.estimated_parts)
+        return {
+            re.split("[_|]", name)[0]
+            for part in parts
+            if not isinstance(part, ByStratum)  # a ratio of SDs has no effect at 1
+            for name, (lower, _) in zip(part.names, part.bounds(), strict=True)
+            if lower == 0
+        }
+
+    def implied_options(self) -> dict[str, Any]:
+        """Return the correlation structure with its groups named, if the random terms gave them."""
+        rows = self.model.arrangement
+        if rows is None or rows.grouping is None or rows.specification.form.groups:
+            return {}
+        form, factors = rows.specification.form, self.design.terms[0].bar.factors
+        text = f"{form.text} | {deparse(joined(':', list(factors)))}"
+        named = replace(form, text=text, groups=factors)
+        return {"correlation": replace(rows.specification, form=named)}
+
+    def check_deletions(self, codes: Ints) -> None:
+        """Raise an error if deletions would close up a series whose time is the rows' order."""
+        rows = self.model.arrangement
+        if rows is not None and rows.follows_row_order and not is_nested(rows.places.groups, codes):
+            raise MixedFormulaError(
+                f"{rows.specification!r} takes the order of the rows as time, so deleting part of "
+                "a series would move its later rows. Name the time in the form, as in "
+                "'~ time | subject', or delete whole series with groups=."
+            )
 
     def other_boundaries(self) -> list[str]:
         """Return a phrase for sigma, and for each residual parameter, that is at a bound."""
@@ -149,13 +233,9 @@ class StructuredEstimates(LinearEstimates):
         """Never a value, since no diagonal matrix stands for Q; asking raises the refusal."""
         raise refusal(self, Ability.WEIGHTED_MATRICES)
 
-    def devfun(self, parameters: Floats) -> float:
-        """Raise the refusal, since theta alone does not determine the criterion."""
-        raise refusal(self, Ability.DEVIANCE_FUNCTION)
-
     def likelihood_surface(self) -> LikelihoodSurface:
-        """Raise the refusal, since the linear model's surface would hold R at its estimate."""
-        raise refusal(self, Ability.PROFILES)
+        """Return the deviance in all the parameters; the fit must be by maximum likelihood."""
+        return StructuredSurface(self)
 
     @property
     def residual_layout(self) -> ResidualLayout:

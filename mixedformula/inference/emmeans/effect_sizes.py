@@ -27,6 +27,12 @@ def total_sd(estimates: Estimates, shares: VarianceShares, method: WaldMethod) -
     """Return the SD of one observation about its marginal mean, on the scale of the link."""
     design = estimates.design
     on_link = ", on the scale of the link" if estimates.has_link else ""
+    residual = "residual"
+    if estimates.has_variance_functions:
+        residual = "residual, whose variance is the mean over the rows"
+    if not design.terms and estimates.has_residual_structure:
+        df = method.variance_df(np.empty((0, 0)))
+        return Standardizer(float(np.sqrt(shares.residual)), df, f"the SD of the {residual}")
     if not design.terms and estimates.is_normal and estimates.family.link == "identity":
         return Standardizer(estimates.sigma_or_one, estimates.df_residual, "the residual SD")
     if not design.terms:
@@ -39,5 +45,5 @@ def total_sd(estimates: Estimates, shares: VarianceShares, method: WaldMethod) -
     return Standardizer(
         float(np.sqrt(variance)),
         method.variance_df(moments * estimates.unit**2 / variance),
-        f"the total SD of the random effects and the residual{on_link}",
+        f"the total SD of the random effects and the {residual}{on_link}",
     )
