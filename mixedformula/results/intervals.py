@@ -17,6 +17,7 @@ from mixedformula.fitting.estimates import Estimates
 from mixedformula.inference.profile_warnings import warn_of_doubts
 from mixedformula.inference.profiles import profiles
 from mixedformula.inference.ratios import RatioScale
+from mixedformula.inference.residual_wald import residual_limits
 from mixedformula.inference.test_statistics import critical
 from mixedformula.report import Table
 from mixedformula.report.anova import IntervalTable
@@ -49,7 +50,11 @@ def chosen_parameters(estimates: Estimates, parm: Names | None) -> list[int]:
 
 
 def wald_intervals(estimates: Estimates, positions: list[int], level: float) -> IntervalTable:
-    """Return Wald's intervals for the chosen parameters; all but the fixed effects get NaN."""
+    """Return Wald's intervals for the chosen parameters.
+
+    The fixed effects have them, and so do a residual structure's parameters, with its sigma. All
+    other parameters get NaN.
+    """
     beta_errors = np.sqrt(estimates.vcov.diagonal())
     errors = [
         beta_errors[parameter.position] if parameter.kind == "beta" else np.nan
@@ -57,7 +62,10 @@ def wald_intervals(estimates: Estimates, positions: list[int], level: float) -> 
     ]
     values = _parameter_values(estimates).iloc[positions]
     margin = critical(level, np.array(estimates.t_df)) * np.array(errors)[positions]
-    return interval_table(np.column_stack([values - margin, values + margin]), values.index, level)
+    limits = np.column_stack([values - margin, values + margin])
+    chosen = [estimates.reported_parameters[k] for k in positions]
+    limits = np.where(np.isnan(limits), residual_limits(estimates, chosen, level), limits)
+    return interval_table(limits, values.index, level)
 
 
 def exact_intervals(estimates: Estimates, positions: list[int], level: float) -> IntervalTable:

@@ -12,6 +12,7 @@ from mixedformula._types import Floats
 from mixedformula.errors import MixedFormulaError
 from mixedformula.fitting.estimates import Estimates
 from mixedformula.inference.ratios import RatioScale
+from mixedformula.inference.residual_wald import residual_limits
 from mixedformula.inference.test_statistics import critical
 from mixedformula.results.describe import information_criteria, random_effects, term_covariances
 from mixedformula.results.fit_base import FitBase
@@ -34,7 +35,7 @@ def tidy(
     """
     makers = {
         "fixed": lambda: fixed_rows(fit, ddf, level, ratios),
-        "ran_pars": lambda: variance_rows(fit._estimates),
+        "ran_pars": lambda: variance_rows(fit._estimates, level),
         "ran_vals": lambda: _mode_rows(fit._estimates, level),
     }
     listed = effects if isinstance(effects, list | tuple) and effects else [effects]
@@ -82,10 +83,11 @@ def coefficient_rows(
     return table.assign(effect="fixed", term=list(fit._estimates.design.names))
 
 
-def variance_rows(estimates: Estimates) -> pd.DataFrame:
+def variance_rows(estimates: Estimates, level: float | None = None) -> pd.DataFrame:
     """Return a row for each SD and correlation of the random terms, and then for the residual's.
 
-    A structured term has a row for each entry of its matrix, though it has fewer parameters.
+    A structured term has a row for each entry of its matrix, though it has fewer parameters. Given
+    a `level`, the parameters of a residual structure and its sigma have Wald's intervals.
     """
     rows = []
     for term in term_covariances(estimates):
@@ -95,11 +97,18 @@ def variance_rows(estimates: Estimates) -> pd.DataFrame:
                 rows.append((term.name, f"sd__{names[i]}", np.sqrt(term.covariance[i, i])))
             elif term.structure.has_correlations:
                 rows.append((term.name, f"cor__{names[i]}.{names[j]}", correlation[i, j]))
-    for parameter in estimates.reported_parameters:
-        if parameter.is_of_the_response:
-            name = "sd__Observation" if parameter.kind == "sigma" else parameter.name
-            rows.append(("Residual", name, parameter.estimate))
-    return pd.DataFrame(rows, columns=["group", "term", "estimate"]).assign(effect="ran_pars")
+    of_response = [
+        parameter for parameter in estimates.reported_parameters if parameter.is_of_the_response
+    ]
+    for parameter in of_response:
+        name = "sd__Observation" if parameter.kind == "sigma" else parameter.name
+        rows.append(("Residual", name, parameter.estimate))
+    table = pd.DataFrame(rows, columns=["group", "term", "estimate"]).assign(effect="ran_pars")
+    if level is None or not estimates.has_residual_structure:
+        return table
+    limits = residual_limits(estimates, of_response, level)
+    last_rows = table.index[-len(of_response) :]
+    return table.join(pd.DataFrame(limits, last_rows, ["conf.low", "conf.high"]))
 
 
 def _mode_rows(estimates: Estimates, level: float | None) -> pd.DataFrame:
