@@ -94,6 +94,10 @@ class LeastSquaresEstimates(LinearEstimates):
         """Return -2 times the log-likelihood, which has no covariance parameters to depend on."""
         return self.value
 
+    def by_reml(self) -> LinearEstimates:
+        """Return the same estimates, with the REML criterion as their `value`."""
+        return LinearEstimates(**_fields_of(self))
+
     def for_profile(self, parameter: Parameter) -> Estimates:
         """Return the estimates with sigma at the maximum of the likelihood, for any parameter."""
         criterion = LinearCriterion(self.criterion.system, self.criterion.products, reml=False)

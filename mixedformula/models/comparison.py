@@ -1,6 +1,6 @@
 """Likelihood-ratio tests between fits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -12,6 +12,8 @@ from scipy.special import fdtrc
 from mixedformula._arguments import described, explains_wrong_arguments, fit_names, flag
 from mixedformula._parallel import attempt
 from mixedformula.errors import DataError, MixedFormulaError
+from mixedformula.fitting.options import LinearOptions
+from mixedformula.fitting.residual.specification import checked_variances
 from mixedformula.fitting.simulator import Simulator
 from mixedformula.formula.variables import fixed_columns
 from mixedformula.inference.test_statistics import chi_square_p
@@ -24,6 +26,10 @@ from mixedformula.results.fit import MerMod
 from mixedformula.results.replicates import failure_notes, run_replicates
 
 _REFITTED = "refitting model(s) with ML (instead of REML)"
+_RESIDUAL_BOUNDARY_NOTE = (
+    "NOTE: The p-value for a residual parameter that cannot be negative, such as a range or a "
+    "nugget, is only approximate, since 0 is on the boundary."
+)
 # Statistics this close are tied. Two that are both 0, on a boundary, differ only by rounding.
 _TIE = 1e-6
 
@@ -111,6 +117,7 @@ def anova(*fits: MerMod, refit: bool = True, names: Sequence[str] | None = None)
         Two or more, to the same rows and response.
     refit : bool, default True
         Whether REML fits are fitted again by maximum likelihood, which the table then says.
+        If not, the fixed effects must be the same, and a fit by `lm` counts as one by REML.
     names : list of str, optional
         The rows' names; by default ``fit1``, ``fit2`` and so on, in the order given.
 
@@ -142,6 +149,7 @@ def anova(*fits: MerMod, refit: bool = True, names: Sequence[str] | None = None)
             heading.append(_REFITTED)
         fits = tuple(refits.by_maximum_likelihood(fit) for fit in fits)
     elif restricted:
+        fits = tuple(fit._by_reml() if isinstance(fit, LmMod) else fit for fit in fits)
         _check_same_fixed_effects(fits)
     ordered = sorted(
         zip(names, fits, strict=True), key=lambda pair: pair[1]._estimates.n_parameters
@@ -161,12 +169,30 @@ def anova(*fits: MerMod, refit: bool = True, names: Sequence[str] | None = None)
         heading.append(f"Data: {data}")
     heading += [
         "Models:",
-        *(f"{name}: {fit._estimates.design.formula.text}" for name, fit in ordered),
+        *(f"{name}: {_model_text(fit)}" for name, fit in ordered),
     ]
-    tests_a_variance = any(
-        _random_effects(larger) - _random_effects(smaller) for smaller, larger in pairwise(by_size)
+    notes = []
+    if _any_gains(by_size, _random_effects):
+        notes.append(BOUNDARY_NOTE)
+    if _any_gains(by_size, lambda fit: fit._estimates.absent_at_a_bound()):
+        notes.append(_RESIDUAL_BOUNDARY_NOTE)
+    return AnovaTable(table, heading, notes)
+
+
+def _model_text(fit: MerMod) -> str:
+    """Return a fit's formula, followed by any residual structures that are not part of it."""
+    options, parts = fit._call.options, [fit._estimates.design.formula.text]
+    if isinstance(options, LinearOptions):
+        structures = (options.correlation, *checked_variances(options.variance))
+        parts += map(repr, filter(None, structures))
+    return ", ".join(parts)
+
+
+def _any_gains(by_size: Sequence[MerMod], parameters_of: Callable[[MerMod], set[Any]]) -> bool:
+    """Return whether any fit has one of some parameters that the next smaller fit lacks."""
+    return any(
+        parameters_of(larger) - parameters_of(smaller) for smaller, larger in pairwise(by_size)
     )
-    return AnovaTable(table, heading, [BOUNDARY_NOTE] if tests_a_variance else [])
 
 
 def _random_effects(fit: MerMod) -> set[tuple[frozenset[Any], str]]:

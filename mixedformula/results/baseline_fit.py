@@ -100,6 +100,10 @@ class LmMod(_Baseline, LmerMod):
         """Return the summary with t tests, which a mixed model has only on request."""
         return FitBase._summary_parts(self, ddf, vcov)
 
+    def _by_reml(self) -> LmerMod:
+        """Return this fit with the REML criterion, to be compared with fits by REML."""
+        return LmerMod(self._call, self._estimates.by_reml())
+
     def _profile_intervals(self, positions: list[int], level: float) -> IntervalTable:
         """Return the exact intervals, which profiles would only approximate."""
         return exact_intervals(self._estimates, positions, level)
