@@ -55,12 +55,18 @@ class AllFit(NamedTable[Fit]):
         return pd.DataFrame.from_dict(rows, orient="index")
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each optimizer: the table, its message, theta and the fixed effects."""
+        """Return a row for each optimizer: the table, its message, and the parameters."""
         messages, rows = {}, []
         for name, estimates in self._estimates.items():
             messages[name] = convergence_of(estimates).message
             theta = named_as_theta(estimates, estimates.theta)
-            rows.append(pd.concat([theta, fixed_effects(estimates)]))
+            of_structure = {
+                parameter.name: parameter.estimate
+                for parameter in estimates.parameters
+                if parameter.kind == "residual"
+            }
+            parts = [theta, pd.Series(of_structure, dtype=float), fixed_effects(estimates)]
+            rows.append(pd.concat(parts))
         message_column = pd.Series(messages | self._errors, name="message")
         parameters = pd.DataFrame(np.array(rows), index=list(self), columns=rows[0].index)
         return pd.concat([self._comparison(), message_column, parameters], axis=1)
