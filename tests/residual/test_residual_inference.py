@@ -146,3 +146,8 @@ def test_a_correlation_of_zero_leaves_the_df_of_the_total_sd():
     plain = mf.lmer("Reaction ~ Days + (Days | Subject)", SLEEP)
     held = plain.update(correlation=mf.corAR1("~ Days", value=0, fixed=True))
     assert held._total_sd().df == pytest.approx(plain._total_sd().df, rel=1e-4)
+
+
+def test_ten_complete_visits_have_exact_degrees_of_freedom():
+    fit = mf.mmrm("Reaction ~ factor(Days) + us(Days | Subject)", SLEEP)
+    assert_allclose(fit.summary("Kenward-Roger").coefficients.df, 17, rtol=1e-4)

@@ -36,6 +36,9 @@ from mixedformula.formula.syntax.tree import joined
 from mixedformula.optimize.hessian import hessian
 from mixedformula.optimize.problem import Position
 
+# With more residual parameters than this, the Hessian is most of the cost of a test.
+_MANY_PARAMETERS = 20
+
 
 @dataclass(frozen=True, eq=False)
 class StructuredEstimates(LinearEstimates):
@@ -112,7 +115,10 @@ class StructuredEstimates(LinearEstimates):
     @cached_property
     def hessian(self) -> Floats:
         """The Hessian of `whole_criterion` at `position`, which all Wald methods share."""
-        return hessian(self.whole_criterion(), self.position)
+        # Near a bound, and with random effects, the gradient can lose too many digits.
+        is_accurate = not self.design.terms and not self.other_boundaries()
+        is_large = self.residual.structure.size > _MANY_PARAMETERS
+        return hessian(self.whole_criterion(), self.position, one_sided=is_large and is_accurate)
 
     def devfun_size(self) -> int:
         """Return the number of elements of theta and of estimated residual parameters."""
