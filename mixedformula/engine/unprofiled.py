@@ -119,10 +119,15 @@ class UnprofiledSolution:
 
 
 class UnprofiledCorrelatedCriterion(UnprofiledCriterion):
-    """The deviance in the residual parameters too; `at_estimate` is that with R at its estimate."""
+    """The deviance in the residual parameters too; `at_estimate` is that with R at its estimate.
 
-    def __init__(self, at_estimate: UnprofiledCriterion, whole: CorrelatedCriterion) -> None:
-        self.whole, self.structure = whole, whole.structure
+    It cannot be computed where the size of a residual parameter exceeds its entry in `limits`.
+    """
+
+    def __init__(
+        self, at_estimate: UnprofiledCriterion, whole: CorrelatedCriterion, limits: Floats
+    ) -> None:
+        self.whole, self.structure, self.limits = whole, whole.structure, limits
         self.to_residual = at_estimate.to_residual
         self.unbounded_units = np.insert(at_estimate.unbounded_units, -1, whole.unbounded_units)
 
@@ -144,6 +149,8 @@ class UnprofiledCorrelatedSolution(UnprofiledSolution):
     ) -> None:
         relative_root = root * np.exp(-unbounded[-1] / 2)
         p = len(criterion.to_residual) - 1
+        if (np.abs(unbounded[p:-1]) > criterion.limits).any():
+            raise np.linalg.LinAlgError("rounding would spoil the residuals' correlations")
         self.whole = whole = criterion.whole.evaluate(relative_root, unbounded[p:-1])
         super().__init__(whole.conditional, criterion.to_residual, relative_root, unbounded)
         self.value += whole.residual.log_det

@@ -72,6 +72,8 @@ class LikelihoodSurface(ABC):
         Orthonormal columns for the directions in which the unbounded parameters run to infinity.
     is_nonlinear_in_beta : bool
         Whether the mean is, so that a fixed effect's profile can curve and level off.
+    tolerance : float
+        A search ends when it expects to lower the deviance by less than this.
     """
 
     optimum: SurfacePoint
@@ -79,6 +81,7 @@ class LikelihoodSurface(ABC):
     beta_step: float
     infinite_axes: Floats | None = None
     is_nonlinear_in_beta = False
+    tolerance = 1e-8
 
     @abstractmethod
     def criterion(self, near: SurfacePoint) -> Criterion:

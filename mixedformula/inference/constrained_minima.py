@@ -22,8 +22,6 @@ from mixedformula.fitting.residual.working_scales import WorkingScale
 from mixedformula.optimize.newton import newton
 from mixedformula.optimize.problem import CountedCriterion, Criterion, Evaluation, Outcome, Position
 
-# A search ends when it expects to lower the deviance by less than this.
-_TOLERANCE = 1e-8
 # The tolerance where an estimate is infinite, since the last gains on the way there come slowly.
 _TOLERANCE_NEAR_INFINITY = 1e-5
 # A run is cut short after this many evaluations, and then continued, for this many runs at most.
@@ -45,7 +43,8 @@ class ConstrainedMinima:
     def __init__(self, estimates: Estimates) -> None:
         self.estimates = estimates
         self.surface = surface = estimates.likelihood_surface()
-        self._tolerance = _TOLERANCE if surface.infinite_axes is None else _TOLERANCE_NEAR_INFINITY
+        is_finite = surface.infinite_axes is None
+        self._tolerance = surface.tolerance if is_finite else _TOLERANCE_NEAR_INFINITY
         optimum = surface.optimum
         self._least = surface.criterion(optimum).evaluate(estimates.root, optimum.unbounded).value
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
 
 import mixedformula as mf
@@ -135,8 +134,13 @@ def test_devfun_takes_theta_and_then_the_residual_parameters():
         devfun([0.7, 1.2, 1.5, 0.4])
 
 
-def test_the_bounds_of_a_series_of_the_second_order(sleep):
-    fit = mf.gls("Reaction ~ Days", sleep, correlation=mf.corARMA("~ Days | Subject", p=2, q=1))
-    assert_allclose(
-        fit._estimates.residual.structure.parts[0].bounds(), [(-2, 2), (-1, 1), (-1, 1)]
-    )
+def test_a_profile_is_followed_to_where_a_series_has_a_unit_root(sleep):
+    def fit():
+        correlation = mf.corARMA("~ Days | Subject", p=2, q=1)
+        return mf.gls("Reaction ~ Days", sleep, correlation=correlation, REML=False)
+
+    upper = fit().confint("Phi1").to_frame().iloc[0, 1]
+    # In the limit the series is a first-order one, with Phi1 - 1 for its Phi, plus a constant.
+    first_order = mf.corAR1("~ Days | Subject", value=upper - 1, fixed=True)
+    limit = mf.lmer("Reaction ~ Days + (1 | Subject)", sleep, correlation=first_order, REML=False)
+    assert limit.deviance() - fit().deviance() == pytest.approx(CUTOFF, abs=2e-3)
