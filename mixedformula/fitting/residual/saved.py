@@ -34,7 +34,9 @@ def restored_parameters(structure: ResidualStructure, saved: list[Floats | None]
     if len(saved) != len(structure.parts):
         raise ValueError("its residual parameters are for other structures")
     by_part = [
-        _unbounded(_as_saved(part), natural) if part.names and k not in structure.fixed else None
+        _unbounded(_as_saved(part), natural)
+        if part.names and k not in structure.fixed
+        else np.empty(0)
         for k, (part, natural) in enumerate(zip(structure.parts, saved, strict=True))
     ]
     return structure.join(by_part)
