@@ -43,6 +43,8 @@ def fit_here(engine: str, name: str, path: str) -> None:
     workload = WORKLOADS[name]
     data = pd.read_csv(path).astype(dict.fromkeys(workload.factors.split(), str))
     package = importlib.import_module(engine)
+    if engine == OURS:  # its modules load on first use, and the peers' loaded just now
+        _ = package.lmer, package.glmer
     warnings.simplefilter("ignore")
 
     def timed() -> tuple[float, Any]:
