@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from mixedformula._types import Ints
 from mixedformula.errors import DataError, DataWarning, warn
 from mixedformula.formula.data.decimals import is_narrow, shortest_decimals
 from mixedformula.formula.data.series import as_series
@@ -52,7 +53,7 @@ def read_column(name: str, column: pd.Series) -> Value:
         "numbers nor labels. Convert it to one of those."
     )
     try:
-        codes, uniques = column.factorize()
+        codes, uniques = factorized(column)
     except (TypeError, NotImplementedError):
         raise unusable from None
     if isinstance(dtype, pd.StringDtype):
@@ -146,3 +147,23 @@ def warn_of_twins(name: str, factor: Factor) -> None:
                 f"levels. If they are one, clean the column{remedy}.",
                 DataWarning,
             )
+
+
+def factorized(column: pd.Series, sort: bool = False) -> tuple[Ints, pd.Index]:
+    """Return each row's position among a column's distinct labels, or -1, and those labels.
+
+    pandas 2.1 gives one code to all the strings that UTF-8 cannot encode, such as undecoded names
+    of files, so those are told apart here.
+    """
+    codes, uniques = column.factorize(sort=sort)
+    if column.dtype != object or infer_dtype(uniques) != "string":
+        return codes, uniques
+    try:
+        "".join(uniques.tolist()).encode()
+    except UnicodeEncodeError:
+        present = codes >= 0
+        labels, places = np.unique(column.to_numpy()[present], return_inverse=True)
+        codes = np.full(len(column), -1, dtype=np.int64)
+        codes[present] = places
+        return codes, pd.Index(labels, dtype=object)
+    return codes, uniques

@@ -12,6 +12,7 @@ from mixedformula._arguments import option
 from mixedformula._types import Bools, Floats, Ints
 from mixedformula.errors import DataError
 from mixedformula.formula.data import as_column, float_array
+from mixedformula.formula.data.columns import factorized
 from mixedformula.formula.matrix import independent_columns
 
 
@@ -135,7 +136,7 @@ def group_labels(groups: Any, rows: int) -> pd.Series:
 
 def group_codes(labels: pd.Series) -> tuple[Ints, pd.Index]:
     """Return each row's position among the sorted labels, or -1 if missing, and those labels."""
-    codes, uniques = labels.factorize(sort=True)
+    codes, uniques = factorized(labels, sort=True)
     try:
         return codes, pd.Index(uniques.tolist(), tupleize_cols=False)
     except UnicodeEncodeError:  # the text of pandas 3 cannot hold a lone surrogate
